@@ -1,0 +1,1 @@
+"""The resource ledger and every admission policy. Pure: no I/O, clock or OpenFlow."""

@@ -1,0 +1,38 @@
+"""The switches and links that are up, in compressed sparse rows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from algorithms.compiled import Ints
+from netmodel.network import Network
+from netmodel.placement import Arc, Resource
+from netmodel.units import to_us
+
+
+class Graph:
+    """Each link as two arcs. The arcs that leave node `u` are `offsets[u]` to `offsets[u + 1]`.
+
+    `link_slots` and `table_slots` give, per arc, the ledger slot of its bandwidth and of the
+    table at its head. `twins` gives the arc in the other direction.
+    """
+
+    def __init__(self, network: Network, slots: Mapping[Resource, int]) -> None:
+        self.names = [switch.name for switch in network.switches]
+        self.index = {name: i for i, name in enumerate(self.names)}
+        self.delay_us: dict[Arc, int] = {}
+        for link in network.links:
+            self.delay_us[link.a, link.b] = self.delay_us[link.b, link.a] = to_us(link.delay_ms)
+        self.arcs = sorted(self.delay_us, key=lambda a: (self.index[a[0]], self.index[a[1]]))
+        self.arc_index = {arc: i for i, arc in enumerate(self.arcs)}
+        self.tails = _array([self.index[tail] for tail, _ in self.arcs])
+        self.heads = _array([self.index[head] for _, head in self.arcs])
+        self.twins = _array([self.arc_index[head, tail] for tail, head in self.arcs])
+        self.delays = _array([self.delay_us[arc] for arc in self.arcs])
+        self.link_slots = _array([slots["link", *arc] for arc in self.arcs])
+        self.table_slots = _array([slots["table", head] for _, head in self.arcs])
+        self.offsets = np.searchsorted(self.tails, np.arange(len(self.names) + 1)).astype(np.int64)
+
+
+def _array(values: list[int]) -> Ints:
+    return np.array(values, dtype=np.int64)

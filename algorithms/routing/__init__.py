@@ -1,0 +1,1 @@
+"""Unicast and multicast routing (chapter 2)."""

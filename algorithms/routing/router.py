@@ -1,0 +1,149 @@
+"""From a demand and a weight per resource to a placement that fits and meets its delay bound."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from algorithms.compiled import Floats, Ints
+from algorithms.ledger import Charge, Ledger
+from algorithms.routing.search import HOP, arc_costs, cheapest_path
+from algorithms.routing.trees import TreeMethod, shortest_path_tree
+from netmodel.decision import Reason
+from netmodel.demand import Demand
+from netmodel.placement import Arc, Endpoint, Leg, Placement, Route
+from netmodel.units import to_mbps, to_ms
+
+_MOST_TRADE_OFFS = 8
+
+
+class Candidate(NamedTuple):
+    """A placement that fits, with what it would take from each slot."""
+
+    placement: Placement
+    charge: Charge
+
+
+class _Unreachable(Exception):
+    pass
+
+
+class Router(NamedTuple):
+    """Finds cheap routes on a ledger, and books nothing.
+
+    `weights` has one value per ledger slot. With `per_mbps`, a link's weight counts once for
+    each Mbit/s sent over it; otherwise once for each use.
+    """
+
+    ledger: Ledger
+    weights: Floats
+    tree: TreeMethod = shortest_path_tree
+    per_mbps: bool = False
+
+    def route(self, demand: Demand) -> Candidate | Reason:
+        """The cheapest placement found for the demand, or what stands in its way."""
+        try:
+            cheap = self._attempt(demand, 0.0)
+        except _Unreachable as error:
+            return Reason("unreachable", str(error))
+        if isinstance(cheap, Reason) or demand.max_delay_us is None:
+            return cheap
+        if self._slowest(cheap) <= demand.max_delay_us:
+            return cheap
+        return self._hurry(demand, cheap, demand.max_delay_us)
+
+    def _hurry(self, demand: Demand, slow: Candidate, bound_us: int) -> Candidate | Reason:
+        """Trade cost for delay by Lagrangian relaxation (LARAC), from the fastest route down."""
+        unweighted = Router(self.ledger, np.zeros_like(self.weights))
+        fast = unweighted._attempt(demand, 1.0)
+        if isinstance(fast, Reason):
+            return fast
+        if self._slowest(fast) > bound_us:
+            return Reason(
+                "delay",
+                f"the fastest route with room takes {to_ms(self._slowest(fast)):g} ms, "
+                f"and the bound is {to_ms(bound_us):g} ms",
+            )
+        for _ in range(_MOST_TRADE_OFFS):
+            premium = self.cost(fast) - self.cost(slow)
+            haste = premium / (self._slowest(slow) - self._slowest(fast))
+            between = self._attempt(demand, haste) if premium > 0 else fast
+            if isinstance(between, Reason) or between in (fast, slow):
+                break
+            if self._slowest(between) > bound_us:
+                slow = between
+            elif self.cost(between) < self.cost(fast):
+                fast = between
+            else:
+                break
+        return fast
+
+    def cost(self, candidate: Candidate) -> float:
+        """The weighted sum that routing minimizes."""
+        weight, is_table = self.weights.item, self.ledger.is_table.item
+        total = 0.0
+        for slot, amount in candidate.charge.items():
+            if is_table(slot):
+                total += (weight(slot) + HOP) * amount
+            else:
+                total += weight(slot) * (to_mbps(amount) if self.per_mbps else 1.0)
+        return total
+
+    def _slowest(self, candidate: Candidate) -> int:
+        route = candidate.placement.route
+        return max(route.delay_us, sum(self._delay(leg) for leg in route.legs if leg.reverse))
+
+    def _delay(self, leg: Leg) -> int:
+        delay_us = self.ledger.graph.delay_us
+        reached = {leg.origin.switch: 0}
+        for arc in leg.links:
+            reached[arc[1]] = reached[arc[0]] + delay_us[arc]
+        return max(reached.values())
+
+    def _attempt(self, demand: Demand, haste: float) -> Candidate | Reason:
+        """Lay the legs in turn, each on what those before it leave. `haste` prices delay."""
+        ledger = self.ledger
+        links = self._links(ledger.residual, demand.source, demand.targets, demand.kbps, haste)
+        forward = Leg(demand.source, demand.targets, links, demand.kbps)
+        legs: tuple[Leg, ...] = (forward,)
+        if demand.reverse_kbps:
+            residual = ledger.residual.copy()
+            for slot, amount in ledger.charge(Placement((Route(legs, 0),)).footprint).items():
+                residual[slot] -= amount
+            origin, targets = demand.targets[0], (demand.source,)
+            links = self._links(residual, origin, targets, demand.reverse_kbps, haste)
+            legs += (Leg(origin, targets, links, demand.reverse_kbps, reverse=True),)
+        placement = Placement((Route(legs, self._delay(forward)),))
+        charge = ledger.charge(placement.footprint)
+        return ledger.shortfall(charge) or Candidate(placement, charge)
+
+    def _links(
+        self,
+        residual: Ints,
+        origin: Endpoint,
+        targets: tuple[Endpoint, ...],
+        kbps: int,
+        haste: float,
+    ) -> tuple[Arc, ...]:
+        graph = self.ledger.graph
+        try:
+            root = graph.index[origin.switch]
+            terminals = [graph.index[target.switch] for target in targets]
+        except KeyError as error:
+            raise _Unreachable(f"switch {error.args[0]} is not connected") from None
+        if terminals == [root]:
+            return ()
+        scale = to_mbps(kbps) if self.per_mbps else 1.0
+        costs = arc_costs(graph.link_slots, graph.table_slots, residual, self.weights, scale, kbps)
+        if haste:
+            costs += haste * graph.delays
+        if len(terminals) == 1:
+            arcs = cheapest_path(graph.offsets, graph.heads, graph.twins, costs, root, terminals[0])
+        else:
+            arcs = self.tree(graph, costs, root, np.array(terminals, dtype=np.int64))
+        links = tuple([graph.arcs[arc] for arc in arcs.tolist()])
+        if len(terminals) > 1 or not links:
+            reached = {origin.switch, *(head for _, head in links)}
+            for target in targets:
+                if target.switch not in reached:
+                    raise _Unreachable(f"no links lead from {origin.switch} to {target.switch}")
+        return links

@@ -1,0 +1,50 @@
+"""From the rules that are to the rules that should be, in an order that is safe throughout."""
+
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+from flowrules.rules import INGRESS_PRIORITY, Flow, Rule
+
+
+class Edit(NamedTuple):
+    """One message to a switch."""
+
+    verb: Literal["add", "modify", "delete"]
+    rule: Rule
+
+
+class Steps(NamedTuple):
+    """Four steps, each to be confirmed by every switch before the next begins.
+
+    `prepare` adds what no packet can reach yet. `cut_over` lets traffic in, or turns it onto
+    what was prepared. `close` stops traffic from entering, and `sweep` removes the rest.
+    """
+
+    prepare: list[Edit]
+    cut_over: list[Edit]
+    close: list[Edit]
+    sweep: list[Edit]
+
+
+def diff(have: Iterable[Rule], want: Iterable[Rule]) -> Steps:
+    """The edits that turn `have` into `want`."""
+    surplus = {rule.key: rule for rule in have}
+    steps = Steps([], [], [], [])
+    for rule in want:
+        present = surplus.pop(rule.key, None) if surplus else None
+        if present is None:
+            (steps.cut_over if _admits(rule) else steps.prepare).append(Edit("add", rule))
+        elif present != rule:
+            steps.cut_over.append(Edit("modify", rule))
+    for rule in surplus.values():
+        (steps.close if _admits(rule) else steps.sweep).append(Edit("delete", rule))
+    return steps
+
+
+def _admits(rule: Rule) -> bool:
+    return isinstance(rule, Flow) and rule.priority == INGRESS_PRIORITY
+
+
+def rank(edit: Edit) -> int:
+    """The order within a step on one switch: a flow must not refer to what is not there."""
+    return isinstance(edit.rule, Flow) != (edit.verb == "delete")

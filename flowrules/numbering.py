@@ -1,0 +1,50 @@
+"""Cookies, labels and ids. All derive from a request's serial, so a rule names its owner."""
+
+from flowrules.rules import Flow, Group, Rule
+
+#: Serials run from 1 to this; it is the most requests that can be active at once.
+MAX_SERIAL = 65_000
+#: The serial of the rules that every switch has.
+SYSTEM = 0
+
+_COOKIE_TAG = 0x51CE << 48
+_FIRST_METER = 1000
+
+
+def cookie(serial: int) -> int:
+    """The cookie of a request's flows."""
+    return _COOKIE_TAG | serial
+
+
+def label(serial: int, version: int, leg: int) -> str:
+    """The destination MAC that a leg's packets carry: unicast and locally administered."""
+    return f"0e:00:{serial >> 8:02x}:{serial & 255:02x}:{version:02x}:{leg:02x}"
+
+
+def group_id(serial: int, version: int, leg: int) -> int:
+    """The id of a leg's group, the same on each switch where it has one."""
+    return serial << 16 | version << 8 | leg
+
+
+def meter_id(serial: int, reverse: bool) -> int:
+    """The id of a request's meter in one direction."""
+    return _FIRST_METER + 2 * (serial - 1) + reverse
+
+
+def multicast_address(serial: int) -> str:
+    """A group address from the organization-local scope (RFC 2365)."""
+    return f"239.192.{serial >> 8}.{serial & 255}"
+
+
+def multicast_mac(address: str) -> str:
+    """The MAC address of a group: its low 23 bits under 01:00:5e (RFC 1112)."""
+    _, second, third, fourth = map(int, address.split("."))
+    return f"01:00:5e:{second & 127:02x}:{third:02x}:{fourth:02x}"
+
+
+def owner(rule: Rule) -> int | None:
+    """The serial that a rule belongs to, or None if Sluice would not have made it."""
+    if isinstance(rule, Flow):
+        return rule.cookie & 0xFFFF if rule.cookie & ~0xFFFF == _COOKIE_TAG else None
+    serial = rule.id >> 16 if isinstance(rule, Group) else (rule.id - _FIRST_METER) // 2 + 1
+    return serial if 1 <= serial <= MAX_SERIAL else None

@@ -1,0 +1,123 @@
+"""Walk a packet through flow tables, as the switches would."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from flowrules.rules import ANY_PORT, IN_PORT, Action, Flow, Group, Rule, spell
+from flowrules.traffic import Traffic
+from flowrules.wiring import Wiring
+from netmodel.api import HopView
+
+Packet = dict[str, int | str]
+Port = tuple[str, int]
+
+_MOST_HOPS = 4096
+
+
+class Delivery(NamedTuple):
+    """A packet as a host receives it."""
+
+    host: str
+    packet: Packet
+
+
+class Walk(NamedTuple):
+    """Each table lookup on the way, and each copy that reaches a host."""
+
+    hops: list[HopView]
+    deliveries: list[Delivery]
+
+
+def sample(traffic: Traffic, in_port: int) -> Packet:
+    """One packet of `traffic`. What it leaves open takes a value that no request can name."""
+    return {"eth_dst": "00:00:00:00:00:00", "ip_proto": 253, **dict(traffic.match(in_port))}
+
+
+class Tracer:
+    """Follows packets through `tables`, which gives the rules of a switch when asked."""
+
+    def __init__(
+        self,
+        tables: Callable[[str], Iterable[Rule]],
+        wiring: Wiring,
+        is_up: Callable[[str, int], bool] = lambda switch, port: True,
+    ) -> None:
+        self._tables = tables
+        self._is_up = is_up
+        self._rules: dict[str, list[Rule]] = {}
+        self._peers = {(a, port): (b, wiring.ports[b, a]) for (a, b), port in wiring.ports.items()}
+        self._hosts: dict[Port, dict[str, str]] = {}
+        for name, host in wiring.hosts.items():
+            self._hosts.setdefault((host.switch, host.port), {})[host.mac] = name
+
+    def walk(self, switch: str, packet: Packet) -> Walk:
+        """Follow a packet that enters `switch` on its `in_port`. A loop ends the walk."""
+        walk = Walk([], [])
+        queue = deque([(switch, packet)])
+        while queue and len(walk.hops) < _MOST_HOPS:
+            switch, packet = queue.popleft()
+            hop: HopView = {
+                "switch": switch,
+                "in_port": int(packet["in_port"]),
+                "actions": [],
+                "to": [],
+            }
+            walk.hops.append(hop)
+            for port, copy in self._forward(switch, packet, hop["actions"]):
+                if not self._is_up(switch, port):
+                    hop["to"].append(f"port {port} (down)")
+                elif peer := self._peers.get((switch, port)):
+                    hop["to"].append(peer[0])
+                    queue.append((peer[0], {**copy, "in_port": peer[1]}))
+                elif hosts := self._hosts.get((switch, port)):
+                    addressed = hosts.get(str(copy["eth_dst"]))
+                    for name in [addressed] if addressed else hosts.values():
+                        hop["to"].append(name)
+                        walk.deliveries.append(Delivery(name, copy))
+                else:
+                    hop["to"].append(f"port {port}")
+        return walk
+
+    def _forward(self, switch: str, packet: Packet, log: list[str]) -> Iterator[tuple[int, Packet]]:
+        if switch not in self._rules:
+            self._rules[switch] = list(self._tables(switch))
+        matching = (
+            rule
+            for rule in self._rules[switch]
+            if isinstance(rule, Flow)
+            and rule.table == 0
+            and all(packet.get(field) == value for field, value in rule.match)
+        )
+        flow = max(matching, key=lambda flow: flow.priority, default=None)
+        if flow is None or not flow.actions:
+            log.append("drop")
+            return
+        if flow.meter:
+            log.append(f"meter:{flow.meter}")
+        yield from self._apply(switch, flow.actions, dict(packet), log)
+
+    def _apply(
+        self, switch: str, actions: tuple[Action, ...], packet: Packet, log: list[str]
+    ) -> Iterator[tuple[int, Packet]]:
+        for action in actions:
+            log.append(spell(action))
+            name, value = action
+            if name == "group":
+                for bucket in self._buckets(switch, int(value)):
+                    yield from self._apply(switch, bucket, dict(packet), log)
+            elif name != "output":
+                packet[name] = value
+            elif value != packet["in_port"]:
+                yield int(packet["in_port"] if value == IN_PORT else value), dict(packet)
+
+    def _buckets(self, switch: str, group_id: int) -> list[tuple[Action, ...]]:
+        for rule in self._rules[switch]:
+            if isinstance(rule, Group) and rule.id == group_id:
+                live = [
+                    bucket.actions
+                    for bucket in rule.buckets
+                    if bucket.watch_port == ANY_PORT or self._is_up(switch, bucket.watch_port)
+                ]
+                return live if rule.type == "all" else live[:1]
+        return []

@@ -1,0 +1,1 @@
+"""Networks, requests and placements: the vocabulary that every other package shares."""

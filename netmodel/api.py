@@ -1,0 +1,189 @@
+"""The bodies of the REST API, shared by the controller and its client."""
+
+from typing import Annotated, Any, NotRequired
+
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from netmodel.decision import Decision
+from netmodel.fields import Many, Model
+from netmodel.request import Request
+
+MAX_BATCH = 10_000
+
+
+class Batch(Model):
+    """Requests to decide as one time slot."""
+
+    requests: Annotated[Many[Request], Field(max_length=MAX_BATCH)]
+
+
+class RequestView(Decision):
+    """A decision, with the request that it answers."""
+
+    request: dict[str, Any]
+    group: NotRequired[str]
+    expires_at: NotRequired[float]
+    dry_run: NotRequired[bool]
+    pending_switches: NotRequired[list[str]]
+
+
+class BatchView(TypedDict):
+    """One decision per request, in the order given."""
+
+    decisions: list[RequestView]
+
+
+class RequestPage(TypedDict):
+    """One page of the requests that pass the filters, oldest first."""
+
+    requests: list[RequestView]
+    total: int
+    next_offset: int | None
+
+
+class SwitchView(TypedDict):
+    """A switch, with its booked entries and its capacity."""
+
+    name: str
+    dpid: int
+    up: bool
+    entries: int
+    tcam: int
+
+
+class LinkView(TypedDict):
+    """A link, with what is booked from `a` to `b` and back."""
+
+    a: str
+    b: str
+    a_port: int
+    b_port: int
+    up: bool
+    mbps: float
+    delay_ms: float
+    booked_ab_mbps: float
+    booked_ba_mbps: float
+
+
+class HostView(TypedDict):
+    """A host that has been located. `mbps` is null where its link is not booked."""
+
+    name: str
+    ip: str
+    mac: str
+    switch: str
+    port: int
+    up: bool
+    mbps: float | None
+    booked_up_mbps: float
+    booked_down_mbps: float
+
+
+class TopologyView(TypedDict):
+    """The network as discovered."""
+
+    duplex: str
+    switches: list[SwitchView]
+    links: list[LinkView]
+    hosts: list[HostView]
+    servers: list[Any]
+
+
+class FlowView(TypedDict):
+    """A flow entry. `owner` is `request`, `system`, or `foreign` for one that is not Sluice's."""
+
+    request: str | None
+    owner: str
+    table: int
+    priority: int
+    cookie: str
+    match: dict[str, int | str]
+    actions: list[str]
+    meter: int | None
+    packets: int
+    bytes: int
+
+
+class GroupView(TypedDict):
+    """A group entry, with the actions of each bucket."""
+
+    request: str | None
+    id: int
+    type: str
+    buckets: list[list[str]]
+    packets: int
+    bytes: int
+
+
+class MeterView(TypedDict):
+    """A meter. `packets` and `bytes` count what was offered to it, dropped or not."""
+
+    request: str | None
+    id: int
+    mbps: float
+    burst_kbit: int
+    packets: int
+    bytes: int
+    dropped_packets: int
+    dropped_bytes: int
+
+
+class TablesView(TypedDict):
+    """What a switch holds, read from the switch."""
+
+    switch: str
+    flows: list[FlowView]
+    groups: list[GroupView]
+    meters: list[MeterView]
+
+
+class HopView(TypedDict):
+    """What one switch does with the traced packet."""
+
+    switch: str
+    in_port: int
+    actions: list[str]
+    to: list[str]
+
+
+class WalkView(TypedDict):
+    """A packet's way through the tables. `ok` if each destination, and no other, gets it once."""
+
+    hops: list[HopView]
+    delivered: list[str]
+    ok: bool
+
+
+class TraceView(WalkView):
+    """The forward walk of a request, and the walk back if it reserves one."""
+
+    id: str
+    reverse: NotRequired[WalkView]
+
+
+class HealthView(TypedDict):
+    """Readiness, with counts of what is up."""
+
+    ready: bool
+    status: str
+    framework: str
+    policy: str
+    switches: int
+    links: int
+    hosts: int
+    requests: int
+
+
+class ProblemView(TypedDict):
+    """One field at fault."""
+
+    field: str
+    message: str
+
+
+class ErrorView(TypedDict):
+    """Why a call failed."""
+
+    error: str
+    problems: NotRequired[list[ProblemView]]

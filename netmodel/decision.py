@@ -1,0 +1,70 @@
+"""The answer to a request, in the form that REST and the simulator both give."""
+
+from typing import Literal, NamedTuple, NotRequired
+
+from typing_extensions import TypedDict
+
+from netmodel.placement import Placement
+from netmodel.units import to_ms
+
+State = Literal["active", "rejected", "degraded", "released"]
+Code = Literal[
+    "bandwidth",
+    "tcam",
+    "compute",
+    "delay",
+    "reliability",
+    "unreachable",
+    "conflict",
+    "policy",
+    "switch",
+]
+
+
+class Reason(NamedTuple):
+    """Why a request is not carried."""
+
+    code: Code
+    message: str
+
+
+Outcome = Placement | Reason
+
+
+class ReasonView(TypedDict):
+    """Why a request is not carried; the message names the bottleneck."""
+
+    code: Code
+    message: str
+
+
+class Decision(TypedDict):
+    """What became of a request."""
+
+    id: str
+    state: State
+    reason: NotRequired[ReasonView]
+    links: NotRequired[list[list[str]]]
+    reverse_links: NotRequired[list[list[str]]]
+    entries: NotRequired[dict[str, int]]
+    servers: NotRequired[list[str]]
+    delay_ms: NotRequired[float]
+
+
+def describe(request_id: str, outcome: Outcome) -> Decision:
+    """The decision that an outcome amounts to."""
+    if isinstance(outcome, Reason):
+        reason: ReasonView = {"code": outcome.code, "message": outcome.message}
+        return {"id": request_id, "state": "rejected", "reason": reason}
+    route = outcome.route
+    decision: Decision = {
+        "id": request_id,
+        "state": "active",
+        "links": [list(arc) for arc in outcome.links],
+        "entries": outcome.entries,
+        "servers": [],
+        "delay_ms": to_ms(route.delay_us),
+    }
+    if back := [leg for leg in route.legs if leg.reverse]:
+        decision["reverse_links"] = [list(arc) for leg in back for arc in leg.links]
+    return decision

@@ -1,0 +1,140 @@
+"""The network as its file describes it: what there may be, and how much it can carry."""
+
+import re
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+from ipaddress import IPv4Address
+from itertools import count
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from netmodel.errors import InputError, Location, unknown
+from netmodel.fields import (
+    HostAddress,
+    MacAddress,
+    Many,
+    Mbps,
+    Milliseconds,
+    Model,
+    Name,
+    SwitchPort,
+)
+
+#: Entries that every switch spends on LLDP, ARP and the table miss, on top of its `tcam`.
+SYSTEM_ENTRIES = 3
+
+
+class Switch(Model):
+    """An OpenFlow switch."""
+
+    name: Name
+    dpid: Annotated[int, Field(ge=1, lt=2**64)] | None = None
+    tcam: Annotated[int, Field(ge=0, le=1_000_000_000)] = 1000
+
+
+class Link(Model):
+    """A link between two switches."""
+
+    a: Name
+    b: Name
+    mbps: Mbps = 1000
+    delay_ms: Milliseconds = 1
+
+
+class Host(Model):
+    """A host on a switch. Its own link is booked only where `mbps` is given."""
+
+    name: Name
+    switch: Name
+    ip: HostAddress | None = None
+    port: SwitchPort | None = None
+    mac: MacAddress | None = None
+    mbps: Mbps | None = None
+
+
+class Network(Model):
+    """Switches, links and hosts, checked against each other."""
+
+    duplex: Literal["full", "shared"] = "full"
+    switches: Many[Switch] = ()
+    links: Many[Link] = ()
+    hosts: Many[Host] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        switches = [switch.name for switch in self.switches]
+        known = set(switches)
+        for location, name in self._switch_references():
+            if name not in known:
+                raise InputError.at(location, unknown("switch", str(name), switches))
+        for i, link in enumerate(self.links):
+            if link.a == link.b:
+                raise InputError.at(("links", i, "b"), f"joins {link.a} to itself")
+        _refuse_repeats(
+            ((("links", i), " - ".join(sorted((k.a, k.b)))) for i, k in enumerate(self.links)),
+            "; give parallel links as one, with their total mbps",
+        )
+        for field in ("dpid", "name"):
+            _refuse_repeats(self._column("switches", field))
+        for field in ("ip", "mac"):
+            _refuse_repeats(self._column("hosts", field))
+        _refuse_repeats(self._column("switches", "name") + self._column("hosts", "name"))
+        _refuse_repeats(
+            (("hosts", i, "port"), f"port {host.port} of {host.switch}")
+            for i, host in enumerate(self.hosts)
+            if host.port
+        )
+        return self
+
+    def _column(self, section: str, field: str) -> list[tuple[Location, Hashable]]:
+        return [
+            ((section, i, field), getattr(x, field)) for i, x in enumerate(getattr(self, section))
+        ]
+
+    def _switch_references(self) -> list[tuple[Location, Hashable]]:
+        return (
+            self._column("links", "a")
+            + self._column("links", "b")
+            + self._column("hosts", "switch")
+        )
+
+    @cached_property
+    def dpids(self) -> dict[str, int]:
+        """Each switch's datapath id: its own, the number in its name, or the lowest free one."""
+        return _numbered({switch.name: switch.dpid for switch in self.switches}, 2**64)
+
+    @cached_property
+    def addresses(self) -> dict[str, str]:
+        """Each host's address: its own, or as in Mininet 10.0.0.0 plus the number in its name."""
+        base = int(IPv4Address("10.0.0.0"))
+        given = {h.name: int(IPv4Address(h.ip)) - base if h.ip else None for h in self.hosts}
+        return {name: str(IPv4Address(base + n)) for name, n in _numbered(given, 2**23).items()}
+
+    def with_hosts(self) -> "Network":
+        """This network, with a host on each switch if it declares none."""
+        if self.hosts:
+            return self
+        taken = {switch.name for switch in self.switches}
+        names = (name for n in count(1) if (name := f"h{n}") not in taken)
+        hosts = tuple(Host(name=next(names), switch=switch.name) for switch in self.switches)
+        return Network(**{**dict(self), "hosts": hosts})
+
+
+def _numbered(given: dict[str, int | None], limit: int) -> dict[str, int]:
+    numbers = {name: number for name, number in given.items() if number is not None}
+    taken = set(numbers.values())
+    for name in given:
+        digits = re.search(r"[0-9]+", name)
+        if name not in numbers and digits and 0 < (n := int(digits[0])) < limit and n not in taken:
+            numbers[name] = n
+            taken.add(n)
+    free = (n for n in count(1) if n not in taken)
+    return {name: numbers[name] if name in numbers else next(free) for name in given}
+
+
+def _refuse_repeats(values: Iterable[tuple[Location, Hashable]], advice: str = "") -> None:
+    seen: dict[Hashable, Location] = {}
+    for location, value in values:
+        if value is not None and (first := seen.setdefault(value, location)) != location:
+            raise InputError.at(location, f"{value} is in {first[0]}[{first[1]}] already{advice}")

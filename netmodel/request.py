@@ -1,0 +1,76 @@
+"""A request as a client states it."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from netmodel.errors import InputError
+from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, TransportPort
+
+MAX_DESTINATIONS = 1024
+
+Seconds = Annotated[float, Field(gt=0, le=1e9)]
+Destinations = Annotated[Many[Name], Field(min_length=1, max_length=MAX_DESTINATIONS)]
+
+
+class Match(Model):
+    """Which of the IPv4 packets between the endpoints belong to the request. Default: all."""
+
+    protocol: Literal["tcp", "udp", "icmp"] | None = None
+    src_port: TransportPort | None = None
+    dst_port: TransportPort | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.src_port or self.dst_port) and self.protocol not in ("tcp", "udp"):
+            raise InputError.at("protocol", "must be tcp or udp when a port is given")
+        return self
+
+
+class Terms(Model):
+    """The optional fields of a request, live or simulated."""
+
+    id: Name | None = Field(None, description="Allotted if absent. Makes a retry safe.")
+    reverse_mbps: Annotated[float, Field(ge=0, le=100_000_000)] | None = Field(
+        None, description="Reserves the way back too, all or nothing. Unicast only."
+    )
+    match: Match = Match()
+    group: GroupAddress | None = Field(None, description="Allotted to multicast if absent.")
+    max_delay_ms: Annotated[float, Field(gt=0, le=3_600_000)] | None = Field(
+        None, description="Bound on the one-way delay to every destination, and back."
+    )
+    duration_s: Seconds | None = Field(None, description="Release the request after this long.")
+
+    def _check_against(self, source: str | None, destinations: tuple[str, ...]) -> None:
+        seen = set()
+        for i, name in enumerate(destinations):
+            if name == source:
+                raise InputError.at(("destinations", i), f"{name} is the source")
+            if name in seen:
+                raise InputError.at(("destinations", i), f"{name} is listed twice")
+            seen.add(name)
+        if self.reverse_mbps and self.reverse_mbps < 0.001:
+            raise InputError.at("reverse_mbps", "must be 0 or at least 0.001")
+        if self.group or len(destinations) > 1:
+            if self.reverse_mbps:
+                raise InputError.at("reverse_mbps", "a multicast request is one-way")
+            if self.match.protocol == "tcp":
+                raise InputError.at(("match", "protocol"), "TCP cannot be multicast")
+
+
+class Request(Terms):
+    """Traffic to carry from one host to one or more others."""
+
+    source: Name = Field(description="A host's name or IPv4 address.")
+    destinations: Destinations = Field(description="More than one makes the request multicast.")
+    mbps: Mbps = Field(description="The rate to reserve, counted in Ethernet frames.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._check_against(self.source, self.destinations)
+        return self
+
+    @property
+    def multicast(self) -> bool:
+        """Whether the traffic is addressed to a group."""
+        return self.group is not None or len(self.destinations) > 1
