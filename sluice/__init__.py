@@ -1,0 +1,1 @@
+"""The command line, the REST client, the simulator and the experiments."""

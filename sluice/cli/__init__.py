@@ -1,0 +1,42 @@
+"""The `sluice` command. Commands import the engine and the framework only when they run."""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from netmodel.errors import SluiceError
+from sluice.cli import lab
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"sluice {version('sluice-sdn')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _sluice(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Decide which requests a network can carry, and make its switches carry exactly those."""
+
+
+app.command(rich_help_panel="Run")(lab.lab)
+app.command("exec", rich_help_panel="Lab")(lab.exec_)
+app.command(rich_help_panel="Lab")(lab.link)
+
+
+def main() -> None:
+    """Run the command line, reporting expected failures without a traceback."""
+    try:
+        app(prog_name="sluice")
+    except SluiceError as error:
+        sys.exit(f"sluice: {error}")
+    except OSError as error:
+        sys.exit(f"sluice: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}")
