@@ -1,0 +1,1 @@
+"""The lab: Mininet and a private Open vSwitch, in a network namespace of their own."""

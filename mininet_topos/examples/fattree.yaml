@@ -1,0 +1,73 @@
+# A fat tree with k = 4: core switches c1-c4, and four pods of two aggregation switches (a),
+# two edge switches (e) and four hosts.
+switches:
+  - {name: c1, dpid: 1, tcam: 100}
+  - {name: c2, dpid: 2, tcam: 100}
+  - {name: c3, dpid: 3, tcam: 100}
+  - {name: c4, dpid: 4, tcam: 100}
+  - {name: a1, dpid: 5, tcam: 100}
+  - {name: a2, dpid: 6, tcam: 100}
+  - {name: a3, dpid: 7, tcam: 100}
+  - {name: a4, dpid: 8, tcam: 100}
+  - {name: a5, dpid: 9, tcam: 100}
+  - {name: a6, dpid: 10, tcam: 100}
+  - {name: a7, dpid: 11, tcam: 100}
+  - {name: a8, dpid: 12, tcam: 100}
+  - {name: e1, dpid: 13, tcam: 100}
+  - {name: e2, dpid: 14, tcam: 100}
+  - {name: e3, dpid: 15, tcam: 100}
+  - {name: e4, dpid: 16, tcam: 100}
+  - {name: e5, dpid: 17, tcam: 100}
+  - {name: e6, dpid: 18, tcam: 100}
+  - {name: e7, dpid: 19, tcam: 100}
+  - {name: e8, dpid: 20, tcam: 100}
+links:
+  - {a: c1, b: a1, mbps: 20, delay_ms: 0.1}
+  - {a: c2, b: a1, mbps: 20, delay_ms: 0.1}
+  - {a: c3, b: a2, mbps: 20, delay_ms: 0.1}
+  - {a: c4, b: a2, mbps: 20, delay_ms: 0.1}
+  - {a: c1, b: a3, mbps: 20, delay_ms: 0.1}
+  - {a: c2, b: a3, mbps: 20, delay_ms: 0.1}
+  - {a: c3, b: a4, mbps: 20, delay_ms: 0.1}
+  - {a: c4, b: a4, mbps: 20, delay_ms: 0.1}
+  - {a: c1, b: a5, mbps: 20, delay_ms: 0.1}
+  - {a: c2, b: a5, mbps: 20, delay_ms: 0.1}
+  - {a: c3, b: a6, mbps: 20, delay_ms: 0.1}
+  - {a: c4, b: a6, mbps: 20, delay_ms: 0.1}
+  - {a: c1, b: a7, mbps: 20, delay_ms: 0.1}
+  - {a: c2, b: a7, mbps: 20, delay_ms: 0.1}
+  - {a: c3, b: a8, mbps: 20, delay_ms: 0.1}
+  - {a: c4, b: a8, mbps: 20, delay_ms: 0.1}
+  - {a: a1, b: e1, mbps: 20, delay_ms: 0.1}
+  - {a: a1, b: e2, mbps: 20, delay_ms: 0.1}
+  - {a: a2, b: e1, mbps: 20, delay_ms: 0.1}
+  - {a: a2, b: e2, mbps: 20, delay_ms: 0.1}
+  - {a: a3, b: e3, mbps: 20, delay_ms: 0.1}
+  - {a: a3, b: e4, mbps: 20, delay_ms: 0.1}
+  - {a: a4, b: e3, mbps: 20, delay_ms: 0.1}
+  - {a: a4, b: e4, mbps: 20, delay_ms: 0.1}
+  - {a: a5, b: e5, mbps: 20, delay_ms: 0.1}
+  - {a: a5, b: e6, mbps: 20, delay_ms: 0.1}
+  - {a: a6, b: e5, mbps: 20, delay_ms: 0.1}
+  - {a: a6, b: e6, mbps: 20, delay_ms: 0.1}
+  - {a: a7, b: e7, mbps: 20, delay_ms: 0.1}
+  - {a: a7, b: e8, mbps: 20, delay_ms: 0.1}
+  - {a: a8, b: e7, mbps: 20, delay_ms: 0.1}
+  - {a: a8, b: e8, mbps: 20, delay_ms: 0.1}
+hosts:
+  - {name: h1, switch: e1, ip: 10.0.0.1}
+  - {name: h2, switch: e1, ip: 10.0.0.2}
+  - {name: h3, switch: e2, ip: 10.0.0.3}
+  - {name: h4, switch: e2, ip: 10.0.0.4}
+  - {name: h5, switch: e3, ip: 10.0.0.5}
+  - {name: h6, switch: e3, ip: 10.0.0.6}
+  - {name: h7, switch: e4, ip: 10.0.0.7}
+  - {name: h8, switch: e4, ip: 10.0.0.8}
+  - {name: h9, switch: e5, ip: 10.0.0.9}
+  - {name: h10, switch: e5, ip: 10.0.0.10}
+  - {name: h11, switch: e6, ip: 10.0.0.11}
+  - {name: h12, switch: e6, ip: 10.0.0.12}
+  - {name: h13, switch: e7, ip: 10.0.0.13}
+  - {name: h14, switch: e7, ip: 10.0.0.14}
+  - {name: h15, switch: e8, ip: 10.0.0.15}
+  - {name: h16, switch: e8, ip: 10.0.0.16}

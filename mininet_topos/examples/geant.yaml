@@ -1,0 +1,139 @@
+# GÉANT, the European research network, in 2012: a switch and a host for each country.
+# Nodes, links and distances are from the Internet Topology Zoo (Knight et al., IEEE JSAC 2011,
+# topology-zoo.org), by way of TopoHub's topozoo/Geant2012. Delays are 1 ms for each 200 km.
+# Rates and table sizes are chosen to suit the lab, and are not GÉANT's.
+switches:
+  - {name: NL, dpid: 1, tcam: 200}
+  - {name: BE, dpid: 2, tcam: 200}
+  - {name: DK, dpid: 3, tcam: 200}
+  - {name: PL, dpid: 4, tcam: 200}
+  - {name: DE, dpid: 5, tcam: 200}
+  - {name: CZ, dpid: 6, tcam: 200}
+  - {name: LU, dpid: 7, tcam: 200}
+  - {name: FR, dpid: 8, tcam: 200}
+  - {name: CH, dpid: 9, tcam: 200}
+  - {name: IT, dpid: 10, tcam: 200}
+  - {name: BG, dpid: 11, tcam: 200}
+  - {name: RO, dpid: 12, tcam: 200}
+  - {name: TR, dpid: 13, tcam: 200}
+  - {name: GR, dpid: 14, tcam: 200}
+  - {name: CY, dpid: 15, tcam: 200}
+  - {name: IL, dpid: 16, tcam: 200}
+  - {name: MT, dpid: 17, tcam: 200}
+  - {name: MK, dpid: 18, tcam: 200}
+  - {name: ME, dpid: 19, tcam: 200}
+  - {name: HU, dpid: 20, tcam: 200}
+  - {name: SK, dpid: 21, tcam: 200}
+  - {name: PT, dpid: 22, tcam: 200}
+  - {name: ES, dpid: 23, tcam: 200}
+  - {name: RS, dpid: 24, tcam: 200}
+  - {name: HR, dpid: 25, tcam: 200}
+  - {name: SL, dpid: 26, tcam: 200}
+  - {name: AT, dpid: 27, tcam: 200}
+  - {name: LT, dpid: 28, tcam: 200}
+  - {name: RU, dpid: 29, tcam: 200}
+  - {name: IS, dpid: 30, tcam: 200}
+  - {name: IE, dpid: 31, tcam: 200}
+  - {name: UK, dpid: 32, tcam: 200}
+  - {name: "NO", dpid: 33, tcam: 200}
+  - {name: SE, dpid: 34, tcam: 200}
+  - {name: FI, dpid: 35, tcam: 200}
+  - {name: EE, dpid: 36, tcam: 200}
+  - {name: LV, dpid: 37, tcam: 200}
+links:
+  - {a: NL, b: BE, mbps: 50, delay_ms: 0.87}
+  - {a: NL, b: DK, mbps: 50, delay_ms: 3.11}
+  - {a: NL, b: DE, mbps: 50, delay_ms: 1.82}
+  - {a: NL, b: UK, mbps: 50, delay_ms: 1.79}
+  - {a: NL, b: LT, mbps: 50, delay_ms: 6.4}
+  - {a: BE, b: IE, mbps: 50, delay_ms: 3.88}
+  - {a: DK, b: IS, mbps: 50, delay_ms: 10.52}
+  - {a: DK, b: "NO", mbps: 50, delay_ms: 3.59}
+  - {a: DK, b: DE, mbps: 50, delay_ms: 3.35}
+  - {a: DK, b: EE, mbps: 50, delay_ms: 4.19}
+  - {a: DK, b: SE, mbps: 50, delay_ms: 2.61}
+  - {a: DK, b: RU, mbps: 50, delay_ms: 7.8}
+  - {a: PL, b: DE, mbps: 50, delay_ms: 3.15}
+  - {a: PL, b: CZ, mbps: 50, delay_ms: 1.57}
+  - {a: PL, b: LT, mbps: 50, delay_ms: 2.67}
+  - {a: DE, b: CZ, mbps: 50, delay_ms: 2.05}
+  - {a: DE, b: LU, mbps: 50, delay_ms: 0.96}
+  - {a: DE, b: CH, mbps: 50, delay_ms: 1.82}
+  - {a: DE, b: CY, mbps: 50, delay_ms: 12.97}
+  - {a: DE, b: IL, mbps: 50, delay_ms: 14.94}
+  - {a: DE, b: AT, mbps: 50, delay_ms: 2.99}
+  - {a: DE, b: RU, mbps: 50, delay_ms: 10.11}
+  - {a: CZ, b: SK, mbps: 50, delay_ms: 1.46}
+  - {a: LU, b: FR, mbps: 50, delay_ms: 1.44}
+  - {a: FR, b: CH, mbps: 50, delay_ms: 2.18}
+  - {a: FR, b: ES, mbps: 50, delay_ms: 5.26}
+  - {a: FR, b: UK, mbps: 50, delay_ms: 1.72}
+  - {a: CH, b: IT, mbps: 50, delay_ms: 1.06}
+  - {a: CH, b: ES, mbps: 50, delay_ms: 5.76}
+  - {a: IT, b: ES, mbps: 50, delay_ms: 5.94}
+  - {a: IT, b: MT, mbps: 50, delay_ms: 5.75}
+  - {a: IT, b: AT, mbps: 50, delay_ms: 3.13}
+  - {a: IT, b: GR, mbps: 50, delay_ms: 7.31}
+  - {a: BG, b: HU, mbps: 50, delay_ms: 3.15}
+  - {a: BG, b: MK, mbps: 50, delay_ms: 0.87}
+  - {a: BG, b: RO, mbps: 50, delay_ms: 1.48}
+  - {a: BG, b: TR, mbps: 50, delay_ms: 5.27}
+  - {a: BG, b: GR, mbps: 50, delay_ms: 2.63}
+  - {a: RO, b: TR, mbps: 50, delay_ms: 4.72}
+  - {a: RO, b: HU, mbps: 50, delay_ms: 3.22}
+  - {a: GR, b: AT, mbps: 50, delay_ms: 6.42}
+  - {a: CY, b: UK, mbps: 50, delay_ms: 16.09}
+  - {a: IL, b: LT, mbps: 50, delay_ms: 13.7}
+  - {a: ME, b: HR, mbps: 50, delay_ms: 2.29}
+  - {a: HU, b: RS, mbps: 50, delay_ms: 1.6}
+  - {a: HU, b: HR, mbps: 50, delay_ms: 1.5}
+  - {a: HU, b: SK, mbps: 50, delay_ms: 0.81}
+  - {a: SK, b: AT, mbps: 50, delay_ms: 0.27}
+  - {a: PT, b: ES, mbps: 50, delay_ms: 2.51}
+  - {a: PT, b: UK, mbps: 50, delay_ms: 7.93}
+  - {a: HR, b: SL, mbps: 50, delay_ms: 0.58}
+  - {a: SL, b: AT, mbps: 50, delay_ms: 1.39}
+  - {a: LT, b: LV, mbps: 50, delay_ms: 1.14}
+  - {a: IS, b: UK, mbps: 50, delay_ms: 9.44}
+  - {a: IE, b: UK, mbps: 50, delay_ms: 2.32}
+  - {a: "NO", b: SE, mbps: 50, delay_ms: 2.65}
+  - {a: SE, b: FI, mbps: 50, delay_ms: 1.33}
+  - {a: EE, b: LV, mbps: 50, delay_ms: 1.4}
+hosts:
+  - {name: h1, switch: NL, ip: 10.0.0.1}
+  - {name: h2, switch: BE, ip: 10.0.0.2}
+  - {name: h3, switch: DK, ip: 10.0.0.3}
+  - {name: h4, switch: PL, ip: 10.0.0.4}
+  - {name: h5, switch: DE, ip: 10.0.0.5}
+  - {name: h6, switch: CZ, ip: 10.0.0.6}
+  - {name: h7, switch: LU, ip: 10.0.0.7}
+  - {name: h8, switch: FR, ip: 10.0.0.8}
+  - {name: h9, switch: CH, ip: 10.0.0.9}
+  - {name: h10, switch: IT, ip: 10.0.0.10}
+  - {name: h11, switch: BG, ip: 10.0.0.11}
+  - {name: h12, switch: RO, ip: 10.0.0.12}
+  - {name: h13, switch: TR, ip: 10.0.0.13}
+  - {name: h14, switch: GR, ip: 10.0.0.14}
+  - {name: h15, switch: CY, ip: 10.0.0.15}
+  - {name: h16, switch: IL, ip: 10.0.0.16}
+  - {name: h17, switch: MT, ip: 10.0.0.17}
+  - {name: h18, switch: MK, ip: 10.0.0.18}
+  - {name: h19, switch: ME, ip: 10.0.0.19}
+  - {name: h20, switch: HU, ip: 10.0.0.20}
+  - {name: h21, switch: SK, ip: 10.0.0.21}
+  - {name: h22, switch: PT, ip: 10.0.0.22}
+  - {name: h23, switch: ES, ip: 10.0.0.23}
+  - {name: h24, switch: RS, ip: 10.0.0.24}
+  - {name: h25, switch: HR, ip: 10.0.0.25}
+  - {name: h26, switch: SL, ip: 10.0.0.26}
+  - {name: h27, switch: AT, ip: 10.0.0.27}
+  - {name: h28, switch: LT, ip: 10.0.0.28}
+  - {name: h29, switch: RU, ip: 10.0.0.29}
+  - {name: h30, switch: IS, ip: 10.0.0.30}
+  - {name: h31, switch: IE, ip: 10.0.0.31}
+  - {name: h32, switch: UK, ip: 10.0.0.32}
+  - {name: h33, switch: "NO", ip: 10.0.0.33}
+  - {name: h34, switch: SE, ip: 10.0.0.34}
+  - {name: h35, switch: FI, ip: 10.0.0.35}
+  - {name: h36, switch: EE, ip: 10.0.0.36}
+  - {name: h37, switch: LV, ip: 10.0.0.37}

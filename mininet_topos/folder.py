@@ -1,0 +1,100 @@
+"""A lab's folder: the lock that gives it to one lab, and the manifest that describes that lab."""
+
+import fcntl
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO
+
+from pydantic import BaseModel, ValidationError
+
+from mininet_topos.marker import end_marked
+from netmodel.errors import SluiceError
+
+_DYING_LAB_S = 5
+
+
+class Node(BaseModel):
+    """A host or switch of a running lab."""
+
+    alias: str
+    is_switch: bool
+    #: A process in the node's namespace.
+    pid: int
+    #: The node's interface towards each neighbour.
+    interfaces: dict[str, str]
+
+
+class Manifest(BaseModel):
+    """What other processes need to know of a lab. It has nodes once the lab is ready."""
+
+    token: str
+    vswitchd_pid: int = 0
+    nodes: dict[str, Node] = {}
+
+
+class LabFolder:
+    """STATE/lab."""
+
+    def __init__(self, state: Path) -> None:
+        self._state = state
+        self.path = state.absolute() / "lab"
+        self._manifest = self.path / "lab.json"
+        self._lock = self.path / "lock"
+
+    @contextmanager
+    def claim(self) -> Iterator[str]:
+        """Hold the folder, end what the last lab left running, and yield a new lab's token."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = self._lock.open("a")
+        except OSError as error:
+            raise SluiceError(f"cannot keep state in {self._state}: {error.strerror}") from None
+        with lock:
+            deadline = time.monotonic() + _DYING_LAB_S
+            while not _try_lock(lock, fcntl.LOCK_EX):
+                if time.monotonic() > deadline:
+                    raise SluiceError(
+                        f"a lab is already running in {self._state}; stop it, or give another"
+                        " --state"
+                    )
+                time.sleep(0.05)
+            if last := self.read():
+                end_marked(last.token)
+            token = secrets.token_hex(16)
+            self.write(Manifest(token=token))
+            try:
+                yield token
+            finally:
+                self._manifest.unlink(missing_ok=True)
+
+    def is_claimed(self) -> bool:
+        """Whether a live lab holds the folder."""
+        try:
+            with self._lock.open() as lock:
+                return not _try_lock(lock, fcntl.LOCK_SH)
+        except OSError:
+            return False
+
+    def read(self) -> Manifest | None:
+        """The manifest, if there is a readable one."""
+        try:
+            return Manifest.model_validate_json(self._manifest.read_bytes())
+        except (OSError, ValidationError):
+            return None
+
+    def write(self, manifest: Manifest) -> None:
+        """Replace the manifest, so that a reader sees all of it or none."""
+        draft = self._manifest.with_suffix(".new")
+        draft.write_text(manifest.model_dump_json(indent=1), encoding="utf-8")
+        draft.replace(self._manifest)
+
+
+def _try_lock(file: IO[str], mode: int) -> bool:
+    try:
+        fcntl.flock(file, mode | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

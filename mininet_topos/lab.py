@@ -1,0 +1,136 @@
+"""Run a lab in this process, from start-up to teardown."""
+
+import os
+import resource
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from types import FrameType
+
+from mininet_topos import openvswitch
+from mininet_topos.folder import LabFolder, Manifest, Node
+from mininet_topos.marker import MARKER, end_marked
+from mininet_topos.namespace import unshare_network
+from mininet_topos.nodes import IPV6_OFF, Nodes
+from mininet_topos.relay import Address, Relay
+from mininet_topos.shaping import kernel_can_delay, shape
+from mininet_topos.tools import require_lab, run
+from mininet_topos.wiring import Wiring, wire
+from netmodel.errors import SluiceError
+from netmodel.network import Network
+
+
+class _Stopped(BaseException):
+    """A signal asked the lab to stop. Unlike KeyboardInterrupt, Mininet lets it through."""
+
+
+class _Signals:
+    """Turns SIGINT, SIGTERM and SIGHUP into `_Stopped`, until the teardown begins."""
+
+    def __init__(self) -> None:
+        self.tearing_down = False
+        self.command_takes_interrupt: Callable[[], bool] = lambda: False
+        signal.signal(signal.SIGINT, self._handle)
+        signal.signal(signal.SIGTERM, self._handle)
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # respect nohup
+            signal.signal(signal.SIGHUP, self._handle)
+
+    def _handle(self, number: int, _frame: FrameType | None) -> None:
+        if self.tearing_down:
+            return
+        if number == signal.SIGINT and self.command_takes_interrupt():
+            raise KeyboardInterrupt
+        raise _Stopped
+
+
+def run_lab(
+    network: Network,
+    state: Path,
+    controllers: Sequence[Address],
+    on_ready: Callable[[str], None],
+    prompt: bool = False,
+) -> None:
+    """Build the lab, pass `on_ready` a summary, and tear down on a signal or when the prompt ends.
+
+    This takes over the process: its network namespace, environment and signal handlers.
+    """
+    require_lab()
+    if not network.switches:
+        raise SluiceError("the network has no switches, so there is no lab to build")
+    network = network.with_hosts()
+    wiring = wire(network)
+    folder = LabFolder(state)
+    signals = _Signals()
+    with suppress(_Stopped), ExitStack() as teardown:
+        try:
+            token = teardown.enter_context(folder.claim())
+            os.environ.update({MARKER: token, **openvswitch.environment(folder.path)})
+            relay = _isolate(controllers)
+            teardown.callback(_collect_children)
+            teardown.callback(relay.stop)
+            # The relay goes last, to finish the job if this process is killed meanwhile.
+            teardown.callback(end_marked, token, spare=[relay.pid])
+
+            switches = openvswitch.OpenVSwitch(folder.path)
+            nodes = Nodes(network, wiring)
+            switches.add_bridges(network, wiring, relay.targets)
+            _shape(network, wiring, nodes)
+            described = _describe(network, wiring, nodes)
+            folder.write(Manifest(token=token, vswitchd_pid=switches.vswitchd_pid, nodes=described))
+            on_ready(
+                f"switches: {len(network.switches)}, links: {len(network.links)},"
+                f" hosts: {len(network.hosts)}, datapath: {switches.datapath}"
+            )
+            if not prompt:
+                switches.watch()
+            if sys.stdin.isatty():
+                signals.command_takes_interrupt = nodes.is_running_command
+            nodes.prompt()
+        finally:
+            signals.tearing_down = True
+
+
+def _isolate(controllers: Sequence[Address]) -> Relay:
+    """Move to a new network namespace, whose only way out is the relay."""
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))  # several for each node
+    with Path("/proc/self/ns/net").open("rb") as outer:
+        try:
+            unshare_network()
+        except OSError as error:
+            raise SluiceError(
+                f"the lab cannot make a network namespace ({error.strerror});"
+                " a container needs --privileged"
+            ) from None
+        run(["ip", "link", "set", "lo", "up"])
+        run(["sh", "-c", IPV6_OFF])
+        return Relay(list(dict.fromkeys(controllers)), outer.fileno())
+
+
+def _shape(network: Network, wiring: Wiring, nodes: Nodes) -> None:
+    with_delay = kernel_can_delay()
+    if not with_delay and any(cable.delay_ms for cable in wiring.cables):
+        print("This kernel has no netem, so the lab's links add no delay.", file=sys.stderr)
+    shape(wiring.cables, {host.name: nodes.pids[host.name] for host in network.hosts}, with_delay)
+
+
+def _describe(network: Network, wiring: Wiring, nodes: Nodes) -> dict[str, Node]:
+    described = {
+        name: Node(
+            alias=alias, is_switch=name in network.dpids, pid=nodes.pids[name], interfaces={}
+        )
+        for name, alias in wiring.aliases.items()
+    }
+    for cable in wiring.cables:
+        for near, far in ((cable.a, cable.b), (cable.b, cable.a)):
+            described[near.node].interfaces[far.node] = near.interface
+    return described
+
+
+def _collect_children() -> None:
+    """Leave no zombies: a container's first process may never collect them."""
+    with suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass

@@ -1,0 +1,97 @@
+"""Mininet's part of the lab: hosts, cables and the prompt."""
+
+import os
+import sys
+from collections.abc import Sequence
+from ipaddress import IPv4Address
+
+from mininet.cli import CLI
+from mininet.log import setLogLevel
+from mininet.net import Mininet
+from mininet.node import OVSSwitch
+
+from mininet_topos.wiring import Cable, Wiring
+from netmodel.errors import SluiceError
+from netmodel.network import Network
+
+#: Interfaces that are made after this send no router solicitations or listener reports.
+IPV6_OFF = "f=/proc/sys/net/ipv6/conf/default/disable_ipv6; [ ! -e $f ] || echo 1 > $f"
+
+
+class _Switch(OVSSwitch):
+    """A switch as the prompt sees it. `OpenVSwitch` makes its bridge."""
+
+    @classmethod
+    def setup(cls) -> None:
+        """Skip Mininet's check, which exits if the database takes a second to answer."""
+
+
+class Nodes:
+    """The hosts and switches of a network, cabled together."""
+
+    def __init__(self, network: Network, wiring: Wiring) -> None:
+        setLogLevel("output")
+        Mininet.inited = True  # Mininet.init would change sysctls for the whole machine
+        self._net = Mininet(controller=None, switch=_Switch, build=False)
+        self._aliases = wiring.aliases
+        self._macs = {h.name: h.mac or _mac(network.addresses[h.name]) for h in network.hosts}
+        for name, dpid in network.dpids.items():
+            self._net.addSwitch(self._aliases[name], dpid=f"{dpid:016x}")
+        for host in network.hosts:
+            self._net.addHost(self._aliases[host.name])
+            self._run(host.name, [IPV6_OFF])
+        for cable in wiring.cables:
+            self._connect(cable)
+        for name, address in network.addresses.items():
+            self._configure(name, address)
+        self.pids: dict[str, int] = {
+            name: self._net[alias].pid for name, alias in self._aliases.items()
+        }
+
+    def _connect(self, cable: Cable) -> None:
+        a, b = cable.a, cable.b
+        try:
+            self._net.addLink(
+                *(self._aliases[a.node], self._aliases[b.node], a.port, b.port),
+                intfName1=a.interface,
+                intfName2=b.interface,
+                addr2=self._macs.get(b.node) or self._net.randMac(),
+            )
+        except Exception as error:  # Mininet raises nothing narrower
+            raise SluiceError(f"cannot link {a.node} to {b.node}: {str(error).strip()}") from None
+
+    def _configure(self, host: str, address: str) -> None:
+        interface = self._net[self._aliases[host]].defaultIntf()
+        commands = [
+            "ip link set lo up",
+            f"ip address add {address}/32 dev {interface}",
+            f"ip route add default dev {interface}",  # every address and group is on the link
+            f"ethtool -K {interface} tx off",  # the userspace datapath fills in no checksums
+        ]
+        self._run(host, commands)
+        interface.ip, interface.prefixLen = address, 32
+
+    def _run(self, node: str, commands: Sequence[str]) -> None:
+        output = self._net[self._aliases[node]].cmd(" && ".join(commands) + "; echo $?").strip()
+        *said, status = output.splitlines()
+        if status != "0":
+            raise SluiceError(f"cannot set up {node}: {' '.join(said)}")
+
+    def is_running_command(self) -> bool:
+        """Whether the prompt is waiting for a command in some node."""
+        return any(node.waiting for node in self._net.values())
+
+    def prompt(self) -> None:
+        """Run Mininet's prompt until `exit` or the end of input."""
+        if sys.stdin.isatty():
+            CLI(self._net, stdin=sys.stdin)
+            return
+        # Mininet passes waiting input to the running command, which would eat a script's next
+        # lines. It reads its own commands from sys.stdin regardless, so give it a silent pipe.
+        reader, writer = os.pipe()
+        with os.fdopen(reader) as silent, os.fdopen(writer, "w"):
+            CLI(self._net, stdin=silent)
+
+
+def _mac(address: str) -> str:
+    return "00:00:" + IPv4Address(address).packed.hex(":")

@@ -1,0 +1,67 @@
+"""Reach into a lab that another process runs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from mininet_topos import openvswitch
+from mininet_topos.folder import LabFolder, Node
+from mininet_topos.marker import MARKER, is_marked
+from mininet_topos.tools import inside, require_lab, run
+from netmodel.errors import SluiceError, unknown
+
+
+class RunningLab:
+    """The lab that runs on a state folder. Nodes go by their names in the network file."""
+
+    def __init__(self, state: Path) -> None:
+        require_lab()
+        folder = LabFolder(state)
+        manifest = folder.read()
+        if manifest is None or not folder.is_claimed():
+            raise SluiceError(
+                f"no lab is running in {state}; start one with `sluice up` or `sluice lab`,"
+                " or give its --state"
+            )
+        if not manifest.nodes:
+            raise SluiceError(f"the lab in {state} is still starting")
+        self._token = manifest.token
+        self._nodes = manifest.nodes
+        self._environment = {MARKER: manifest.token, **openvswitch.environment(folder.path)}
+        self.vswitchd_pid = manifest.vswitchd_pid
+
+    def command(self, node: str, argv: Sequence[str]) -> list[str]:
+        """The command that becomes `argv` in a host, or among the switches, and ends with the lab."""
+        pid = self._node(node).pid
+        if not is_marked(pid, self._token):  # or the pid may be a stranger's by now
+            raise SluiceError(f"{node} is no longer running")
+        variables = [f"{name}={value}" for name, value in self._environment.items()]
+        return inside(pid, ["env", *variables, *argv])
+
+    def bridge(self, switch: str) -> str:
+        """A switch's name in Open vSwitch."""
+        switches = [name for name, node in self._nodes.items() if node.is_switch]
+        if switch not in switches:
+            raise SluiceError(unknown("switch", switch, switches))
+        return self._nodes[switch].alias
+
+    def interface(self, node: str, peer: str) -> str:
+        """The interface of `node` that leads to its neighbour `peer`."""
+        interfaces = self._node(node).interfaces
+        self._node(peer)
+        if peer not in interfaces:
+            raise SluiceError(f"there is no link between {node} and {peer}")
+        return interfaces[peer]
+
+    def set_link(self, a: str, b: str, up: bool) -> None:
+        """Cut or restore the link between two neighbours."""
+        for node, peer in ((a, b), (b, a)):
+            interface = self.interface(node, peer)
+            # A host only loses carrier: taking its interface down would delete its route.
+            if self._nodes[node].is_switch:
+                change = ["ip", "link", "set", "dev", interface, "up" if up else "down"]
+                run(self.command(node, change))
+
+    def _node(self, name: str) -> Node:
+        if name not in self._nodes:
+            raise SluiceError(unknown("host or switch", name, list(self._nodes)))
+        return self._nodes[name]

@@ -1,0 +1,57 @@
+"""The system programs that the lab depends on."""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+
+from netmodel.errors import SluiceError
+
+_PACKAGES = {
+    "Open vSwitch": ("ovs-vswitchd", "ovsdb-server", "ovsdb-tool", "ovs-vsctl", "ovs-ofctl"),
+    "Mininet": ("mnexec",),
+    "iproute2": ("ip", "tc"),
+    "net-tools": ("ifconfig",),
+    "ethtool": ("ethtool",),
+}
+
+
+def require_lab() -> None:
+    """Raise `SluiceError`, naming all that is missing, unless a lab can run here."""
+    if sys.platform != "linux":
+        raise SluiceError("the lab needs Linux, for its network namespaces")
+    is_root = os.geteuid() == 0
+    # Only root has the sbin folders on its PATH; do not report what sudo would find.
+    path = None if is_root else os.environ.get("PATH", "") + ":/usr/local/sbin:/usr/sbin:/sbin"
+    missing = [
+        f"{package} ({absent[0]})"
+        for package, programs in _PACKAGES.items()
+        if (absent := [program for program in programs if not shutil.which(program, path=path)])
+    ]
+    needs = [] if is_root else ["root: run this command with sudo"]
+    if missing:
+        needs.append(f"{', '.join(missing)}: run `make setup` to install what is missing")
+    if needs:
+        raise SluiceError("the lab needs " + "; it also needs ".join(needs))
+
+
+def run(argv: Sequence[str], stdin: str = "") -> None:
+    """Run a program to its end, and raise `SluiceError` with its words if it fails."""
+    result = subprocess.run(argv, input=stdin, capture_output=True, text=True, errors="replace")
+    if result.returncode != 0:
+        raise SluiceError(f"{argv[0]} failed: {(result.stderr or result.stdout).strip()}")
+
+
+def succeeds(argv: Sequence[str]) -> bool:
+    """Whether a program exists and runs without error."""
+    try:
+        run(argv)
+    except (SluiceError, FileNotFoundError):
+        return False
+    return True
+
+
+def inside(pid: int, argv: Sequence[str]) -> list[str]:
+    """The command that becomes `argv`, in the namespaces of process `pid`."""
+    return ["mnexec", "-a", str(pid), *argv]

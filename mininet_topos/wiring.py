@@ -1,0 +1,74 @@
+"""The names, port numbers and cables that a network gets in the lab."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import count
+
+from netmodel.network import Network
+
+_SAFE_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_LONGEST_INTERFACE = 15
+#: A bridge is an interface too, and the kernel keeps these names for itself.
+_KERNEL_NAME = re.compile(r"lo|all|default|(tunl|sit|gre|gretap|erspan|ip6tnl|ip6gre|ip6?_vti)0")
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of a cable, on the node that the network calls `node`."""
+
+    node: str
+    port: int
+    interface: str
+
+
+@dataclass(frozen=True)
+class Cable:
+    """A link between switches, or from a switch (`a`) to a host (`b`)."""
+
+    a: End
+    b: End
+    mbps: float | None
+    delay_ms: float
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """Every cable, and for each node an alias that is safe in a shell and in an interface name."""
+
+    aliases: dict[str, str]
+    cables: tuple[Cable, ...]
+
+
+def wire(network: Network) -> Wiring:
+    """Lay out a network. As in Mininet, hosts take a switch's lowest ports, and links the next."""
+    taken: defaultdict[str, set[int]] = defaultdict(set)
+    for host in network.hosts:
+        if host.port:
+            taken[host.switch].add(host.port)
+
+    def plug(switch: str, port: int | None = None) -> tuple[str, int]:
+        port = port or next(n for n in count(1) if n not in taken[switch])
+        taken[switch].add(port)
+        return switch, port
+
+    # Whatever else hangs off a switch, such as a server, gets its cable here.
+    runs = [(plug(h.switch, h.port), (h.name, 0), h.mbps, 0.0) for h in network.hosts]
+    runs += [(plug(k.a), plug(k.b), k.mbps, k.delay_ms) for k in network.links]
+
+    prefixes = {s.name: "sw" for s in network.switches} | {h.name: "host" for h in network.hosts}
+    aliases = {}
+    numbers = count(1)
+    for name, prefix in prefixes.items():
+        spare = (alias for n in numbers if (alias := f"{prefix}{n}") not in prefixes)
+        aliases[name] = name if _is_safe(name, max(taken[name], default=0)) else next(spare)
+
+    def end(node: str, port: int) -> End:
+        return End(node, port, f"{aliases[node]}-eth{port}")
+
+    return Wiring(aliases, tuple(Cable(end(*a), end(*b), mbps, ms) for a, b, mbps, ms in runs))
+
+
+def _is_safe(name: str, highest_port: int) -> bool:
+    fits = len(f"{name}-eth{highest_port}") <= _LONGEST_INTERFACE
+    return fits and bool(_SAFE_NAME.fullmatch(name)) and not _KERNEL_NAME.fullmatch(name)

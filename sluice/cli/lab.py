@@ -1,0 +1,87 @@
+"""Commands that run a lab, or act on a running one."""
+
+import os
+import signal
+import stat
+import sys
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from mininet_topos.running import RunningLab
+from mininet_topos.tools import require_lab
+from sluice.cli.options import DEFAULT_STATE, NetworkArgument, StateOption, parse_address
+from sluice.networks import load_network
+
+_DEFAULT_CONTROLLER = "127.0.0.1:6653"
+
+
+class LinkState(StrEnum):
+    """What to do to a link."""
+
+    UP = "up"
+    DOWN = "down"
+
+
+def lab(
+    network: NetworkArgument,
+    controller: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="An OpenFlow controller. Repeat it for several.",
+            show_default=_DEFAULT_CONTROLLER,
+        ),
+    ] = None,
+    state: StateOption = DEFAULT_STATE,
+    no_prompt: Annotated[
+        bool, typer.Option("--no-prompt", help="Run until interrupted, without Mininet's prompt.")
+    ] = False,
+) -> None:
+    """Run the lab alone, with Mininet's prompt."""
+    addresses = [parse_address(c, "--controller") for c in controller or [_DEFAULT_CONTROLLER]]
+    loaded = load_network(network)
+    require_lab()
+    from mininet_topos.lab import run_lab  # Mininet is slow to import
+
+    run_lab(
+        loaded,
+        state,
+        addresses,
+        on_ready=lambda summary: typer.echo(f"The lab is ready ({summary})."),
+        prompt=not no_prompt and _has_input(),
+    )
+
+
+def _has_input() -> bool:
+    """Whether stdin can carry commands. A service has /dev/null there, or nothing."""
+    if sys.stdin is None:
+        return False
+    mode = os.fstat(sys.stdin.fileno()).st_mode
+    return sys.stdin.isatty() or stat.S_ISFIFO(mode) or stat.S_ISREG(mode)
+
+
+def exec_(
+    host: Annotated[str, typer.Argument(metavar="HOST", help="A host or a switch of the lab.")],
+    command: Annotated[
+        list[str], typer.Argument(metavar="-- COMMAND...", help="The program and its arguments.")
+    ],
+    state: StateOption = DEFAULT_STATE,
+) -> None:
+    """Run a command in a host of a running lab, or beside its switches."""
+    argv = RunningLab(state).command(host, command)
+    for number in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores these, and exec keeps that
+        signal.signal(number, signal.SIG_DFL)
+    os.execvp(argv[0], argv)
+
+
+def link(
+    a: Annotated[str, typer.Argument(metavar="A", help="A switch or a host.")],
+    b: Annotated[str, typer.Argument(metavar="B", help="Its neighbour.")],
+    change: Annotated[LinkState, typer.Argument(metavar="up|down")],
+    state: StateOption = DEFAULT_STATE,
+) -> None:
+    """Cut or restore a link of a running lab."""
+    RunningLab(state).set_link(a, b, change is LinkState.UP)
+    typer.echo(f"The link between {a} and {b} is {change}.")
