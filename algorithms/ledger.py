@@ -40,6 +40,13 @@ class Ledger:
         capacities = dict(self._declare(network))
         added = np.zeros(len(self.resources) - len(self.capacity), dtype=np.int64)
         used = np.concatenate([self.used, added])
+        known = len(self.capacity)
+        if any(resource[0] in _HOST_LINKS for resource in self.resources[known:]):
+            # A host link was free until it had a rate, so it may be carrying traffic already.
+            for placement in self.placements.values():
+                for slot, amount in self.charge(placement.footprint).items():
+                    if slot >= known:
+                        used[slot] += amount
         self.capacity = np.concatenate([self.capacity, added])
         self.capacity[list(capacities)] = list(capacities.values())
         self.residual = self.capacity - used

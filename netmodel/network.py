@@ -118,7 +118,8 @@ class Network(Model):
         taken = {switch.name for switch in self.switches}
         names = (name for n in count(1) if (name := f"h{n}") not in taken)
         hosts = tuple(Host(name=next(names), switch=switch.name) for switch in self.switches)
-        return Network(**{**dict(self), "hosts": hosts})
+        fields = {name: getattr(self, name) for name in Network.model_fields}  # not the caches
+        return Network(**{**fields, "hosts": hosts})
 
 
 def _numbered(given: dict[str, int | None], limit: int) -> dict[str, int]:

@@ -77,7 +77,7 @@ def cheapest_path(
     dist[0, source] = dist[1, target] = 0.0
     ahead, behind = [(0.0, source)], [(0.0, target)]
     best, meeting = np.inf, -1
-    while ahead and behind and ahead[0][0] + behind[0][0] < best:
+    while source != target and ahead and behind and ahead[0][0] + behind[0][0] < best:
         side = 0 if len(ahead) <= len(behind) else 1
         heap = behind if side else ahead
         reached, node = heapq.heappop(heap)
