@@ -35,10 +35,10 @@ class ExponentialWeights:
 
 @kernel
 def _refresh(weights: Floats, seen: Ints, residual: Ints, capacity: Ints, bases: Floats) -> None:
-    for slot in range(len(weights)):
-        if seen[slot] != residual[slot]:
-            seen[slot] = residual[slot]
-            weights[slot] = bases[slot] ** (1 - max(residual[slot], 0) / max(capacity[slot], 1)) - 1
+    # Listing the changes first is several times faster than a test inside the loop.
+    for slot in np.nonzero(seen != residual)[0]:
+        seen[slot] = residual[slot]
+        weights[slot] = bases[slot] ** (1 - max(residual[slot], 0) / max(capacity[slot], 1)) - 1
 
 
 class Exponential(Policy):

@@ -30,7 +30,8 @@ def arc_costs(
     """What it costs to send `kbps` over each arc and take an entry at its head."""
     costs = np.empty(len(link_slots))
     for arc in range(len(link_slots)):
-        link, table = link_slots[arc], table_slots[arc]
+        # Unsigned indices spare numba its check for negative ones.
+        link, table = np.uint64(link_slots[arc]), np.uint64(table_slots[arc])
         cost = weights[link] * link_scale + weights[table] + HOP
         if residual[link] < kbps:
             cost += BLOCKED
