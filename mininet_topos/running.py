@@ -30,7 +30,7 @@ class RunningLab:
         self.vswitchd_pid = manifest.vswitchd_pid
 
     def command(self, node: str, argv: Sequence[str]) -> list[str]:
-        """The command that becomes `argv` in a host, or among the switches, and ends with the lab."""
+        """The command that becomes `argv` in a host or beside a switch, and ends with the lab."""
         pid = self._node(node).pid
         if not is_marked(pid, self._token):  # or the pid may be a stranger's by now
             raise SluiceError(f"{node} is no longer running")
