@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from netmodel.errors import SluiceError
-from sluice.cli import lab
+from sluice.cli import demo, inspect, lab, requests, serve
+from sluice.cli.options import Command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -27,7 +28,12 @@ def _sluice(
     """Decide which requests a network can carry, and make its switches carry exactly those."""
 
 
-app.command(rich_help_panel="Run")(lab.lab)
+command: Command
+for command in (demo.demo, serve.up, serve.controller, lab.lab):
+    app.command(rich_help_panel="Run")(command)
+app.add_typer(requests.app, name="request", rich_help_panel="Ask a controller")
+for command in (inspect.topology, inspect.flows, inspect.trace):
+    app.command(rich_help_panel="Ask a controller")(command)
 app.command("exec", rich_help_panel="Lab")(lab.exec_)
 app.command(rich_help_panel="Lab")(lab.link)
 
@@ -39,4 +45,6 @@ def main() -> None:
     except SluiceError as error:
         sys.exit(f"sluice: {error}")
     except OSError as error:
-        sys.exit(f"sluice: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}")
+        sys.exit(
+            f"sluice: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}"
+        )

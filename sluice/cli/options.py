@@ -10,9 +10,11 @@ import typer
 
 from netmodel.errors import InputError, SluiceError, quote
 from netmodel.fields import Model
+from sluice.client import DEFAULT_URL, Client
 
 DEFAULT_STATE = Path(".sluice")
-DEFAULT_URL = "http://127.0.0.1:8080"
+
+Command = Callable[..., None]
 
 NETWORK_HELP = "A network file, or an example: mesh, geant, fattree."
 
@@ -31,9 +33,7 @@ def parse_address(text: str, flag: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
-def flags_from(
-    argument: str, model: type[Model], panel: str
-) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def flags_from(argument: str, model: type[Model], panel: str) -> Callable[[Command], Command]:
     """Give a command one flag per field of `model`, and pass them to it as one `argument`."""
     hints = get_type_hints(model)
     flags = [
@@ -44,7 +44,7 @@ def flags_from(
             annotation=Annotated[
                 hints[name],
                 typer.Option(
-                    *([f"--{name.replace('_', '-')}"] if field.default is False else []),
+                    *([_flag(name)] if field.default is False else []),
                     help=field.description,
                     rich_help_panel=panel,
                 ),
@@ -53,20 +53,45 @@ def flags_from(
         for name, field in model.model_fields.items()
     ]
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        @functools.wraps(command)
-        def run(**values: Any) -> None:
-            given = {name: values.pop(name) for name in model.model_fields}
-            try:
-                values[argument] = model.parse(given)
-            except InputError as error:
-                named = (f"--{p.field.replace('_', '-')}: {p.message}" for p in error.problems)
-                raise SluiceError("; ".join(named)) from None
-            command(**values)
+    def build(**values: Any) -> Model:
+        try:
+            return model.parse(values)
+        except InputError as error:
+            named = (f"{_flag(p.field)}: {p.message}" for p in error.problems)
+            raise SluiceError("; ".join(named)) from None
 
-        own = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
-        run.__signature__ = inspect.Signature(own + flags)  # type: ignore[attr-defined]
-        run.__annotations__ = {p.name: p.annotation for p in own + flags}
-        return run
+    return functools.partial(_inject, argument, build, flags)
 
-    return decorate
+
+def _flag(field: str) -> str:
+    return f"--{field.replace('_', '-')}"
+
+
+def _connect(
+    *,
+    url: Annotated[
+        str, typer.Option("--url", envvar="SLUICE_URL", help="The controller's address.")
+    ] = DEFAULT_URL,
+) -> Client:
+    return Client(url)
+
+
+def with_client(command: Command) -> Command:
+    """Give a command the flags that find a controller, and pass it a `client`."""
+    return _inject("client", _connect, [*inspect.signature(_connect).parameters.values()], command)
+
+
+def _inject(
+    argument: str, build: Callable[..., Any], flags: list[inspect.Parameter], command: Command
+) -> Command:
+    """Replace one argument of a command by the flags that it is built from."""
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        values[argument] = build(**{flag.name: values.pop(flag.name) for flag in flags})
+        command(**values)
+
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
+    run.__signature__ = inspect.Signature(own + flags)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in own + flags}
+    return run

@@ -1,0 +1,1 @@
+"""The controller: topology, installer, admission service and REST, as Ryu applications."""

@@ -1,0 +1,143 @@
+"""What the controller remembers of each request."""
+
+import heapq
+from collections import Counter, OrderedDict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from flowrules import numbering
+from flowrules.compiler import Circuit
+from flowrules.traffic import Claims, Traffic
+from netmodel.api import RequestView
+from netmodel.decision import Reason, State, describe
+from netmodel.placement import Placement
+from netmodel.request import Request
+
+#: Rejected and released requests are remembered up to this number; the oldest go first.
+MOST_FINISHED = 10_000
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """A request and its fate. It has a `circuit` from admission to release."""
+
+    id: str
+    request: Request
+    created_at: float
+    state: State = "rejected"
+    circuit: Circuit | None = None
+    placement: Placement | None = None
+    reason: Reason | None = None
+    expires_at: float | None = None
+
+    @property
+    def claims(self) -> list[Traffic]:
+        """The packets that its ingress entries match."""
+        if self.circuit is None:
+            return []
+        traffic = self.circuit.traffic
+        return [traffic, traffic.replies()] if self.request.reverse_mbps else [traffic]
+
+    def rejected(self, reason: Reason) -> "Record":
+        """This request, turned away."""
+        return Record(self.id, self.request, self.created_at, "rejected", reason=reason)
+
+    def released(self) -> "Record":
+        """This request, ended."""
+        return replace(self, state="released", circuit=None, placement=None, reason=None)
+
+    def view(self) -> RequestView:
+        """The decision, as REST gives it."""
+        outcome = self.placement or self.reason
+        view: RequestView = {
+            **(describe(self.id, outcome) if outcome else {}),  # type: ignore[typeddict-item]
+            "id": self.id,
+            "state": self.state,
+            "request": self.request.model_dump(mode="json", exclude_defaults=True),
+        }
+        if self.circuit and self.circuit.multicast:
+            view["group"] = self.circuit.traffic.destination
+        if self.circuit and self.expires_at:
+            view["expires_at"] = self.expires_at
+        return view
+
+
+class Registry:
+    """Records by id, with the indexes that admission needs."""
+
+    def __init__(self) -> None:
+        self.admitted: dict[str, Record] = {}
+        self.claims = Claims()
+        self._finished: OrderedDict[str, Record] = OrderedDict()
+        self._ids: dict[int, str] = {}
+        self._destinations: Counter[str] = Counter()
+        self._expiries: list[tuple[float, str]] = []
+        self._last_serial = 0
+
+    def get(self, request_id: str) -> Record | None:
+        """The record with an id."""
+        return self.admitted.get(request_id) or self._finished.get(request_id)
+
+    def id_of(self, serial: int | None) -> str | None:
+        """The admitted request with a serial."""
+        return self._ids.get(serial or numbering.SYSTEM)
+
+    def __iter__(self) -> Iterator[Record]:
+        yield from self.admitted.values()
+        yield from self._finished.values()
+
+    def next_serial(self) -> int | None:
+        """A free serial. They are used in turn, so that a stray packet meets no new owner."""
+        for _ in range(numbering.MAX_SERIAL):
+            serial = self._last_serial = self._last_serial % numbering.MAX_SERIAL + 1
+            if (
+                serial not in self._ids
+                and numbering.multicast_address(serial) not in self._destinations
+            ):
+                return serial
+        return None
+
+    def hold(self, record: Record) -> None:
+        """Set a record's serial and traffic aside while it is being installed."""
+        assert record.circuit
+        self._ids[record.circuit.serial] = record.id
+        self._destinations[record.circuit.traffic.destination] += 1
+        self.claims.add(record.id, record.claims)
+
+    def let_go(self, record: Record) -> None:
+        """Undo `hold`."""
+        assert record.circuit
+        del self._ids[record.circuit.serial]
+        destination = record.circuit.traffic.destination
+        self._destinations[destination] -= 1
+        if not self._destinations[destination]:
+            del self._destinations[destination]
+        self.claims.remove(record.claims)
+
+    def put(self, record: Record) -> None:
+        """Make a record what readers see under its id."""
+        self._finished.pop(record.id, None)
+        if record.circuit is None:
+            self.admitted.pop(record.id, None)
+            self._finished[record.id] = record
+            if len(self._finished) > MOST_FINISHED:
+                self._finished.popitem(last=False)
+            return
+        self.admitted[record.id] = record
+        if record.expires_at:
+            heapq.heappush(self._expiries, (record.expires_at, record.id))
+        if len(self._expiries) > 2 * len(self.admitted) + 100:
+            self._expiries = sorted(
+                (r.expires_at, r.id) for r in self.admitted.values() if r.expires_at
+            )
+
+    def expired(self, now: float) -> list[Record]:
+        """The admitted requests whose time is up."""
+        due = {}
+        while self._expiries and self._expiries[0][0] <= now:
+            expires_at, request_id = heapq.heappop(self._expiries)
+            if (record := self.admitted.get(request_id)) and record.expires_at == expires_at:
+                due[request_id] = record
+        for record in due.values():  # still due, until a release succeeds
+            heapq.heappush(self._expiries, (record.expires_at or now, record.id))
+        return list(due.values())

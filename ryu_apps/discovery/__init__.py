@@ -1,0 +1,1 @@
+"""What is in the network, and what is up."""

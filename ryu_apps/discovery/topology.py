@@ -1,0 +1,210 @@
+"""The live view of the network: what discovery has found, with capacities from the file."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from flowrules.wiring import Attachment, Wiring
+from netmodel.network import SYSTEM_ENTRIES, Host, Link, Network, Switch
+from netmodel.placement import Arc
+
+log = logging.getLogger(__name__)
+
+#: (switch, port number)
+Port = tuple[str, int]
+
+
+class PortState(NamedTuple):
+    """Whether a port has a carrier. A new `mac` means that it is another interface altogether."""
+
+    up: bool
+    mac: str
+
+
+@dataclass
+class SwitchState:
+    """A switch that has connected at some time."""
+
+    dpid: int
+    tcam: int
+    up: bool = False
+    ports: dict[int, PortState] = field(default_factory=dict)
+
+
+class Topology:
+    """Holds what is known, and does no I/O. `revision` counts the changes.
+
+    `wiring` keeps the last known ports of links and hosts that are down, because installed
+    rules still refer to them. Of parallel cables between two switches, one is the link and the
+    others take over if it fails.
+    """
+
+    def __init__(self, declared: Network) -> None:
+        self.declared = declared
+        self.switches: dict[str, SwitchState] = {}
+        self.wiring = Wiring()
+        self.revision = 0
+        self.listeners: list[Callable[[], object]] = []
+        #: For each port that LLDP comes in on, the port that sends it.
+        self.heard: dict[Port, Port] = {}
+        self._names = {dpid: name for name, dpid in declared.dpids.items()}
+        self._declared_switches = {switch.name: switch for switch in declared.switches}
+        self._declared_links = {frozenset((link.a, link.b)): link for link in declared.links}
+        self.declared_hosts: dict[str, Host] = {host.name: host for host in declared.hosts}
+        self._host_names = {ip: name for name, ip in declared.addresses.items()}
+        self._hosts_at: dict[Port, set[str]] = {}
+
+    def changed(self) -> None:
+        """Tell the listeners."""
+        self.revision += 1
+        for listener in self.listeners:
+            listener()
+
+    def name_of(self, dpid: int) -> str:
+        """The file's name for a switch, or `s` and its datapath id."""
+        if dpid not in self._names:
+            taken = f"s{dpid}" in self._declared_switches or f"s{dpid}" in self.declared_hosts
+            self._names[dpid] = f"dp{dpid:016x}" if taken else f"s{dpid}"
+        return self._names[dpid]
+
+    def switch_up(
+        self, name: str, dpid: int, size: int | None, ports: dict[int, PortState]
+    ) -> None:
+        """A switch is ready. `size` is what it reports for table 0."""
+        tcam = (self._declared_switches.get(name) or Switch(name=name)).tcam
+        if size:
+            tcam = max(0, min(tcam, size - SYSTEM_ENTRIES))
+        switch = self.switches.setdefault(name, SwitchState(dpid, tcam))
+        switch.tcam, switch.up = tcam, True
+        for number in {*switch.ports, *ports}:
+            self._set_port(name, number, ports.get(number))
+        log.info("switch %s is up, with room for %d entries", name, tcam)
+        self.changed()
+
+    def switch_down(self, name: str) -> None:
+        """A switch has lost its connection to the controller."""
+        if name in self.switches and self.switches[name].up:
+            self.switches[name].up = False
+            log.warning("switch %s disconnected", name)
+            self.changed()
+
+    def set_port(self, switch: str, number: int, state: PortState | None) -> None:
+        """A port has changed; None if it is gone."""
+        if switch in self.switches and self.switches[switch].ports.get(number) != state:
+            self._set_port(switch, number, state)
+            self.changed()
+
+    def _set_port(self, switch: str, number: int, state: PortState | None) -> None:
+        ports, port = self.switches[switch].ports, (switch, number)
+        before = ports.pop(number, None)
+        if state:
+            ports[number] = state
+        replaced = before is not None and (state is None or state.mac != before.mac)
+        if replaced:
+            self._hosts_at.pop(port, None)
+        if replaced or not (state and state.up):
+            self._deafen(port)
+
+    def port_is_up(self, switch: str, number: int) -> bool:
+        """Whether a port had a carrier when its switch last spoke."""
+        state = self.switches[switch].ports.get(number) if switch in self.switches else None
+        return state is not None and state.up
+
+    def edge_ports(self, switch: str) -> list[int]:
+        """The ports that are up and lead to no switch."""
+        ports = self.switches[switch].ports
+        return [n for n, state in ports.items() if state.up and (switch, n) not in self.heard]
+
+    def hear(self, receiver: Port, sender: Port) -> None:
+        """LLDP has come in. A cable counts once it has been heard both ways."""
+        self.heard[receiver] = sender
+        if self.heard.get(sender) == receiver:
+            self._choose_cable(receiver[0], sender[0])
+            self.changed()
+
+    def fall_silent(self, port: Port) -> None:
+        """LLDP has stopped coming in."""
+        self._deafen(port)
+        self.changed()
+
+    def _deafen(self, port: Port) -> None:
+        if (peer := self.heard.pop(port, None)) and self.heard.get(peer) == port:
+            del self.heard[peer]
+            log.warning("link %s - %s is down", port[0], peer[0])
+            self._choose_cable(port[0], peer[0])
+
+    def _choose_cable(self, a: str, b: str) -> None:
+        if self.cable_is_up((a, b)):
+            return
+        for near, far in self.heard.items():
+            if (near[0], far[0]) == (a, b) and self.heard.get(far) == near:
+                self.wiring.ports[a, b], self.wiring.ports[b, a] = near[1], far[1]
+                return
+
+    def cable_is_up(self, arc: Arc) -> bool:
+        """Whether the link carries packets, as far as is known."""
+        (a, b), ports = arc, self.wiring.ports
+        if arc not in ports:
+            return False
+        near, far = (a, ports[a, b]), (b, ports[b, a])
+        return self.heard.get(near) == far and self.heard.get(far) == near
+
+    def link_is_up(self, link: Link) -> bool:
+        """Whether new traffic can be routed over the link."""
+        connected = self.switches[link.a].up and self.switches[link.b].up
+        return connected and self.cable_is_up((link.a, link.b))
+
+    def links(self) -> list[Link]:
+        """Every link ever found, once."""
+        return [
+            self._declared_links.get(frozenset((a, b))) or Link(a=a, b=b)
+            for a, b in sorted(self.wiring.ports)
+            if a < b
+        ]
+
+    def host_name(self, address: str) -> str:
+        """The file's name for the host at an address; a learned host goes by the address."""
+        return self._host_names.get(address, address)
+
+    def hosts_at(self, port: Port) -> set[str]:
+        """The hosts behind a port."""
+        return self._hosts_at.get(port, set())
+
+    def attach(self, name: str, attachment: Attachment) -> None:
+        """A host has been located."""
+        if before := self.wiring.hosts.get(name):
+            self.hosts_at((before.switch, before.port)).discard(name)
+        self.wiring.hosts[name] = attachment
+        self._hosts_at.setdefault((attachment.switch, attachment.port), set()).add(name)
+        log.info("host %s is on port %d of %s", name, attachment.port, attachment.switch)
+        self.changed()
+
+    def host_is_up(self, name: str) -> bool:
+        """Whether a host is still on the port where it was found, and the port has a carrier."""
+        host = self.wiring.hosts.get(name)
+        if host is None:
+            return False
+        port = host.switch, host.port
+        return name in self.hosts_at(port) and self.port_is_up(*port)
+
+    def usable(self) -> Network:
+        """What new traffic can be routed on, in an order that discovery does not affect."""
+        switches = sorted(self.switches.items(), key=lambda item: item[1].dpid)
+        up = {
+            "switches": tuple(Switch(name=n, tcam=s.tcam) for n, s in switches if s.up),
+            "links": tuple(filter(self.link_is_up, self.links())),
+        }
+        # Unchecked, since a declared host may be on a switch that is down.
+        declared = {name: getattr(self.declared, name) for name in Network.model_fields}
+        return Network.model_construct(None, **{**declared, **up})
+
+    def missing(self) -> list[str]:
+        """What the file declares and discovery has not found up."""
+        up = {name for name, switch in self.switches.items() if switch.up}
+        declared = self.declared
+        return [
+            *(f"switch {s.name}" for s in declared.switches if s.name not in up),
+            *(f"link {k.a} - {k.b}" for k in declared.links if not self.cable_is_up((k.a, k.b))),
+            *(f"host {h.name}" for h in declared.hosts if not self.host_is_up(h.name)),
+        ]

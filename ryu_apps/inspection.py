@@ -1,0 +1,158 @@
+"""What the controller shows: the topology, a switch's tables, and a request's trace."""
+
+from typing import cast
+
+from flowrules import numbering
+from flowrules.rules import ANY_PORT, Flow, Group, Rule, spell
+from flowrules.trace import Tracer, sample
+from flowrules.traffic import Traffic
+from netmodel.api import TablesView, TopologyView, TraceView, WalkView
+from netmodel.placement import Leg
+from netmodel.units import to_mbps
+from ryu_apps.admission.deployer import Deployer
+from ryu_apps.admission.records import Record
+from ryu_apps.openflow.tables import (
+    Counters,
+    is_ours,
+    read_group_counters,
+    read_meter_counters,
+    read_rules,
+)
+
+
+def topology_view(deployer: Deployer) -> TopologyView:
+    """The network as discovered, with what is booked on it."""
+    topology, usage = deployer.topology, deployer.ledger.usage
+    ports = topology.wiring.ports
+    declared = topology.declared_hosts
+
+    def booked(*resource: str) -> float:
+        return to_mbps(usage(*resource)[0])
+
+    return {
+        "duplex": topology.declared.duplex,
+        "switches": [
+            {
+                "name": name,
+                "dpid": s.dpid,
+                "up": s.up,
+                "entries": usage("table", name)[0],
+                "tcam": s.tcam,
+            }
+            for name, s in sorted(topology.switches.items(), key=lambda item: item[1].dpid)
+        ],
+        "links": [
+            {
+                "a": link.a,
+                "b": link.b,
+                "a_port": ports[link.a, link.b],
+                "b_port": ports[link.b, link.a],
+                "up": topology.link_is_up(link),
+                "mbps": link.mbps,
+                "delay_ms": link.delay_ms,
+                "booked_ab_mbps": booked("link", link.a, link.b),
+                "booked_ba_mbps": booked("link", link.b, link.a),
+            }
+            for link in topology.links()
+        ],
+        "hosts": [
+            {
+                "name": name,
+                "ip": host.ip,
+                "mac": host.mac,
+                "switch": host.switch,
+                "port": host.port,
+                "up": topology.host_is_up(name),
+                "mbps": declared[name].mbps if name in declared else None,
+                "booked_up_mbps": booked("uplink", name),
+                "booked_down_mbps": booked("downlink", name),
+            }
+            for name, host in sorted(topology.wiring.hosts.items(), key=lambda h: (len(h[0]), h[0]))
+        ],
+        "servers": [],
+    }
+
+
+def tables_view(deployer: Deployer, switch: str) -> TablesView:
+    """Flows, groups, meters and their counters, read from the switch."""
+    channel = deployer.installer.switches.channel(switch)
+    rules = read_rules(channel)
+    group_counters, meter_counters = read_group_counters(channel), read_meter_counters(channel)
+    view: TablesView = {"switch": switch, "flows": [], "groups": [], "meters": []}
+    for rule, counters in rules.items():
+        serial = numbering.owner(rule) if is_ours(rule) else None
+        request = deployer.registry.id_of(serial)
+        if isinstance(rule, Flow):
+            view["flows"].append(
+                {
+                    "request": request,
+                    "owner": {None: "foreign", numbering.SYSTEM: "system"}.get(serial, "request"),
+                    "table": rule.table,
+                    "priority": rule.priority,
+                    "cookie": f"{rule.cookie:#x}",
+                    "match": dict(rule.match),
+                    "actions": list(map(spell, rule.actions)),
+                    "meter": rule.meter or None,
+                    "packets": counters.packets,
+                    "bytes": counters.bytes,
+                }
+            )
+        elif isinstance(rule, Group):
+            counters = group_counters.get(rule.id, Counters())
+            buckets = [
+                [
+                    *([] if b.watch_port == ANY_PORT else [f"watch:{b.watch_port}"]),
+                    *map(spell, b.actions),
+                ]
+                for b in rule.buckets
+            ]
+            view["groups"].append(
+                {
+                    "request": request,
+                    "id": rule.id,
+                    "type": rule.type,
+                    "buckets": buckets,
+                    "packets": counters.packets,
+                    "bytes": counters.bytes,
+                }
+            )
+        else:
+            counters = meter_counters.get(rule.id, Counters())
+            view["meters"].append(
+                {
+                    "request": request,
+                    "id": rule.id,
+                    "mbps": to_mbps(rule.kbps),
+                    "burst_kbit": rule.burst_kbit,
+                    "packets": counters.packets,
+                    "bytes": counters.bytes,
+                    "dropped_packets": counters.dropped_packets,
+                    "dropped_bytes": counters.dropped_bytes,
+                }
+            )
+    view["flows"].sort(key=lambda flow: (flow["table"], -flow["priority"], flow["cookie"]))
+    return view
+
+
+def trace_view(deployer: Deployer, record: Record) -> TraceView:
+    """Walk a packet of an active request through the tables that the switches hold now."""
+    assert record.circuit and record.placement
+    topology = deployer.topology
+
+    def tables(switch: str) -> list[Rule]:
+        return list(read_rules(deployer.installer.switches.channel(switch)))
+
+    tracer = Tracer(tables, topology.wiring, topology.port_is_up)
+
+    def walk(leg: Leg, traffic: Traffic) -> WalkView:
+        origin = topology.wiring.hosts[leg.origin.name]
+        hops, deliveries = tracer.walk(origin.switch, sample(traffic, origin.port))
+        delivered = [delivery.host for delivery in deliveries]
+        ok = sorted(delivered) == sorted(target.name for target in leg.targets)
+        return {"hops": hops, "delivered": delivered, "ok": ok}
+
+    forward, *back = record.placement.route.legs
+    view = cast(TraceView, {"id": record.id, **walk(forward, record.circuit.traffic)})
+    if back:
+        view["reverse"] = walk(back[0], record.circuit.traffic.replies())
+    return view

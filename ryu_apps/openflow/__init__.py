@@ -1,0 +1,1 @@
+"""Talking OpenFlow 1.3 to switches."""

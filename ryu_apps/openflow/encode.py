@@ -1,0 +1,121 @@
+"""Edits as OpenFlow 1.3 messages.
+
+The framework's message objects cost more to build than a decision does to make, so the three
+kinds of modification are packed here. Tests read them back with the framework's parser.
+"""
+
+import socket
+import struct
+from collections.abc import Iterable
+from functools import lru_cache
+
+from flowrules.diff import Edit
+from flowrules.rules import ANY_PORT, Action, Field, Flow, Group, Meter
+
+_VERSION = 4
+_FLOW_MOD, _GROUP_MOD, _BARRIER, _METER_MOD = 14, 15, 20, 29
+_FLOW_ADD, _FLOW_DELETE_STRICT = 0, 4
+_COMMANDS = {"add": 0, "modify": 1, "delete": 2}
+_METER_FLAGS = 0b1101  # kbit/s, with a burst, with counters
+_NONE = 0xFFFFFFFF
+_WHOLE_PACKET = 0xFFFF
+
+GROUP_TYPES = ("all", "select", "indirect", "fast_failover")
+
+#: The OXM number and the width in bytes of each field.
+_OXM = {
+    "in_port": (0, 4),
+    "eth_dst": (3, 6),
+    "eth_src": (4, 6),
+    "eth_type": (5, 2),
+    "ip_proto": (10, 1),
+    "ipv4_src": (11, 4),
+    "ipv4_dst": (12, 4),
+    "tcp_src": (13, 2),
+    "tcp_dst": (14, 2),
+    "udp_src": (15, 2),
+    "udp_dst": (16, 2),
+}
+
+_HEADER = struct.Struct("!BBHI")
+_FLOW = struct.Struct("!QQBBHHHIIIH2xHH")
+
+
+def barrier(xid: int) -> bytes:
+    """A barrier request."""
+    return _HEADER.pack(_VERSION, _BARRIER, _HEADER.size, xid)
+
+
+def message(edit: Edit, xid: int) -> bytes:
+    """The flow-mod, group-mod or meter-mod for an edit."""
+    verb, rule = edit
+    if isinstance(rule, Flow):
+        kind, body = _FLOW_MOD, _flow(rule, verb == "delete")
+    elif isinstance(rule, Group):
+        kind, body = _GROUP_MOD, _group(rule, verb)
+    else:
+        kind, body = _METER_MOD, _meter(rule, verb)
+    return _HEADER.pack(_VERSION, kind, _HEADER.size + len(body), xid) + body
+
+
+def _flow(flow: Flow, delete: bool) -> bytes:
+    # An add replaces an entry with the same match in one step, so it serves to modify too.
+    command = _FLOW_DELETE_STRICT if delete else _FLOW_ADD
+    fields = b"".join(map(_field, flow.match))
+    body = _FLOW.pack(
+        flow.cookie, 0, flow.table, command, 0, 0, flow.priority, _NONE, ANY_PORT, _NONE, 0,
+        1, 4 + len(fields),
+    )  # fmt: skip
+    body += _padded(fields)
+    if flow.meter and not delete:
+        body += struct.pack("!HHI", 6, 8, flow.meter)
+    if flow.actions and not delete:
+        actions = _actions(flow.actions)
+        body += struct.pack("!HH4x", 4, 8 + len(actions)) + actions
+    return body
+
+
+def _group(group: Group, verb: str) -> bytes:
+    body = struct.pack("!HBxI", _COMMANDS[verb], GROUP_TYPES.index(group.type), group.id)
+    for bucket in group.buckets if verb != "delete" else ():
+        actions = _actions(bucket.actions)
+        body += struct.pack("!HHII4x", 16 + len(actions), 0, bucket.watch_port, _NONE) + actions
+    return body
+
+
+def _meter(meter: Meter, verb: str) -> bytes:
+    body = struct.pack("!HHI", _COMMANDS[verb], _METER_FLAGS, meter.id)
+    if verb != "delete":
+        body += struct.pack("!HHII4x", 1, 16, min(meter.kbps, _NONE), min(meter.burst_kbit, _NONE))
+    return body
+
+
+def _actions(actions: Iterable[Action]) -> bytes:
+    return b"".join(map(_action, actions))
+
+
+@lru_cache(maxsize=4096)
+def _action(action: Action) -> bytes:
+    name, value = action
+    if name == "output":
+        return struct.pack("!HHIH6x", 0, 16, value, _WHOLE_PACKET)
+    if name == "group":
+        return struct.pack("!HHI", 22, 8, value)
+    field = _padded(_field(action))
+    return struct.pack("!HH", 25, 4 + len(field)) + field
+
+
+@lru_cache(maxsize=4096)
+def _field(field: Field) -> bytes:
+    name, value = field
+    number, width = _OXM[name]
+    if isinstance(value, int):
+        raw = value.to_bytes(width, "big")
+    else:
+        raw = bytes.fromhex(value.replace(":", "")) if width == 6 else socket.inet_aton(value)
+    return struct.pack("!HBB", 0x8000, number << 1, width) + raw
+
+
+def _padded(fields: bytes) -> bytes:
+    """Fields follow a four-byte header, and the two together end on an eight-byte boundary."""
+    return fields + bytes(-(4 + len(fields)) % 8)

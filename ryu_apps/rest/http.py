@@ -1,0 +1,137 @@
+"""From WSGI to handlers and back: routing, JSON, and errors as status codes."""
+
+import json
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import pydantic_core
+from pydantic import ConfigDict
+from routes import Mapper
+from webob import Request, Response
+
+from netmodel.api import ErrorView
+from netmodel.errors import InputError, Problem, SluiceError, shorten
+from netmodel.fields import Model
+
+log = logging.getLogger(__name__)
+
+MAX_BODY_BYTES = 8 * 1024 * 1024
+
+
+class HttpError(SluiceError):
+    """A failure with a status of its own."""
+
+    def __init__(self, status: int, message: str, **headers: str) -> None:
+        super().__init__(message)
+        self.status = status
+        self.headers = headers
+
+
+class Query(Model):
+    """Query parameters, which arrive as text. This base takes none."""
+
+    model_config = ConfigDict(strict=False)
+
+
+class Call(NamedTuple):
+    """A request to the API, validated."""
+
+    path: dict[str, str]
+    query: Any
+    body: Any
+
+
+class Route(NamedTuple):
+    """One operation of the API."""
+
+    method: str
+    path: str
+    handler: Callable[[Call], Response]
+    query: type[Query] = Query
+    body: type[Model] | None = None
+
+
+def reply(body: Any, status: int = 200, **headers: str) -> Response:
+    """A JSON response."""
+    response = Response(pydantic_core.to_json(body), status, content_type="application/json")
+    response.headers.update(headers)
+    return response
+
+
+class Application:
+    """A WSGI application over a table of routes."""
+
+    def __init__(self, routes: Sequence[Route]) -> None:
+        self._mapper = Mapper()
+        self._routes: dict[str, dict[str, Route]] = {}
+        for route in routes:
+            if route.path not in self._routes:
+                self._mapper.connect(route.path, route.path)
+            self._routes.setdefault(route.path, {})[route.method] = route
+
+    def __call__(self, environ: dict[str, Any], start_response: Any) -> Iterable[bytes]:
+        body: Iterable[bytes] = self._respond(Request(environ))(environ, start_response)
+        return body
+
+    def _respond(self, request: Request) -> Response:
+        try:
+            return self._dispatch(request)
+        except InputError as error:
+            problems: ErrorView = {
+                "error": str(error),
+                "problems": [{"field": p.field, "message": p.message} for p in error.problems],
+            }
+            return reply(problems, 422)
+        except HttpError as error:
+            return reply({"error": str(error)}, error.status, **error.headers)
+        except SluiceError as error:
+            return reply({"error": str(error)}, 503)
+        except Exception:
+            log.exception("%s %r failed", request.method, request.environ.get("PATH_INFO"))
+            return reply({"error": "internal error; the controller's log has the details"}, 500)
+
+    def _dispatch(self, request: Request) -> Response:
+        try:
+            path, parameters = request.path_info, request.GET.mixed()
+        except UnicodeDecodeError:
+            raise HttpError(400, "the URL is not UTF-8") from None
+        found = self._mapper.routematch(path)
+        if found is None:
+            raise HttpError(404, f"there is nothing at {shorten(path)}")
+        values, matched = found
+        methods = self._routes[matched.name]
+        route = methods.get("GET" if request.method == "HEAD" else request.method)
+        if route is None:
+            allowed = ", ".join(methods)
+            raise HttpError(405, f"{matched.name} takes {allowed}", Allow=allowed)
+        query = route.query.parse(parameters)
+        body = route.body.parse(_read_json(request)) if route.body else None
+        return route.handler(Call(values, query, body))
+
+
+def _read_json(request: Request) -> Any:
+    too_large = HttpError(413, f"the body is over {MAX_BODY_BYTES} bytes", Connection="close")
+    if (request.content_length or 0) > MAX_BODY_BYTES:
+        raise too_large
+    try:
+        raw = request.environ["wsgi.input"].read(MAX_BODY_BYTES + 1)
+    except OSError:
+        raise HttpError(400, "the body was cut short", Connection="close") from None
+    if len(raw) > MAX_BODY_BYTES:
+        raise too_large
+    try:
+        return json.loads(raw, object_pairs_hook=_without_repeats)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise HttpError(400, f"the body is not JSON: {error}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in fields:
+            raise InputError(Problem((shorten(name),), "is given twice"))
+        fields[name] = value
+    return fields

@@ -1,0 +1,100 @@
+"""`sluice request ...`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from netmodel.decision import State
+from netmodel.request import Request
+from sluice.cli import render
+from sluice.cli.options import JsonOption, with_client
+from sluice.client import Client
+
+app = typer.Typer(no_args_is_help=True, help="Submit, list, show and release requests.")
+
+IdArgument = Annotated[str, typer.Argument(metavar="ID", help="The request's id.")]
+
+#: The exit status of a rejection, apart from errors (1) and misuse (2).
+REJECTED = 3
+
+
+@app.command()
+@with_client
+def add(
+    client: Client,
+    source: Annotated[str, typer.Argument(help="A host's name or address.")],
+    destinations: Annotated[list[str], typer.Argument(help="More than one makes it multicast.")],
+    mbps: Annotated[float, typer.Option(help="The rate to reserve.")],
+    request_id: Annotated[str | None, typer.Option("--id", help="Allotted if absent.")] = None,
+    reverse_mbps: Annotated[float | None, typer.Option(help="Reserve the way back too.")] = None,
+    protocol: Annotated[str | None, typer.Option(help="tcp, udp or icmp.")] = None,
+    src_port: Annotated[int | None, typer.Option(help="Match this source port.")] = None,
+    dst_port: Annotated[int | None, typer.Option(help="Match this destination port.")] = None,
+    group: Annotated[str | None, typer.Option(help="The multicast address.")] = None,
+    max_delay_ms: Annotated[float | None, typer.Option(help="Bound the one-way delay.")] = None,
+    duration_s: Annotated[float | None, typer.Option(help="Release after this long.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only decide.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Submit a request. Exits with status 3 if it is rejected."""
+    fields: dict[str, Any] = {
+        "id": request_id,
+        "source": source,
+        "destinations": destinations,
+        "mbps": mbps,
+        "reverse_mbps": reverse_mbps,
+        "match": {"protocol": protocol, "src_port": src_port, "dst_port": dst_port},
+        "group": group,
+        "max_delay_ms": max_delay_ms,
+        "duration_s": duration_s,
+    }
+    decision = client.submit(Request.parse(fields), dry_run)
+    (render.print_json if as_json else render.print_decision)(decision)
+    if decision["state"] == "rejected":
+        raise typer.Exit(REJECTED)
+
+
+@app.command("list")
+@with_client
+def list_(
+    client: Client,
+    state: Annotated[State | None, typer.Option(help="Only requests in this state.")] = None,
+    switch: Annotated[str | None, typer.Option(help="Only those with entries there.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List requests, oldest first."""
+    views = list(client.requests(state, switch=switch))
+    if as_json:
+        render.print_json({"requests": views})
+    elif views:
+        render.print_requests(views)
+    else:
+        print("No requests.")
+
+
+@app.command()
+@with_client
+def show(client: Client, request_id: IdArgument, as_json: JsonOption = False) -> None:
+    """Show one request."""
+    (render.print_json if as_json else render.print_decision)(client.request(request_id))
+
+
+@app.command()
+@with_client
+def rm(
+    client: Client,
+    request_ids: Annotated[list[str], typer.Argument(metavar="ID...", help="The requests' ids.")],
+    as_json: JsonOption = False,
+) -> None:
+    """Release requests."""
+    for request_id in request_ids:
+        client.request(request_id)  # a mistyped id stops the command before anything is released
+    pending = {request_id: client.release(request_id) for request_id in request_ids}
+    if as_json:
+        render.print_json(
+            {"released": request_ids, "pending_switches": sorted(set().union(*pending.values()))}
+        )
+        return
+    for request_id, switches in pending.items():
+        note = f"; {', '.join(switches)} will lose its rules on reconnecting" if switches else ""
+        print(f"{request_id}: released{note}")

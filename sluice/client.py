@@ -1,0 +1,151 @@
+"""A typed client for the REST API, on the standard library alone."""
+
+import http.client
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+from urllib.parse import quote, urlencode, urlsplit
+
+from netmodel.api import (
+    BatchView,
+    HealthView,
+    RequestPage,
+    RequestView,
+    TablesView,
+    TopologyView,
+    TraceView,
+)
+from netmodel.decision import State
+from netmodel.errors import SluiceError
+from netmodel.request import Request
+
+DEFAULT_URL = "http://127.0.0.1:8080"
+
+RequestLike = Request | Mapping[str, Any]
+
+
+class Unreachable(SluiceError):
+    """No controller answered."""
+
+
+class ApiError(SluiceError):
+    """The controller refused a call. A rejected request is a decision, not an error."""
+
+    def __init__(self, status: int, body: Any) -> None:
+        message = body.get("error") if isinstance(body, dict) else None
+        super().__init__(message or f"the server answered with status {status}")
+        self.status = status
+        self.body = body
+
+
+class Client:
+    """Calls one controller. It keeps no connection open, so threads may share it."""
+
+    def __init__(self, url: str = DEFAULT_URL, timeout_s: float = 300) -> None:
+        self.url = url if "://" in url else f"http://{url}"
+        self.timeout_s = timeout_s
+        try:
+            parts = urlsplit(self.url)
+            self._host, self._port, self._prefix = (
+                parts.hostname,
+                parts.port,
+                parts.path.rstrip("/"),
+            )
+        except ValueError:
+            self._host = None
+        if not self._host or parts.scheme != "http":
+            raise SluiceError(f"expected a URL such as {DEFAULT_URL}, not {url!r}")
+
+    def submit(self, request: RequestLike, dry_run: bool = False) -> RequestView:
+        """Ask for a request to be carried. The decision's `state` says whether it is."""
+        path = "/v1/requests?dry_run=true" if dry_run else "/v1/requests"
+        decision: RequestView = self._call("POST", path, _plain(request), also=409)
+        return decision
+
+    def submit_batch(self, requests: Iterable[RequestLike]) -> BatchView:
+        """Have requests decided together, as one time slot."""
+        batch: BatchView = self._call(
+            "POST", "/v1/batches", {"requests": list(map(_plain, requests))}
+        )
+        return batch
+
+    def requests(self, state: State | None = None, **filters: str | None) -> Iterator[RequestView]:
+        """Every request that passes the filters: `state`, `source`, `destination`, `switch`."""
+        query = {name: value for name, value in {"state": state, **filters}.items() if value}
+        offset: int | None = 0
+        while offset is not None:
+            page: RequestPage = self._call(
+                "GET", f"/v1/requests?{urlencode({**query, 'offset': offset})}"
+            )
+            yield from page["requests"]
+            offset = page["next_offset"]
+
+    def request(self, request_id: str) -> RequestView:
+        """One request."""
+        decision: RequestView = self._call("GET", _request_path(request_id))
+        return decision
+
+    def release(self, request_id: str) -> list[str]:
+        """End a request. Returns the switches that keep its rules until they reconnect."""
+        answer = self._call("DELETE", _request_path(request_id))
+        return list(answer["pending_switches"]) if answer else []
+
+    def trace(self, request_id: str) -> TraceView:
+        """A packet of the request, walked through the switches' tables."""
+        trace: TraceView = self._call("GET", f"{_request_path(request_id)}/trace")
+        return trace
+
+    def topology(self) -> TopologyView:
+        """The network as discovered."""
+        topology: TopologyView = self._call("GET", "/v1/topology")
+        return topology
+
+    def flows(self, switch: str) -> TablesView:
+        """The flows, groups and meters of a switch."""
+        tables: TablesView = self._call("GET", f"/v1/switches/{quote(switch, safe='')}/flows")
+        return tables
+
+    def health(self) -> HealthView:
+        """Whether the controller is ready."""
+        health: HealthView = self._call("GET", "/healthz", also=503)
+        return health
+
+    def _call(self, method: str, path: str, body: Any = None, also: int | None = None) -> Any:
+        status, answer = self.send(
+            method, path, None if body is None else json.dumps(body).encode()
+        )
+        failed = isinstance(answer, dict) and "error" in answer
+        if status >= 300 and (status != also or failed):
+            raise ApiError(status, answer)
+        return answer
+
+    def send(self, method: str, path: str, body: bytes | None = None) -> tuple[int, Any]:
+        """Make any call. Returns the status and the decoded body, whatever they are."""
+        assert self._host
+        connection = http.client.HTTPConnection(self._host, self._port, timeout=self.timeout_s)
+        try:
+            connection.request(
+                method, self._prefix + path, body, {"Content-Type": "application/json"}
+            )
+            response = connection.getresponse()
+            raw = response.read()
+            return response.status, json.loads(raw) if raw else None
+        except (OSError, http.client.HTTPException) as error:
+            raise Unreachable(
+                f"no controller answers at {self.url} ({error}); start one with `sluice up mesh`, "
+                "or name another with --url"
+            ) from None
+        except ValueError:
+            raise Unreachable(f"the server at {self.url} is not a Sluice controller") from None
+        finally:
+            connection.close()
+
+
+def _request_path(request_id: str) -> str:
+    return f"/v1/requests/{quote(request_id, safe='')}"
+
+
+def _plain(request: RequestLike) -> Mapping[str, Any]:
+    if isinstance(request, Request):
+        return request.model_dump(mode="json", exclude_defaults=True)
+    return request
