@@ -1,0 +1,23 @@
+"""`sluice demo`."""
+
+from typing import Annotated
+
+import typer
+
+from sluice.cli.options import DEFAULT_STATE, StateOption
+
+
+def demo(
+    keep: Annotated[
+        bool, typer.Option("--keep", help="Leave it running afterwards, until interrupted.")
+    ] = False,
+    state: StateOption = DEFAULT_STATE,
+    listen: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Default: a free port, or 8080 with --keep."),
+    ] = None,
+) -> None:
+    """Start a lab, admit requests, measure their traffic, show the tables, and clean up."""
+    from sluice.demo import run_demo
+
+    run_demo(state if keep else None, listen or f"127.0.0.1:{8080 if keep else 0}")

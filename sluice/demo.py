@@ -1,0 +1,134 @@
+"""A guided run on the `mesh` example. Every figure in it is measured as it goes."""
+
+import json
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mininet_topos.probe import Received, Receiver, Sender
+from mininet_topos.process import require_lab
+from mininet_topos.running import RunningLab
+from netmodel.api import RequestView
+from netmodel.errors import SluiceError
+from sluice.cli import render
+from sluice.client import Client
+
+_H4 = "10.0.0.4"
+
+
+def run_demo(keep_in: Path | None, listen: str) -> None:
+    """Give the tour. With a folder to keep its state in, leave the network up afterwards."""
+    require_lab()
+    started = time.monotonic()
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    with ExitStack() as stack:
+        state = keep_in or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sluice-")))
+        _heading("Start the controller and a lab of four switches")
+        client, process = stack.enter_context(_network(state, listen))
+        tour = _Tour(client, RunningLab(state))
+        for step in (tour.unicast, tour.multicast, tour.rejection, tour.tables):
+            step()
+        if keep_in:
+            _heading(f"Sluice stays at {client.url} until you press Ctrl-C")
+            print(f"Try: sluice request list --url {client.url}", flush=True)
+            with suppress(KeyboardInterrupt):
+                process.wait()
+        else:
+            tour.release()
+    print(f"The lab is gone. That took {time.monotonic() - started:.0f} s.")
+
+
+@contextmanager
+def _network(state: Path, listen: str) -> Iterator[tuple[Client, "subprocess.Popen[str]"]]:
+    argv = [
+        sys.executable,
+        "-Pm",
+        "sluice",
+        "up",
+        "mesh",
+        "--state",
+        str(state),
+        "--listen",
+        listen,
+    ]
+    with subprocess.Popen(argv, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            assert process.stdout
+            banner = re.match(r"Sluice is at (\S+); ([^.]+)", process.stdout.readline())
+            if banner is None:
+                raise SluiceError("the demo's network did not start")
+            print(f"Discovered {banner[2]}. REST is at {banner[1]}.")
+            yield Client(banner[1]), process
+        finally:
+            process.terminate()
+
+
+def _heading(text: str) -> None:
+    print(f"\n== {text}", flush=True)
+
+
+class _Tour:
+    def __init__(self, client: Client, lab: RunningLab) -> None:
+        self.client = client
+        self.lab = lab
+
+    def _submit(self, expected: str, **request: Any) -> RequestView:
+        print(f"POST /v1/requests {json.dumps(request)}")
+        decision = self.client.submit(request)
+        render.print_decision(decision)
+        if decision["state"] != expected:
+            raise SluiceError(f"the demo expected {decision['id']} to be {expected}")
+        return decision
+
+    def _udp(self, port: int, mbps: float, seconds: float) -> tuple[int, Received]:
+        with Receiver(self.lab, "h4", port) as receiver:
+            return Sender(self.lab, "h1", _H4, port, mbps, seconds).finish(), receiver.finish()
+
+    def unicast(self) -> None:
+        _heading("Admit a unicast request")
+        sent, received = self._udp(5001, 1, 0.3)
+        print(f"Before admission, h4 receives {received.count} of {sent} datagrams from h1.")
+        match = {"protocol": "udp", "dst_port": 5001}
+        self._submit("active", id="video", source="h1", destinations=["h4"], mbps=10, match=match)
+        _, received = self._udp(5001, 30, 2.5)
+        print(f"h1 offers 30 Mbit/s, and h4 receives {received.mbps:.1f}.")
+
+    def multicast(self) -> None:
+        _heading("Admit a multicast request")
+        members = ["h2", "h4", "h5"]
+        group = self._submit("active", id="tv", source="h1", destinations=members, mbps=5)["group"]
+        with ExitStack() as stack:
+            receivers = {
+                host: stack.enter_context(Receiver(self.lab, host, 5002, group))
+                for host in (*members, "h3")
+            }
+            sent = Sender(self.lab, "h1", group, 5002, 4, 1.5).finish()
+            for host, receiver in receivers.items():
+                note = "" if host in members else " (it joined the group, but was not admitted)"
+                print(f"{host} receives {receiver.finish().count} of {sent} datagrams{note}.")
+
+    def rejection(self) -> None:
+        _heading("Fill the links, and be turned away")
+        self._submit("active", id="backup", source="h5", destinations=["h6"], mbps=45)
+        self._submit("rejected", id="too-much", source="h5", destinations=["h4"], mbps=45)
+
+    def tables(self) -> None:
+        _heading("Read the tables back from the switches")
+        for switch in self.client.topology()["switches"]:
+            render.print_tables(self.client.flows(switch["name"]))
+        render.print_trace(self.client.trace("tv"))
+
+    def release(self) -> None:
+        _heading("Release everything")
+        for request in list(self.client.requests("active")):
+            self.client.release(request["id"])
+        sent, received = self._udp(5001, 1, 0.3)
+        print(f"After release, h4 receives {received.count} of {sent} datagrams from h1.")
