@@ -1,0 +1,183 @@
+"""A real controller, and a lab for it, as live tests and benchmarks use them."""
+
+import re
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from mininet_topos.process import LabProcess
+from mininet_topos.running import RunningLab
+from netmodel.network import SYSTEM_ENTRIES, Network
+from sluice.client import Client, Unreachable
+from sluice.networks import load_network
+from tests.waiting import wait_for
+
+SLUICE = [sys.executable, "-m", "sluice"]
+START_S = 60
+
+
+def free_ports(count):
+    """Distinct loopback ports that nothing listens on."""
+    with ExitStack() as stack:
+        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [listener.getsockname()[1] for listener in held]
+
+
+class ControllerProcess:
+    """`sluice controller` on ports that it keeps across restarts."""
+
+    def __init__(self, state, network_path=None, *flags):
+        self.state = Path(state)
+        rest, openflow = free_ports(2)
+        self.url = f"http://127.0.0.1:{rest}"
+        self.openflow = ("127.0.0.1", openflow)
+        self.client = Client(self.url, timeout_s=60)
+        self.process = None
+        self._log_path = self.state / f"controller-{rest}.log"
+        self._argv = [
+            *SLUICE,
+            "controller",
+            f"--state={state}",
+            f"--listen=127.0.0.1:{rest}",
+            f"--openflow=127.0.0.1:{openflow}",
+            *([f"--network={network_path}"] if network_path else []),
+            *flags,
+        ]
+
+    @property
+    def log(self):
+        """All that it has printed, in every run."""
+        return self._log_path.read_text()
+
+    def start(self):
+        """Start it, and wait until it answers."""
+        assert self.process is None, "the controller is running already"
+        self.state.mkdir(parents=True, exist_ok=True)
+        with self._log_path.open("a") as log:
+            self.process = subprocess.Popen(
+                self._argv, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+            )
+        try:
+            wait_for(self._answers, START_S, "the controller to answer")
+        except BaseException:
+            self.kill()
+            raise
+        return self
+
+    def _answers(self):
+        assert self.process.poll() is None, f"the controller exited:\n{self.log}"
+        try:
+            return self.client.health()
+        except Unreachable:
+            return None
+
+    def stop(self):
+        """End it with SIGTERM, and fail if it ever printed a traceback."""
+        if self.process:
+            self.process.terminate()
+            try:
+                self.process.wait(15)
+            finally:
+                self.kill()
+        assert "Traceback" not in self.log, self.log
+
+    def kill(self):
+        """End it with SIGKILL."""
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+            self.process = None
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.stop()
+
+
+class Testbed:
+    """A controller and its lab. `network` is a network file's content, its path or an example."""
+
+    __test__ = False  # pytest would collect it by its name
+
+    def __init__(self, network, folder, *flags):
+        folder.mkdir(parents=True, exist_ok=True)
+        described = Network.parse(network) if isinstance(network, dict) else load_network(network)
+        self.network = described.with_hosts()
+        self.switches = [switch.name for switch in self.network.switches]
+        self.state = folder / "state"
+        path = folder / "network.json"
+        path.write_text(self.network.model_dump_json(exclude_defaults=True))
+        self.controller = ControllerProcess(self.state, path, *flags)
+        self.client = self.controller.client
+
+    def __enter__(self):
+        with ExitStack() as stack:
+            stack.enter_context(self.controller)
+            stack.enter_context(LabProcess(self.network, self.state, [self.controller.openflow]))
+            self.lab = RunningLab(self.state)
+            self.wait_discovered()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        self._stack.close()
+
+    def wait_discovered(self):
+        """Wait until the controller sees every switch, link and host up."""
+
+        def complete():
+            seen = self.client.topology()
+            return all(
+                sum(item["up"] for item in seen[kind]) >= len(getattr(self.network, kind))
+                for kind in ("switches", "links", "hosts")
+            )
+
+        wait_for(complete, START_S, "discovery")
+
+    def run(self, node, *argv, timeout_s=30):
+        """Run a command in a host or beside a switch, and return the finished process."""
+        command = self.lab.command(node, [str(word) for word in argv])
+        return subprocess.run(command, capture_output=True, text=True, timeout=timeout_s)
+
+    def ofctl(self, switch, command, *args):
+        """The output of `ovs-ofctl COMMAND BRIDGE ARGS...`, which must succeed."""
+        done = self.run(
+            switch, "ovs-ofctl", "-OOpenFlow13", command, self.lab.bridge(switch), *args
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def entries(self):
+        """The flows on each switch, less the system's. As in a decision, zeros are left out."""
+        counts = {
+            switch: self.ofctl(switch, "dump-flows").count("actions=") - SYSTEM_ENTRIES
+            for switch in self.switches
+        }
+        return {switch: count for switch, count in counts.items() if count}
+
+    def bookings(self):
+        """Each switch, link and host on which the controller has something booked."""
+        seen = self.client.topology()
+        return [
+            item
+            for item in (*seen["switches"], *seen["links"], *seen["hosts"])
+            if any(item[key] for key in item if key == "entries" or key.startswith("booked_"))
+        ]
+
+    def assert_empty(self):
+        """Fail if any flow, group, meter or booking is left."""
+        assert not (left := self.entries()), f"flows are left: {left}"
+        for switch in self.switches:
+            tables = self.ofctl(switch, "dump-groups") + self.ofctl(switch, "dump-meters")
+            assert not re.search(r"group_id=|meter=", tables), f"{switch} keeps {tables}"
+        assert not (booked := self.bookings()), f"bookings are left: {booked}"
+
+    def reset(self):
+        """Release every request, and check that nothing is left."""
+        for view in list(self.client.requests()):
+            if view["state"] in ("active", "degraded"):
+                self.client.release(view["id"])
+        self.assert_empty()
