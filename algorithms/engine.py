@@ -50,4 +50,5 @@ def warm_up() -> None:
     for policy in POLICIES:
         engine = Engine(network, Settings(policy=policy))
         engine.admit(Demand("path", a, (c,), 1))
+        engine.admit(Demand("both ways", a, (c,), 1, reverse_kbps=1))
         engine.admit(Demand("tree", a, (b, c), 1))

@@ -32,6 +32,10 @@ class Graph:
         self.link_slots = _array([slots["link", *arc] for arc in self.arcs])
         self.table_slots = _array([slots["table", head] for _, head in self.arcs])
         self.offsets = np.searchsorted(self.tails, np.arange(len(self.names) + 1)).astype(np.int64)
+        #: The arrays above as one, since a kernel pays for each argument on every call.
+        self.columns = np.stack(
+            [self.heads, self.twins, self.delays, self.link_slots, self.table_slots]
+        )
 
 
 def _array(values: list[int]) -> Ints:

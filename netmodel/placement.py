@@ -70,9 +70,16 @@ class Placement:
     """
 
     routes: tuple[Route, ...]
-    footprint: Footprint = field(init=False, repr=False, compare=False)
+    _footprint: Footprint = field(init=False, repr=False, compare=False, default_factory=dict)
 
-    def __post_init__(self) -> None:
+    @property
+    def footprint(self) -> Footprint:
+        """What the routes take from each resource. Worked out when it is first asked for."""
+        if not self._footprint:
+            self._footprint.update(self._add_up())
+        return self._footprint
+
+    def _add_up(self) -> Footprint:
         footprint = self.routes[0].bandwidth()
         for route in self.routes[1:]:
             for resource, kbps in route.bandwidth().items():
@@ -87,7 +94,7 @@ class Placement:
                 for switch in switches:
                     table = ("table", switch)
                     footprint[table] = footprint.get(table, 0) + 1
-        object.__setattr__(self, "footprint", footprint)
+        return footprint
 
     @property
     def route(self) -> Route:

@@ -6,7 +6,7 @@ import numpy as np
 
 from algorithms.compiled import Floats, Ints
 from algorithms.ledger import Charge, Ledger
-from algorithms.routing.search import HOP, arc_costs, cheapest_path
+from algorithms.routing.search import HOP, arc_costs, cheapest_path, survey_path
 from algorithms.routing.trees import TreeMethod, shortest_path_tree
 from netmodel.decision import Reason
 from netmodel.demand import Demand
@@ -42,7 +42,7 @@ class Router(NamedTuple):
     def route(self, demand: Demand) -> Candidate | Reason:
         """The cheapest placement found for the demand, or what stands in its way."""
         try:
-            cheap = self._attempt(demand, 0.0)
+            cheap = self._single_path(demand) or self._attempt(demand, 0.0)
         except _Unreachable as error:
             return Reason("unreachable", str(error))
         if isinstance(cheap, Reason) or demand.max_delay_us is None:
@@ -50,6 +50,38 @@ class Router(NamedTuple):
         if self._slowest(cheap) <= demand.max_delay_us:
             return cheap
         return self._hurry(demand, cheap, demand.max_delay_us)
+
+    def _single_path(self, demand: Demand) -> Candidate | Reason | None:
+        """What `_attempt` gives for one path between two switches, in one kernel call.
+
+        None for any other demand, and where no path exists.
+        """
+        if len(demand.targets) != 1 or demand.reverse_kbps:
+            return None
+        ledger, source, target, kbps = self.ledger, demand.source, demand.targets[0], demand.kbps
+        graph, residual, slots = ledger.graph, ledger.residual, ledger.slots
+        root, end = graph.index.get(source.switch), graph.index.get(target.switch)
+        if root is None or end is None:
+            return None
+        scale = to_mbps(kbps) if self.per_mbps else 1.0
+        path, delay_us, fits = survey_path(
+            graph.offsets, graph.columns, residual, self.weights, scale, kbps, root, end
+        )
+        arcs, link_slots, table_slots = path.tolist()
+        if not arcs:
+            return None
+        charge = dict.fromkeys(link_slots, kbps)
+        for slot in slots.get(("uplink", source.name)), slots.get(("downlink", target.name)):
+            if slot is not None:
+                charge[slot] = kbps
+                fits = fits and residual.item(slot) >= kbps
+        ingress = slots["table", source.switch]
+        for slot in (*table_slots, ingress):
+            charge[slot] = 1
+        if not (fits and residual.item(ingress) >= 1) and (reason := ledger.shortfall(charge)):
+            return reason
+        leg = Leg(source, demand.targets, tuple(map(graph.arcs.__getitem__, arcs)), kbps)
+        return Candidate(Placement((Route((leg,), delay_us),)), charge)
 
     def _hurry(self, demand: Demand, slow: Candidate, bound_us: int) -> Candidate | Reason:
         """Trade cost for delay by Lagrangian relaxation (LARAC), from the fastest route down."""

@@ -105,3 +105,32 @@ def cheapest_path(
         if side == 0:
             path[:length] = path[:length][::-1].copy()
     return path[:length]
+
+
+@kernel
+def survey_path(
+    offsets: Ints,
+    columns: Ints,
+    residual: Ints,
+    weights: Floats,
+    link_scale: float,
+    kbps: int,
+    source: int,
+    target: int,
+) -> tuple[Ints, int, bool]:
+    """A cheapest path over `Graph.columns`, its delay, and whether every arc has room.
+
+    The path is three rows: its arcs, their link slots and the table slots at their heads.
+    """
+    heads, twins, delays = columns[0], columns[1], columns[2]
+    link_slots, table_slots = columns[3], columns[4]
+    costs = arc_costs(link_slots, table_slots, residual, weights, link_scale, kbps)
+    arcs = cheapest_path(offsets, heads, twins, costs, source, target)
+    path = np.empty((3, len(arcs)), dtype=np.int64)
+    delay_us, fits = 0, True
+    for i, arc in enumerate(arcs):
+        path[0, i], path[1, i], path[2, i] = arc, link_slots[arc], table_slots[arc]
+        delay_us += delays[arc]
+        if residual[link_slots[arc]] < kbps or residual[table_slots[arc]] < 1:
+            fits = False
+    return path, delay_us, fits
