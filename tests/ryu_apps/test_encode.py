@@ -1,0 +1,101 @@
+"""The hand-packed messages, byte for byte against the framework's serializer."""
+
+from types import SimpleNamespace
+
+import pytest
+
+from flowrules.diff import Edit
+from flowrules.rules import CONTROLLER, IN_PORT, IPV4, Bucket, Flow, Group, Meter
+from ryu_apps.framework import ofproto, parser
+from ryu_apps.openflow import encode
+
+DATAPATH = SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
+XID = 0x7FFFFFFE
+MAC = "0e:00:fd:e8:01:00"
+ADDRESSES = (("ipv4_src", "10.0.0.1"), ("ipv4_dst", "239.192.0.255"))
+MATCHES = [
+    (),
+    (("eth_dst", MAC),),
+    (("in_port", 7), ("eth_dst", MAC), ("eth_src", "00:00:00:00:00:01")),
+    (("in_port", 65_000), ("eth_type", IPV4), *ADDRESSES),
+    (("eth_type", IPV4), ("ip_proto", 6), *ADDRESSES, ("tcp_src", 1), ("tcp_dst", 65_535)),
+    (("eth_type", IPV4), ("ip_proto", 17), *ADDRESSES, ("udp_src", 53), ("udp_dst", 5001)),
+]
+ACTIONS = [
+    (),
+    (("output", CONTROLLER),),
+    (("eth_dst", MAC), ("group", 65_000 << 16)),
+    (("ipv4_dst", "10.0.0.2"), ("udp_dst", 9), ("output", IN_PORT), ("output", 2)),
+]
+
+
+def serialized(message):
+    message.set_xid(XID)
+    message.serialize()
+    return bytes(message.buf)
+
+
+def action(name, value):
+    if name == "output":
+        return parser.OFPActionOutput(value, ofproto.OFPCML_NO_BUFFER)
+    if name == "group":
+        return parser.OFPActionGroup(value)
+    return parser.OFPActionSetField(**{name: value})
+
+
+@pytest.mark.parametrize("verb", ["add", "modify", "delete"])
+@pytest.mark.parametrize("meter", [0, 130_999])
+def test_flow_mods(verb, meter):
+    for match in MATCHES:
+        for actions in ACTIONS:
+            flow = Flow("s1", 300, match, actions, 0x51CE << 48 | 9, meter, table=1)
+            instructions = [parser.OFPInstructionMeter(meter)] if meter else []
+            if actions:
+                applied = [action(*a) for a in actions]
+                kind = ofproto.OFPIT_APPLY_ACTIONS
+                instructions.append(parser.OFPInstructionActions(kind, applied))
+            expected = parser.OFPFlowMod(
+                DATAPATH,
+                cookie=flow.cookie,
+                table_id=1,
+                command=ofproto.OFPFC_DELETE_STRICT if verb == "delete" else ofproto.OFPFC_ADD,
+                priority=300,
+                out_port=ofproto.OFPP_ANY,
+                out_group=ofproto.OFPG_ANY,
+                match=parser.OFPMatch(**dict(match)),
+                instructions=[] if verb == "delete" else instructions,
+            )
+            assert encode.message(Edit(verb, flow), XID) == serialized(expected), flow
+
+
+@pytest.mark.parametrize("verb", ["add", "modify", "delete"])
+@pytest.mark.parametrize(
+    ("kind", "number"), [("all", ofproto.OFPGT_ALL), ("fast_failover", ofproto.OFPGT_FF)]
+)
+def test_group_mods(verb, kind, number):
+    group = Group("s1", 65_000 << 16, kind, (*map(Bucket, ACTIONS), Bucket(ACTIONS[1], 3)))
+    buckets = [
+        parser.OFPBucket(watch_port=b.watch_port, actions=[action(*a) for a in b.actions])
+        for b in group.buckets
+        if verb != "delete"
+    ]
+    command = getattr(ofproto, f"OFPGC_{verb.upper()}")
+    expected = parser.OFPGroupMod(DATAPATH, command, number, group.id, buckets)
+    assert encode.message(Edit(verb, group), XID) == serialized(expected)
+
+
+@pytest.mark.parametrize("verb", ["add", "modify", "delete"])
+@pytest.mark.parametrize(("kbps", "sent"), [(1, 1), (20_000, 20_000), (10**11, 2**32 - 1)])
+def test_meter_mods(verb, kbps, sent):
+    expected = parser.OFPMeterMod(
+        DATAPATH,
+        getattr(ofproto, f"OFPMC_{verb.upper()}"),
+        ofproto.OFPMF_KBPS | ofproto.OFPMF_BURST | ofproto.OFPMF_STATS,
+        1000,
+        [] if verb == "delete" else [parser.OFPMeterBandDrop(sent, 5000)],
+    )
+    assert encode.message(Edit(verb, Meter("s1", 1000, kbps, 5000)), XID) == serialized(expected)
+
+
+def test_barrier():
+    assert encode.barrier(XID) == serialized(parser.OFPBarrierRequest(DATAPATH))
