@@ -77,12 +77,13 @@ def _baseline(engine: Engine) -> Callable[[Demand], list[str] | None]:
     def search(demand: Demand) -> list[str] | None:
         kbps = demand.kbps
         with suppress(nx.NetworkXNoPath):
-            return nx.bidirectional_dijkstra(
+            path: list[str] = nx.bidirectional_dijkstra(
                 graph,
                 demand.source.switch,
                 demand.targets[0].switch,
                 lambda _tail, _head, arc: arc["cost"] if arc["room"] >= kbps else None,
             )[1]
+            return path
         return None
 
     return search
