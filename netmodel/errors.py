@@ -81,7 +81,8 @@ def _restate(kind: str, message: str, value: object) -> str:
 
 
 def shorten(text: str) -> str:
-    """Text cut to a length that suits a message."""
+    """Text cut to a length that suits a message, and fit to encode as UTF-8."""
+    text = text.encode(errors="backslashreplace").decode()
     return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
 
 

@@ -1,7 +1,7 @@
 """Edits as OpenFlow 1.3 messages.
 
 The framework's message objects cost more to build than a decision does to make, so the three
-kinds of modification are packed here. Tests read them back with the framework's parser.
+kinds of modification are packed here. Tests compare them with the framework's own.
 """
 
 import socket
