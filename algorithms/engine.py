@@ -1,5 +1,6 @@
 """The engine that the controller and the simulator share: policies at work on one ledger."""
 
+import pkgutil
 from collections.abc import Callable
 
 from algorithms.ledger import Ledger
@@ -18,15 +19,28 @@ POLICIES: dict[str, Callable[[Settings], Policy]] = {
 }
 
 
+def find_policy(name: str) -> Callable[[Settings], Policy]:
+    """A policy in `POLICIES`, or the class that `module:Class` names."""
+    if name in POLICIES:
+        return POLICIES[name]
+    if ":" not in name:
+        raise InputError.at("policy", unknown("policy", name, list(POLICIES)))
+    try:
+        found = pkgutil.resolve_name(name)
+    except Exception as error:  # whatever the user's module raises as it loads
+        raise InputError.at("policy", f"cannot load {name}: {error}") from None
+    if not (isinstance(found, type) and issubclass(found, Policy)):
+        raise InputError.at("policy", f"{name} is not a subclass of sluice.Policy")
+    return found
+
+
 class Engine:
     """Decides demands and books those that it admits."""
 
     def __init__(self, network: Network, settings: Settings | None = None) -> None:
         self.settings = settings or Settings()
-        if self.settings.policy not in POLICIES:
-            raise InputError.at("policy", unknown("policy", self.settings.policy, list(POLICIES)))
+        self.policy = find_policy(self.settings.policy)(self.settings)
         self.ledger = Ledger(network)
-        self.policy = POLICIES[self.settings.policy](self.settings)
 
     def preview(self, demand: Demand) -> Outcome:
         """What `admit` would answer. Changes nothing."""
@@ -35,9 +49,14 @@ class Engine:
     def admit(self, demand: Demand) -> Outcome:
         """Decide one demand, and book its placement."""
         outcome = self.policy.decide(self.ledger, demand)
-        if isinstance(outcome, Reason):
-            return outcome
-        return self.ledger.reserve(demand.id, outcome) or outcome
+        if not isinstance(outcome, Reason):
+            outcome = self.ledger.reserve(demand.id, outcome) or outcome
+        self.policy.learn(self.ledger, demand, outcome)
+        return outcome
+
+    def release(self, request_id: str) -> None:
+        """Give back whatever a request holds."""
+        self.ledger.release(request_id)
 
 
 def warm_up() -> None:

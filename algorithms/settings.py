@@ -4,9 +4,12 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from netmodel.demand import Demand
 from netmodel.fields import Model
+from netmodel.units import to_mbps
 
-Tree = Literal["spt"]
+Tree = Literal["spt", "nearest", "charikar"]
+Objective = Literal["bandwidth", "count", "revenue"]
 Base = Annotated[float, Field(gt=1, le=1e9)]
 
 
@@ -14,12 +17,25 @@ class Settings(Model):
     """Each field is also a command-line flag."""
 
     policy: str = Field(
-        default="shortest", description="Unicast and multicast: shortest or exponential."
+        default="shortest",
+        description="Unicast and multicast: priced, exponential, shortest, or your MODULE:CLASS.",
     )
     tree: Tree = Field(default="spt", description="How multicast trees are built.")
+    objective: Objective = Field(
+        default="bandwidth", description="What priced maximizes: Mbit/s, requests, or payments."
+    )
+    horizon: Annotated[int, Field(ge=1, le=10**12)] | None = Field(
+        default=None, description="How many requests priced should expect, if none will leave."
+    )
     alpha: Base | None = Field(default=None, description="Base of table weights (default 2n).")
     beta: Base | None = Field(default=None, description="Base of link weights (default 2n).")
     sigma: Annotated[float, Field(ge=0, allow_inf_nan=True)] | None = Field(
         default=None,
         description="Threshold of the exponential policy (default n - 1; inf for none).",
     )
+
+    def value(self, demand: Demand) -> float:
+        """What carrying a demand adds to the objective."""
+        if self.objective == "bandwidth":
+            return to_mbps(demand.kbps + demand.reverse_kbps)
+        return demand.payment if self.objective == "revenue" else 1.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from netmodel.errors import InputError
 from netmodel.placement import Endpoint
-from netmodel.request import Request
+from netmodel.request import Arrival, Request
 from netmodel.units import to_kbps, to_us
 
 
@@ -19,6 +19,10 @@ class Demand:
     kbps: int
     reverse_kbps: int = 0
     max_delay_us: int | None = None
+    payment: float = 1.0
+    #: When it arrives in a simulation, and how long it stays. Online policies look at neither.
+    slot: int = 0
+    slots: int | None = None
 
 
 def resolve(request_id: str, request: Request, locate: Callable[[str], Endpoint]) -> Demand:
@@ -45,4 +49,6 @@ def resolve(request_id: str, request: Request, locate: Callable[[str], Endpoint]
         to_kbps(request.mbps),
         to_kbps(request.reverse_mbps or 0),
         to_us(request.max_delay_ms) if request.max_delay_ms else None,
+        request.payment,
+        *((request.slot, request.slots) if isinstance(request, Arrival) else ()),
     )

@@ -40,6 +40,9 @@ class Terms(Model):
         None, description="Bound on the one-way delay to every destination, and back."
     )
     duration_s: Seconds | None = Field(None, description="Release the request after this long.")
+    payment: Annotated[float, Field(ge=0, le=1e12)] = Field(
+        1.0, description="What the request is worth, where revenue is the objective."
+    )
 
     def _check_against(self, source: str | None, destinations: tuple[str, ...]) -> None:
         seen = set()
@@ -74,3 +77,10 @@ class Request(Terms):
     def multicast(self) -> bool:
         """Whether the traffic is addressed to a group."""
         return self.group is not None or len(self.destinations) > 1
+
+
+class Arrival(Request):
+    """A request in a simulation, where time passes in slots. Endpoints may be switches."""
+
+    slot: Annotated[int, Field(ge=0, le=10**12)] = 0
+    slots: Annotated[int, Field(ge=1, le=10**12)] | None = None

@@ -29,6 +29,9 @@ class Policy:
         """Why to reject a request although it fits, if so."""
         return None
 
+    def learn(self, ledger: Ledger, demand: Demand, outcome: Outcome) -> None:
+        """Take note of a decision, once it is booked. Dry runs are not reported."""
+
     def decide(self, ledger: Ledger, demand: Demand) -> Outcome:
         """A placement to book, or the reason for none. Changes nothing."""
         router = self.router(ledger)

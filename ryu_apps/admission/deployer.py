@@ -63,5 +63,5 @@ class Deployer:
         return applied.pending
 
     def _forget(self, record: Record) -> None:
-        self.ledger.release(record.id)
+        self.engine.release(record.id)
         self.registry.let_go(record)

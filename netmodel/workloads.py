@@ -1,0 +1,107 @@
+"""Seeded random requests between the switches of a network."""
+
+import random
+from collections.abc import Iterator
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from netmodel.demand import Demand
+from netmodel.errors import InputError
+from netmodel.fields import Mbps, Model
+from netmodel.network import Network
+from netmodel.placement import Endpoint
+from netmodel.units import to_kbps
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Count = Annotated[int, Field(ge=1, le=100_000_000)]
+
+#: The thesis sends a multicast request to between these shares of the switches.
+_FEWEST_RECEIVERS, _MOST_RECEIVERS = 0.01, 0.15
+_PAYMENTS = (1, 100)
+
+
+class Workload(Model):
+    """What to generate. The defaults are the thesis's, but for the count."""
+
+    count: Count = Field(default=10_000, description="How many requests.")
+    seed: int = Field(default=0, description="The same seed gives the same requests.")
+    min_mbps: Mbps = Field(default=1, description="The smallest rate.")
+    max_mbps: Mbps = Field(default=50, description="The largest rate.")
+    multicast: Share = Field(default=0, description="The share of requests that are multicast.")
+    skew: Share = Field(default=0, description="The share of requests between the hot pairs.")
+    hot_pairs: Annotated[int, Field(ge=1, le=100_000)] = Field(
+        default=5, description="How many pairs of switches are hot."
+    )
+    shift: bool = Field(default=False, description="Choose new hot pairs halfway through.")
+    per_slot: Annotated[float, Field(ge=1e-3)] | None = Field(
+        default=None, description="Mean arrivals per slot, Poisson (default: all in slot 0)."
+    )
+    max_slots: Count | None = Field(
+        default=None, description="Requests stay 1 to this many slots (default: for ever)."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.max_mbps < self.min_mbps:
+            raise InputError.at(
+                "max_mbps", f"must be at least the smallest rate, {self.min_mbps:g}"
+            )
+        return self
+
+
+def generate(network: Network, workload: Workload) -> list[Demand]:
+    """The workload's requests, in order of arrival, with payments from 1 to 100."""
+    switches = [Endpoint(switch.name, switch.name) for switch in network.switches]
+    if len(switches) < 2:
+        raise InputError.at("switches", "a workload needs at least two")
+    draw = random.Random(workload.seed)
+    return [
+        Demand(
+            f"r{number}",
+            source,
+            targets,
+            _rate(draw, workload),
+            payment=draw.randint(*_PAYMENTS),
+            slot=slot,
+            slots=draw.randint(1, workload.max_slots) if workload.max_slots else None,
+        )
+        for number, slot, (source, targets) in zip(
+            range(1, workload.count + 1),
+            _slots(draw, workload),
+            _ends(draw, workload, switches),
+            strict=False,
+        )
+    ]
+
+
+def _rate(draw: random.Random, workload: Workload) -> int:
+    """Uniform, and in whole Mbit/s where the limits are."""
+    low, high = to_kbps(workload.min_mbps), to_kbps(workload.max_mbps)
+    return draw.randrange(low, high + 1, 1000 if low % 1000 == high % 1000 == 0 else 1)
+
+
+def _slots(draw: random.Random, workload: Workload) -> Iterator[int]:
+    clock = 0.0
+    while True:
+        if workload.per_slot:
+            clock += draw.expovariate(workload.per_slot)
+        yield int(clock)
+
+
+def _ends(
+    draw: random.Random, workload: Workload, switches: list[Endpoint]
+) -> Iterator[tuple[Endpoint, tuple[Endpoint, ...]]]:
+    hot: list[list[Endpoint]] = []
+    for number in range(workload.count):
+        if number == 0 or (workload.shift and number == workload.count // 2):
+            hot = [draw.sample(switches, 2) for _ in range(workload.hot_pairs)]
+        pair = draw.choice(hot) if draw.random() < workload.skew else draw.sample(switches, 2)
+        targets = pair[1:]
+        if draw.random() < workload.multicast:
+            wanted = round(draw.uniform(_FEWEST_RECEIVERS, _MOST_RECEIVERS) * len(switches))
+            others = [
+                s for s in draw.sample(switches, min(wanted + 3, len(switches))) if s not in pair
+            ]
+            targets += others[: max(2, wanted) - 1]
+        yield pair[0], tuple(targets)

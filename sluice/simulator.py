@@ -1,0 +1,145 @@
+"""The controller's engine, run on requests that arrive and leave slot by slot."""
+
+import heapq
+import time
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from algorithms.compiled import Ints
+from algorithms.engine import Engine
+from algorithms.ledger import Ledger
+from algorithms.settings import Settings
+from netmodel.decision import Decision, Outcome, Reason, describe
+from netmodel.demand import Demand, resolve
+from netmodel.errors import InputError, unknown
+from netmodel.network import Network
+from netmodel.placement import Endpoint
+from netmodel.request import Arrival
+from netmodel.units import to_mbps
+
+Requests = Iterable[Demand | Arrival | Mapping[str, Any]]
+
+
+class SizeClass(NamedTuple):
+    """How requests between two rates fared."""
+
+    min_mbps: float
+    max_mbps: float
+    offered: int
+    admitted: int
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """What became of each demand, in input order. `peak` is the most ever booked in each slot."""
+
+    settings: Settings
+    demands: Sequence[Demand]
+    outcomes: Sequence[Outcome]
+    ledger: Ledger
+    peak: Ints
+    seconds: float
+
+    def decisions(self) -> Iterator[Decision]:
+        """Each decision as it was made, in the form that REST gives."""
+        for demand, outcome in zip(self.demands, self.outcomes, strict=True):
+            yield describe(demand.id, outcome)
+
+    def carried(self) -> Iterator[Demand]:
+        """The demands that were admitted."""
+        pairs = zip(self.demands, self.outcomes, strict=True)
+        return (demand for demand, outcome in pairs if not isinstance(outcome, Reason))
+
+    @property
+    def admitted(self) -> int:
+        """How many requests were admitted."""
+        return sum(1 for _ in self.carried())
+
+    @property
+    def carried_mbps(self) -> float:
+        """The rates of the admitted requests, summed: the thesis's accumulated bandwidth."""
+        return to_mbps(sum(demand.kbps + demand.reverse_kbps for demand in self.carried()))
+
+    @property
+    def value(self) -> float:
+        """What the admitted requests add up to, in the unit of the objective."""
+        return sum(map(self.settings.value, self.carried()))
+
+    def rejections(self) -> dict[str, int]:
+        """Rejections by code, the commonest first."""
+        codes = Counter(o.code for o in self.outcomes if isinstance(o, Reason))
+        return dict(codes.most_common())
+
+    def acceptance_by_size(self, classes: int = 5) -> list[SizeClass]:
+        """Acceptance in up to `classes` ranges of rate, each with a like share of the requests."""
+        rates = sorted(demand.kbps for demand in self.demands)
+        floors = sorted({rates[len(rates) * i // classes] for i in range(classes)} if rates else ())
+        admitted = Counter(bisect_right(floors, demand.kbps) for demand in self.carried())
+        return [
+            SizeClass(to_mbps(same[0]), to_mbps(same[-1]), len(same), admitted[number])
+            for number, members in groupby(rates, lambda kbps: bisect_right(floors, kbps))
+            for same in [list(members)]
+        ]
+
+    def busiest(self, count: int = 5) -> list[tuple[str, float]]:
+        """The resources that came closest to full, with the share booked at their peak."""
+        share = self.peak / np.maximum(self.ledger.capacity, 1)
+        slots = np.argsort(-share, kind="stable")[:count].tolist()
+        return [(self.ledger.name(slot), share.item(slot)) for slot in slots if share[slot]]
+
+
+def to_demands(network: Network, requests: Requests) -> list[Demand]:
+    """Check requests against a network. An `InputError` is located by the request's index.
+
+    Endpoints are hosts, their addresses, or switches. In a name, `_` may stand for a space.
+    """
+    endpoints = {switch.name: Endpoint(switch.name, switch.name) for switch in network.switches}
+    endpoints |= {host.name: Endpoint(host.name, host.switch) for host in network.hosts}
+    aliases = {address: endpoints[name] for name, address in network.addresses.items()}
+    aliases |= {name.replace(" ", "_"): endpoint for name, endpoint in endpoints.items()}
+
+    def locate(name: str) -> Endpoint:
+        if endpoint := endpoints.get(name) or aliases.get(name):
+            return endpoint
+        raise LookupError(unknown("host or switch", name, list(endpoints)))
+
+    demands: dict[str, Demand] = {}
+    for index, request in enumerate(requests):
+        try:
+            if not isinstance(request, Demand):
+                arrival = request if isinstance(request, Arrival) else Arrival.parse(dict(request))
+                request = resolve(arrival.id or f"#{index + 1}", arrival, locate)
+            if request.id in demands:
+                raise InputError.at("id", f"{request.id} is the id of an earlier request")
+        except InputError as error:
+            raise error.within(index) from None
+        demands[request.id] = request
+    return list(demands.values())
+
+
+def simulate(network: Network, requests: Requests, settings: Settings | None = None) -> Simulation:
+    """Decide requests in order of arrival. Each slot begins with the departures due by then."""
+    demands = to_demands(network, requests)
+    engine = Engine(network, settings)
+    ledger = engine.ledger
+    outcomes: dict[str, Outcome] = {}
+    departures: list[tuple[int, str]] = []
+    lowest = ledger.residual.copy()
+    started = time.process_time()
+    for slot, arrivals in groupby(sorted(demands, key=lambda d: d.slot), lambda d: d.slot):
+        while departures and departures[0][0] <= slot:
+            engine.release(heapq.heappop(departures)[1])
+        for demand in arrivals:
+            outcome = outcomes[demand.id] = engine.admit(demand)
+            if demand.slots and not isinstance(outcome, Reason):
+                heapq.heappush(departures, (slot + demand.slots, demand.id))
+        np.minimum(lowest, ledger.residual, out=lowest)
+    seconds = time.process_time() - started
+    in_order = [outcomes[demand.id] for demand in demands]
+    return Simulation(engine.settings, demands, in_order, ledger, ledger.capacity - lowest, seconds)
