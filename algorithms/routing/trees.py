@@ -3,10 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from algorithms.compiled import Floats, Ints, kernel
 from algorithms.graph import Graph
-from algorithms.routing.search import distances
+from algorithms.routing.search import distances, relax
+
+Flags = NDArray[np.bool_]
 
 #: (graph, arc costs, root, terminals) -> arcs. Terminals out of reach are left out.
 TreeMethod = Callable[[Graph, Floats, int, Ints], Ints]
@@ -37,4 +40,110 @@ def _collect(tails: Ints, via: Ints, terminals: Ints) -> Ints:
     return arcs[:count]
 
 
-TREES: dict[str, TreeMethod] = {"spt": shortest_path_tree}
+def nearest_tree(graph: Graph, costs: Floats, root: int, terminals: Ints) -> Ints:
+    """Join the terminal nearest to the tree, until none is left (Takahashi and Matsuyama, 1980).
+
+    At most twice the optimum if costs are symmetric, and k times otherwise. O(k m log n) at
+    worst, but each search only revisits the nodes that the last branch brought closer.
+    """
+    via = _grow(graph.offsets, graph.heads, graph.tails, costs, root, terminals)
+    return _collect(graph.tails, via, terminals)
+
+
+@kernel
+def _grow(
+    offsets: Ints, heads: Ints, tails: Ints, costs: Floats, root: int, terminals: Ints
+) -> Ints:
+    dist, via = distances(offsets, heads, costs, root)
+    joined = np.zeros(len(via), dtype=np.bool_)
+    joined[root] = True
+    while True:
+        nearest, least = -1, np.inf
+        for node in terminals:
+            if not joined[node] and dist[node] < least:
+                nearest, least = node, dist[node]
+        if nearest < 0:
+            return via
+        relax(offsets, heads, costs, _join(tails, via, dist, joined, nearest), dist, via)
+
+
+@kernel
+def _join(tails: Ints, via: Ints, dist: Floats, joined: Flags, node: int) -> Ints:
+    """Add the path to `node` to the tree, and list its new nodes.
+
+    They are put at distance 0, so no later search changes the arcs that enter them.
+    """
+    branch = np.empty(len(via), dtype=np.int64)
+    count = 0
+    while not joined[node]:
+        joined[node], dist[node], branch[count] = True, 0.0, node
+        count += 1
+        node = tails[via[node]]
+    return branch[:count]
+
+
+def charikar_tree(graph: Graph, costs: Floats, root: int, terminals: Ints) -> Ints:
+    """Add the star that costs least per terminal, until none is left (Charikar et al., 1999).
+
+    A star, the tree of level 2, is a path to a hub and a path from there to each of some
+    terminals. O(√k) times the optimum for any costs; O(k m log n + k² n).
+    """
+    bought = _stars(graph.offsets, graph.heads, graph.twins, costs, root, np.unique(terminals))
+    # Stars may cross, so keep only a tree within them.
+    return nearest_tree(graph, np.where(bought, costs, np.inf), root, terminals)
+
+
+@kernel
+def _stars(
+    offsets: Ints, heads: Ints, twins: Ints, costs: Floats, root: int, terminals: Ints
+) -> Flags:
+    nodes, tails, backwards = len(offsets) - 1, heads[twins], costs[twins]
+    spokes = np.empty((nodes, len(terminals)))
+    onward = np.empty((len(terminals), nodes), dtype=np.int64)
+    for i, terminal in enumerate(terminals):
+        spokes[:, i], onward[i] = distances(offsets, heads, backwards, terminal)
+    ranks = np.empty(spokes.shape, dtype=np.int64)
+    for node in range(nodes):
+        ranks[node] = np.argsort(spokes[node])
+    dist, via = distances(offsets, heads, costs, root)
+    joined = np.zeros(nodes, dtype=np.bool_)
+    joined[root] = True
+    bought = np.zeros(len(costs), dtype=np.bool_)
+    while True:
+        hub, reach = _densest(dist, spokes, ranks, joined[terminals])
+        if hub < 0:
+            return bought
+        before = joined.copy()
+        bought[via[_join(tails, via, dist, joined, hub)]] = True
+        for i in ranks[hub, :reach]:
+            node = terminals[i] if before[terminals[i]] else hub
+            while node != terminals[i]:
+                bought[twins[onward[i, node]]] = True
+                node = tails[onward[i, node]]
+                joined[node], dist[node] = True, 0.0
+        relax(offsets, heads, costs, np.nonzero(joined != before)[0], dist, via)
+
+
+@kernel
+def _densest(dist: Floats, spokes: Floats, ranks: Ints, served: Flags) -> tuple[int, int]:
+    """The hub of the best star, or -1, and how far down the hub's ranking the star reaches."""
+    least, best, reach = np.inf, -1, 0
+    for hub in range(len(dist)):
+        total, count = dist[hub], 0
+        for rank in range(len(served)):
+            i = ranks[hub, rank]
+            if spokes[hub, i] >= least:
+                break
+            if not served[i]:
+                total += spokes[hub, i]
+                count += 1
+                if total / count < least:
+                    least, best, reach = total / count, hub, rank + 1
+    return best, reach
+
+
+TREES: dict[str, TreeMethod] = {
+    "spt": shortest_path_tree,
+    "nearest": nearest_tree,
+    "charikar": charikar_tree,
+}
