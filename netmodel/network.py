@@ -31,6 +31,8 @@ class Switch(Model):
     name: Name
     dpid: Annotated[int, Field(ge=1, lt=2**64)] | None = None
     tcam: Annotated[int, Field(ge=0, le=1_000_000_000)] = 1000
+    #: Where to draw it: (x, y), or (longitude, latitude).
+    position: Annotated[Many[float], Field(min_length=2, max_length=2)] | None = None
 
 
 class Link(Model):
