@@ -94,10 +94,7 @@ def test_a_bad_request_fails_its_whole_batch(call):
     [
         b'{"mbps": 1, "mbps": 2}',
         b'{"\\ud800": 1}',
-        pytest.param(
-            b'{"\\ud800": 1, "\\ud800": 2}',
-            marks=pytest.mark.xfail(reason="a lone surrogate cannot be encoded in the reply"),
-        ),
+        b'{"\\ud800": 1, "\\ud800": 2}',
     ],
 )
 def test_odd_keys(call, body):
