@@ -1,0 +1,76 @@
+"""An upper bound on what any policy can carry, even one that knows every request in advance.
+
+Give each resource a price. Whatever is admitted fits, so it is worth at most
+
+    Σ price · capacity + Σ max(0, value − cheapest placement).
+
+That holds for all prices, and for any under-estimate of the cheapest placement. The search for
+good prices therefore decides only how tight the bound is, never whether it is valid.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from algorithms.compiled import Floats
+from algorithms.ledger import Ledger
+from algorithms.routing.relaxation import Relaxation
+from algorithms.settings import Settings
+from netmodel.demand import Demand
+from netmodel.errors import InputError
+from netmodel.network import Network
+
+_ROUNDS = 300
+#: Steps are in the logarithm of a price, and shrink from the first size to the last.
+_FIRST_STEP, _LAST_STEP = 0.4, 0.02
+#: A price that sank further below the mean would take too many rounds to rise again.
+_FLOOR = 1e-4
+
+
+def upper_bound(
+    network: Network, demands: Sequence[Demand], settings: Settings, effort: float = 1.0
+) -> float:
+    """No choice of requests and routes is worth more than this, in the objective's unit.
+
+    This is the Lagrangian dual of the LP relaxation. It ignores delay bounds. More `effort`
+    takes longer in proportion, and usually gives a lower bound than less does.
+    """
+    if not 0 < effort < math.inf:
+        raise InputError.at("effort", "must be a number above 0")
+    problem = Relaxation(Ledger(network), demands, settings)
+    if not problem.values.any():
+        return 0.0
+    prices = _descend(problem, max(10, round(_ROUNDS * effort * problem.affordable)))
+    rent = float((prices * problem.capacity).sum())
+    return _best_multiple(problem.values, problem.least_costs(prices), rent)
+
+
+def _descend(problem: Relaxation, rounds: int) -> Floats:
+    """Raise the prices of overbooked resources, and lower the others.
+
+    Each step is scaled by the resource's recent excess, as in Adam, so that a resource with a
+    little slack becomes free as quickly as an idle one.
+    """
+    capacity = np.maximum(problem.capacity, 1e-6)
+    rents = np.full(capacity.shape, problem.values.sum() / capacity.size / 4)
+    drift, spread, settled = np.zeros((3, *capacity.shape))
+    tail = rounds // 4
+    for done, step in enumerate(np.geomspace(_FIRST_STEP, _LAST_STEP, rounds), 1):
+        excess = np.minimum(problem.load(rents / capacity) / capacity - 1, 10)
+        drift += (excess - drift) * max(0.4, 1 / done)
+        spread += (excess**2 - spread) * max(0.05, 1 / done)
+        rents *= np.exp(step * drift / np.sqrt(spread + 1e-12))
+        np.maximum(rents, max(_FLOOR * rents.mean(), 1e-100), out=rents)
+        if done > rounds - tail:
+            settled += rents / tail
+    return np.asarray(settled / capacity)
+
+
+def _best_multiple(values: Floats, costs: Floats, rent: float) -> float:
+    """The least bound over all multiples of the prices: a fractional knapsack of size `rent`."""
+    free = float(values[costs <= 0].sum())
+    values, costs = values[costs > 0], costs[costs > 0]
+    order = np.argsort(-values / costs)
+    spent, gained = (np.append(0.0, np.cumsum(column[order])) for column in (costs, values))
+    return free + float(np.interp(rent, spent, gained))
