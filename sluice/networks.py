@@ -1,17 +1,75 @@
 """Every way to name a network."""
 
+import os
 from pathlib import Path
 
 from mininet_topos.examples import EXAMPLES
-from netmodel.errors import SluiceError, quote
+from netmodel.errors import InputError, SluiceError, quote, shorten, unknown
+from netmodel.files.catalogue import COLLECTIONS, real_network
 from netmodel.files.network import read_network
 from netmodel.network import Network
 
+#: Each generator's parameters, with their types.
+_PARAMETERS: dict[str, dict[str, type[int] | type[float]]] = {
+    "waxman": {"degree": float, "seed": int},
+    "ba": {"links_per_switch": int, "seed": int},
+    "fattree": {"seed": int},
+}
+_FORMS = "zoo:Geant2012, sndlib:geant, waxman:100, ba:100 or fattree:4"
+
 
 def load_network(spec: str) -> Network:
-    """The network that `spec` names: a file or an example."""
-    if Path(spec).is_file():
+    """The network that `spec` names: a file, an example, a real network or a generated one."""
+    # Unlike Path's, these tests do not raise on a name that is too long. A pipe counts as a file.
+    if os.path.exists(spec) and not os.path.isdir(spec):  # noqa: PTH110, PTH112
         return read_network(Path(spec))
     if spec in EXAMPLES:
         return read_network(EXAMPLES[spec])
-    raise SluiceError(f"{quote(spec)} is neither a file nor an example ({', '.join(EXAMPLES)})")
+    kind, colon, rest = spec.partition(":")
+    kind = kind.lower()
+    if kind in COLLECTIONS:
+        return real_network(kind, rest.strip())
+    if kind in _PARAMETERS:
+        try:
+            return _generate(kind, rest)
+        except InputError as error:
+            raise SluiceError(f"{shorten(spec)}: {error}") from None
+    if colon:
+        raise SluiceError(unknown("kind of network", kind, [*COLLECTIONS, *_PARAMETERS]))
+    raise SluiceError(
+        f"{quote(spec)} is neither a file nor an example ({', '.join(EXAMPLES)}),"
+        f" nor a name such as {_FORMS}"
+    )
+
+
+def _generate(kind: str, arguments: str) -> Network:
+    from netmodel import generators  # brings in NumPy, which the other forms do without
+
+    first, *options = arguments.split(",")
+    size = int(_number("k" if kind == "fattree" else "n", first, int))
+    types = _PARAMETERS[kind]
+    given: dict[str, float] = {}
+    for option in options:
+        name, _, text = map(str.strip, option.partition("="))
+        if name not in types:
+            raise InputError.at((), unknown("parameter", name, list(types)))
+        if name in given:
+            raise InputError.at(name, "is given twice")
+        given[name] = _number(name, text, types[name])
+    seed = int(given.get("seed", 0))
+    if kind == "waxman":
+        network = generators.waxman(size, given.get("degree", 4), seed)
+    elif kind == "ba":
+        links = int(given.get("links_per_switch", min(2, size - 1)))
+        network = generators.barabasi_albert(size, links, seed)
+    else:
+        network = generators.fat_tree(size)
+    return generators.with_random_capacities(network, seed)
+
+
+def _number(name: str, text: str, kind: type[int] | type[float]) -> float:
+    try:
+        return kind(text)
+    except ValueError:
+        wanted = "a whole number" if kind is int else "a number"
+        raise InputError.at(name, f"must be {wanted}, not {quote(text)}") from None

@@ -1,0 +1,126 @@
+"""Request files in JSON Lines, JSON or CSV."""
+
+import gc
+import json
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from netmodel.errors import InputError
+from netmodel.fields import Model
+from netmodel.files.table import rows
+from netmodel.files.text import read_text, reading
+
+M = TypeVar("M", bound=Model)
+
+_LIST_START = re.compile(r'\s*(\{\s*"requests"\s*:\s*)?\[\s*')
+_COMMA = re.compile(r"\s*(,\s*)?")
+_DECODER = json.JSONDecoder()
+
+
+def read_requests(path: Path | str, model: type[M]) -> list[tuple[int, M]]:
+    """Every request in a file, with the line on which it starts.
+
+    The first fault raises a `SluiceError` that names the file, the line and the field.
+    """
+    path = Path(path)
+    with reading(path), _no_collection():
+        text, suffix = read_text(path), path.suffix.lower()
+        is_json = suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\s*[\[{]", text)
+        if suffix == ".csv" or not is_json:
+            return _checked(rows(text, model), model, from_text=True)
+        if start := _LIST_START.match(text):
+            return _checked(_listed(text, start), model)
+        if suffix not in (".jsonl", ".ndjson") and _spans_lines(text):
+            return _checked([_single(text)], model)
+        return list(_lines(text, model))
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Requests hold no cycles, and scanning them for some as they pile up doubles the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def _checked(
+    items: Iterable[tuple[int, Any]], model: type[M], from_text: bool = False
+) -> list[tuple[int, M]]:
+    requests = []
+    for line, data in items:
+        try:
+            requests.append((line, model.model_validate(data, strict=False if from_text else None)))
+        except ValidationError as error:
+            raise ValueError(f"line {line}: {InputError.from_validation(error)}") from None
+    return requests
+
+
+def _lines(text: str, model: type[M]) -> Iterator[tuple[int, M]]:
+    for line, content in enumerate(text.split("\n"), 1):
+        try:
+            yield line, model.model_validate_json(content)
+        except ValidationError:
+            if content.strip():  # the slower way words the error better
+                yield from _checked([_single(content, line)], model)
+
+
+def _spans_lines(text: str) -> bool:
+    """Whether `text` is one JSON value, or its first value goes on past its line."""
+    first, _, rest = text.strip().partition("\n")
+    with suppress(ValueError):
+        json.loads(first)
+        return bool(first) and not rest
+    return bool(first)
+
+
+def _single(text: str, first_line: int = 1) -> tuple[int, Any]:
+    start = len(text) - len(text.lstrip())
+    data, end = _value(text, start, first_line)
+    if text[end:].strip():
+        raise _malformed("unexpected text after the request", text, end, first_line)
+    line = first_line + text.count("\n", 0, start)
+    if isinstance(data, dict) and "requests" in data:
+        raise ValueError(f"line {line}: requests: must be a list, and the only field in the file")
+    return line, data
+
+
+def _listed(text: str, start: re.Match[str]) -> Iterator[tuple[int, Any]]:
+    """The items of a JSON list, one by one, since json.loads would lose their lines."""
+    line, counted, at = 1, 0, start.end()
+    more = not text.startswith("]", at)
+    while more:
+        line += text.count("\n", counted, at)
+        counted = at
+        data, at = _value(text, at)
+        yield line, data
+        gap = _COMMA.match(text, at)
+        assert gap  # the pattern matches the empty text too
+        at, more = gap.end(), bool(gap[1])
+    closing = "]}" if start[1] else "]"
+    if "".join(text[at:].split()) != closing:
+        raise _malformed(f"expected a comma, or {closing} and the end of the file", text, at)
+
+
+def _value(text: str, at: int, first_line: int = 1) -> tuple[Any, int]:
+    try:
+        return _DECODER.raw_decode(text, at)
+    except json.JSONDecodeError as error:
+        raise _malformed(error.msg, text, error.pos, first_line) from None
+    except RecursionError:
+        raise _malformed("nested too deeply", text, at, first_line) from None
+    except ValueError:
+        raise _malformed("a number is too long", text, at, first_line) from None
+
+
+def _malformed(message: str, text: str, at: int, first_line: int = 1) -> ValueError:
+    line, column = first_line + text.count("\n", 0, at), at - text.rfind("\n", 0, at)
+    return ValueError(f"line {line}: not valid JSON at column {column}: {message}")
