@@ -1,0 +1,97 @@
+import gc
+import json
+
+import pytest
+
+from netmodel.errors import SluiceError
+from netmodel.fields import Many
+from netmodel.files.requests import read_requests
+from netmodel.request import Arrival, Request
+
+ITEMS = [
+    {"id": "7", "source": "1", "destinations": ["2", "New York"], "mbps": 2.5, "slots": 3},
+    {"source": "é", "destinations": ["b"], "mbps": 1, "match": {"protocol": "udp", "dst_port": 53}},
+]
+A, B = (json.dumps(item, ensure_ascii=False) for item in ITEMS)
+TABLE = (
+    "id,source,destinations,mbps,slots,protocol,match.dst_port\r\n"
+    "7, 1,2 'New York',2.5,3,,\r\n,,,,,,\r\n,é,b,1,,udp,53\r\n"
+)
+HEADER = "source,destinations,mbps\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(name, text, model=Arrival):
+        (tmp_path / name).write_bytes(text.encode(errors="surrogateescape"))
+        return read_requests(tmp_path / name, model)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "lines"),
+    [
+        ("r.jsonl", f"{A}\n\n{B}\n", [1, 3]),
+        ("r.json", f"{A}\n{B}", [1, 2]),
+        ("r.json", f"[{A},{B}]", [1, 1]),
+        ("r.json", f'{{\n"requests": [\n{A}\n,\n{B}\n]\n}}\n', [3, 5]),
+        ("r.csv", "\ufeff" + TABLE, [2, 4]),
+        ("piped", TABLE, [2, 4]),
+        ("piped", f"{A}\n{B}", [1, 2]),
+    ],
+)
+def test_every_format_gives_the_same_requests(read, name, text, lines):
+    assert read(name, text) == list(zip(lines, map(Arrival.parse, ITEMS), strict=True))
+
+
+def test_one_indented_request(read):
+    assert read("r.json", json.dumps(ITEMS[0], indent=1)) == [(1, Arrival.parse(ITEMS[0]))]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("r.jsonl", "\n"), ("r.json", "[ ]"), ("r.csv", ""), ("r.csv", HEADER)]
+)
+def test_no_requests(read, name, text):
+    assert read(name, text) == []
+
+
+def test_columns_follow_the_model(read):
+    class Extended(Request):
+        stops: Many[int] | None = None
+        urgent: bool = False
+
+    [(_, request)] = read(
+        "r.csv", "source,destinations,mbps,stops,urgent\na,b,1,4 5,TRUE", Extended
+    )
+    assert (request.stops, request.urgent) == ((4, 5), True)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("r.jsonl", f"{A}\n{A.replace('2.5', 'true')}", "line 2: mbps: must be a valid number"),
+        ("r.jsonl", f"{A}\n{A.replace('2.5', 'NaN')}", "line 2: mbps"),
+        ("r.jsonl", f"{A}\n{A[:-1]}\n{B}", "line 2: not valid JSON"),
+        ("r.jsonl", f"{A}\n{A}{B}", "line 2: not valid JSON"),
+        ("r.jsonl", f"{A}\n3", "line 2: must be an object"),
+        ("r.jsonl", f"{A}\n\udcff", "line 2: not UTF-8"),
+        ("r.json", f"[{A},\n{B.replace('53', '0')}]", "line 2: match.dst_port"),
+        ("r.json", f"[{A},\n]", "line 2: not valid JSON"),
+        ("r.json", f"[{A}\n{B}]", "line 2: .*expected a comma"),
+        ("r.json", '{"requests": 3}', "line 1: requests: must be a list"),
+        ("r.json", "[" * 100_000, "line 1: .*nested too deeply"),
+        ("r.csv", "source,destination", "line 1: unknown column .*did you mean 'destinations'"),
+        ("r.csv", "protocol,match.protocol", "line 1: two columns give protocol"),
+        ("r.csv", HEADER + "a,b,fast", "line 2: mbps: .*'fast'"),
+        ("r.csv", HEADER + "a,b,nan", "line 2: mbps"),
+        ("r.csv", HEADER + "a,b,1\na,b", "line 3: mbps: is required"),
+        ("r.csv", HEADER + "a,b,c,1", "line 2: 4 cells for 3 columns"),
+        ("r.csv", HEADER + 'a,"b,1\na,b,1', "line 2: not valid CSV"),
+    ],
+    ids=lambda value: ascii(value[-20:]),
+)
+def test_a_fault_is_located(read, name, text, message):
+    with pytest.raises(SluiceError, match=f"{name}: {message}"):
+        read(name, text)
+    assert gc.isenabled()
