@@ -29,20 +29,33 @@ def read_requests(path: Path | str, model: type[M]) -> list[tuple[int, M]]:
     """
     path = Path(path)
     with reading(path), _no_collection():
-        text, suffix = read_text(path), path.suffix.lower()
-        is_json = suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\s*[\[{]", text)
-        if suffix == ".csv" or not is_json:
-            return _checked(rows(text, model), model, from_text=True)
-        if start := _LIST_START.match(text):
-            return _checked(_listed(text, start), model)
-        if suffix not in (".jsonl", ".ndjson") and _spans_lines(text):
-            return _checked([_single(text)], model)
-        return list(_lines(text, model))
+        return list(_compact(_requests(read_text(path), path.suffix.lower(), model)))
+
+
+def _requests(text: str, suffix: str, model: type[M]) -> Iterator[tuple[int, M]]:
+    is_json = suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\s*[\[{]", text)
+    if suffix == ".csv" or not is_json:
+        return _checked(rows(text, model), model, from_text=True)
+    if start := _LIST_START.match(text):
+        return _checked(_listed(text, start), model)
+    if suffix not in (".jsonl", ".ndjson") and _spans_lines(text):
+        return _checked([_single(text)], model)
+    return _lines(text, model)
+
+
+def _compact(requests: Iterable[tuple[int, M]]) -> Iterator[tuple[int, M]]:
+    """Share pydantic's set of given fields, their largest part. Being frozen, none alters it."""
+    shared: dict[frozenset[str], set[str]] = {}
+    for line, request in requests:
+        given = request.model_fields_set
+        given = shared.setdefault(frozenset(given), given)
+        object.__setattr__(request, "__pydantic_fields_set__", given)
+        yield line, request
 
 
 @contextmanager
 def _no_collection() -> Iterator[None]:
-    """Requests hold no cycles, and scanning them for some as they pile up doubles the time."""
+    """Requests hold no cycles, and scanning them for some as they pile up is slow."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -54,14 +67,12 @@ def _no_collection() -> Iterator[None]:
 
 def _checked(
     items: Iterable[tuple[int, Any]], model: type[M], from_text: bool = False
-) -> list[tuple[int, M]]:
-    requests = []
+) -> Iterator[tuple[int, M]]:
     for line, data in items:
         try:
-            requests.append((line, model.model_validate(data, strict=False if from_text else None)))
+            yield line, model.model_validate(data, strict=False if from_text else None)
         except ValidationError as error:
             raise ValueError(f"line {line}: {InputError.from_validation(error)}") from None
-    return requests
 
 
 def _lines(text: str, model: type[M]) -> Iterator[tuple[int, M]]:
