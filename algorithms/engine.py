@@ -6,6 +6,7 @@ from collections.abc import Callable
 from algorithms.ledger import Ledger
 from algorithms.routing.exponential import Exponential
 from algorithms.routing.policy import Policy, Shortest
+from algorithms.routing.priced import Priced
 from algorithms.settings import Settings
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
@@ -14,6 +15,7 @@ from netmodel.network import Link, Network, Switch
 from netmodel.placement import Endpoint
 
 POLICIES: dict[str, Callable[[Settings], Policy]] = {
+    "priced": Priced,
     "shortest": Shortest,
     "exponential": Exponential,
 }

@@ -20,7 +20,7 @@ class Settings(Model):
         default="shortest",
         description="Unicast and multicast: priced, exponential, shortest, or your MODULE:CLASS.",
     )
-    tree: Tree = Field(default="spt", description="How multicast trees are built.")
+    tree: Tree = Field(default="nearest", description="How multicast trees are built.")
     objective: Objective = Field(
         default="bandwidth", description="What priced maximizes: Mbit/s, requests, or payments."
     )

@@ -16,10 +16,13 @@ class Model(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
     @classmethod
-    def parse(cls, data: Any) -> Self:
-        """Validate plain data, raising `InputError` with the fields at fault."""
+    def parse(cls, data: Any, strict: bool | None = None) -> Self:
+        """Validate plain data, raising `InputError` with the fields at fault.
+
+        With `strict=False`, text may stand for a number or a truth value.
+        """
         try:
-            return cls.model_validate(data)
+            return cls.model_validate(data, strict=strict)
         except ValidationError as error:
             raise InputError.from_validation(error) from None
 

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ from algorithms.ledger import Ledger
 from algorithms.settings import Settings
 from netmodel.decision import Decision, Outcome, Reason, describe
 from netmodel.demand import Demand, resolve
-from netmodel.errors import InputError, unknown
+from netmodel.errors import InputError, Problem, SluiceError, unknown
+from netmodel.files.requests import read_requests
 from netmodel.network import Network
 from netmodel.placement import Endpoint
 from netmodel.request import Arrival
@@ -121,6 +123,17 @@ def to_demands(network: Network, requests: Requests) -> list[Demand]:
             raise error.within(index) from None
         demands[request.id] = request
     return list(demands.values())
+
+
+def load_requests(network: Network, path: Path | str) -> list[Demand]:
+    """Read a request file, and check it against a network."""
+    rows = read_requests(Path(path), Arrival)
+    try:
+        return to_demands(network, (request for _, request in rows))
+    except InputError as error:
+        (index, *field), message = error.problems[0]
+        problem = Problem(tuple(field), message)
+        raise SluiceError(f"{path}, line {rows[int(index)][0]}: {problem}") from None
 
 
 def simulate(network: Network, requests: Requests, settings: Settings | None = None) -> Simulation:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from netmodel.errors import SluiceError
-from sluice.cli import demo, inspect, lab, requests, serve
+from sluice.cli import demo, experiment, inspect, lab, requests, serve, simulate
 from sluice.cli.options import Command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -34,6 +34,8 @@ for command in (demo.demo, serve.up, serve.controller, lab.lab):
 app.add_typer(requests.app, name="request", rich_help_panel="Ask a controller")
 for command in (inspect.topology, inspect.flows, inspect.trace):
     app.command(rich_help_panel="Ask a controller")(command)
+for command in (simulate.simulate, experiment.experiment):
+    app.command(rich_help_panel="Study")(command)
 app.command("exec", rich_help_panel="Lab")(lab.exec_)
 app.command(rich_help_panel="Lab")(lab.link)
 

@@ -16,7 +16,10 @@ DEFAULT_STATE = Path(".sluice")
 
 Command = Callable[..., None]
 
-NETWORK_HELP = "A network file, or an example: mesh, geant, fattree."
+NETWORK_HELP = (
+    "A YAML, JSON, GraphML or GML file; an example (mesh, geant, fattree); "
+    "or zoo:NAME, sndlib:NAME, waxman:N, ba:N, fattree:K."
+)
 
 NetworkArgument = Annotated[str, typer.Argument(metavar="NETWORK", help=NETWORK_HELP)]
 StateOption = Annotated[

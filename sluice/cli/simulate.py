@@ -1,0 +1,156 @@
+"""`sluice simulate`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from algorithms.settings import Settings
+from netmodel.errors import SluiceError
+from netmodel.workloads import Workload, generate
+from sluice.cli import render
+from sluice.cli.options import NETWORK_HELP, JsonOption, flags_from
+from sluice.networks import load_network
+
+if TYPE_CHECKING:
+    from sluice.simulator import Simulation
+
+Summary = dict[str, Any]
+
+_UNITS = {"bandwidth": "Mbit/s", "count": "requests", "revenue": "in payments"}
+
+
+@flags_from("workload", Workload, "Generated workload, when no --requests is given")
+@flags_from("settings", Settings, "Policies")
+def simulate(
+    settings: Settings,
+    workload: Workload,
+    network: Annotated[str, typer.Option("--network", metavar="NETWORK", help=NETWORK_HELP)],
+    requests: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="JSON Lines, JSON or CSV.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write each decision, as JSON Lines.")
+    ] = None,
+    compare: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="POLICY,...",
+            help="Run these beside the chosen policy. FLAG=VALUE varies any other policy flag.",
+        ),
+    ] = None,
+    bound: Annotated[
+        bool, typer.Option("--bound", help="Also bound what any policy could carry.")
+    ] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Run requests through the controller's engine. Needs neither root nor switches."""
+    from algorithms.engine import find_policy, warm_up
+    from algorithms.routing.bound import upper_bound
+    from sluice import simulator
+
+    if requests and workload != Workload():
+        raise SluiceError("give either --requests or flags for a generated workload, not both")
+    if out and (out.is_dir() or not out.parent.is_dir()):
+        raise SluiceError(f"--out: cannot write a file at {out}")
+    if (
+        out
+        and out.exists()
+        and any(p and Path(p).exists() and out.samefile(p) for p in (requests, network))
+    ):
+        raise SluiceError(f"--out: {out} is one of the inputs")
+    variants = _variants(settings, compare or [])
+    for variant in variants.values():
+        find_policy(variant.policy)
+    described = load_network(network)
+    demands = (
+        simulator.load_requests(described, requests) if requests else generate(described, workload)
+    )
+    warm_up()
+    summaries: dict[str, Summary] = {}
+    for name, variant in variants.items():
+        run = simulator.simulate(described, demands, variant)
+        if out and not summaries:
+            with out.open("w", encoding="utf-8") as file:
+                file.writelines(json.dumps(decision) + "\n" for decision in run.decisions())
+        summaries[name] = _summarize(run)
+    ceiling = upper_bound(described, demands, settings) if bound else None
+    if as_json:
+        render.print_json({"objective": settings.objective, "bound": ceiling, "runs": summaries})
+    else:
+        _print(summaries, ceiling, _UNITS[settings.objective])
+
+
+def _variants(settings: Settings, compare: list[str]) -> dict[str, Settings]:
+    """The settings of each run by its column's title, the chosen ones first."""
+    variants = {settings.policy: settings}
+    for item in filter(None, (part.strip() for given in compare for part in given.split(","))):
+        flag, _, value = item.rpartition("=")
+        field = flag.lstrip("-").replace("-", "_") or "policy"
+        if field == "objective":
+            raise SluiceError("--compare: runs with different objectives cannot be compared")
+        try:
+            variants.setdefault(
+                item, Settings.parse({**dict(settings), field: value}, strict=False)
+            )
+        except SluiceError as error:
+            raise SluiceError(f"--compare: {error}") from None
+    return variants
+
+
+def _summarize(run: "Simulation") -> Summary:
+    return {
+        "offered": len(run.demands),
+        "admitted": run.admitted,
+        "carried_mbps": run.carried_mbps,
+        "value": run.value,
+        "rejections": run.rejections(),
+        "by_size": [size._asdict() for size in run.acceptance_by_size()],
+        "busiest": dict(run.busiest()),
+        "seconds": run.seconds,
+    }
+
+
+def _share(part: float, whole: float) -> str:
+    return f"{part / whole:.1%}" if whole else "-"
+
+
+def _print(summaries: dict[str, Summary], ceiling: float | None, unit: str) -> None:
+    runs = list(summaries.values())
+    rows = [
+        ["requests", *(run["offered"] for run in runs)],
+        ["admitted", *(run["admitted"] for run in runs)],
+        ["acceptance", *(_share(run["admitted"], run["offered"]) for run in runs)],
+        ["carried Mbit/s", *(run["carried_mbps"] for run in runs)],
+    ]
+    if unit == _UNITS["revenue"]:
+        rows.append(["revenue", *(run["value"] for run in runs)])
+    if ceiling is not None:
+        rows.append(["share of the bound", *(_share(run["value"], ceiling) for run in runs)])
+    for code in dict.fromkeys(code for run in runs for code in run["rejections"]):
+        rows.append([f"rejected: {code}", *(run["rejections"].get(code, 0) for run in runs)])
+    rows.append(["CPU seconds", *(f"{run['seconds']:.2f}" for run in runs)])
+    render.print_table("", ["", *summaries], rows)
+    render.print_table(
+        "Acceptance by size",
+        ["Mbit/s", *summaries],
+        (
+            [
+                f"{same[0]['min_mbps']:g} to {same[0]['max_mbps']:g}",
+                *(_share(size["admitted"], size["offered"]) for size in same),
+            ]
+            for same in zip(*(run["by_size"] for run in runs), strict=True)
+        ),
+    )
+    render.print_table(
+        "Busiest resources",
+        ["policy", "resource", "peak use"],
+        (
+            [name, resource, f"{share:.1%}"]
+            for name, run in summaries.items()
+            for resource, share in run["busiest"].items()
+        ),
+    )
+    if ceiling is not None:
+        print(f"Upper bound on the offline optimum: {ceiling:.1f} {unit}")
