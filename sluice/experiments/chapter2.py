@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
-from algorithms.engine import POLICIES, warm_up
+from algorithms.engine import warm_up
 from algorithms.settings import Settings
 from netmodel.demand import Demand
 from netmodel.generators import waxman, with_random_capacities
@@ -103,9 +103,7 @@ def _instance(
 def plan(full: bool) -> Plan:
     """The chapter's figures, at the thesis's scale or at one that takes minutes."""
     scale = FULL if full else QUICK
-    policies: dict[str, Mapping[str, Any]] = {
-        name: {"policy": name} for name in ("shortest", "exponential", "priced") if name in POLICIES
-    }
+    policies: Curves = {name: {"policy": name} for name in ("shortest", "exponential", "priced")}
     thresholds: Curves = {"σ = ∞": {"thresholds": False}, "σ = n − 1": {}}
     durations: Curves = {f"up to {slots} slots": {"max_slots": slots} for slots in _DURATIONS}
     figures = [
