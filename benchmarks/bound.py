@@ -19,8 +19,8 @@ from netmodel.workloads import Workload, generate
 
 CASES = {
     "Unicast": Workload(count=2000),
-    "Multicast": Workload(count=800, multicast=1),
-    "Unicast with departures": Workload(count=2000, per_slot=200, max_slots=8),
+    "Multicast": Workload(count=400, multicast=1),
+    "Unicast with departures": Workload(count=1600, per_slot=400, max_slots=3),
 }
 
 

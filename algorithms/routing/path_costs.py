@@ -79,7 +79,7 @@ def _price(
     periods, rates, sources = searches[0], searches[1], searches[2]
     first = term = 0
     while first < len(periods):
-        last = first + np.count_nonzero(periods[first : first + _LANES] == periods[first])
+        last = first + int((periods[first : first + _LANES] == periods[first]).sum())
         dist, entered = _sweep(
             offsets, columns, prices[periods[first]], rates[first:last] * 1.0, sources[first:last]
         )

@@ -21,7 +21,7 @@ from netmodel.demand import Demand
 #: Rates at which paths are searched, while prices move and for the final figure.
 _ROUGH_ANCHORS, _FINE_ANCHORS = 5, 24
 #: What one round may cost, in sources times arcs, and in stays of a request in a period.
-_SEARCH_BUDGET, _STAY_BUDGET = 1_500_000, 400_000
+_SEARCH_BUDGET, _STAY_BUDGET = 1_000_000, 400_000
 _MOST_PERIODS = 32
 _TREES_PER_ROUND = 200
 #: A tree that costs this many times its value is refused at any sensible multiple of the prices.
@@ -36,10 +36,11 @@ class Relaxation:
         demands = _connected(ledger, demands)
         self.values: Floats = np.array([settings.value(d) for d in demands], dtype=np.float64)
         searches = max(1, len({d.source.switch for d in demands}) * len(graph.arcs))
-        #: The share of the usual rounds that a network of this size is given.
-        self.affordable = min(1.0, max(0.25, _SEARCH_BUDGET / searches))
         periods = min(_SEARCH_BUDGET // searches, _STAY_BUDGET // max(1, len(demands)))
         self._shares = _shares(demands, max(1, min(periods, _MOST_PERIODS)))
+        work = self._shares.shape[1] * max(searches / _SEARCH_BUDGET, len(demands) / _STAY_BUDGET)
+        #: The share of the usual rounds that a problem of this size is given.
+        self.affordable: float = min(1.0, max(0.25, 0.125 / work))
         self.capacity: Floats = np.tile(ledger.capacity * 1.0, (self._shares.shape[1], 1))
         self._fixed = _fixed_charges(ledger, demands)
         paths: list[tuple[int, int, int, int]] = []
@@ -64,10 +65,10 @@ class Relaxation:
         Trees are too slow to build for every request, so a sample stands in for them, in turn.
         """
         surplus = self.values - self._fixed_costs(prices) - self._paths.costs(prices)
-        taken = (surplus > 0) * 1.0
+        taken = (surplus > 0).astype(np.float64)
         taken[[tree[0] for tree in self._trees]] = 0.0
         load = np.zeros_like(prices)
-        graph, sample = self._graph, self._turns[:_TREES_PER_ROUND]
+        graph, sample = self._graph, self._turns[: round(_TREES_PER_ROUND / self.affordable)]
         self._turns = np.roll(self._turns, -len(sample))
         for row, root, ends, kbps in (self._trees[i] for i in sample):
             costs = self._arc_costs(prices, row, kbps)
