@@ -133,7 +133,7 @@ def load_requests(network: Network, path: Path | str) -> list[Demand]:
     except InputError as error:
         (index, *field), message = error.problems[0]
         problem = Problem(tuple(field), message)
-        raise SluiceError(f"{path}, line {rows[int(index)][0]}: {problem}") from None
+        raise SluiceError(f"{path}: line {rows[int(index)][0]}: {problem}") from None
 
 
 def simulate(network: Network, requests: Requests, settings: Settings | None = None) -> Simulation:

@@ -47,7 +47,9 @@ def share_delivered(bed, source, destination, port=PORT):
 
 
 def pings(bed, source, destination):
-    return bed.run(source, "ping", "-c1", "-W1", bed.network.addresses[destination]).returncode == 0
+    """Whether any of a second's pings is answered. The first may meet a stale datapath cache."""
+    address = bed.network.addresses[destination]
+    return bed.run(source, "ping", "-c1", "-w1", "-i0.1", address).returncode == 0
 
 
 @pytest.mark.parametrize("destination", ["h4", "h5"], ids=["across", "same switch"])

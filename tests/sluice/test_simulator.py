@@ -88,7 +88,7 @@ def test_a_workload_follows_its_seed_skew_and_shift():
 
 def test_the_command_writes_decisions_and_compares_policies(folder):
     (folder / "r.csv").write_text("id,source,destinations,mbps\na,h1,h2,6\nb,h1,h2,6\n")
-    flags = ["--out=d.jsonl", "--compare=shortest,tree=spt", "--bound", "--json"]
+    flags = ["--out=d.jsonl", "--compare=exponential,tree=spt", "--bound", "--json"]
     summary = json.loads(command(folder, "--network=net.json", "--requests=r.csv", *flags).stdout)
     decisions = [json.loads(line) for line in (folder / "d.jsonl").read_text().splitlines()]
     assert [(d["id"], d["state"]) for d in decisions] == [("a", "active"), ("b", "rejected")]
@@ -99,7 +99,7 @@ def test_the_command_writes_decisions_and_compares_policies(folder):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--requests=r.csv"], "r.csv, line 3: destinations[0]: unknown host or switch 'h9'"),
+        (["--requests=r.csv"], "r.csv: line 3: destinations[0]: unknown host or switch 'h9'"),
         (["--requests=r.csv", "--out=r.csv"], "one of the inputs"),
         (["--policy=pricey"], "did you mean 'priced'"),
         (["--alpha=0.5"], "--alpha: must be greater than 1"),
