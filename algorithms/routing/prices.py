@@ -1,0 +1,183 @@
+"""The price of each resource, and the two rules by which it is learned.
+
+Prices have no unit. A resource's *level* is 1 when a typical request, paying that much on every
+resource of this kind that it takes, would spend its whole value.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from algorithms.compiled import Floats, Ints, kernel
+from algorithms.ledger import Ledger
+from netmodel.placement import Resource
+from netmodel.units import to_kbps
+
+MOST_LEVEL = 1e4
+_LEAST_LEVEL = 1e-3
+#: Routing adds a level for each hop, and one that grows with the square of the share booked.
+_PER_HOP, _CONGESTION = 0.04, 0.05
+
+# Steering: a price is the level times exp(slope * (share booked - 1)), and nothing while the
+# resource is half empty. The level moves so as to hold the share booked at the target.
+_SLOPE, _FREE_SHARE, _TARGET = 4.5, 0.5, 0.95
+_STEER_START, _STEER_REST, _STEER_GAIN = 1.5, 1.0, 50.0
+#: Prices stop rising when those admitted pay this share of their value. Any higher, and
+#: requests that are all alike would be declined for the sake of none better.
+_MOST_PAID = 0.85
+
+# Pacing: a price is the level, and nothing while the resource is on course to end half empty.
+_PACE_START, _PACE_REST, _PACE_GAIN = 0.4, 0.01, 3.0
+
+# The rows of the table that the kernels share, since each argument costs time on every call.
+_LEVEL, _PER_UNIT, _ROUTER_UNIT, _FREE_UP_TO = range(4)
+# Derived from the above, for the residual last seen.
+_ASKING, _WEIGHT, _SEEN = range(4, 7)
+# The residual at the last revision, what was booked since, and what recent users paid and offered.
+_BEFORE, _TAKEN, _PAID, _WORTH = range(7, 11)
+
+
+class Prices:
+    """Prices for the slots that a ledger has now, in typical request values per ledger unit."""
+
+    def __init__(
+        self, ledger: Ledger, levels: Mapping[Resource, float], elapsed: float | None
+    ) -> None:
+        """`elapsed` is the share of the horizon that has passed, or None without one."""
+        self.capacity = ledger.capacity
+        self._resources = list(ledger.resources)
+        self._pacing = elapsed is not None
+        kinds = ["link" if r[0] in ("uplink", "downlink") else r[0] for r in self._resources]
+        self.kinds = sorted(set(kinds))
+        self._kind = np.array([self.kinds.index(kind) for kind in kinds], dtype=np.int64)
+        self._table = np.zeros((_WORTH + 1, len(kinds)))
+        start = _PACE_START if self._pacing else _STEER_START
+        self._table[_LEVEL] = [levels.get(resource, start) for resource in self._resources]
+        self._table[_ROUTER_UNIT] = np.where(ledger.is_table, 1, to_kbps(1))
+        self._table[_BEFORE] = ledger.residual
+        self._table[_FREE_UP_TO] = elapsed / 2 if elapsed is not None else _FREE_SHARE
+        #: What admission charges for each slot, as of the last call of `weights`.
+        self.asking: Floats = self._table[_ASKING]
+        self._weights: Floats = self._table[_WEIGHT]
+
+    def levels(self) -> dict[Resource, float]:
+        """Each resource's level."""
+        return dict(zip(self._resources, self._table[_LEVEL].tolist(), strict=True))
+
+    def rescale(self, amounts: Mapping[str, float]) -> None:
+        """Set how much of each kind a typical request takes."""
+        per_unit = np.array([1 / max(1.0, amounts.get(kind, math.inf)) for kind in self.kinds])
+        self._table[_PER_UNIT] = per_unit[self._kind]
+        self._table[_SEEN] = np.nan
+
+    def weights(self, ledger: Ledger) -> Floats:
+        """What to route on: the price, and a little for congestion. Links are per Mbit/s."""
+        _refresh(self._table, ledger.residual, self.capacity, self._pacing)
+        return self._weights
+
+    def any_booked(self, ledger: Ledger, share: float) -> bool:
+        """Whether some resource is booked to this share."""
+        return _any_booked(ledger.residual, self.capacity, share)
+
+    def record(self, booking: Ints, worth: float, markdown: float) -> list[float]:
+        """Note an admission, given as slots and then amounts. Returns its total of each kind."""
+        totals = _record(self._table, self._kind, len(self.kinds), booking, worth, markdown)
+        return list(totals.tolist())
+
+    def steer(self, ledger: Ledger) -> None:
+        """Raise the levels of resources that are nearly full, and lower the others."""
+        _steer(self._table, ledger.residual, self.capacity)
+
+    def pace(self, ledger: Ledger, period: float, elapsed: float) -> None:
+        """Raise the levels of resources that would run out early, and lower the others.
+
+        `period` is the time since the last call, and like `elapsed` a share of the horizon.
+        """
+        _pace(self._table, ledger.residual, self.capacity, period, elapsed)
+
+
+@kernel
+def _any_booked(residual: Ints, capacity: Ints, share: float) -> bool:
+    for slot in range(len(residual)):  # noqa: SIM110 (numba compiles no generator here)
+        if residual[slot] < (1 - share) * capacity[slot]:
+            return True
+    return False
+
+
+@kernel
+def _refresh(table: Floats, residual: Ints, capacity: Ints, pacing: bool) -> None:
+    for slot in np.nonzero(table[_SEEN] != residual)[0]:
+        table[_SEEN, slot] = residual[slot]
+        booked = 1 - max(residual[slot], 0) / max(capacity[slot], 1)
+        price = table[_LEVEL, slot]
+        if not pacing:
+            price *= math.exp(_SLOPE * (booked - 1))
+        asking = price if booked > table[_FREE_UP_TO, slot] else 0.0
+        weight = price + _PER_HOP + _CONGESTION * booked**2
+        table[_ASKING, slot] = asking * table[_PER_UNIT, slot]
+        table[_WEIGHT, slot] = weight * table[_PER_UNIT, slot] * table[_ROUTER_UNIT, slot]
+
+
+@kernel
+def _record(
+    table: Floats, kind: Ints, kinds: int, booking: Ints, worth: float, markdown: float
+) -> Floats:
+    count = len(booking) // 2
+    totals, paid = np.zeros(kinds), 0.0
+    for i in range(count):
+        slot, amount = booking[i], booking[count + i]
+        totals[kind[slot]] += amount
+        table[_TAKEN, slot] += amount
+        table[_LEVEL, slot] = max(table[_LEVEL, slot] * markdown, _LEAST_LEVEL)
+        paid += table[_ASKING, slot] * amount
+    for slot in booking[:count]:
+        table[_PAID, slot] += paid
+        table[_WORTH, slot] += worth
+    return totals
+
+
+@kernel
+def _move(table: Floats, slot: int, step: float, rest: float, most_paid: float) -> None:
+    """Multiply a level by e^step, down to `rest`. Lower it instead if its users pay too much."""
+    level, paid, affordable = (
+        table[_LEVEL, slot],
+        table[_PAID, slot],
+        most_paid * table[_WORTH, slot],
+    )
+    least = min(level, rest)
+    if paid > affordable:
+        step, least = min(step, -abs(step) * (1 - affordable / paid)), _LEAST_LEVEL
+    level *= math.exp(min(max(step, -0.5), 0.5))
+    table[_LEVEL, slot] = min(max(level, least), MOST_LEVEL)
+    if table[_TAKEN, slot]:
+        table[_PAID, slot] *= 0.8
+        table[_WORTH, slot] *= 0.8
+    table[_TAKEN, slot] = 0
+
+
+@kernel
+def _steer(table: Floats, residual: Ints, capacity: Ints) -> None:
+    for slot in range(len(residual)):
+        size = max(capacity[slot], 1)
+        released = max(0.0, table[_TAKEN, slot] + residual[slot] - table[_BEFORE, slot])
+        # Turnover is the resource's own clock, so the rule suits any length of stay.
+        turnover = min((table[_TAKEN, slot] + released) / size, 0.2)
+        excess = max(1 - max(residual[slot], 0) / size - _TARGET, -0.05)
+        table[_BEFORE, slot] = residual[slot]
+        if turnover:
+            _move(table, slot, _STEER_GAIN * turnover * excess, _STEER_REST, _MOST_PAID)
+
+
+@kernel
+def _pace(table: Floats, residual: Ints, capacity: Ints, period: float, elapsed: float) -> None:
+    # Large steps find the right level early, and small ones then average out the noise.
+    gain = _PACE_GAIN / math.sqrt(elapsed + 0.005)
+    for slot in range(len(residual)):
+        before = max(table[_BEFORE, slot], 0.0)
+        allowance = before * period / (1 - elapsed + period)
+        used = table[_BEFORE, slot] - residual[slot]
+        scale = max(math.sqrt(before * capacity[slot]), 0.05 * capacity[slot], 1.0)
+        table[_BEFORE, slot] = residual[slot]
+        table[_FREE_UP_TO, slot] = elapsed / 2
+        _move(table, slot, gain * (used - allowance) / scale, _PACE_REST, 1.0)
