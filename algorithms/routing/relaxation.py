@@ -40,7 +40,7 @@ class Relaxation:
         self._shares = _shares(demands, max(1, min(periods, _MOST_PERIODS)))
         work = self._shares.shape[1] * max(searches / _SEARCH_BUDGET, len(demands) / _STAY_BUDGET)
         #: The share of the usual rounds that a problem of this size is given.
-        self.affordable: float = min(1.0, max(0.25, 0.125 / work))
+        self.affordable: float = max(0.25, 0.125 / max(work, 0.125))
         self.capacity: Floats = np.tile(ledger.capacity * 1.0, (self._shares.shape[1], 1))
         self._fixed = _fixed_charges(ledger, demands)
         paths: list[tuple[int, int, int, int]] = []
