@@ -106,6 +106,8 @@ class Priced(Policy):
         return Router(ledger, self._prices_for(ledger).weights(ledger), self.tree, per_mbps=True)
 
     def _markdown(self) -> float:
+        if self._pacing:  # prices fall by themselves as the horizon nears
+            return 1.0
         return _MARKDOWN ** max(0, self._history.declines_in_a_row - _PATIENCE)
 
     def _lightly_used(self, ledger: Ledger) -> bool:
