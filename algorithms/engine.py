@@ -7,7 +7,7 @@ from algorithms.ledger import Ledger
 from algorithms.routing.exponential import Exponential
 from algorithms.routing.policy import Policy, Shortest
 from algorithms.routing.priced import Priced
-from algorithms.settings import Settings
+from algorithms.settings import Settings, Tree
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.errors import InputError, unknown
@@ -61,7 +61,7 @@ class Engine:
         self.ledger.release(request_id)
 
 
-def warm_up() -> None:
+def warm_up(tree: Tree = "nearest") -> None:
     """Compile or load the kernels, so that no request has to wait for that."""
     network = Network(
         switches=tuple(Switch(name=name) for name in "abc"),
@@ -69,7 +69,6 @@ def warm_up() -> None:
     )
     a, b, c = (Endpoint(name, name) for name in "abc")
     for policy in POLICIES:
-        engine = Engine(network, Settings(policy=policy))
+        engine = Engine(network, Settings(policy=policy, tree=tree))
         engine.admit(Demand("path", a, (c,), 1))
-        engine.admit(Demand("both ways", a, (c,), 1, reverse_kbps=1))
         engine.admit(Demand("tree", a, (b, c), 1))

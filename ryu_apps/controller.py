@@ -53,7 +53,7 @@ class Controller:
 
     def start(self) -> None:
         """Start the applications. They run whenever the caller waits on the hub, as in `run`."""
-        warm_up()
+        warm_up(self.config.settings.tree)
         switches = framework.start_app(Switches, self.topology)
         self.deployer = Deployer(self.engine, self.topology, Installer(switches))
         framework.start_app(LinkDiscovery, switches)

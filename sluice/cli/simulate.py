@@ -67,9 +67,9 @@ def simulate(
     demands = (
         simulator.load_requests(described, requests) if requests else generate(described, workload)
     )
-    warm_up()
     summaries: dict[str, Summary] = {}
     for name, variant in variants.items():
+        warm_up(variant.tree)
         run = simulator.simulate(described, demands, variant)
         if out and not summaries:
             with out.open("w", encoding="utf-8") as file:

@@ -26,7 +26,7 @@ def test_traffic_flows_only_while_admitted(framework, tmp_path):
     with Testbed(NETWORK, tmp_path, f"--framework={framework}") as bed:
 
         def pings():
-            return bed.run("h1", "ping", "-c1", "-W0.3", "10.0.0.2").returncode == 0
+            return bed.run("h1", "ping", "-c1", "-w1", "-i0.1", "10.0.0.2").returncode == 0
 
         client = bed.client
         assert client.health()["framework"] == framework

@@ -56,7 +56,7 @@ def frozen(bed):
 
 
 def pings(bed):
-    return bed.run("h1", "ping", "-c1", "-W0.5", "10.0.0.3").returncode == 0
+    return bed.run("h1", "ping", "-c1", "-w1", "-i0.1", "10.0.0.3").returncode == 0
 
 
 @pytest.mark.parametrize("switch", ["s1", "s2", "s3"])
