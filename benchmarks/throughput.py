@@ -132,17 +132,38 @@ def _with_departures(
         )
 
 
+def _ceiling(run: Simulation) -> float:
+    """The most that any policy could hold as the run ends, over what this one holds."""
+    now = run.demands[-1].slot
+    current = [d for d in run.demands if d.slots and d.slot + d.slots > now]
+    held = sum(run.settings.value(d) for d in current if d.id in run.ledger.placements)
+    return upper_bound(run.ledger.network, current, run.settings) / held
+
+
 def _unicast() -> Iterator[Result]:
-    near, worst, slower = {}, {}, []
-    for case in _cases(Case(0), Case(50, 10, "small tables"), Case(100, 4, "small tables")):
+    near, ceiling, heavy, worst, slower = {}, {}, {}, {}, []
+    for case in _cases(
+        Case(0),
+        Case(50, 4, "skewed"),
+        Case(50, 10, "small tables"),
+        Case(100, 4, "small tables"),
+        Case(200, 4, "small tables"),
+    ):
         for load, priced, shortest, exponential in _with_departures(case, LOADS):
             worst[f"{case} at {load:g}"] = priced.value / max(shortest.value, exponential.value)
             slower.append(priced.seconds / exponential.seconds)
+            if load == 2:
+                heavy[case] = priced.value / shortest.value
             if load == 1:
+                ceiling[case] = _ceiling(shortest)
                 near[case] = priced.value / shortest.value
                 yield _by_size(f"priced at load 1, {case}", priced)
                 yield _by_size(f"shortest at load 1, {case}", shortest)
     yield Result("At load 1, times shortest", mean(near.values()), 1.25, detail=_listed(near))
+    yield Result(
+        "Ceiling at load 1, times shortest", mean(ceiling.values()), detail=_listed(ceiling)
+    )
+    yield Result("At load 2, times shortest", mean(heavy.values()), detail=_listed(heavy))
     yield Result(
         "At the worst load, times the better rival", min(worst.values()), 0.99, None, _listed(worst)
     )
