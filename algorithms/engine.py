@@ -2,6 +2,7 @@
 
 import pkgutil
 from collections.abc import Callable
+from itertools import product
 
 from algorithms.ledger import Ledger
 from algorithms.routing.exponential import Exponential
@@ -13,6 +14,9 @@ from netmodel.demand import Demand
 from netmodel.errors import InputError, unknown
 from netmodel.network import Link, Network, Switch
 from netmodel.placement import Endpoint
+
+#: Enough for a policy that learns to revise its prices once.
+_WARM_UP_ROUNDS = 20
 
 POLICIES: dict[str, Callable[[Settings], Policy]] = {
     "priced": Priced,
@@ -68,7 +72,8 @@ def warm_up(tree: Tree = "nearest") -> None:
         links=(Link(a="a", b="b"), Link(a="b", b="c")),
     )
     a, b, c = (Endpoint(name, name) for name in "abc")
-    for policy in POLICIES:
-        engine = Engine(network, Settings(policy=policy, tree=tree))
-        engine.admit(Demand("path", a, (c,), 1))
-        engine.admit(Demand("tree", a, (b, c), 1))
+    for policy, horizon in product(POLICIES, (None, 2 * _WARM_UP_ROUNDS + 1)):
+        engine = Engine(network, Settings(policy=policy, tree=tree, horizon=horizon))
+        for number in range(_WARM_UP_ROUNDS):
+            engine.admit(Demand(f"path {number}", a, (c,), 1))
+            engine.admit(Demand(f"tree {number}", a, (b, c), 1))

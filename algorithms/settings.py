@@ -17,7 +17,7 @@ class Settings(Model):
     """Each field is also a command-line flag."""
 
     policy: str = Field(
-        default="shortest",
+        default="priced",
         description="Unicast and multicast: priced, exponential, shortest, or your MODULE:CLASS.",
     )
     tree: Tree = Field(default="nearest", description="How multicast trees are built.")
