@@ -1,9 +1,10 @@
 """The engine that the controller and the simulator share: policies at work on one ledger."""
 
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 
+from algorithms.batch import BatchPolicy, Plan, Problem
 from algorithms.ledger import Ledger
 from algorithms.routing.exponential import Exponential
 from algorithms.routing.policy import Policy, Shortest
@@ -24,6 +25,17 @@ POLICIES: dict[str, Callable[[Settings], Policy]] = {
     "exponential": Exponential,
 }
 
+#: By setting and by its value. They are named, not imported, so that solvers load only if used.
+BATCH_POLICIES = {
+    "chain_policy": {
+        "lp-rounding": "algorithms.chains.rounding:lp_rounding",
+        "min-hop": "algorithms.chains.min_hop:min_hop",
+        "cheapest-first": "algorithms.chains.cheapest_first:cheapest_first",
+        "assignment": "algorithms.chains.assignment:assignment",
+        "optimal": "algorithms.chains.optimal:optimal",
+    },
+}
+
 
 def find_policy(name: str) -> Callable[[Settings], Policy]:
     """A policy in `POLICIES`, or the class that `module:Class` names."""
@@ -41,28 +53,83 @@ def find_policy(name: str) -> Callable[[Settings], Policy]:
 
 
 class Engine:
-    """Decides demands and books those that it admits."""
+    """Decides demands and books those that it admits.
+
+    A plain demand is decided at once. Chains are decided a slot at a time, in three steps, of
+    which the long one needs nothing from the engine: `problem`, `solve`, and `book`.
+    """
 
     def __init__(self, network: Network, settings: Settings | None = None) -> None:
         self.settings = settings or Settings()
         self.policy = find_policy(self.settings.policy)(self.settings)
         self.ledger = Ledger(network)
+        #: The demand behind each chain that is booked.
+        self.running: dict[str, Demand] = {}
 
     def preview(self, demand: Demand) -> Outcome:
         """What `admit` would answer. Changes nothing."""
+        if demand.chain:
+            return solve(self.problem([demand])).outcomes[demand.id]
         return self.policy.decide(self.ledger, demand)
 
     def admit(self, demand: Demand) -> Outcome:
         """Decide one demand, and book its placement."""
+        if demand.chain:
+            return self.admit_together([demand]).outcomes[demand.id]
         outcome = self.policy.decide(self.ledger, demand)
         if not isinstance(outcome, Reason):
             outcome = self.ledger.reserve(demand.id, outcome) or outcome
         self.policy.learn(self.ledger, demand, outcome)
         return outcome
 
+    def admit_together(self, demands: Sequence[Demand]) -> Plan:
+        """Decide one of a slot's `families`, and book the plan."""
+        plan = solve(self.problem(demands))
+        for demand in demands:
+            booked = self.book(demand, plan.outcomes[demand.id])
+            assert booked, f"the plan for {demand.id} does not fit the ledger that it was made on"
+        return plan
+
+    def problem(self, demands: Sequence[Demand]) -> Problem:
+        """One family of demands, with a snapshot of everything that deciding them needs."""
+        return Problem(self.ledger.copy(), demands, self.settings, dict(self.running))
+
+    def book(self, demand: Demand, outcome: Outcome) -> Outcome | None:
+        """Book a planned outcome. None if the network has changed so that it no longer holds."""
+        if isinstance(outcome, Reason):
+            return outcome
+        if not all(map(self.ledger.supports, outcome.routes)) or self.ledger.reserve(
+            demand.id, outcome
+        ):
+            return None
+        self.running[demand.id] = demand
+        return outcome
+
     def release(self, request_id: str) -> None:
         """Give back whatever a request holds."""
         self.ledger.release(request_id)
+        self.running.pop(request_id, None)
+
+
+def families(demands: Iterable[Demand]) -> list[list[Demand]]:
+    """The demands that have chains, grouped by the setting that chooses their policy."""
+    groups: dict[str, list[Demand]] = {setting: [] for setting in BATCH_POLICIES}
+    for demand in demands:
+        if demand.chain:
+            groups[_setting(demand)].append(demand)
+    return [group for group in groups.values() if group]
+
+
+def _setting(demand: Demand) -> str:
+    return "chain_policy"
+
+
+def solve(problem: Problem) -> Plan:
+    """Run the policy for a problem's family. It may take long, and is safe in any thread."""
+    setting = _setting(problem.demands[0])
+    name = BATCH_POLICIES[setting][getattr(problem.settings, setting)]
+    policy: BatchPolicy = pkgutil.resolve_name(name)
+    return policy(problem)
 
 
 def warm_up(tree: Tree = "nearest") -> None:

@@ -1,15 +1,17 @@
 """The ledger: the only place where resources are booked."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import count
 
 import numpy as np
 
 from algorithms.compiled import Ints
 from algorithms.graph import Graph
 from netmodel.decision import Reason
-from netmodel.network import Network
-from netmodel.placement import Footprint, Placement, Resource
+from netmodel.functions import Function
+from netmodel.network import Network, Server
+from netmodel.placement import Footprint, Instance, Placement, Resource, Route
 from netmodel.units import to_kbps, to_mbps
 
 #: Amounts by slot.
@@ -32,6 +34,11 @@ class Ledger:
         self.capacity: Ints = np.zeros(0, dtype=np.int64)
         self.residual: Ints = np.zeros(0, dtype=np.int64)
         self.placements: dict[str, Placement] = {}
+        #: The kbit/s that each request sends through each instance. Copies of the ledger share
+        #: the inner mappings, so those are replaced and never changed.
+        self.instances: dict[Instance, Mapping[str, int]] = {}
+        #: Shared with copies too, so that no two of them give out the same number.
+        self._numbers = count(1)
         self.update(network)
 
     def update(self, network: Network) -> None:
@@ -70,6 +77,8 @@ class Ledger:
                 yield self._slot(back), to_kbps(mbps)
         for switch in network.switches:
             yield self._slot(("table", switch.name)), switch.tcam
+        for server in network.servers:
+            yield self._slot(("server", server.name)), server.mhz
 
     def _slot(self, resource: Resource) -> int:
         if resource not in self.slots:
@@ -101,6 +110,66 @@ class Ledger:
                 raise KeyError(f"the network has no {' '.join(resource)}")
         return charge
 
+    def open_servers(self) -> list[Server]:
+        """The servers that can take new instances."""
+        return [server for server in self.network.servers if server.switch in self.graph.index]
+
+    def free_mhz(self, server: str) -> int:
+        """What a server has left."""
+        return self.residual.item(self.slots["server", server])
+
+    def new_instance(self, function: Function, server: Server, shared: bool = False) -> Instance:
+        """An instance to route through. It costs nothing until a placement with it is booked."""
+        max_kbps = to_kbps(function.max_mbps) if function.max_mbps else None
+        number = next(self._numbers)
+        return Instance(
+            number, function.name, server.name, server.switch, function.mhz, max_kbps, shared
+        )
+
+    def load(self, instance: Instance) -> int:
+        """The kbit/s booked through an instance."""
+        return sum(self.instances.get(instance, {}).values())
+
+    def supports(self, route: Route) -> bool:
+        """Whether every switch, link and server on a route is up."""
+        graph, servers = self.graph, {server.name for server in self.network.servers}
+        return all(instance.server in servers for instance in route.instances) and all(
+            leg.origin.switch in graph.index and all(arc in graph.delay_us for arc in leg.links)
+            for leg in route.legs
+        )
+
+    def quote(self, placement: Placement, request_id: str | None = None) -> Charge | Reason:
+        """What booking a placement would take, less what the request holds; or why it cannot."""
+        charge, loads = self.charge(placement.footprint), placement.loads
+        for instance, kbps in loads.items():
+            users = self.instances.get(instance)
+            if users is None:
+                slot = self.slots["server", instance.server]
+                charge[slot] = charge.get(slot, 0) + instance.mhz
+            if instance.max_kbps is not None:
+                free = instance.max_kbps - sum(
+                    n for r, n in (users or {}).items() if r != request_id
+                )
+                if kbps > free:
+                    return Reason("compute", _lack(
+                        f"{instance.function} on {instance.server}", to_mbps(free),
+                        to_mbps(instance.max_kbps), to_mbps(kbps), "Mbit/s",
+                    ))  # fmt: skip
+        if request_id in self.placements:
+            for slot, amount in self._refund(request_id, loads).items():
+                charge[slot] = charge.get(slot, 0) - amount
+        return self.shortfall(charge) or charge
+
+    def _refund(self, request_id: str, kept: Mapping[Instance, int]) -> Charge:
+        """What a request gives back, with the MHz of the instances that it leaves idle."""
+        held = self.placements[request_id]
+        refund = self.charge(held.footprint)
+        for instance in held.loads:
+            if instance not in kept and len(self.instances[instance]) == 1:
+                slot = self.slots["server", instance.server]
+                refund[slot] = refund.get(slot, 0) + instance.mhz
+        return refund
+
     def shortfall(self, charge: Charge) -> Reason | None:
         """Why the charge does not fit, naming the resource that falls furthest short."""
         free = self.residual.item
@@ -118,37 +187,45 @@ class Ledger:
             return f"link {names[0]} {'-' if shared else '->'} {names[1]}"
         if kind in _HOST_LINKS:
             return f"the {'link' if shared else kind} of host {names[0]}"
-        return f"the table of {names[0]}"
+        return f"server {names[0]}" if kind == "server" else f"the table of {names[0]}"
 
     def _explain(self, slot: int, need: int) -> Reason:
         free, capacity = max(0, self.residual.item(slot)), self.capacity.item(slot)
-        if self.is_table[slot]:
-            figures = f"{free} of {capacity} entries free, and the request needs {need}"
-            return Reason("tcam", f"{self.name(slot)} has {figures}")
-        figures = f"{to_mbps(free):.10g} of {to_mbps(capacity):.10g} Mbit/s free"
+        name, kind = self.name(slot), self.resources[slot][0]
+        if kind == "table":
+            return Reason("tcam", _lack(name, free, capacity, need, "entries"))
+        if kind == "server":
+            return Reason("compute", _lack(name, free, capacity, need, "MHz"))
         return Reason(
-            "bandwidth",
-            f"{self.name(slot)} has {figures}, and the request needs {to_mbps(need):.10g}",
+            "bandwidth", _lack(name, to_mbps(free), to_mbps(capacity), to_mbps(need), "Mbit/s")
         )
 
     def reserve(self, request_id: str, placement: Placement) -> Reason | None:
         """Book a placement in place of what the request holds, or change nothing and say why."""
-        charge = self.charge(placement.footprint)
-        if held := self.placements.get(request_id):
-            for slot, amount in self.charge(held.footprint).items():
-                charge[slot] = charge.get(slot, 0) - amount
-        if reason := self.shortfall(charge):
-            return reason
+        charge = self.quote(placement, request_id)
+        if isinstance(charge, Reason):
+            return charge
         for slot, amount in charge.items():
             self.residual[slot] -= amount
+        self._vacate(request_id)
         self.placements[request_id] = placement
+        for instance, kbps in placement.loads.items():
+            self.instances[instance] = {**self.instances.get(instance, {}), request_id: kbps}
         return None
 
     def release(self, request_id: str) -> None:
         """Give back whatever the request holds."""
-        if held := self.placements.pop(request_id, None):
-            for slot, amount in self.charge(held.footprint).items():
+        if request_id in self.placements:
+            for slot, amount in self._refund(request_id, {}).items():
                 self.residual[slot] += amount
+            self._vacate(request_id)
+
+    def _vacate(self, request_id: str) -> None:
+        if held := self.placements.pop(request_id, None):
+            for instance in held.loads:
+                others = {r: n for r, n in self.instances.pop(instance).items() if r != request_id}
+                if others:
+                    self.instances[instance] = others
 
     def copy(self) -> "Ledger":
         """An independent ledger with the same bookings, for trying things out."""
@@ -157,4 +234,11 @@ class Ledger:
         twin.resources = list(self.resources)
         twin.residual = self.residual.copy()
         twin.placements = dict(self.placements)
+        twin.instances = dict(self.instances)
         return twin
+
+
+def _lack(name: str, free: float, capacity: float, need: float, unit: str) -> str:
+    return (
+        f"{name} has {free:.10g} of {capacity:.10g} {unit} free, and the request needs {need:.10g}"
+    )

@@ -9,6 +9,7 @@ from netmodel.fields import Model
 from netmodel.units import to_mbps
 
 Tree = Literal["spt", "nearest", "charikar"]
+ChainPolicy = Literal["lp-rounding", "min-hop", "cheapest-first", "assignment", "optimal"]
 Objective = Literal["bandwidth", "count", "revenue"]
 Base = Annotated[float, Field(gt=1, le=1e9)]
 
@@ -32,6 +33,13 @@ class Settings(Model):
     sigma: Annotated[float, Field(ge=0, allow_inf_nan=True)] | None = Field(
         default=None,
         description="Threshold of the exponential policy (default n - 1; inf for none).",
+    )
+    chain_policy: ChainPolicy = Field(default="lp-rounding", description="Dedicated chains.")
+    simple_paths: bool = Field(
+        default=False, description="Keep a chain's route from crossing itself."
+    )
+    time_limit_s: Annotated[float, Field(gt=0, le=1e6)] = Field(
+        default=30, description="How long an optimal policy may take over one slot."
     )
 
     def value(self, demand: Demand) -> float:

@@ -13,7 +13,8 @@ import networkx as nx
 from algorithms.engine import Engine
 from algorithms.settings import Settings
 from benchmarks.report import Result
-from flowrules.compiler import Circuit, compile_rules
+from flowrules.circuit import Circuit
+from flowrules.compiler import compile_rules
 from flowrules.traffic import Traffic
 from flowrules.wiring import Attachment, Wiring
 from netmodel.demand import Demand

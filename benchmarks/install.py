@@ -8,7 +8,8 @@ from typing import Any
 
 from benchmarks.bench import Bench, controllers, in_lab
 from benchmarks.report import Result
-from flowrules.compiler import Circuit, compile_rules
+from flowrules.circuit import Circuit
+from flowrules.compiler import compile_rules
 from flowrules.rules import Flow
 from flowrules.traffic import Traffic
 from flowrules.wiring import Attachment, Wiring

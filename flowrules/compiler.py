@@ -1,14 +1,15 @@
 """The rules for a placement: exactly one flow for each entry that it is charged."""
 
 from collections.abc import Hashable, Iterator
-from typing import NamedTuple
 
 from flowrules import numbering
+from flowrules.circuit import Circuit
 from flowrules.rules import (
     ARP,
     CONTROLLER,
     IN_PORT,
     INGRESS_PRIORITY,
+    IPV4,
     LABEL_PRIORITY,
     LLDP,
     SYSTEM_PRIORITY,
@@ -20,22 +21,14 @@ from flowrules.rules import (
     Meter,
     Rule,
 )
-from flowrules.traffic import Traffic
 from flowrules.wiring import Wiring
-from netmodel.placement import Leg, Placement
+from netmodel.agents import side_mac
+from netmodel.placement import Instance, Leg, Placement, Stop
 
 #: TCP needs a burst of about a quarter of a second to reach a policed rate.
 _BURST_S = 0.25
 #: Four full frames, so that the smallest rates still pass a packet.
 _LEAST_BURST_KBIT = 50
-
-
-class Circuit(NamedTuple):
-    """A request as the data plane knows it."""
-
-    serial: int
-    traffic: Traffic
-    multicast: bool = False
 
 
 def system_rules(switch: str) -> list[Rule]:
@@ -59,7 +52,7 @@ def compile_rules(circuit: Circuit, placement: Placement, wiring: Wiring) -> lis
             opens = leg.ingress not in ingresses
             ingresses.add(leg.ingress)
             rules += _leg_rules(circuit, leg, route.version, number, opens, wiring)
-    return rules
+    return list(dict.fromkeys(rules))  # backends on one switch share the meter for their replies
 
 
 def _leg_rules(
@@ -68,7 +61,7 @@ def _leg_rules(
     label = numbering.label(circuit.serial, version, number)
     cookie = numbering.cookie(circuit.serial)
     first = leg.origin.switch
-    in_ports = {first: wiring.hosts[leg.origin.name].port}
+    in_ports = {first: _port(leg.origin, wiring)}
     branches: dict[str, list[tuple[Action, ...]]] = {first: []}
     for tail, head in leg.links:
         in_ports[head] = wiring.ports[head, tail]
@@ -76,13 +69,10 @@ def _leg_rules(
         onward: Action = ("output", wiring.ports[tail, head])
         branches[tail].append((("eth_dst", label), onward) if tail == first else (onward,))
     for target in leg.targets:
-        host = wiring.hosts[target.name]
-        mac = (
-            numbering.multicast_mac(circuit.traffic.destination) if circuit.multicast else host.mac
-        )
+        port = _port(target, wiring)
         # A switch ignores an output to the port that the packet came from, unless named so.
-        port = IN_PORT if host.port == in_ports[target.switch] else host.port
-        branches[target.switch].append((("eth_dst", mac), ("output", port)))
+        output: Action = ("output", IN_PORT if port == in_ports[target.switch] else port)
+        branches[target.switch].append((*_hand_over(circuit, leg, target, wiring), output))
 
     for switch, outputs in branches.items():
         if switch == first and not opens:
@@ -93,15 +83,53 @@ def _leg_rules(
             yield Group(switch, group_id, "all", tuple(map(Bucket, dict.fromkeys(outputs))))
             actions = (("group", group_id),)
         if switch == first:
-            meter_id = numbering.meter_id(circuit.serial, leg.reverse)
-            traffic = circuit.traffic.replies() if leg.reverse else circuit.traffic
-            yield Meter(
-                switch, meter_id, leg.kbps, max(_LEAST_BURST_KBIT, int(leg.kbps * _BURST_S))
-            )
-            yield Flow(
-                switch, INGRESS_PRIORITY, traffic.match(in_ports[first]), actions, cookie, meter_id
-            )
+            yield from _ingress(circuit, leg, actions, wiring)
         else:
             # Matching the port too means that a host cannot ride on a label that it forged.
             match: Match = (("in_port", in_ports[switch]), ("eth_dst", label))
             yield Flow(switch, LABEL_PRIORITY, match, actions, cookie)
+
+
+def _port(stop: Stop, wiring: Wiring) -> int:
+    return (
+        wiring.servers[stop.server] if isinstance(stop, Instance) else wiring.hosts[stop.name].port
+    )
+
+
+def _hand_over(circuit: Circuit, leg: Leg, target: Stop, wiring: Wiring) -> tuple[Action, ...]:
+    """Address a packet to the host or the instance that it is about to reach."""
+    if isinstance(target, Instance):
+        return (
+            ("eth_src", numbering.token(circuit.serial, leg.stage - leg.reverse)),
+            ("eth_dst", side_mac(target.number, "east" if leg.reverse else "west")),
+        )
+    if circuit.multicast:
+        return (("eth_dst", numbering.multicast_mac(circuit.traffic.destination)),)
+    return (("eth_dst", wiring.hosts[target.name].mac),)
+
+
+def _ingress(
+    circuit: Circuit, leg: Leg, actions: tuple[Action, ...], wiring: Wiring
+) -> Iterator[Rule]:
+    """The entry that picks a leg's packets up: from a host by their headers, else by their token."""
+    origin, cookie = leg.origin, numbering.cookie(circuit.serial)
+    from_instance, to_instance = isinstance(origin, Instance), isinstance(leg.targets[0], Instance)
+    if circuit.multicast and from_instance != to_instance:
+        address = numbering.GROUP_STAND_IN if to_instance else circuit.traffic.destination
+        actions = (("ipv4_dst", address), *actions)
+    if isinstance(origin, Instance):
+        match: Match = (
+            ("in_port", _port(origin, wiring)),
+            ("eth_dst", numbering.token(circuit.serial, leg.stage - 1 + leg.reverse)),
+            ("eth_src", side_mac(origin.number, "west" if leg.reverse else "east")),
+            ("eth_type", IPV4),
+        )
+        if leg.selects:
+            match += (("ipv4_dst", wiring.hosts[leg.targets[0].name].ip),)
+        yield Flow(origin.switch, LABEL_PRIORITY, match, actions, cookie)
+        return
+    host = wiring.hosts[origin.name]
+    meter_id = numbering.meter_id(circuit.serial, leg.reverse)
+    yield Meter(origin.switch, meter_id, leg.kbps, max(_LEAST_BURST_KBIT, int(leg.kbps * _BURST_S)))
+    match = circuit.sent_by(host.ip, leg.reverse).match(host.port)
+    yield Flow(origin.switch, INGRESS_PRIORITY, match, actions, cookie, meter_id)

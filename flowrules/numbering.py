@@ -7,6 +7,10 @@ MAX_SERIAL = 65_000
 #: The serial of the rules that every switch has.
 SYSTEM = 0
 
+#: Instances route unicast only, so within a chain a multicast packet goes to this address. It is
+#: from the range set aside for tests of network devices (RFC 2544).
+GROUP_STAND_IN = "198.18.0.1"
+
 _COOKIE_TAG = 0x51CE << 48
 _FIRST_METER = 1000
 
@@ -19,6 +23,14 @@ def cookie(serial: int) -> int:
 def label(serial: int, version: int, leg: int) -> str:
     """The destination MAC that a leg's packets carry: unicast and locally administered."""
     return f"0e:00:{serial >> 8:02x}:{serial & 255:02x}:{version:02x}:{leg:02x}"
+
+
+def token(serial: int, visit: int) -> str:
+    """What an instance is handed as a packet's source MAC, and gives back as its destination.
+
+    Unlike a label it outlasts a reroute, so a function may keep it with a connection.
+    """
+    return f"0e:03:{serial >> 8:02x}:{serial & 255:02x}:00:{visit:02x}"
 
 
 def group_id(serial: int, version: int, leg: int) -> int:

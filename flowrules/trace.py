@@ -1,13 +1,15 @@
 """Walk a packet through flow tables, as the switches would."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from flowrules.rules import ANY_PORT, IN_PORT, Action, Flow, Group, Rule, spell
 from flowrules.traffic import Traffic
 from flowrules.wiring import Wiring
+from netmodel.agents import side_mac, side_of
 from netmodel.api import HopView
+from netmodel.placement import Instance
 
 Packet = dict[str, int | str]
 Port = tuple[str, int]
@@ -23,10 +25,11 @@ class Delivery(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """Each table lookup on the way, and each copy that reaches a host."""
+    """Each table lookup on the way, each copy that reaches a host, and the instances passed."""
 
     hops: list[HopView]
     deliveries: list[Delivery]
+    visits: list[Instance]
 
 
 def sample(traffic: Traffic, in_port: int) -> Packet:
@@ -35,14 +38,23 @@ def sample(traffic: Traffic, in_port: int) -> Packet:
 
 
 class Tracer:
-    """Follows packets through `tables`, which gives the rules of a switch when asked."""
+    """Follows packets through `tables`, which gives the rules of a switch when asked.
+
+    Each of `instances` hands a packet back. One that has addresses is a balancer, and is followed
+    to each of them. What else a function does to a packet is no matter to the switches.
+    """
 
     def __init__(
         self,
         tables: Callable[[str], Iterable[Rule]],
         wiring: Wiring,
         is_up: Callable[[str, int], bool] = lambda switch, port: True,
+        instances: Mapping[Instance, Sequence[str]] | None = None,
     ) -> None:
+        self._backends = instances or {}
+        self._instances = {
+            (i.switch, wiring.servers[i.server], i.number): i for i in self._backends
+        }
         self._tables = tables
         self._is_up = is_up
         self._rules: dict[str, list[Rule]] = {}
@@ -53,7 +65,7 @@ class Tracer:
 
     def walk(self, switch: str, packet: Packet) -> Walk:
         """Follow a packet that enters `switch` on its `in_port`. A loop ends the walk."""
-        walk = Walk([], [])
+        walk = Walk([], [], [])
         queue = deque([(switch, packet)])
         while queue and len(walk.hops) < _MOST_HOPS:
             switch, packet = queue.popleft()
@@ -70,6 +82,10 @@ class Tracer:
                 elif peer := self._peers.get((switch, port)):
                     hop["to"].append(peer[0])
                     queue.append((peer[0], {**copy, "in_port": peer[1]}))
+                elif visit := self._visit(switch, port, copy):
+                    hop["to"].append(f"{visit[0].name} on {visit[0].server}")
+                    walk.visits.append(visit[0])
+                    queue += [(switch, returned) for returned in visit[1]]
                 elif hosts := self._hosts.get((switch, port)):
                     addressed = hosts.get(str(copy["eth_dst"]))
                     for name in [addressed] if addressed else hosts.values():
@@ -78,6 +94,21 @@ class Tracer:
                 else:
                     hop["to"].append(f"port {port}")
         return walk
+
+    def _visit(
+        self, switch: str, port: int, packet: Packet
+    ) -> tuple[Instance, list[Packet]] | None:
+        number, side = side_of(str(packet["eth_dst"])) or (0, None)
+        if (instance := self._instances.get((switch, port, number))) is None:
+            return None
+        returned = {
+            **packet,
+            "in_port": port,
+            "eth_dst": packet.get("eth_src", ""),
+            "eth_src": side_mac(number, "east" if side == "west" else "west"),
+        }
+        backends = self._backends[instance] if side == "west" else ()
+        return instance, [{**returned, "ipv4_dst": address} for address in backends] or [returned]
 
     def _forward(self, switch: str, packet: Packet, log: list[str]) -> Iterator[tuple[int, Packet]]:
         if switch not in self._rules:

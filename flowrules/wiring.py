@@ -17,7 +17,8 @@ class Attachment(NamedTuple):
 
 @dataclass
 class Wiring:
-    """The port by which each arc leaves its switch, and the attachment of each host."""
+    """The port by which each arc leaves its switch, and where hosts and servers are."""
 
     ports: dict[Arc, int] = field(default_factory=dict)
     hosts: dict[str, Attachment] = field(default_factory=dict)
+    servers: dict[str, int] = field(default_factory=dict)

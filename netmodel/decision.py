@@ -48,6 +48,7 @@ class Decision(TypedDict):
     reverse_links: NotRequired[list[list[str]]]
     entries: NotRequired[dict[str, int]]
     servers: NotRequired[list[str]]
+    instances: NotRequired[list[str]]
     delay_ms: NotRequired[float]
 
 
@@ -62,9 +63,11 @@ def describe(request_id: str, outcome: Outcome) -> Decision:
         "state": "active",
         "links": [list(arc) for arc in outcome.links],
         "entries": outcome.entries,
-        "servers": [],
+        "servers": [instance.server for instance in route.instances],
         "delay_ms": to_ms(route.delay_us),
     }
+    if route.instances:
+        decision["instances"] = [instance.name for instance in outcome.loads]
     if back := [leg for leg in route.legs if leg.reverse]:
         decision["reverse_links"] = [list(arc) for leg in back for arc in leg.links]
     return decision

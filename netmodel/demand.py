@@ -1,12 +1,16 @@
 """A request with its names resolved and its amounts in the ledger's units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from netmodel.errors import InputError
+from netmodel.errors import InputError, unknown
+from netmodel.functions import Function, LoadBalancer
 from netmodel.placement import Endpoint
 from netmodel.request import Arrival, Request
 from netmodel.units import to_kbps, to_us
+
+#: More than any link carries, and still safe to add up in 64 bits.
+_MOST_KBPS = 10**15
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,9 +27,41 @@ class Demand:
     #: When it arrives in a simulation, and how long it stays. Online policies look at neither.
     slot: int = 0
     slots: int | None = None
+    chain: tuple[Function, ...] = ()
+    #: The hosts that a balancer in the chain sends the traffic to, in place of the target.
+    backends: tuple[Endpoint, ...] = ()
+
+    @property
+    def receivers(self) -> tuple[Endpoint, ...]:
+        """Where the traffic ends up."""
+        return self.backends or self.targets
+
+    @property
+    def rates(self) -> list[int]:
+        """The kbit/s before the first function, and after each."""
+        rate, rates = float(self.kbps), [self.kbps]
+        for function in self.chain:
+            rate *= function.traffic_ratio
+            rates.append(max(1, min(round(rate), _MOST_KBPS)))
+        return rates
+
+    @property
+    def processing_us(self) -> int:
+        """The delay that the chain's functions add."""
+        return sum(to_us(function.delay_ms) for function in self.chain)
+
+    @property
+    def mhz(self) -> int:
+        """What one instance of each function in the chain takes."""
+        return sum(function.mhz for function in self.chain)
 
 
-def resolve(request_id: str, request: Request, locate: Callable[[str], Endpoint]) -> Demand:
+def resolve(
+    request_id: str,
+    request: Request,
+    locate: Callable[[str], Endpoint],
+    catalogue: Mapping[str, Function],
+) -> Demand:
     """Turn a request into a demand. `locate` raises `LookupError` for a name it does not know."""
 
     def endpoint(name: str, *location: str | int) -> Endpoint:
@@ -42,6 +78,21 @@ def resolve(request_id: str, request: Request, locate: Callable[[str], Endpoint]
             role = "the source" if target == source else "listed twice"
             raise InputError.at(("destinations", i), f"{name} is {target.name}, which is {role}")
         targets[target] = None
+    backends: dict[Endpoint, None] = {}
+    for i, name in enumerate(request.chain):
+        if name not in catalogue:
+            raise InputError.at(("chain", i), unknown("function", name, list(catalogue)))
+        balancer = catalogue[name].behaviour
+        if isinstance(balancer, LoadBalancer) and balancer.backends:
+            if request.multicast or backends:
+                raise InputError.at(
+                    ("chain", i), "a balancer needs a single destination to stand for"
+                )
+            hosts = (backend.host or request.destinations[0] for backend in balancer.targets)
+            backends = dict.fromkeys(endpoint(host, "chain", i) for host in hosts)
+            if source in backends:
+                raise InputError.at(("chain", i), f"the source is one of the backends of {name}")
+    arrival = request if isinstance(request, Arrival) else None
     return Demand(
         request_id,
         source,
@@ -50,5 +101,8 @@ def resolve(request_id: str, request: Request, locate: Callable[[str], Endpoint]
         to_kbps(request.reverse_mbps or 0),
         to_us(request.max_delay_ms) if request.max_delay_ms else None,
         request.payment,
-        *((request.slot, request.slots) if isinstance(request, Arrival) else ()),
+        arrival.slot if arrival else 0,
+        arrival.slots if arrival else None,
+        tuple(catalogue[name] for name in request.chain),
+        tuple(backends),
     )

@@ -79,6 +79,7 @@ Name = Annotated[
 ]
 Mbps = Annotated[float, Field(ge=0.001, le=100_000_000)]
 Milliseconds = Annotated[float, Field(ge=0, le=3_600_000)]
+Probability = Annotated[float, Field(ge=0, lt=1)]
 SwitchPort = Annotated[int, Field(ge=1, lt=0xFF00)]
 TransportPort = Annotated[int, Field(ge=1, le=65_535)]
 HostAddress = Annotated[str, AfterValidator(_host_address)]

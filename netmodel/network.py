@@ -1,13 +1,14 @@
 """The network as its file describes it: what there may be, and how much it can carry."""
 
+import math
 import re
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from ipaddress import IPv4Address
 from itertools import count
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from netmodel.errors import InputError, Location, unknown
 from netmodel.fields import (
@@ -18,8 +19,10 @@ from netmodel.fields import (
     Milliseconds,
     Model,
     Name,
+    Probability,
     SwitchPort,
 )
+from netmodel.functions import KINDS, Function
 
 #: Entries that every switch spends on LLDP, ARP and the table miss, on top of its `tcam`.
 SYSTEM_ENTRIES = 3
@@ -55,13 +58,33 @@ class Host(Model):
     mbps: Mbps | None = None
 
 
+def _rounded_down(mhz: Any) -> Any:
+    return math.floor(mhz) if isinstance(mhz, float) and math.isfinite(mhz) else mhz
+
+
+class Server(Model):
+    """A machine that runs functions. Its link to its switch is not booked, and has no delay.
+
+    `port` and `agent`, the URL of its agent, are for real servers: a lab supplies both.
+    """
+
+    name: Name
+    switch: Name
+    mhz: Annotated[int, Field(ge=0, le=10**12), BeforeValidator(_rounded_down)] = 4000
+    failure_probability: Probability = 0
+    port: SwitchPort | None = None
+    agent: Annotated[str, Field(max_length=512)] | None = None
+
+
 class Network(Model):
-    """Switches, links and hosts, checked against each other."""
+    """Switches, links, hosts, servers and functions, checked against each other."""
 
     duplex: Literal["full", "shared"] = "full"
     switches: Many[Switch] = ()
     links: Many[Link] = ()
     hosts: Many[Host] = ()
+    servers: Many[Server] = ()
+    functions: Many[Function] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -81,11 +104,14 @@ class Network(Model):
             _refuse_repeats(self._column("switches", field))
         for field in ("ip", "mac"):
             _refuse_repeats(self._column("hosts", field))
-        _refuse_repeats(self._column("switches", "name") + self._column("hosts", "name"))
+        _refuse_repeats(self._column("functions", "name"))
+        nodes = ("switches", "hosts", "servers")
+        _refuse_repeats(item for section in nodes for item in self._column(section, "name"))
         _refuse_repeats(
-            (("hosts", i, "port"), f"port {host.port} of {host.switch}")
-            for i, host in enumerate(self.hosts)
-            if host.port
+            ((section, i, "port"), f"port {node.port} of {node.switch}")
+            for section in ("hosts", "servers")
+            for i, node in enumerate(getattr(self, section))
+            if node.port
         )
         return self
 
@@ -95,11 +121,13 @@ class Network(Model):
         ]
 
     def _switch_references(self) -> list[tuple[Location, Hashable]]:
-        return (
-            self._column("links", "a")
-            + self._column("links", "b")
-            + self._column("hosts", "switch")
-        )
+        columns = ("links", "a"), ("links", "b"), ("hosts", "switch"), ("servers", "switch")
+        return [item for column in columns for item in self._column(*column)]
+
+    @cached_property
+    def catalogue(self) -> dict[str, Function]:
+        """The functions by name; one of each kind if the file lists none."""
+        return {f.name: f for f in self.functions or [Function(name=kind) for kind in KINDS]}
 
     @cached_property
     def dpids(self) -> dict[str, int]:
@@ -117,7 +145,7 @@ class Network(Model):
         """This network, with a host on each switch if it declares none."""
         if self.hosts:
             return self
-        taken = {switch.name for switch in self.switches}
+        taken = {node.name for node in self.switches} | {node.name for node in self.servers}
         names = (name for n in count(1) if (name := f"h{n}") not in taken)
         hosts = tuple(Host(name=next(names), switch=switch.name) for switch in self.switches)
         fields = {name: getattr(self, name) for name in Network.model_fields}  # not the caches

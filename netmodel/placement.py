@@ -8,7 +8,7 @@ from typing import NamedTuple
 Arc = tuple[str, str]
 
 #: ("link", from, to), ("uplink", host) and ("downlink", host) in kbit/s; ("table", switch)
-#: in entries.
+#: in entries; ("server", name) in MHz.
 Resource = tuple[str, ...]
 Footprint = dict[Resource, int]
 
@@ -23,22 +23,46 @@ class Endpoint(NamedTuple):
     switch: str
 
 
+class Instance(NamedTuple):
+    """A function running on a server, for as long as some placement passes through it."""
+
+    number: int
+    function: str
+    server: str
+    switch: str
+    mhz: int
+    max_kbps: int | None = None
+    shared: bool = False
+
+    @property
+    def name(self) -> str:
+        """Its id, as users see it."""
+        return f"{self.function}-{self.number}"
+
+
+#: Where a leg begins or ends.
+Stop = Endpoint | Instance
+
+
 class Leg(NamedTuple):
     """A tree of links that carries traffic under one label; a path is the case of one target.
 
-    `links` lists each link after the link that leads to it.
+    `links` lists each link after the link that leads to it. `stage` counts the functions between
+    the leg and the source. After a balancer each backend has a leg that `selects` its packets.
     """
 
-    origin: Endpoint
-    targets: tuple[Endpoint, ...]
+    origin: Stop
+    targets: tuple[Stop, ...]
     links: tuple[Arc, ...]
     kbps: int
     reverse: bool = False
+    stage: int = 0
+    selects: bool = False
 
     @property
     def ingress(self) -> Hashable:
         """Equal for the legs of different routes that begin at one and the same table entry."""
-        return self.origin, self.reverse
+        return self.origin, self.reverse, self.stage, self.selects and self.targets
 
 
 class Route(NamedTuple):
@@ -47,18 +71,31 @@ class Route(NamedTuple):
     legs: tuple[Leg, ...]
     delay_us: int
     version: int = 0
+    instances: tuple[Instance, ...] = ()
 
     def bandwidth(self) -> Footprint:
         """The kbit/s that this route puts on each link and host link."""
         load: Footprint = {}
         for leg in self.legs:
             resources: list[Resource] = [("link", tail, head) for tail, head in leg.links]
-            if leg.origin.name != leg.origin.switch:
+            if _is_host(leg.origin):
                 resources.append(("uplink", leg.origin.name))
-            resources += [("downlink", t.name) for t in leg.targets if t.name != t.switch]
+            resources += [("downlink", t.name) for t in leg.targets if _is_host(t)]
             for resource in resources:
                 load[resource] = load.get(resource, 0) + leg.kbps
         return load
+
+    def loads(self) -> dict[Instance, int]:
+        """The kbit/s that enter each instance, in its busier direction."""
+        inflow: dict[tuple[Instance, bool], int] = {}
+        for leg in self.legs:
+            if isinstance(target := leg.targets[0], Instance):
+                inflow[target, leg.reverse] = inflow.get((target, leg.reverse), 0) + leg.kbps
+        return {i: max(inflow.get((i, False), 0), inflow.get((i, True), 0)) for i in self.instances}
+
+
+def _is_host(stop: Stop) -> bool:
+    return isinstance(stop, Endpoint) and stop.name != stop.switch
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +132,16 @@ class Placement:
                     table = ("table", switch)
                     footprint[table] = footprint.get(table, 0) + 1
         return footprint
+
+    @property
+    def loads(self) -> dict[Instance, int]:
+        """Each instance that it holds, with the most kbit/s that any route sends through it."""
+        loads: dict[Instance, int] = {}
+        for route in self.routes:
+            if route.instances:
+                for instance, kbps in route.loads().items():
+                    loads[instance] = max(kbps, loads.get(instance, 0))
+        return loads
 
     @property
     def route(self) -> Route:

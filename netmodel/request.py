@@ -8,6 +8,7 @@ from netmodel.errors import InputError
 from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, TransportPort
 
 MAX_DESTINATIONS = 1024
+MAX_CHAIN = 32
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 Destinations = Annotated[Many[Name], Field(min_length=1, max_length=MAX_DESTINATIONS)]
@@ -40,6 +41,9 @@ class Terms(Model):
         None, description="Bound on the one-way delay to every destination, and back."
     )
     duration_s: Seconds | None = Field(None, description="Release the request after this long.")
+    chain: Annotated[Many[Name], Field(max_length=MAX_CHAIN)] = Field(
+        (), description="Names of functions that the traffic passes through, in order."
+    )
     payment: Annotated[float, Field(ge=0, le=1e12)] = Field(
         1.0, description="What the request is worth, where revenue is the objective."
     )

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from algorithms.compiled import Ints
-from algorithms.engine import Engine
+from algorithms.engine import Engine, families
 from algorithms.ledger import Ledger
 from algorithms.settings import Settings
 from netmodel.decision import Decision, Outcome, Reason, describe
@@ -47,6 +47,8 @@ class Simulation:
     ledger: Ledger
     peak: Ints
     seconds: float
+    #: For each slot that an exact solver decided: its bound, and whether it reached that.
+    bounds: Sequence[tuple[float, bool]] = ()
 
     def decisions(self) -> Iterator[Decision]:
         """Each decision as it was made, in the form that REST gives."""
@@ -116,7 +118,7 @@ def to_demands(network: Network, requests: Requests) -> list[Demand]:
         try:
             if not isinstance(request, Demand):
                 arrival = request if isinstance(request, Arrival) else Arrival.parse(dict(request))
-                request = resolve(arrival.id or f"#{index + 1}", arrival, locate)
+                request = resolve(arrival.id or f"#{index + 1}", arrival, locate, network.catalogue)
             if request.id in demands:
                 raise InputError.at("id", f"{request.id} is the id of an earlier request")
         except InputError as error:
@@ -137,7 +139,10 @@ def load_requests(network: Network, path: Path | str) -> list[Demand]:
 
 
 def simulate(network: Network, requests: Requests, settings: Settings | None = None) -> Simulation:
-    """Decide requests in order of arrival. Each slot begins with the departures due by then."""
+    """Decide requests in order of arrival. Each slot begins with the departures due by then.
+
+    Then its plain requests are decided one by one, and its chains together (Algorithm 3.3).
+    """
     demands = to_demands(network, requests)
     engine = Engine(network, settings)
     ledger = engine.ledger
@@ -145,14 +150,23 @@ def simulate(network: Network, requests: Requests, settings: Settings | None = N
     departures: list[tuple[int, str]] = []
     lowest = ledger.residual.copy()
     started = time.process_time()
-    for slot, arrivals in groupby(sorted(demands, key=lambda d: d.slot), lambda d: d.slot):
+    bounds = []
+    for slot, due in groupby(sorted(demands, key=lambda d: d.slot), lambda d: d.slot):
         while departures and departures[0][0] <= slot:
             engine.release(heapq.heappop(departures)[1])
+        arrivals = list(due)
+        outcomes.update((d.id, engine.admit(d)) for d in arrivals if not d.chain)
+        for family in families(arrivals):
+            plan = engine.admit_together(family)
+            outcomes |= plan.outcomes
+            if plan.bound is not None:
+                bounds.append((plan.bound, bool(plan.proven)))
         for demand in arrivals:
-            outcome = outcomes[demand.id] = engine.admit(demand)
-            if demand.slots and not isinstance(outcome, Reason):
+            if demand.slots and not isinstance(outcomes[demand.id], Reason):
                 heapq.heappush(departures, (slot + demand.slots, demand.id))
         np.minimum(lowest, ledger.residual, out=lowest)
     seconds = time.process_time() - started
     in_order = [outcomes[demand.id] for demand in demands]
-    return Simulation(engine.settings, demands, in_order, ledger, ledger.capacity - lowest, seconds)
+    return Simulation(
+        engine.settings, demands, in_order, ledger, ledger.capacity - lowest, seconds, bounds
+    )

@@ -1,16 +1,18 @@
 """From a demand and a weight per resource to a placement that fits and meets its delay bound."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from algorithms.compiled import Floats, Ints
 from algorithms.ledger import Charge, Ledger
+from algorithms.routing.legs import delay_us, unrouted_legs
 from algorithms.routing.search import HOP, arc_costs, cheapest_path, survey_path
 from algorithms.routing.trees import TreeMethod, shortest_path_tree
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.placement import Arc, Endpoint, Leg, Placement, Route
+from netmodel.placement import Arc, Instance, Leg, Placement, Route
 from netmodel.units import to_mbps, to_ms
 
 _MOST_TRADE_OFFS = 8
@@ -39,15 +41,18 @@ class Router(NamedTuple):
     tree: TreeMethod = shortest_path_tree
     per_mbps: bool = False
 
-    def route(self, demand: Demand) -> Candidate | Reason:
-        """The cheapest placement found for the demand, or what stands in its way."""
+    def route(self, demand: Demand, instances: tuple[Instance, ...] = ()) -> Candidate | Reason:
+        """The cheapest placement found, or what stands in its way.
+
+        A demand with a chain goes through `instances`, one for each function.
+        """
         try:
-            cheap = self._single_path(demand) or self._attempt(demand, 0.0)
+            cheap = self._single_path(demand) or self._attempt(demand, 0.0, instances)
         except _Unreachable as error:
             return Reason("unreachable", str(error))
         if isinstance(cheap, Reason) or demand.max_delay_us is None:
             return cheap
-        if self._slowest(cheap) <= demand.max_delay_us:
+        if self._slowest(demand, cheap) <= demand.max_delay_us:
             return cheap
         return self._hurry(demand, cheap, demand.max_delay_us)
 
@@ -56,7 +61,7 @@ class Router(NamedTuple):
 
         None for any other demand, and where no path exists.
         """
-        if len(demand.targets) != 1 or demand.reverse_kbps:
+        if len(demand.targets) != 1 or demand.reverse_kbps or demand.chain:
             return None
         ledger, source, target, kbps = self.ledger, demand.source, demand.targets[0], demand.kbps
         graph, residual, slots = ledger.graph, ledger.residual, ledger.slots
@@ -64,7 +69,7 @@ class Router(NamedTuple):
         if root is None or end is None:
             return None
         scale = to_mbps(kbps) if self.per_mbps else 1.0
-        path, delay_us, fits = survey_path(
+        path, path_us, fits = survey_path(
             graph.offsets, graph.columns, residual, self.weights, scale, kbps, root, end
         )
         arcs, link_slots, table_slots = path.tolist()
@@ -81,27 +86,24 @@ class Router(NamedTuple):
         if not (fits and residual.item(ingress) >= 1) and (reason := ledger.shortfall(charge)):
             return reason
         leg = Leg(source, demand.targets, tuple(map(graph.arcs.__getitem__, arcs)), kbps)
-        return Candidate(Placement((Route((leg,), delay_us),)), charge)
+        return Candidate(Placement((Route((leg,), path_us),)), charge)
 
     def _hurry(self, demand: Demand, slow: Candidate, bound_us: int) -> Candidate | Reason:
         """Trade cost for delay by Lagrangian relaxation (LARAC), from the fastest route down."""
+        instances = slow.placement.route.instances
         unweighted = Router(self.ledger, np.zeros_like(self.weights))
-        fast = unweighted._attempt(demand, 1.0)
+        fast = unweighted._attempt(demand, 1.0, instances)
         if isinstance(fast, Reason):
             return fast
-        if self._slowest(fast) > bound_us:
-            return Reason(
-                "delay",
-                f"the fastest route with room takes {to_ms(self._slowest(fast)):g} ms, "
-                f"and the bound is {to_ms(bound_us):g} ms",
-            )
+        if self._slowest(demand, fast) > bound_us:
+            return _too_slow("the fastest route with room", self._slowest(demand, fast), bound_us)
         for _ in range(_MOST_TRADE_OFFS):
             premium = self.cost(fast) - self.cost(slow)
-            haste = premium / (self._slowest(slow) - self._slowest(fast))
-            between = self._attempt(demand, haste) if premium > 0 else fast
+            haste = premium / (self._slowest(demand, slow) - self._slowest(demand, fast))
+            between = self._attempt(demand, haste, instances) if premium > 0 else fast
             if isinstance(between, Reason) or between in (fast, slow):
                 break
-            if self._slowest(between) > bound_us:
+            if self._slowest(demand, between) > bound_us:
                 slow = between
             elif self.cost(between) < self.cost(fast):
                 fast = between
@@ -120,42 +122,51 @@ class Router(NamedTuple):
                 total += weight(slot) * (to_mbps(amount) if self.per_mbps else 1.0)
         return total
 
-    def _slowest(self, candidate: Candidate) -> int:
+    def assemble(
+        self, demand: Demand, instances: tuple[Instance, ...], paths: Sequence[Sequence[Arc]]
+    ) -> Candidate | Reason:
+        """A placement whose first legs, in the order of `unrouted_legs`, take the given links."""
+        try:
+            candidate = self._attempt(demand, 0.0, instances, paths)
+        except _Unreachable as error:
+            return Reason("unreachable", str(error))
+        if isinstance(candidate, Reason) or demand.max_delay_us is None:
+            return candidate
+        if (slowest := self._slowest(demand, candidate)) > demand.max_delay_us:
+            return _too_slow("the route", slowest, demand.max_delay_us)
+        return candidate
+
+    def _slowest(self, demand: Demand, candidate: Candidate) -> int:
         route = candidate.placement.route
-        return max(route.delay_us, sum(self._delay(leg) for leg in route.legs if leg.reverse))
+        return max(route.delay_us, delay_us(self.ledger.graph, demand, route.legs, reverse=True))
 
-    def _delay(self, leg: Leg) -> int:
-        delay_us = self.ledger.graph.delay_us
-        reached = {leg.origin.switch: 0}
-        for arc in leg.links:
-            reached[arc[1]] = reached[arc[0]] + delay_us[arc]
-        return max(reached.values())
-
-    def _attempt(self, demand: Demand, haste: float) -> Candidate | Reason:
-        """Lay the legs in turn, each on what those before it leave. `haste` prices delay."""
-        ledger = self.ledger
-        links = self._links(ledger.residual, demand.source, demand.targets, demand.kbps, haste)
-        forward = Leg(demand.source, demand.targets, links, demand.kbps)
-        legs: tuple[Leg, ...] = (forward,)
-        if demand.reverse_kbps:
-            residual = ledger.residual.copy()
-            for slot, amount in ledger.charge(Placement((Route(legs, 0),)).footprint).items():
-                residual[slot] -= amount
-            origin, targets = demand.targets[0], (demand.source,)
-            links = self._links(residual, origin, targets, demand.reverse_kbps, haste)
-            legs += (Leg(origin, targets, links, demand.reverse_kbps, reverse=True),)
-        placement = Placement((Route(legs, self._delay(forward)),))
-        charge = ledger.charge(placement.footprint)
-        return ledger.shortfall(charge) or Candidate(placement, charge)
-
-    def _links(
+    def _attempt(
         self,
-        residual: Ints,
-        origin: Endpoint,
-        targets: tuple[Endpoint, ...],
-        kbps: int,
+        demand: Demand,
         haste: float,
-    ) -> tuple[Arc, ...]:
+        instances: tuple[Instance, ...] = (),
+        paths: Sequence[Sequence[Arc]] = (),
+    ) -> Candidate | Reason:
+        """Lay the legs in turn, each on what those before it leave. `haste` prices delay."""
+        ledger, legs = self.ledger, unrouted_legs(demand, instances)
+        residual, slots = ledger.residual.copy(), ledger.slots
+        for number, leg in enumerate(legs):
+            links = (
+                tuple(paths[number]) if number < len(paths) else self._links(residual, leg, haste)
+            )
+            legs[number] = leg._replace(links=links)
+            if number + 1 < len(legs):
+                residual[slots["table", leg.origin.switch]] -= 1
+                for tail, head in links:
+                    residual[slots["link", tail, head]] -= leg.kbps
+                    residual[slots["table", head]] -= 1
+        route = Route(tuple(legs), delay_us(ledger.graph, demand, legs), instances=instances)
+        placement = Placement((route,))
+        charge = ledger.quote(placement)
+        return charge if isinstance(charge, Reason) else Candidate(placement, charge)
+
+    def _links(self, residual: Ints, leg: Leg, haste: float) -> tuple[Arc, ...]:
+        origin, targets, kbps = leg.origin, leg.targets, leg.kbps
         graph = self.ledger.graph
         try:
             root = graph.index[origin.switch]
@@ -179,3 +190,9 @@ class Router(NamedTuple):
                 if target.switch not in reached:
                     raise _Unreachable(f"no links lead from {origin.switch} to {target.switch}")
         return links
+
+
+def _too_slow(what: str, takes_us: int, bound_us: int) -> Reason:
+    return Reason(
+        "delay", f"{what} takes {to_ms(takes_us):g} ms, and the bound is {to_ms(bound_us):g} ms"
+    )

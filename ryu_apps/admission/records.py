@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from flowrules import numbering
-from flowrules.compiler import Circuit
+from flowrules.circuit import Circuit
 from flowrules.traffic import Claims, Traffic
 from netmodel.api import RequestView
 from netmodel.decision import Reason, State, describe
@@ -33,10 +33,7 @@ class Record:
     @property
     def claims(self) -> list[Traffic]:
         """The packets that its ingress entries match."""
-        if self.circuit is None:
-            return []
-        traffic = self.circuit.traffic
-        return [traffic, traffic.replies()] if self.request.reverse_mbps else [traffic]
+        return self.circuit.claims if self.circuit else []
 
     def rejected(self, reason: Reason) -> "Record":
         """This request, turned away."""

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from flowrules import numbering
-from flowrules.compiler import Circuit
-from flowrules.traffic import Traffic
+from flowrules.circuit import Circuit, circuit_for
 from netmodel.decision import Reason
 from netmodel.demand import Demand, resolve
 from netmodel.errors import InputError
@@ -64,7 +63,9 @@ class Admission:
             if request_id in demands:
                 raise InputError.at((i, "id"), f"{request_id} is in this batch twice")
             try:
-                demands[request_id] = resolve(request_id, request, self.hosts.endpoint)
+                demands[request_id] = resolve(
+                    request_id, request, self.hosts.endpoint, self.topology.declared.catalogue
+                )
             except InputError as error:
                 raise error.within(i) from None
         return list(demands.values())
@@ -98,23 +99,10 @@ class Admission:
         serial = self.registry.next_serial()
         if serial is None:
             return Reason("tcam", f"all {numbering.MAX_SERIAL} labels are in use")
-        hosts = self.topology.wiring.hosts
-        if request.multicast:
-            destination = request.group or numbering.multicast_address(serial)
-        else:
-            destination = hosts[demand.targets[0].name].ip
-        match = request.match
-        traffic = Traffic(
-            hosts[demand.source.name].ip,
-            destination,
-            match.protocol,
-            match.src_port,
-            match.dst_port,
-        )
-        wanted = [traffic, traffic.replies()] if demand.reverse_kbps else [traffic]
-        if holder := self.registry.claims.holder(wanted):
+        circuit = circuit_for(serial, request, demand, self.topology.wiring)
+        if holder := self.registry.claims.holder(circuit.claims):
             return Reason("conflict", f"its match overlaps request {holder[0]} ({holder[1]})")
-        return Circuit(serial, traffic, request.multicast)
+        return circuit
 
     def _carry_out(self, answers: list[Answer]) -> list[Answer]:
         failures = self.deployer.install([a.record for a in answers if not a.repeated])

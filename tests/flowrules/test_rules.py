@@ -8,7 +8,8 @@ import pytest
 from algorithms.engine import Engine
 from algorithms.settings import Settings
 from flowrules import numbering
-from flowrules.compiler import Circuit, compile_rules, system_rules
+from flowrules.circuit import Circuit
+from flowrules.compiler import compile_rules, system_rules
 from flowrules.diff import diff, rank
 from flowrules.rules import LABEL_PRIORITY, Flow, Group, Meter
 from flowrules.trace import Tracer, sample
@@ -36,7 +37,8 @@ class Scene:
                 self.wiring.hosts[e.name].ip for e in (demand.source, *demand.targets)[:2]
             )
             target = numbering.multicast_address(serial) if multicast else target
-            circuit = Circuit(serial, Traffic(source, target, "udp", None, serial), multicast)
+            traffic = Traffic(source, target, "udp", None, serial)
+            circuit = Circuit(serial, traffic, multicast, (traffic.replies(),))
             placement = engine.admit(demand)
             other = Placement((engine.preview(demand).route._replace(version=1),))
             self.requests.append((circuit, placement, other))

@@ -81,10 +81,10 @@ def test_resolving_converts_units_and_sees_through_aliases():
     h1, h2 = Endpoint("h1", "s1"), Endpoint("h2", "s2")
     locate = {"h1": h1, "10.0.0.1": h1, "h2": h2}.__getitem__
     request = Request.parse(REQUEST | {"reverse_mbps": 0.1, "max_delay_ms": 2.3})
-    assert resolve("r", request, locate) == Demand("r", h1, (h2,), 10_000, 100, 2300)
+    assert resolve("r", request, locate, {}) == Demand("r", h1, (h2,), 10_000, 100, 2300)
     for name, message in (("10.0.0.1", "10.0.0.1 is h1, which is the source"), ("h9", "h9")):
         with pytest.raises(InputError, match=rf"destinations\[0\]: {message}"):
-            resolve("r", Request.parse(REQUEST | {"destinations": [name]}), locate)
+            resolve("r", Request.parse(REQUEST | {"destinations": [name]}), locate, {})
 
 
 def test_json_may_be_indented_with_tabs(tmp_path):

@@ -1,0 +1,39 @@
+"""The legs that a demand needs, and the delay along them."""
+
+from collections.abc import Iterable, Sequence
+
+from algorithms.graph import Graph
+from netmodel.demand import Demand
+from netmodel.placement import Instance, Leg, Stop
+
+
+def unrouted_legs(demand: Demand, instances: Sequence[Instance]) -> list[Leg]:
+    """Each leg through `instances`, without links: forward by stage, and then those back."""
+    stops: list[Stop] = [demand.source, *instances]
+    *rates, last_rate = demand.rates
+    legs = [Leg(stops[s], (stops[s + 1],), (), kbps, stage=s) for s, kbps in enumerate(rates)]
+    if demand.backends:
+        legs += [
+            Leg(stops[-1], (backend,), (), last_rate, stage=len(rates), selects=True)
+            for backend in demand.backends
+        ]
+    else:
+        legs.append(Leg(stops[-1], demand.targets, (), last_rate, stage=len(rates)))
+    if demand.reverse_kbps:
+        legs += [
+            Leg(leg.targets[0], (leg.origin,), (), demand.reverse_kbps, True, leg.stage)
+            for leg in reversed(legs)
+        ]
+    return legs
+
+
+def delay_us(graph: Graph, demand: Demand, legs: Iterable[Leg], reverse: bool = False) -> int:
+    """The delay in one direction to the furthest receiver, processing included."""
+    by_stage: dict[int, int] = {}
+    for leg in legs:
+        if leg.reverse == reverse:
+            reached = {leg.origin.switch: 0}
+            for arc in leg.links:
+                reached[arc[1]] = reached[arc[0]] + graph.delay_us[arc]
+            by_stage[leg.stage] = max(by_stage.get(leg.stage, 0), *reached.values())
+    return sum(by_stage.values()) + demand.processing_us if by_stage else 0
