@@ -111,7 +111,7 @@ def _hand_over(circuit: Circuit, leg: Leg, target: Stop, wiring: Wiring) -> tupl
 def _ingress(
     circuit: Circuit, leg: Leg, actions: tuple[Action, ...], wiring: Wiring
 ) -> Iterator[Rule]:
-    """The entry that picks a leg's packets up: from a host by their headers, else by their token."""
+    """The entry that takes a leg's packets: from a host by their headers, else by their token."""
     origin, cookie = leg.origin, numbering.cookie(circuit.serial)
     from_instance, to_instance = isinstance(origin, Instance), isinstance(leg.targets[0], Instance)
     if circuit.multicast and from_instance != to_instance:

@@ -67,6 +67,10 @@ def simulate(
     demands = (
         simulator.load_requests(described, requests) if requests else generate(described, workload)
     )
+    if bound and any(demand.chain for demand in demands):
+        raise SluiceError(
+            "--bound covers unicast and multicast; for chains, an optimal policy gives its own"
+        )
     summaries: dict[str, Summary] = {}
     for name, variant in variants.items():
         warm_up(variant.tree)
@@ -103,17 +107,24 @@ def _summarize(run: "Simulation") -> Summary:
     return {
         "offered": len(run.demands),
         "admitted": run.admitted,
+        "payments": sum(demand.payment for demand in run.carried()),
         "carried_mbps": run.carried_mbps,
         "value": run.value,
         "rejections": run.rejections(),
         "by_size": [size._asdict() for size in run.acceptance_by_size()],
         "busiest": dict(run.busiest()),
         "seconds": run.seconds,
+        "solves": [{"bound": bound, "proven": proven} for bound, proven in run.bounds],
     }
 
 
 def _share(part: float, whole: float) -> str:
     return f"{part / whole:.1%}" if whole else "-"
+
+
+def _solves(solves: list[Summary]) -> str:
+    total, proven = sum(s["bound"] for s in solves), sum(s["proven"] for s in solves)
+    return f"{total:.6g}, proven in {proven} of {len(solves)} slots" if solves else "-"
 
 
 def _print(summaries: dict[str, Summary], ceiling: float | None, unit: str) -> None:
@@ -125,11 +136,13 @@ def _print(summaries: dict[str, Summary], ceiling: float | None, unit: str) -> N
         ["carried Mbit/s", *(run["carried_mbps"] for run in runs)],
     ]
     if unit == _UNITS["revenue"]:
-        rows.append(["revenue", *(run["value"] for run in runs)])
+        rows.append(["revenue", *(run["payments"] for run in runs)])
     if ceiling is not None:
         rows.append(["share of the bound", *(_share(run["value"], ceiling) for run in runs)])
     for code in dict.fromkeys(code for run in runs for code in run["rejections"]):
         rows.append([f"rejected: {code}", *(run["rejections"].get(code, 0) for run in runs)])
+    if any(run["solves"] for run in runs):
+        rows.append(["solver's bound", *(_solves(run["solves"]) for run in runs)])
     rows.append(["CPU seconds", *(f"{run['seconds']:.2f}" for run in runs)])
     render.print_table("", ["", *summaries], rows)
     render.print_table(

@@ -36,7 +36,7 @@ def test_decisions_agree_with_the_split_node_graph(duplex, settings):
         rng = random.Random(seed)
         network = random_network(rng, rng.randint(4, 12), duplex, tcam=(1, 40))
         engine, oracle = (
-            Engine(network, Settings(**settings)),
+            Engine(network, Settings(tree="spt", **settings)),
             SplitGraphOracle(network, **settings),
         )
         held = []
