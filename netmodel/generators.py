@@ -9,13 +9,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netmodel.errors import InputError
-from netmodel.network import Host, Link, Network, Switch
+from netmodel.functions import Function
+from netmodel.network import Host, Link, Network, Server, Switch
 
 MAX_SWITCHES = 20_000
 MAX_LINKS = 500_000
 
 #: Waxman's α: a link is e times less likely for each such share of the square's diagonal.
 _REACH = 0.2
+
+#: The thesis names these five and gives no figures. With these, chains of one to three functions
+#: fill nine of its servers at a little over 100 requests, as in its Figure 3.6.
+FUNCTIONS = (
+    Function(name="firewall", mhz=200, max_mbps=900, delay_ms=0.1, traffic_ratio=0.9),
+    Function(name="proxy", mhz=300, max_mbps=900, delay_ms=0.5, traffic_ratio=1.1),
+    Function(name="nat", mhz=100, max_mbps=900, delay_ms=0.1),
+    Function(name="ids", mhz=400, max_mbps=600, delay_ms=1),
+    Function(name="load_balancer", mhz=150, max_mbps=900, delay_ms=0.2),
+)
 
 
 def waxman(n: int, degree: float = 4, seed: int = 0) -> Network:
@@ -117,8 +128,29 @@ def with_random_capacities(
         )
         for link in network.links
     ]
-    fields = {name: getattr(network, name) for name in Network.model_fields}
-    return Network.parse(fields | {"switches": switches, "links": links, "duplex": duplex})
+    return _changed(network, switches=switches, links=links, duplex=duplex)
+
+
+def with_servers(
+    network: Network, count: int, seed: int, mhz: tuple[int, int] = (4000, 8000)
+) -> Network:
+    """`network` with servers m1, m2, ... on `count` random switches, in place of any it has.
+
+    A network that lists no functions gets `FUNCTIONS`.
+    """
+    _require("servers", count, 0, len(network.switches))
+    places, sizes = (random.Random(f"{x} {seed}") for x in ("servers", "mhz"))
+    taken = {node.name for node in network.switches} | {node.name for node in network.hosts}
+    names = (f"m{n}" for n in range(1, count + len(taken) + 1) if f"m{n}" not in taken)
+    servers = [
+        Server(name=next(names), switch=switch.name, mhz=sizes.randint(*mhz))
+        for switch in places.sample(network.switches, count)
+    ]
+    return _changed(network, servers=servers, functions=network.functions or FUNCTIONS)
+
+
+def _changed(network: Network, **changes: object) -> Network:
+    return Network.parse({name: getattr(network, name) for name in Network.model_fields} | changes)
 
 
 def _network(

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -9,12 +10,14 @@ from pydantic import Field, model_validator
 from netmodel.demand import Demand
 from netmodel.errors import InputError
 from netmodel.fields import Mbps, Model
+from netmodel.functions import LoadBalancer
 from netmodel.network import Network
 from netmodel.placement import Endpoint
-from netmodel.units import to_kbps
+from netmodel.units import to_kbps, to_us
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1, le=100_000_000)]
+Bound = Annotated[float, Field(ge=1e-3, le=1e6)]
 
 #: The thesis sends a multicast request to between these shares of the switches.
 _FEWEST_RECEIVERS, _MOST_RECEIVERS = 0.01, 0.15
@@ -40,12 +43,25 @@ class Workload(Model):
     max_slots: Count | None = Field(
         default=None, description="Requests stay 1 to this many slots (default: for ever)."
     )
+    chain: Annotated[int, Field(ge=0, le=16)] = Field(
+        default=0, description="Each request has a chain of 1 to this many different functions."
+    )
+    min_delay_ms: Bound | None = Field(
+        default=None, description="The tightest delay bound (default: the loosest)."
+    )
+    max_delay_ms: Bound | None = Field(
+        default=None, description="The loosest delay bound (default: no bounds)."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.max_mbps < self.min_mbps:
             raise InputError.at(
                 "max_mbps", f"must be at least the smallest rate, {self.min_mbps:g}"
+            )
+        if self.min_delay_ms and (self.max_delay_ms or 0) < self.min_delay_ms:
+            raise InputError.at(
+                "max_delay_ms", f"must be at least the tightest bound, {self.min_delay_ms:g}"
             )
         return self
 
@@ -56,7 +72,7 @@ def generate(network: Network, workload: Workload) -> list[Demand]:
     if len(switches) < 2:
         raise InputError.at("switches", "a workload needs at least two")
     draw = random.Random(workload.seed)
-    return [
+    demands = [
         Demand(
             f"r{number}",
             source,
@@ -72,6 +88,38 @@ def generate(network: Network, workload: Workload) -> list[Demand]:
             _ends(draw, workload, switches),
             strict=False,
         )
+    ]
+    # These draw from their own streams, so a seed gives the same ends and rates without them.
+    if workload.chain:
+        demands = _with_chains(demands, network, workload)
+    if workload.max_delay_ms:
+        bounds = random.Random(f"delay bounds {workload.seed}")
+        limits = to_us(workload.min_delay_ms or workload.max_delay_ms), to_us(workload.max_delay_ms)
+        demands = [replace(d, max_delay_us=bounds.randint(*limits)) for d in demands]
+    return demands
+
+
+def _with_chains(demands: list[Demand], network: Network, workload: Workload) -> list[Demand]:
+    if not network.servers:
+        raise InputError.at(
+            "chain",
+            "the network has no servers; list some in its file, or name one such as"
+            " zoo:Geant2012,servers=9",
+        )
+    # A balancer with backends would send the traffic to those, and not to the target drawn.
+    functions = [
+        function
+        for function in network.catalogue.values()
+        if not (isinstance(function.behaviour, LoadBalancer) and function.behaviour.backends)
+    ]
+    if workload.chain > len(functions):
+        raise InputError.at(
+            "chain", f"must be at most {len(functions)}, the number of functions to draw from"
+        )
+    draw = random.Random(f"chains {workload.seed}")
+    return [
+        replace(demand, chain=tuple(draw.sample(functions, draw.randint(1, workload.chain))))
+        for demand in demands
     ]
 
 

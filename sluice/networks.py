@@ -1,5 +1,6 @@
 """Every way to name a network."""
 
+import math
 import os
 from pathlib import Path
 
@@ -9,12 +10,16 @@ from netmodel.files.catalogue import COLLECTIONS, real_network
 from netmodel.files.network import read_network
 from netmodel.network import Network
 
+Types = dict[str, type[int] | type[float]]
+
 #: Each generator's parameters, with their types.
-_PARAMETERS: dict[str, dict[str, type[int] | type[float]]] = {
-    "waxman": {"degree": float, "seed": int},
-    "ba": {"links_per_switch": int, "seed": int},
-    "fattree": {"seed": int},
+_PARAMETERS: dict[str, Types] = {
+    "waxman": {"degree": float, "seed": int, "servers": int},
+    "ba": {"links_per_switch": int, "seed": int, "servers": int},
+    "fattree": {"seed": int, "servers": int},
 }
+_REAL_PARAMETERS: Types = {"seed": int, "servers": int}
+_SWITCHES_PER_SERVER = 10
 _FORMS = "zoo:Geant2012, sndlib:geant, waxman:100, ba:100 or fattree:4"
 
 
@@ -27,13 +32,14 @@ def load_network(spec: str) -> Network:
         return read_network(EXAMPLES[spec])
     kind, colon, rest = spec.partition(":")
     kind = kind.lower()
-    if kind in COLLECTIONS:
-        return real_network(kind, rest.strip())
-    if kind in _PARAMETERS:
-        try:
-            return _generate(kind, rest)
-        except InputError as error:
-            raise SluiceError(f"{shorten(spec)}: {error}") from None
+    first, *options = rest.split(",")
+    try:
+        if kind in COLLECTIONS:
+            return _real(kind, first.strip(), _parameters(options, _REAL_PARAMETERS))
+        if kind in _PARAMETERS:
+            return _generate(kind, first, _parameters(options, _PARAMETERS[kind]))
+    except InputError as error:
+        raise SluiceError(f"{shorten(spec)}: {error}") from None
     if colon:
         raise SluiceError(unknown("kind of network", kind, [*COLLECTIONS, *_PARAMETERS]))
     raise SluiceError(
@@ -42,12 +48,7 @@ def load_network(spec: str) -> Network:
     )
 
 
-def _generate(kind: str, arguments: str) -> Network:
-    from netmodel import generators  # brings in NumPy, which the other forms do without
-
-    first, *options = arguments.split(",")
-    size = int(_number("k" if kind == "fattree" else "n", first, int))
-    types = _PARAMETERS[kind]
+def _parameters(options: list[str], types: Types) -> dict[str, float]:
     given: dict[str, float] = {}
     for option in options:
         name, _, text = map(str.strip, option.partition("="))
@@ -56,6 +57,22 @@ def _generate(kind: str, arguments: str) -> Network:
         if name in given:
             raise InputError.at(name, "is given twice")
         given[name] = _number(name, text, types[name])
+    return given
+
+
+def _real(collection: str, name: str, given: dict[str, float]) -> Network:
+    network = real_network(collection, name)
+    if "servers" not in given:
+        return network
+    from netmodel.generators import with_servers
+
+    return with_servers(network, int(given["servers"]), int(given.get("seed", 0)))
+
+
+def _generate(kind: str, first: str, given: dict[str, float]) -> Network:
+    from netmodel import generators  # brings in NumPy, which the other forms do without
+
+    size = int(_number("k" if kind == "fattree" else "n", first, int))
     seed = int(given.get("seed", 0))
     if kind == "waxman":
         network = generators.waxman(size, given.get("degree", 4), seed)
@@ -64,7 +81,8 @@ def _generate(kind: str, arguments: str) -> Network:
         network = generators.barabasi_albert(size, links, seed)
     else:
         network = generators.fat_tree(size)
-    return generators.with_random_capacities(network, seed)
+    servers = int(given.get("servers", math.ceil(len(network.switches) / _SWITCHES_PER_SERVER)))
+    return generators.with_servers(generators.with_random_capacities(network, seed), servers, seed)
 
 
 def _number(name: str, text: str, kind: type[int] | type[float]) -> float:
