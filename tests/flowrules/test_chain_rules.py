@@ -41,7 +41,7 @@ def chains(seed):
             fields["reverse_mbps"] = rng.choice([0, 1])
             if rng.random() < 0.4:
                 chain.insert(rng.randint(0, len(chain)), "load_balancer")
-        request = Request.parse(fields | {"match": {"protocol": "udp", "dst_port": serial}})
+        request = Request.parse(fields | {"match": {"protocol": "udp", "src_port": serial}})
         demand = resolve(str(serial), request, hosts.__getitem__, network.catalogue)
         instances = tuple(ledger.new_instance(f, rng.choice(network.servers)) for f in demand.chain)
         placement = engine.policy.router(ledger).route(demand, instances).placement
