@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from netmodel.errors import SluiceError, unknown
-from sluice.experiments import chapter2
+from sluice.experiments import chapter2, chapter3
 from sluice.experiments.figure import Chapter, Plan
 
-CHAPTERS: dict[str, Chapter] = {"chapter2": chapter2.plan}
+CHAPTERS: dict[str, Chapter] = {"chapter2": chapter2.plan, "chapter3": chapter3.plan}
 
 
 def titles() -> dict[str, str]:

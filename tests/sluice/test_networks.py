@@ -6,7 +6,13 @@ import topohub
 
 from netmodel.errors import SluiceError
 from netmodel.files.catalogue import COLLECTIONS, network_names
-from netmodel.generators import barabasi_albert, fat_tree, waxman, with_random_capacities
+from netmodel.generators import (
+    barabasi_albert,
+    fat_tree,
+    waxman,
+    with_random_capacities,
+    with_servers,
+)
 from sluice.networks import load_network
 
 
@@ -29,16 +35,23 @@ def test_distance_gives_delay_only_on_a_real_map():
 
 
 @pytest.mark.parametrize(
-    ("spec", "plain", "seed"),
+    ("spec", "plain", "seed", "servers"),
     [
-        ("waxman:30", waxman(30), 0),
-        ("waxman:30,degree=10,seed=3", waxman(30, 10, 3), 3),
-        ("ba:30, links_per_switch=3", barabasi_albert(30, 3), 0),
-        ("fattree:4,seed=1", fat_tree(4), 1),
+        ("waxman:30", waxman(30), 0, 3),
+        ("waxman:30,degree=10,seed=3,servers=0", waxman(30, 10, 3), 3, 0),
+        ("ba:30, links_per_switch=3", barabasi_albert(30, 3), 0, 3),
+        ("fattree:4,seed=1", fat_tree(4), 1, 2),
     ],
 )
-def test_generated_networks_have_seeded_capacities(spec, plain, seed):
-    assert load_network(spec) == with_random_capacities(plain, seed)
+def test_generated_networks_have_seeded_capacities(spec, plain, seed, servers):
+    assert load_network(spec) == with_servers(with_random_capacities(plain, seed), servers, seed)
+
+
+def test_a_real_network_has_servers_only_on_request():
+    plain, served = load_network("zoo:Geant2012"), load_network("zoo:Geant2012, servers=9")
+    assert (len(plain.servers), len(served.servers)) == (0, 9)
+    assert served.links == plain.links
+    assert served.servers != load_network("zoo:Geant2012,servers=9,seed=1").servers
 
 
 @pytest.mark.parametrize(
@@ -54,6 +67,8 @@ def test_generated_networks_have_seeded_capacities(spec, plain, seed):
         ("waxman:10,degree=nan", "degree: must be"),
         ("ba:10,seed=-1", "seed: must be"),
         ("ba:10,seed=1,seed=2", "given twice"),
+        ("zoo:Geant2012,servers=38", "servers: must be from 0 to 37"),
+        ("zoo:Geant2012,server=3", "did you mean 'servers'"),
         ("fattree:3", "k: must be even"),
         ("absent.yaml", "neither a file nor an example"),
         pytest.param("x" * 5000, "neither a file", id="long"),

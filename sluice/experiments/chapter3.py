@@ -1,0 +1,150 @@
+"""Figures 3.6 to 3.11: dedicated service chains (section 3.7)."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+from algorithms.settings import ChainPolicy, Settings
+from netmodel.demand import Demand
+from netmodel.network import Network
+from netmodel.workloads import Workload, generate
+from sluice.experiments.figure import Figure, Measures, Metric, Panel, Plan
+from sluice.experiments.maps import GEANT, ISPS, chain_network
+from sluice.simulator import simulate
+
+_ADMITTED = Metric("admitted", "Requests admitted")
+_TIME = Metric("cpu_ms", "CPU time (ms)", log=True)
+_UNPROVEN = Metric("unproven", "Upper bound less requests admitted")
+
+#: Algorithm 3.1 is first, so that ratios are to it.
+_HEURISTICS: tuple[ChainPolicy, ...] = ("cheapest-first", "assignment", "min-hop", "lp-rounding")
+_WITH_OPTIMAL: tuple[ChainPolicy, ...] = ("optimal", *_HEURISTICS)
+
+#: The thesis does not say how long its chains are.
+_WORKLOAD = Workload(min_mbps=10, max_mbps=120, min_delay_ms=40, max_delay_ms=400, chain=3)
+
+
+class Scale(NamedTuple):
+    """The points on each axis. Loads and capacities are the thesis's at every scale."""
+
+    requests: tuple[int, ...]
+    switches: tuple[int, ...]
+    slots: tuple[int, ...]
+    durations: tuple[int, ...]
+    trials: int
+    time_limit_s: float
+
+
+FULL = Scale(
+    requests=(40, 60, 80, 100, 120, 140, 160),
+    switches=(100, 200, 300, 400, 500, 600),
+    slots=(50, 100, 150, 200),
+    durations=(5, 10, 15, 20, 25),
+    trials=30,
+    time_limit_s=60,
+)
+QUICK = Scale(
+    requests=(40, 100, 130, 160),
+    switches=(100, 300, 600),
+    slots=(10, 40),
+    durations=(5, 10, 25),
+    trials=3,
+    time_limit_s=2,
+)
+
+
+class Load(NamedTuple):
+    """Exactly `requests` in one slot, or a Poisson number with that mean in each of `slots`."""
+
+    topology: str | int
+    requests: int
+    slots: int | None = None
+    max_slots: int | None = None
+
+
+@dataclass(frozen=True)
+class Chains:
+    """One policy under one load, admitting as many requests as it can."""
+
+    load: Load
+    policy: ChainPolicy
+    time_limit_s: float
+
+    def measure(self, seed: int) -> Measures:
+        _warm_up(self.policy)
+        settings = Settings(
+            chain_policy=self.policy, objective="count", time_limit_s=self.time_limit_s
+        )
+        run = simulate(*instance(self.load, seed), settings)
+        measures = {"admitted": run.admitted, "cpu_ms": 1000 * run.seconds}
+        if self.policy == "optimal":
+            measures["unproven"] = sum(bound for bound, _ in run.bounds) - run.admitted
+        return measures
+
+
+@cache
+def _warm_up(policy: ChainPolicy) -> None:
+    """Keep imports and compilation out of the times. The load must be high to reach every step."""
+    simulate(*instance(Load(20, 40), 0), Settings(chain_policy=policy, time_limit_s=1))
+
+
+@lru_cache(maxsize=2)
+def instance(load: Load, seed: int) -> tuple[Network, list[Demand]]:
+    """A trial's network and requests. A longer run begins with the requests of a shorter one."""
+    network = chain_network(load.topology, seed)
+    fields = dict(_WORKLOAD, seed=seed, count=load.requests, max_slots=load.max_slots)
+    if load.slots:
+        mean = load.requests * load.slots
+        # Ten standard deviations over the mean, so that the last slot is never cut short.
+        fields |= {"count": mean + 10 * math.isqrt(mean) + 10, "per_slot": load.requests}
+    demands = generate(network, Workload.parse(fields))
+    return network, [demand for demand in demands if demand.slot < (load.slots or 1)]
+
+
+def plan(full: bool) -> Plan:
+    """The chapter's figures, at the thesis's scale or at one that takes minutes."""
+    scale = FULL if full else QUICK
+
+    def panels(
+        title: str,
+        x_label: str,
+        loads: Mapping[float, Load],
+        policies: Sequence[ChainPolicy] = _HEURISTICS,
+    ) -> list[Panel]:
+        curves: dict[str, dict[float, Chains]] = {
+            policy: {x: Chains(load, policy, scale.time_limit_s) for x, load in loads.items()}
+            for policy in policies
+        }
+        admitted = Panel(title, x_label, _ADMITTED, curves)
+        shown = [admitted, replace(admitted, title=f"{title}, time", metric=_TIME)]
+        if "optimal" in curves:
+            exact = {"optimal": curves["optimal"]}
+            shown.append(Panel(f"{title}, gap at the time limit", x_label, _UNPROVEN, exact))
+        return shown
+
+    def one_slot(x_label: str, slots: int | None) -> list[Panel]:
+        loads: dict[float, Load] = {n: Load(GEANT, n, slots) for n in scale.requests}
+        return panels(GEANT, x_label, loads, _WITH_OPTIMAL)
+
+    def online(topology: str) -> list[Panel]:
+        return panels(topology, "Slots", {n: Load(topology, 30, n, 10) for n in scale.slots})
+
+    horizon = scale.slots[-1]
+    sizes = panels("Barabási-Albert", "Switches", {n: Load(n, 160) for n in scale.switches})
+    durations = panels(
+        f"{GEANT}, {horizon} slots",
+        "Longest duration (slots)",
+        {n: Load(GEANT, 30, horizon, n) for n in scale.durations},
+    )
+    figures = [
+        Figure("fig3.6", "Chains in one slot", one_slot("Requests", None), 3),
+        Figure("fig3.7", "Chains in one slot, Poisson arrivals", one_slot("Mean requests", 1), 3),
+        Figure("fig3.8", "160 chains by network size", sizes),
+        Figure("fig3.9", "Chains slot by slot", online(GEANT)),
+        Figure("fig3.10", "Chains slot by slot on ISP maps", [p for n in ISPS for p in online(n)]),
+        Figure("fig3.11", "Chains by duration", durations),
+    ]
+    note = f"chains over up to {horizon} slots, with {scale.time_limit_s:g} s for a slot's ILP"
+    return Plan(figures, scale.trials, note)

@@ -1,0 +1,41 @@
+"""The topologies of chapter 3, with its capacities (section 3.7.1)."""
+
+import json
+import math
+from importlib.resources import files
+
+from netmodel.files.catalogue import real_network
+from netmodel.generators import barabasi_albert, with_random_capacities, with_servers
+from netmodel.network import Link, Network, Switch
+
+GEANT = "GÉANT"
+
+#: Rocketfuel's maps are not in topohub. These are the CAIDA maps nearest to them in switches:
+#: 122, 160 and 211, for the 121, 172 and 212 of AS 4755, AS 1755 and AS 3967.
+ISPS = ("AS 852", "AS 8151", "AS 701")
+
+_GEANT_SERVERS = 9
+#: The thesis counts servers only for GÉANT.
+_SWITCHES_PER_SERVER = 10
+
+
+def chain_network(topology: str | int, seed: int) -> Network:
+    """`GEANT`, one of `ISPS`, or a Barabási-Albert graph of that many switches."""
+    if isinstance(topology, int):
+        network = barabasi_albert(topology, seed=seed)
+    elif topology == GEANT:
+        network = real_network("zoo", "Geant2012")
+    else:
+        network = _caida(topology.removeprefix("AS "))
+    servers = math.ceil(len(network.switches) / _SWITCHES_PER_SERVER)
+    network = with_random_capacities(network, seed, tcam=(1000, 8000), duplex="full")
+    return with_servers(network, _GEANT_SERVERS if topology == GEANT else servers, seed)
+
+
+def _caida(number: str) -> Network:
+    """The links of an autonomous system. Its nodes' names repeat, so their ids are used."""
+    data = json.loads((files("topohub") / f"data/caida/2024-08/{number}.json").read_bytes())
+    return Network(
+        switches=tuple(Switch(name=f"s{node['id']}") for node in data["nodes"]),
+        links=tuple(Link(a=f"s{e['source']}", b=f"s{e['target']}") for e in data["edges"]),
+    )
