@@ -1,0 +1,1 @@
+"""Classic algorithms that several policies build on. They know nothing of requests."""
