@@ -25,6 +25,9 @@ _WITH_OPTIMAL: tuple[ChainPolicy, ...] = ("optimal", *_HEURISTICS)
 #: The thesis does not say how long its chains are.
 _WORKLOAD = Workload(min_mbps=10, max_mbps=120, min_delay_ms=40, max_delay_ms=400, chain=3)
 
+#: At the thesis's speeds the servers fill long before the links, and routes hardly matter.
+_THINNING = 10
+
 
 class Scale(NamedTuple):
     """The points on each axis. Loads and capacities are the thesis's at every scale."""
@@ -48,7 +51,7 @@ FULL = Scale(
 QUICK = Scale(
     requests=(40, 100, 130, 160),
     switches=(100, 300, 600),
-    slots=(10, 40),
+    slots=(10, 30),
     durations=(5, 10, 25),
     trials=3,
     time_limit_s=2,
@@ -62,6 +65,7 @@ class Load(NamedTuple):
     requests: int
     slots: int | None = None
     max_slots: int | None = None
+    thinning: int = 1
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,7 @@ def _warm_up(policy: ChainPolicy) -> None:
 @lru_cache(maxsize=2)
 def instance(load: Load, seed: int) -> tuple[Network, list[Demand]]:
     """A trial's network and requests. A longer run begins with the requests of a shorter one."""
-    network = chain_network(load.topology, seed)
+    network = chain_network(load.topology, seed, load.thinning)
     fields = dict(_WORKLOAD, seed=seed, count=load.requests, max_slots=load.max_slots)
     if load.slots:
         mean = load.requests * load.slots
@@ -131,6 +135,12 @@ def plan(full: bool) -> Plan:
     def online(topology: str) -> list[Panel]:
         return panels(topology, "Slots", {n: Load(topology, 30, n, 10) for n in scale.slots})
 
+    thin = panels(
+        f"Links at 1/{_THINNING}",
+        "Requests",
+        {n: Load(GEANT, n, thinning=_THINNING) for n in (scale.requests[0], scale.requests[-1])},
+        _WITH_OPTIMAL,
+    )
     horizon = scale.slots[-1]
     sizes = panels("Barabási-Albert", "Switches", {n: Load(n, 160) for n in scale.switches})
     durations = panels(
@@ -139,7 +149,7 @@ def plan(full: bool) -> Plan:
         {n: Load(GEANT, 30, horizon, n) for n in scale.durations},
     )
     figures = [
-        Figure("fig3.6", "Chains in one slot", one_slot("Requests", None), 3),
+        Figure("fig3.6", "Chains in one slot", one_slot("Requests", None) + thin, 3),
         Figure("fig3.7", "Chains in one slot, Poisson arrivals", one_slot("Mean requests", 1), 3),
         Figure("fig3.8", "160 chains by network size", sizes),
         Figure("fig3.9", "Chains slot by slot", online(GEANT)),

@@ -19,8 +19,11 @@ _GEANT_SERVERS = 9
 _SWITCHES_PER_SERVER = 10
 
 
-def chain_network(topology: str | int, seed: int) -> Network:
-    """`GEANT`, one of `ISPS`, or a Barabási-Albert graph of that many switches."""
+def chain_network(topology: str | int, seed: int, thinning: int = 1) -> Network:
+    """`GEANT`, one of `ISPS`, or a Barabási-Albert graph of that many switches.
+
+    Link speeds are divided by `thinning`.
+    """
     if isinstance(topology, int):
         network = barabasi_albert(topology, seed=seed)
     elif topology == GEANT:
@@ -28,7 +31,8 @@ def chain_network(topology: str | int, seed: int) -> Network:
     else:
         network = _caida(topology.removeprefix("AS "))
     servers = math.ceil(len(network.switches) / _SWITCHES_PER_SERVER)
-    network = with_random_capacities(network, seed, tcam=(1000, 8000), duplex="full")
+    mbps = (1000 // thinning, 10_000 // thinning)
+    network = with_random_capacities(network, seed, (1000, 8000), mbps, duplex="full")
     return with_servers(network, _GEANT_SERVERS if topology == GEANT else servers, seed)
 
 
