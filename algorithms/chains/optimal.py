@@ -1,0 +1,119 @@
+"""`optimal`: the integer program of section 3.3, on the footprint that the ledger charges."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from algorithms.batch import Plan, Problem
+from algorithms.chains.formulation import Chain, Site, Sum, sites
+from algorithms.chains.rounding import lp_rounding, settle
+from algorithms.ledger import Ledger
+from algorithms.milp import Program, Solution
+from algorithms.routing.router import Router
+from netmodel.decision import Reason
+from netmodel.placement import Placement
+
+#: Beyond about this many variables, HiGHS takes gigabytes and overruns its time limit.
+_MOST_VARIABLES = 500_000
+#: The part of the time left that the program without links may take.
+_RELAXED_SHARE = 0.2
+
+
+def optimal(problem: Problem) -> Plan:
+    """Admit the most requests, or the most found within `time_limit_s`.
+
+    The search starts from `lp_rounding`'s plan. No plan admits more than `Plan.bound`.
+    """
+    ledger, demands = problem.ledger, problem.demands
+    deadline = time.monotonic() + problem.settings.time_limit_s
+    start = lp_rounding(problem._replace(ledger=ledger.copy()), lambda: not _left(deadline))
+    best = {name: o for name, o in start.outcomes.items() if isinstance(o, Placement)}
+    bound = len(demands)
+    where: dict[str, list[Site]] = {}
+    for demand in demands:
+        if len(best) == bound or not _left(deadline):
+            break
+        where[demand.id] = sites(ledger, demand)
+        bound -= not where[demand.id]
+    if len(best) < bound and _left(deadline):
+        relaxed = _without_links(ledger, where, best, _RELAXED_SHARE * _left(deadline))
+        bound = _whole(relaxed, bound)
+    if len(best) < bound and _left(deadline):
+        best, bound = _improve(problem, where, best, bound, deadline)
+    outcomes = settle(problem, best)
+    return Plan(outcomes, bound, sum(isinstance(o, Placement) for o in outcomes.values()) == bound)
+
+
+def _left(deadline: float) -> float:
+    return max(0.0, deadline - time.monotonic())
+
+
+def _whole(solution: Solution, bound: int) -> int:
+    """The lesser of two bounds on a count. The margin allows for the solver's tolerances."""
+    return math.floor(min(bound, solution.bound + 1e-4))
+
+
+def _limit(program: Program, ledger: Ledger, charges: Iterable[tuple[int, int, int]]) -> None:
+    """Add a row for each slot that could run out."""
+    rows: dict[int, Sum] = defaultdict(list)
+    for slot, variable, amount in charges:
+        rows[slot].append((variable, amount))
+    for slot, terms in rows.items():
+        if sum(amount for _, amount in terms) > (room := ledger.residual.item(slot)):
+            # What the amounts' common divisor does not go into can never be used.
+            unit = math.gcd(*(int(amount) for _, amount in terms)) or 1
+            program.row([(v, amount / unit) for v, amount in terms], upper=max(room, 0) // unit)
+
+
+def _without_links(
+    ledger: Ledger, where: Mapping[str, list[Site]], start: Mapping[str, Placement], seconds: float
+) -> Solution:
+    """Choose servers as if hops were free. Where compute is what runs out, this bound is tight."""
+    program, charges, ones = Program(), [], {}
+    for name, options in where.items():
+        variables = {program.variable(gain=1): site for site in options}
+        program.row(dict.fromkeys(variables, 1), upper=1)
+        for variable, site in variables.items():
+            charges += [(slot, variable, amount) for slot, amount in site.charge.items()]
+            if name in start and start[name].route.instances[0].server == site.instances[0].server:
+                ones[variable] = 1.0
+    _limit(program, ledger, charges)
+    return program.maximize(seconds, start=ones)
+
+
+def _improve(
+    problem: Problem,
+    where: Mapping[str, list[Site]],
+    start: dict[str, Placement],
+    bound: int,
+    deadline: float,
+) -> tuple[dict[str, Placement], int]:
+    """The better of `start` and the whole program's answer, with the better bound."""
+    ledger, program, chains = problem.ledger, Program(), {}
+    demands = [demand for demand in problem.demands if where[demand.id]]
+    paths = sum((1 + len(d.receivers)) * (2 if d.reverse_kbps else 1) for d in demands)
+    if paths * len(ledger.graph.arcs) > _MOST_VARIABLES:
+        return start, bound
+    for demand in demands:
+        if not _left(deadline):
+            return start, bound
+        chains[demand.id] = Chain(program, ledger, demand, where[demand.id])
+        if problem.settings.simple_paths:
+            chains[demand.id].keep_simple()
+    _limit(program, ledger, (cell for chain in chains.values() for cell in chain.charges()))
+    ones = {v: 1.0 for name, held in start.items() for v in chains[name].encode(held.route)}
+    solution = program.maximize(_left(deadline), start=ones)
+    if solution.values is None:
+        return start, bound
+    # The solver allows each row a tolerance, and the ledger allows none.
+    router, found = Router(ledger.copy(), np.zeros(len(ledger.residual))), {}
+    for name, chain in chains.items():
+        if choice := chain.decode(solution.values):
+            candidate = router.assemble(chain.demand, *choice)
+            if not isinstance(candidate, Reason):
+                router.ledger.reserve(name, candidate.placement)
+                found[name] = candidate.placement
+    return max(start, found, key=len), _whole(solution, bound)
