@@ -10,6 +10,7 @@ from pathlib import Path
 from types import FrameType
 
 from mininet_topos import openvswitch
+from mininet_topos.agents import socket_folder, start_agents
 from mininet_topos.folder import LabFolder, Manifest, Node
 from mininet_topos.marker import MARKER, end_marked
 from mininet_topos.namespace import unshare_network
@@ -18,6 +19,7 @@ from mininet_topos.relay import Address, Relay
 from mininet_topos.shaping import kernel_can_delay, shape
 from mininet_topos.tools import require_lab, run
 from mininet_topos.wiring import Wiring, wire
+from netmodel.agents import LAB_DESCRIPTION
 from netmodel.errors import SluiceError
 from netmodel.network import Network
 
@@ -56,7 +58,7 @@ def run_lab(
 
     This takes over the process: its network namespace, environment and signal handlers.
     """
-    require_lab()
+    require_lab(with_servers=bool(network.servers))
     if not network.switches:
         raise SluiceError("the network has no switches, so there is no lab to build")
     network = network.with_hosts()
@@ -68,6 +70,7 @@ def run_lab(
             token = teardown.enter_context(folder.claim())
             os.environ.update({MARKER: token, **openvswitch.environment(folder.path)})
             relay = _isolate(controllers)
+            sockets = teardown.enter_context(socket_folder()) if network.servers else None
             teardown.callback(_collect_children)
             teardown.callback(relay.stop)
             # The relay goes last, to finish the job if this process is killed meanwhile.
@@ -75,7 +78,10 @@ def run_lab(
 
             switches = openvswitch.OpenVSwitch(folder.path)
             nodes = Nodes(network, wiring)
-            switches.add_bridges(network, wiring, relay.targets)
+            if sockets:
+                start_agents(network, wiring, nodes.pids, folder.path, sockets)
+            description = f"{LAB_DESCRIPTION}{sockets}" if sockets else ""
+            switches.add_bridges(network, wiring, relay.targets, description)
             _shape(network, wiring, nodes)
             described = _describe(network, wiring, nodes)
             folder.write(Manifest(token=token, vswitchd_pid=switches.vswitchd_pid, nodes=described))

@@ -27,7 +27,7 @@ class _Switch(OVSSwitch):
 
 
 class Nodes:
-    """The hosts and switches of a network, cabled together."""
+    """The hosts, servers and switches of a network, cabled together."""
 
     def __init__(self, network: Network, wiring: Wiring) -> None:
         setLogLevel("output")
@@ -37,13 +37,16 @@ class Nodes:
         self._macs = {h.name: h.mac or _mac(network.addresses[h.name]) for h in network.hosts}
         for name, dpid in network.dpids.items():
             self._net.addSwitch(self._aliases[name], dpid=f"{dpid:016x}")
-        for host in network.hosts:
-            self._net.addHost(self._aliases[host.name])
-            self._run(host.name, [IPV6_OFF])
+        servers = [server.name for server in network.servers]
+        for name in (*self._macs, *servers):
+            self._net.addHost(self._aliases[name])
+            self._run(name, [IPV6_OFF])
         for cable in wiring.cables:
             self._connect(cable)
         for name, address in network.addresses.items():
             self._configure(name, address)
+        for name in servers:
+            self._configure(name, None)
         self.pids: dict[str, int] = {
             name: self._net[alias].pid for name, alias in self._aliases.items()
         }
@@ -60,16 +63,19 @@ class Nodes:
         except Exception as error:  # Mininet raises nothing narrower
             raise SluiceError(f"cannot link {a.node} to {b.node}: {str(error).strip()}") from None
 
-    def _configure(self, host: str, address: str) -> None:
+    def _configure(self, host: str, address: str | None) -> None:
         interface = self._net[self._aliases[host]].defaultIntf()
         commands = [
             "ip link set lo up",
-            f"ip address add {address}/32 dev {interface}",
-            f"ip route add default dev {interface}",  # every address and group is on the link
             f"ethtool -K {interface} tx off",  # the userspace datapath fills in no checksums
         ]
+        if address:
+            commands += [
+                f"ip address add {address}/32 dev {interface}",
+                f"ip route add default dev {interface}",  # every address and group is on the link
+            ]
+            interface.ip, interface.prefixLen = address, 32
         self._run(host, commands)
-        interface.ip, interface.prefixLen = address, 32
 
     def _run(self, node: str, commands: Sequence[str]) -> None:
         output = self._net[self._aliases[node]].cmd(" && ".join(commands) + "; echo $?").strip()

@@ -56,10 +56,14 @@ class OpenVSwitch:
                 start_new_session=True,  # Ctrl-C at the prompt is not meant for it
             )
 
-    def add_bridges(self, network: Network, wiring: Wiring, targets: Sequence[str]) -> None:
+    def add_bridges(
+        self, network: Network, wiring: Wiring, targets: Sequence[str], description: str = ""
+    ) -> None:
         """Make a bridge for each switch, with its ports, its table limit and its controllers."""
         bridges = {
-            s.name: self._bridge(wiring.aliases[s.name], network.dpids[s.name], s.tcam, targets)
+            s.name: self._bridge(
+                wiring.aliases[s.name], network.dpids[s.name], s.tcam, targets, description
+            )
             for s in network.switches
         }
         for cable in wiring.cables:
@@ -80,7 +84,9 @@ class OpenVSwitch:
             if not (self._folder / f"{wiring.aliases[switch.name]}.mgmt").exists():
                 raise self._failure(f"could not start switch {switch.name}")
 
-    def _bridge(self, name: str, dpid: int, tcam: int, targets: Sequence[str]) -> list[str]:
+    def _bridge(
+        self, name: str, dpid: int, tcam: int, targets: Sequence[str], description: str
+    ) -> list[str]:
         controllers = {f"@{name}-c{i}": target for i, target in enumerate(targets)}
         return [
             *(
@@ -92,7 +98,7 @@ class OpenVSwitch:
             f"add-br {name}",
             f"set Bridge {name} fail_mode=secure protocols=OpenFlow10,OpenFlow13"
             f" datapath_type={'system' if self.datapath == 'kernel' else 'netdev'}"
-            f" other_config:datapath-id={dpid:016x} other_config:dp-desc={name}"
+            f' other_config:datapath-id={dpid:016x} other_config:dp-desc="{description or name}"'
             f" other_config:disable-in-band=true flow_tables:0=@{name}-table"
             f" controller=[{','.join(controllers)}]",
         ]

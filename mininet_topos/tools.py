@@ -4,7 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from netmodel.errors import SluiceError
 
@@ -15,25 +15,39 @@ _PACKAGES = {
     "net-tools": ("ifconfig",),
     "ethtool": ("ethtool",),
 }
+_AGENT_PACKAGES = {
+    "iproute2": ("ip",),
+    "nftables": ("nft",),
+    "util-linux": ("nsenter", "setpriv", "unshare"),
+}
 
 
-def require_lab() -> None:
+def require_lab(with_servers: bool = False) -> None:
     """Raise `SluiceError`, naming all that is missing, unless a lab can run here."""
+    _require("the lab", (_AGENT_PACKAGES if with_servers else {}) | _PACKAGES)
+
+
+def require_agent() -> None:
+    """Raise `SluiceError`, naming all that is missing, unless an agent can run here."""
+    _require("the agent", _AGENT_PACKAGES)
+
+
+def _require(who: str, packages: Mapping[str, Sequence[str]]) -> None:
     if sys.platform != "linux":
-        raise SluiceError("the lab needs Linux, for its network namespaces")
+        raise SluiceError(f"{who} needs Linux, for its network namespaces")
     is_root = os.geteuid() == 0
     # Only root has the sbin folders on its PATH; do not report what sudo would find.
     path = None if is_root else os.environ.get("PATH", "") + ":/usr/local/sbin:/usr/sbin:/sbin"
     missing = [
         f"{package} ({absent[0]})"
-        for package, programs in _PACKAGES.items()
+        for package, programs in packages.items()
         if (absent := [program for program in programs if not shutil.which(program, path=path)])
     ]
     needs = [] if is_root else ["root: run this command with sudo"]
     if missing:
         needs.append(f"{', '.join(missing)}: run `make setup` to install what is missing")
     if needs:
-        raise SluiceError("the lab needs " + "; it also needs ".join(needs))
+        raise SluiceError(f"{who} needs " + "; it also needs ".join(needs))
 
 
 def run(argv: Sequence[str], stdin: str = "") -> None:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from itertools import count
 
-from netmodel.network import Network
+from netmodel.network import Host, Network, Server
 
 _SAFE_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 _LONGEST_INTERFACE = 15
@@ -24,7 +24,7 @@ class End:
 
 @dataclass(frozen=True)
 class Cable:
-    """A link between switches, or from a switch (`a`) to a host (`b`)."""
+    """A link between switches, or from a switch (`a`) to a host or server (`b`)."""
 
     a: End
     b: End
@@ -41,22 +41,23 @@ class Wiring:
 
 
 def wire(network: Network) -> Wiring:
-    """Lay out a network. As in Mininet, hosts take a switch's lowest ports, and links the next."""
+    """Lay out a network. Hosts take a switch's lowest ports, then links, then servers."""
     taken: defaultdict[str, set[int]] = defaultdict(set)
-    for host in network.hosts:
-        if host.port:
-            taken[host.switch].add(host.port)
+    attached: list[Host | Server] = [*network.hosts, *network.servers]
+    for node in attached:
+        if node.port:
+            taken[node.switch].add(node.port)
 
     def plug(switch: str, port: int | None = None) -> tuple[str, int]:
         port = port or next(n for n in count(1) if n not in taken[switch])
         taken[switch].add(port)
         return switch, port
 
-    # Whatever else hangs off a switch, such as a server, gets its cable here.
     runs = [(plug(h.switch, h.port), (h.name, 0), h.mbps, 0.0) for h in network.hosts]
     runs += [(plug(k.a), plug(k.b), k.mbps, k.delay_ms) for k in network.links]
+    runs += [(plug(s.switch, s.port), (s.name, 0), None, 0.0) for s in network.servers]
 
-    prefixes = {s.name: "sw" for s in network.switches} | {h.name: "host" for h in network.hosts}
+    prefixes = {s.name: "sw" for s in network.switches} | {n.name: "host" for n in attached}
     aliases = {}
     numbers = count(1)
     for name, prefix in prefixes.items():

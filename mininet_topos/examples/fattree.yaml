@@ -71,3 +71,13 @@ hosts:
   - {name: h14, switch: e7, ip: 10.0.0.14}
   - {name: h15, switch: e8, ip: 10.0.0.15}
   - {name: h16, switch: e8, ip: 10.0.0.16}
+servers:
+  - {name: m1, switch: c1, mhz: 4000, failure_probability: 0.01}
+  - {name: m2, switch: a3, mhz: 4000, failure_probability: 0.01}
+  - {name: m3, switch: e8, mhz: 2000, failure_probability: 0.01}
+functions:
+  - {name: firewall, failure_probability: 0.01}
+  - {name: nat, failure_probability: 0.01}
+  - {name: ids, failure_probability: 0.01}
+  - {name: proxy, failure_probability: 0.01}
+  - {name: load_balancer, failure_probability: 0.01, config: {backends: [h15, h16]}}

@@ -1,7 +1,7 @@
 # GÉANT, the European research network, in 2012: a switch and a host for each country.
 # Nodes, links and distances are from the Internet Topology Zoo (Knight et al., IEEE JSAC 2011,
 # topology-zoo.org), by way of TopoHub's topozoo/Geant2012. Delays are 1 ms for each 200 km.
-# Rates and table sizes are chosen to suit the lab, and are not GÉANT's.
+# Rates, table sizes and servers are chosen to suit the lab, and are not GÉANT's.
 switches:
   - {name: NL, dpid: 1, tcam: 200}
   - {name: BE, dpid: 2, tcam: 200}
@@ -137,3 +137,13 @@ hosts:
   - {name: h35, switch: FI, ip: 10.0.0.35}
   - {name: h36, switch: EE, ip: 10.0.0.36}
   - {name: h37, switch: LV, ip: 10.0.0.37}
+servers:
+  - {name: m1, switch: DE, mhz: 4000, failure_probability: 0.01}
+  - {name: m2, switch: UK, mhz: 4000, failure_probability: 0.01}
+  - {name: m3, switch: IT, mhz: 4000, failure_probability: 0.01}
+functions:
+  - {name: firewall, failure_probability: 0.01}
+  - {name: nat, failure_probability: 0.01}
+  - {name: ids, failure_probability: 0.01}
+  - {name: proxy, failure_probability: 0.01}
+  - {name: load_balancer, failure_probability: 0.01, config: {backends: [h1, h2]}}

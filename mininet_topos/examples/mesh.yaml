@@ -1,4 +1,4 @@
-# Four switches in a ring, with one diagonal.
+# Four switches in a ring, with one diagonal. Servers m1, m2 and m3 are on s2, s3 and s4.
 #
 #   h1, h5 - s1 ---- s2 - h2
 #            |     /  |
@@ -22,3 +22,13 @@ hosts:
   - {name: h4, switch: s4, ip: 10.0.0.4}
   - {name: h5, switch: s1, ip: 10.0.0.5}
   - {name: h6, switch: s4, ip: 10.0.0.6}
+servers:
+  - {name: m1, switch: s2, mhz: 4000, failure_probability: 0.01}
+  - {name: m2, switch: s3, mhz: 4000, failure_probability: 0.01}
+  - {name: m3, switch: s4, mhz: 2000, failure_probability: 0.01}
+functions:
+  - {name: firewall, failure_probability: 0.01}
+  - {name: nat, failure_probability: 0.01}
+  - {name: ids, failure_probability: 0.01}
+  - {name: proxy, failure_probability: 0.01}
+  - {name: load_balancer, failure_probability: 0.01, config: {backends: [h4, h6]}}

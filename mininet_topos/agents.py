@@ -1,0 +1,73 @@
+"""The agents of a lab's servers. Run as a program, this is one of them."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mininet_topos.vnf.agent import Agent
+from mininet_topos.vnf.plumbing import in_network_of
+from mininet_topos.vnf.service import Service
+from mininet_topos.wiring import Wiring
+from netmodel.agents import lab_socket
+from netmodel.errors import SluiceError
+from netmodel.network import Network
+
+_START_S = 100
+
+
+@contextmanager
+def socket_folder() -> Iterator[Path]:
+    """A private folder. It is not in the state folder, whose path may be too long for a socket."""
+    folder = Path(tempfile.mkdtemp(prefix="sluice-", dir="/tmp"))
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def start_agents(
+    network: Network, wiring: Wiring, pids: Mapping[str, int], folder: Path, sockets: Path
+) -> None:
+    """Start an agent in each server, and wait until all listen. They end with the lab."""
+    described, log_path = folder / "network.json", folder / "agents.log"
+    described.write_text(network.model_dump_json(), encoding="utf-8")
+    cables = {cable.b.node: cable for cable in wiring.cables}
+    agents = []
+    with log_path.open("wb") as log:
+        for index, server in enumerate(network.servers):
+            cable = cables[server.name]
+            orders = map(str, (described, index, cable.b.interface, cable.a.port, sockets))
+            # Only the host's network: its mounts hide /sys/fs/cgroup.
+            argv = in_network_of(pids[server.name], [sys.executable, "-Pm", __name__, *orders])
+            agents.append(
+                subprocess.Popen(
+                    argv, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+                )
+            )
+    deadline = time.monotonic() + _START_S
+    for index, (server, agent) in enumerate(zip(network.servers, agents, strict=True)):
+        while not lab_socket(sockets, index).exists():
+            if agent.poll() is not None or time.monotonic() > deadline:
+                raise SluiceError(f"the agent of {server.name} did not start; see {log_path}")
+            time.sleep(0.01)
+
+
+def _main(described: str, index: str, uplink: str, port: str, sockets: str) -> None:
+    network = Network.parse(json.loads(Path(described).read_bytes()))
+    path = lab_socket(Path(sockets), int(index))
+    try:
+        Service(path).run(Agent(network, network.servers[int(index)], uplink, int(port)))
+    finally:
+        path.unlink(missing_ok=True)
+        with suppress(OSError):  # the last agent of a killed lab takes the folder with it
+            path.parent.rmdir()
+
+
+if __name__ == "__main__":
+    _main(*sys.argv[1:])

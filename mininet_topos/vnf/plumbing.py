@@ -1,0 +1,95 @@
+"""What every instance has: two interfaces, and routes that carry packets from one to the other.
+
+A switch tells requests apart by the source MAC that it gives their packets, and expects that
+token back as the destination MAC. Routing discards the Ethernet header, so the token crosses the
+instance in the packet's mark.
+"""
+
+import os
+import threading
+from pathlib import Path
+
+from mininet_topos.tools import run, succeeds
+from netmodel.agents import Side, side_mac
+
+_SIDES: tuple[Side, Side] = ("west", "east")
+#: No such neighbour exists. A static entry for it spares the instance from ARP.
+_GATEWAY = "169.254.0.1"
+
+_SYSCTLS = {
+    "ipv4/ip_forward": 0,
+    "ipv4/conf/all/rp_filter": 0,
+    "ipv4/conf/default/rp_filter": 0,
+    "ipv4/fwmark_reflect": 1,
+    "ipv4/tcp_fwmark_accept": 1,
+    "ipv4/tcp_tw_reuse": 1,  # the proxy must use whichever port its client uses again
+}
+
+_RULES = """
+table netdev steering {
+    map tokens { type mark : ether_addr; flags dynamic, timeout; timeout 1h; }
+    chain arrive { type filter hook ingress devices = { west, east } priority -500;
+        meta pkttype != host drop
+        meta mark set @ll,64,32 update @tokens { meta mark : ether saddr }
+    }
+    chain leave { type filter hook egress devices = { west, east } priority 500; policy drop;
+        ether daddr set meta mark map @tokens accept
+    }
+}
+table ip steering {
+    chain last_hop { type filter hook prerouting priority raw;
+        ip ttl 1 ip ttl set 2
+    }
+}
+"""
+
+
+def connect(number: int, uplink: str, routes: str, rules: str) -> None:
+    """Set up this thread's new namespace, with a function's own `routes` and `rules` on top."""
+    for name, value in _SYSCTLS.items():
+        _sysctl(name).write_text(str(value))
+    _enable_if_present("ipv6/conf/default/disable_ipv6")
+    for side in _SIDES:
+        link = ["link", uplink, "name", side, "address", side_mac(number, side)]
+        here = ["netns", str(threading.get_native_id())]
+        add = ["ip", "link", "add", *link, *here, "type", "macvlan", "mode", "private"]
+        run(in_network_of(os.getpid(), add))
+    batch = "link set lo up\n"
+    for table, (side, other) in enumerate((_SIDES, _SIDES[::-1]), start=1):
+        batch += (
+            f"link set {side} up\n"
+            f"neighbour add {_GATEWAY} lladdr 0e:00:00:00:00:00 dev {side} nud permanent\n"
+            f"route add default via {_GATEWAY} dev {side} onlink table {table}\n"
+            f"rule add priority 200 iif {other} table {table}\n"
+            # For the instance's own sockets, which choose a side by binding to it.
+            f"route add default via {_GATEWAY} dev {side} onlink metric {table}\n"
+        )
+    run(["ip", "-batch", "-"], batch + routes)
+    run(["nft", "-f", "-"], _RULES + rules)
+    # An instance that takes over a connection has not seen its window open.
+    _enable_if_present("netfilter/nf_conntrack_tcp_be_liberal")
+
+
+def set_forwarding(on: bool) -> None:
+    """Open or close the way between the two sides of this thread's namespace."""
+    _sysctl("ipv4/ip_forward").write_text(str(int(on)))
+
+
+def disconnect() -> None:
+    """Free the MAC addresses now, since the kernel dismantles a namespace at its leisure."""
+    for side in _SIDES:
+        succeeds(["ip", "link", "set", side, "down"])
+
+
+def in_network_of(pid: int, argv: list[str]) -> list[str]:
+    """The command that becomes `argv` in a process's network namespace, keeping its own mounts."""
+    return ["nsenter", f"--net=/proc/{pid}/ns/net", *argv]
+
+
+def _sysctl(name: str) -> Path:
+    return Path("/proc/sys/net", name)
+
+
+def _enable_if_present(name: str) -> None:
+    if _sysctl(name).exists():
+        _sysctl(name).write_text("1")

@@ -1,0 +1,163 @@
+"""How each kind of function is made from nftables rules and a program.
+
+Only numbers and parsed addresses go into rules. Counters go by position, so their names, which
+hold the operator's text, stay out too.
+"""
+
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv4Network
+from pathlib import Path
+from typing import Literal
+
+from netmodel.errors import SluiceError, unknown
+from netmodel.functions import KINDS, Custom, Firewall, Function, Ids, LoadBalancer, Nat, Proxy
+
+_PROXY_PORT = 1
+_HAS_PORTS = "meta l4proto { tcp, udp, sctp }"
+
+#: Packets that conntrack cannot place would otherwise cross with their addresses untranslated.
+_ONLY_TRANSLATED = """
+    chain guard { type filter hook forward priority filter;
+        ct state invalid drop
+        iif east ct state new drop
+    }
+"""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to put in an instance's namespace.
+
+    With the style `rules`, the kernel does the work and counter i is the nftables counter `ci`.
+    A `daemon` gets a file of 64-bit counters as its standard input, and prints a line when ready.
+    A `command` is the operator's, and promises nothing.
+    """
+
+    style: Literal["rules", "daemon", "command"] = "rules"
+    argv: tuple[str, ...] = ("sleep", "infinity")
+    rules: str = ""
+    routes: str = ""
+    counters: tuple[str, ...] = ()
+
+
+def recipe_for(function: Function, addresses: Mapping[str, str]) -> Recipe:
+    """The recipe for a function, given each host's address."""
+    match function.behaviour:
+        case Firewall() as firewall:
+            return _firewall(firewall)
+        case Nat() as nat:
+            return _nat(nat)
+        case Ids() as ids:
+            return _ids(ids)
+        case Proxy() as proxy:
+            return _proxy(proxy)
+        case LoadBalancer() as balancer:
+            return _balancer(balancer, addresses)
+        case Custom() as custom:
+            return Recipe("command", tuple(custom.command))
+    raise SluiceError(
+        f"it has nothing to run; give it a command, or a kind ({', '.join(KINDS)}),"
+        " in the network file"
+    )
+
+
+def _in_kernel(chains: str, *counters: str) -> Recipe:
+    declared = "".join(f"counter c{i} {{ }}\n" for i in range(len(counters)))
+    return Recipe(rules=f"table ip function {{\n{declared}{chains}\n}}\n", counters=counters)
+
+
+def _daemon(name: str, *arguments: str) -> tuple[str, ...]:
+    return (sys.executable, "-IS", str(Path(__file__).with_name(f"{name}.py")), *arguments)
+
+
+def _ports(ports: Iterable[int]) -> str:
+    return f"{{ {', '.join(map(str, sorted(set(ports))))} }}"
+
+
+def _firewall(config: Firewall) -> Recipe:
+    denied = [f"ip saddr {IPv4Network(source)}" for source in config.deny_sources]
+    if config.deny_ports:
+        denied.append(f"{_HAS_PORTS} th dport {_ports(config.deny_ports)}")
+    if config.allow_ports is not None:
+        others = f" th dport != {_ports(config.allow_ports)}" if config.allow_ports else ""
+        denied += [_HAS_PORTS + others, "meta l4proto != { tcp, udp, sctp, icmp }"]
+    drops = "\n".join(f"iif west {match} counter name c1 drop" for match in denied)
+    chain = f"""
+    chain screen {{ type filter hook forward priority filter;
+        {drops}
+        counter name c0
+    }}"""
+    return _in_kernel(chain, "passed", "dropped")
+
+
+def _nat(config: Nat) -> Recipe:
+    pool = IPv4Network(config.address)
+    target = f"to {pool.network_address}" if pool.num_addresses == 1 else f"ip prefix to {pool}"
+    chain = f"""
+    chain translate {{ type nat hook postrouting priority srcnat;
+        oif east counter name c0 snat {target}
+    }}"""
+    return _in_kernel(chain + _ONLY_TRANSLATED, "connections")
+
+
+def _ids(config: Ids) -> Recipe:
+    signatures = list(dict.fromkeys(config.signatures))
+    return Recipe(
+        "daemon",
+        _daemon("ids", *(signature.encode().hex() for signature in signatures)),
+        counters=("packets", "alerts", *(f"signature:{text}" for text in signatures)),
+    )
+
+
+def _proxy(config: Proxy) -> Recipe:
+    rules = f"""
+    table ip function {{
+        chain intercept {{ type filter hook prerouting priority mangle;
+            meta l4proto tcp socket transparent 1 accept
+            iif west meta l4proto tcp tproxy to 127.0.0.1:{_PROXY_PORT} accept
+            meta l4proto tcp drop
+        }}
+    }}
+    """
+    routes = (
+        "route add local default dev lo table 3\n"
+        "rule add priority 100 iif west ipproto tcp table 3\n"
+        "rule add priority 100 iif east ipproto tcp table 3\n"
+    )
+    argv = _daemon("proxy", str(_PROXY_PORT), str(config.connect_timeout_s))
+    return Recipe("daemon", argv, rules, routes, ("connections", "bytes", "failures"))
+
+
+def _balancer(config: LoadBalancer, addresses: Mapping[str, str]) -> Recipe:
+    if not config.backends:
+        raise SluiceError("it has no backends; list them under config.backends in the network file")
+    names = list(dict.fromkeys(config.backends))  # one that is listed twice gets two turns
+    targets = dict(zip(config.backends, config.targets, strict=True))
+    chains = ""
+    for i, name in enumerate(names, start=1):
+        host, port = targets[name]
+        address = _resolve(host, addresses) if host else ""
+        rules = [f"counter name c{i}"]
+        if port:
+            rules.append(f"{_HAS_PORTS} dnat to {address}:{port}")
+        if address:
+            rules.append(f"dnat to {address}")
+        chains += f"chain backend{i} {{ {'; '.join(rules)}; }}\n"
+    turns = ", ".join(
+        f"{turn} : goto backend{names.index(name) + 1}" for turn, name in enumerate(config.backends)
+    )
+    chains += f"""
+    chain spread {{ type nat hook prerouting priority dstnat;
+        iif west counter name c0 numgen inc mod {len(config.backends)} vmap {{ {turns} }}
+    }}"""
+    counters = (f"backend:{name}" for name in names)
+    return _in_kernel(chains + _ONLY_TRANSLATED, "connections", *counters)
+
+
+def _resolve(host: str, addresses: Mapping[str, str]) -> str:
+    try:
+        return str(IPv4Address(addresses.get(host, host)))
+    except ValueError:
+        raise SluiceError(f"config.backends: {unknown('host', host, list(addresses))}") from None
