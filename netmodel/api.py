@@ -29,9 +29,14 @@ class RequestView(Decision):
 
 
 class BatchView(TypedDict):
-    """One decision per request, in the order given."""
+    """One decision per request, in the order given.
+
+    A solver may add its `bound` on the objective, and whether its plan is `proven` optimal.
+    """
 
     decisions: list[RequestView]
+    bound: NotRequired[float]
+    proven: NotRequired[bool]
 
 
 class RequestPage(TypedDict):
@@ -80,6 +85,38 @@ class HostView(TypedDict):
     booked_down_mbps: float
 
 
+class ServerView(TypedDict):
+    """A declared server. `port` is null until it is known."""
+
+    name: str
+    switch: str
+    port: int | None
+    up: bool
+    mhz: int
+    booked_mhz: int
+    instances: int
+
+
+class InstanceView(TypedDict):
+    """A function on a server. `pid` is its process there, and null while it does not run."""
+
+    id: str
+    function: str
+    server: str
+    role: str
+    requests: list[str]
+    pid: int | None
+    mhz: int
+    booked_mbps: float
+    counters: dict[str, int]
+
+
+class InstancesView(TypedDict):
+    """Every instance that a request holds, oldest first."""
+
+    instances: list[InstanceView]
+
+
 class TopologyView(TypedDict):
     """The network as discovered."""
 
@@ -87,7 +124,7 @@ class TopologyView(TypedDict):
     switches: list[SwitchView]
     links: list[LinkView]
     hosts: list[HostView]
-    servers: list[Any]
+    servers: list[ServerView]
 
 
 class FlowView(TypedDict):
@@ -148,9 +185,14 @@ class HopView(TypedDict):
 
 
 class WalkView(TypedDict):
-    """A packet's way through the tables. `ok` if each destination, and no other, gets it once."""
+    """A packet's way through the tables, with the `functions` and `instances` that it passes.
+
+    `ok` if it passes its chain in order, and each destination, and no other, gets it once.
+    """
 
     hops: list[HopView]
+    functions: list[str]
+    instances: list[str]
     delivered: list[str]
     ok: bool
 
@@ -172,6 +214,7 @@ class HealthView(TypedDict):
     switches: int
     links: int
     hosts: int
+    servers: int
     requests: int
 
 

@@ -18,6 +18,7 @@ from ryu_apps.openflow.installer import Installer
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.rest.api import Api
 from ryu_apps.rest.http import Application
+from ryu_apps.servers.fleet import Fleet
 
 log = logging.getLogger(__name__)
 
@@ -55,9 +56,12 @@ class Controller:
         """Start the applications. They run whenever the caller waits on the hub, as in `run`."""
         warm_up(self.config.settings.tree)
         switches = framework.start_app(Switches, self.topology)
-        self.deployer = Deployer(self.engine, self.topology, Installer(switches))
+        fleet = Fleet(self.engine.ledger, switches)
+        self.deployer = Deployer(self.engine, self.topology, Installer(switches), fleet)
         framework.start_app(LinkDiscovery, switches)
-        hosts = framework.start_app(HostDiscovery, switches)
+        hosts = framework.start_app(
+            HostDiscovery, switches, self.deployer.registry.takes_replies_to
+        )
         api = Api(Admission(self.deployer, hosts), self.health)
         framework.serve_openflow(self._openflow)
         framework.serve_http(self._http, Application(api.routes()))
@@ -86,5 +90,6 @@ class Controller:
             "switches": sum(switch.up for switch in topology.switches.values()),
             "links": sum(map(topology.link_is_up, topology.links())),
             "hosts": sum(map(topology.host_is_up, topology.wiring.hosts)),
+            "servers": sum(map(topology.server_is_up, topology.declared.servers)),
             "requests": len(self.deployer.registry.admitted),
         }

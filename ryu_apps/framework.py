@@ -10,7 +10,7 @@ import os
 import socket
 import struct
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from netmodel.errors import SluiceError
@@ -26,6 +26,7 @@ import eventlet.tpool
 import eventlet.wsgi
 
 T = TypeVar("T")
+R = TypeVar("R")
 log = logging.getLogger(__name__)
 
 NAME = os.environ.get(FRAMEWORK_VARIABLE, "os-ken")
@@ -176,6 +177,11 @@ def every(interval_s: float, task: Callable[[], object]) -> None:
                 sleep(1)
 
     spawn(repeat)
+
+
+def in_parallel(task: Callable[[T], R], items: Sequence[T], most: int = 256) -> list[R]:
+    """The task's result for each item, with up to `most` of them waited for at once."""
+    return list(eventlet.GreenPool(most).imap(task, items)) if items else []
 
 
 def off_hub(function: Callable[..., T], *args: Any) -> T:

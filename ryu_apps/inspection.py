@@ -1,16 +1,12 @@
-"""What the controller shows: the topology, a switch's tables, and a request's trace."""
+"""What the controller shows: the topology, the instances, and a switch's tables."""
 
-from typing import cast
+from collections import Counter
 
 from flowrules import numbering
-from flowrules.rules import ANY_PORT, Flow, Group, Rule, spell
-from flowrules.trace import Tracer, sample
-from flowrules.traffic import Traffic
-from netmodel.api import TablesView, TopologyView, TraceView, WalkView
-from netmodel.placement import Leg
+from flowrules.rules import ANY_PORT, Flow, Group, spell
+from netmodel.api import InstancesView, TablesView, TopologyView
 from netmodel.units import to_mbps
 from ryu_apps.admission.deployer import Deployer
-from ryu_apps.admission.records import Record
 from ryu_apps.openflow.tables import (
     Counters,
     is_ours,
@@ -25,6 +21,7 @@ def topology_view(deployer: Deployer) -> TopologyView:
     topology, usage = deployer.topology, deployer.ledger.usage
     ports = topology.wiring.ports
     declared = topology.declared_hosts
+    instances = Counter(instance.server for instance in deployer.ledger.instances)
 
     def booked(*resource: str) -> float:
         return to_mbps(usage(*resource)[0])
@@ -69,7 +66,39 @@ def topology_view(deployer: Deployer) -> TopologyView:
             }
             for name, host in sorted(topology.wiring.hosts.items(), key=lambda h: (len(h[0]), h[0]))
         ],
-        "servers": [],
+        "servers": [
+            {
+                "name": server.name,
+                "switch": server.switch,
+                "port": topology.wiring.servers.get(server.name),
+                "up": topology.server_is_up(server),
+                "mhz": server.mhz,
+                "booked_mhz": usage("server", server.name)[0],
+                "instances": instances[server.name],
+            }
+            for server in topology.declared.servers
+        ],
+    }
+
+
+def instances_view(deployer: Deployer) -> InstancesView:
+    """The instances that are booked, with counters read from their servers."""
+    counters, ledger = deployer.fleet.counters(), deployer.ledger
+    return {
+        "instances": [
+            {
+                "id": instance.name,
+                "function": instance.function,
+                "server": instance.server,
+                "role": "primary",
+                "requests": list(ledger.instances[instance]),
+                "pid": deployer.fleet.pid(instance),
+                "mhz": instance.mhz,
+                "booked_mbps": to_mbps(ledger.load(instance)),
+                "counters": counters.get((instance.server, instance.number), {}),
+            }
+            for instance in sorted(ledger.instances, key=lambda instance: instance.number)
+        ]
     }
 
 
@@ -131,28 +160,4 @@ def tables_view(deployer: Deployer, switch: str) -> TablesView:
                 }
             )
     view["flows"].sort(key=lambda flow: (flow["table"], -flow["priority"], flow["cookie"]))
-    return view
-
-
-def trace_view(deployer: Deployer, record: Record) -> TraceView:
-    """Walk a packet of an active request through the tables that the switches hold now."""
-    assert record.circuit and record.placement
-    topology = deployer.topology
-
-    def tables(switch: str) -> list[Rule]:
-        return list(read_rules(deployer.installer.switches.channel(switch)))
-
-    tracer = Tracer(tables, topology.wiring, topology.port_is_up)
-
-    def walk(leg: Leg, traffic: Traffic) -> WalkView:
-        origin = topology.wiring.hosts[leg.origin.name]
-        hops, deliveries = tracer.walk(origin.switch, sample(traffic, origin.port))
-        delivered = [delivery.host for delivery in deliveries]
-        ok = sorted(delivered) == sorted(target.name for target in leg.targets)
-        return {"hops": hops, "delivered": delivered, "ok": ok}
-
-    forward, *back = record.placement.route.legs
-    view = cast(TraceView, {"id": record.id, **walk(forward, record.circuit.traffic)})
-    if back:
-        view["reverse"] = walk(back[0], record.circuit.traffic.replies())
     return view

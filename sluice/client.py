@@ -9,6 +9,7 @@ from urllib.parse import quote, urlencode, urlsplit
 from netmodel.api import (
     BatchView,
     HealthView,
+    InstanceView,
     RequestPage,
     RequestView,
     TablesView,
@@ -99,6 +100,10 @@ class Client:
         """The network as discovered."""
         topology: TopologyView = self._call("GET", "/v1/topology")
         return topology
+
+    def instances(self) -> list[InstanceView]:
+        """The instances of functions, with their counters."""
+        return list(self._call("GET", "/v1/instances")["instances"])
 
     def flows(self, switch: str) -> TablesView:
         """The flows, groups and meters of a switch."""

@@ -1,4 +1,4 @@
-"""Makes the switches, the ledger and the records agree on a change, or undoes it in all three."""
+"""Makes servers, switches, ledger and records agree on a change, or undoes it in them all."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,16 +10,20 @@ from netmodel.decision import Reason
 from ryu_apps.admission.records import Record, Registry
 from ryu_apps.discovery.topology import Topology
 from ryu_apps.openflow.installer import Installer
+from ryu_apps.servers.fleet import Fleet
 
 
 class Deployer:
     """Carries out what has been decided. Its methods are called inside `changing()`."""
 
-    def __init__(self, engine: Engine, topology: Topology, installer: Installer) -> None:
+    def __init__(
+        self, engine: Engine, topology: Topology, installer: Installer, fleet: Fleet
+    ) -> None:
         self.engine = engine
         self.ledger = engine.ledger
         self.topology = topology
         self.installer = installer
+        self.fleet = fleet
         self.registry = Registry()
         self._revision = -1
 
@@ -45,14 +49,22 @@ class Deployer:
     def install(self, records: Sequence[Record]) -> dict[str, Reason]:
         """Install new requests that are booked and held. Returns those that were rolled back."""
         by_serial = {record.circuit.serial: record for record in records if record.circuit}
-        wanted = {serial: self.rules(record) for serial, record in by_serial.items()}
-        failures = self.installer.apply(wanted).failures
+        failures = self._start_instances(by_serial)
+        wanted = {n: self.rules(record) for n, record in by_serial.items() if n not in failures}
+        failures |= self.installer.apply(wanted).failures
         for serial, record in by_serial.items():
             if serial in failures:
                 self._forget(record)
             else:
                 self.registry.put(record)
+        if failures:
+            self.fleet.prune()
         return {by_serial[serial].id: reason for serial, reason in failures.items()}
+
+    def _start_instances(self, by_serial: dict[int, Record]) -> dict[int, Reason]:
+        needs = [(n, i) for n, r in by_serial.items() if r.placement for i in r.placement.loads]
+        failed = self.fleet.start(instance for _, instance in needs)
+        return {n: Reason("compute", failed[i]) for n, i in reversed(needs) if i in failed}
 
     def remove(self, records: Sequence[Record]) -> list[str]:
         """Release requests. Returns the switches that will lose the rules when they reconnect."""
@@ -60,6 +72,8 @@ class Deployer:
         for record in records:
             self._forget(record)
             self.registry.put(record.released())
+        if any(record.request.chain for record in records):
+            self.fleet.prune()
         return applied.pending
 
     def _forget(self, record: Record) -> None:

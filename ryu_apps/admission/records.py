@@ -68,6 +68,7 @@ class Registry:
         self._finished: OrderedDict[str, Record] = OrderedDict()
         self._ids: dict[int, str] = {}
         self._destinations: Counter[str] = Counter()
+        self._reply_addresses: Counter[str] = Counter()
         self._expiries: list[tuple[float, str]] = []
         self._last_serial = 0
 
@@ -78,6 +79,10 @@ class Registry:
     def id_of(self, serial: int | None) -> str | None:
         """The admitted request with a serial."""
         return self._ids.get(serial or numbering.SYSTEM)
+
+    def takes_replies_to(self, address: str) -> bool:
+        """Whether some request carries replies that are sent to an address."""
+        return address in self._reply_addresses
 
     def __iter__(self) -> Iterator[Record]:
         yield from self.admitted.values()
@@ -99,16 +104,16 @@ class Registry:
         assert record.circuit
         self._ids[record.circuit.serial] = record.id
         self._destinations[record.circuit.traffic.destination] += 1
+        self._reply_addresses.update(t.destination for t in record.circuit.replies)
         self.claims.add(record.id, record.claims)
 
     def let_go(self, record: Record) -> None:
         """Undo `hold`."""
         assert record.circuit
         del self._ids[record.circuit.serial]
-        destination = record.circuit.traffic.destination
-        self._destinations[destination] -= 1
-        if not self._destinations[destination]:
-            del self._destinations[destination]
+        _count_down(self._destinations, record.circuit.traffic.destination)
+        for replies in record.circuit.replies:
+            _count_down(self._reply_addresses, replies.destination)
         self.claims.remove(record.claims)
 
     def put(self, record: Record) -> None:
@@ -138,3 +143,9 @@ class Registry:
         for record in due.values():  # still due, until a release succeeds
             heapq.heappush(self._expiries, (record.expires_at or now, record.id))
         return list(due.values())
+
+
+def _count_down(counts: Counter[str], key: str) -> None:
+    counts[key] -= 1
+    if not counts[key]:
+        del counts[key]

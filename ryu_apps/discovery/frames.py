@@ -9,6 +9,8 @@ from flowrules.rules import ARP, LLDP
 from ryu_apps.framework import arp, ethernet, lldp, packet
 
 CONTROLLER_MAC = "0e:ff:00:00:00:00"
+#: Given for an address that only a NAT has. The ingress switch overwrites it.
+VIRTUAL_MAC = "0e:ff:00:00:00:01"
 _BROADCAST = "ff:ff:ff:ff:ff:ff"
 _ETHERNET_HEADER = 14
 _ORIGIN = struct.Struct("!QI")

@@ -26,12 +26,16 @@ _MOST_HOSTS_PER_PORT = 256
 
 
 class HostDiscovery(App):
-    """Learns each host from its ARP, and asks the edge ports for one that has not spoken."""
+    """Learns each host from its ARP, and asks the edge ports for one that has not spoken.
 
-    def __init__(self, switches: Switches) -> None:
+    It answers for an address in a NAT's pool while a request `takes_replies_to` that address.
+    """
+
+    def __init__(self, switches: Switches, takes_replies_to: Callable[[str], bool]) -> None:
         super().__init__()
         self.switches = switches
         self.topology = switches.topology
+        self._takes_replies_to = takes_replies_to
         self._searched: set[str] = set()
         switches.on_up.append(self._seek_declared)
         every(_ROUND_S, self._round)
@@ -43,6 +47,8 @@ class HostDiscovery(App):
         if host := topology.wiring.hosts.get(name) or topology.declared_hosts.get(name):
             return Endpoint(name, host.switch)
         if is_host_address(name):
+            if topology.in_nat_pool(name):
+                raise LookupError(f"{name} is in the pool of a NAT, so no host can have it")
             raise LookupError(f"unknown host {name}: nothing on an edge port answers ARP for it")
         advice = "" if topology.declared_hosts else "; with no hosts declared, give its address"
         raise LookupError(unknown("host", name, list(topology.declared_hosts)) + advice)
@@ -94,6 +100,8 @@ class HostDiscovery(App):
         topology, port = self.topology, event.msg.match["in_port"]
         if port >= ofproto.OFPP_MAX or (channel.name, port) in topology.heard:
             return
+        if topology.is_server_port((channel.name, port)):
+            return
         if is_host_address(arp.ip) and topology.port_is_up(channel.name, port):
             self._learn(Attachment(channel.name, port, arp.ip, arp.mac))
         if arp.is_request and arp.wanted != arp.ip:
@@ -104,6 +112,9 @@ class HostDiscovery(App):
         if owner := self.topology.wiring.hosts.get(self.topology.host_name(address)):
             if owner.mac != request.mac:
                 channel.emit(frames.arp_reply(request, owner.mac), [port])
+        elif self.topology.in_nat_pool(address):
+            if self._takes_replies_to(address):
+                channel.emit(frames.arp_reply(request, frames.VIRTUAL_MAC), [port])
         elif address not in self._searched and len(self._searched) < _MOST_SEARCHES:
             self._searched.add(address)
             self._search(address)
@@ -111,7 +122,7 @@ class HostDiscovery(App):
     def _learn(self, seen: Attachment) -> None:
         topology = self.topology
         name = topology.host_name(seen.ip)
-        if topology.host_is_up(name):
+        if topology.host_is_up(name) or topology.in_nat_pool(seen.ip):
             return
         declared = topology.declared_hosts.get(name)
         if declared and (

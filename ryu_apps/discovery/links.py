@@ -62,7 +62,11 @@ class LinkDiscovery(App):
         sender = topology.name_of(origin[0]), origin[1]
         # A host sees the frames of its own port, so two hosts could pass each other's on.
         for end in (receiver, sender):
-            if topology.hosts_at(end) or not topology.port_is_up(*end):
+            if (
+                topology.hosts_at(end)
+                or topology.is_server_port(end)
+                or not topology.port_is_up(*end)
+            ):
                 return
         self._silence.pop(receiver, None)
         if receiver[0] != sender[0] and topology.heard.get(receiver) != sender:

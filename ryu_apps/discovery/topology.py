@@ -3,10 +3,12 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
 
 from flowrules.wiring import Attachment, Wiring
-from netmodel.network import SYSTEM_ENTRIES, Host, Link, Network, Switch
+from netmodel.functions import Nat
+from netmodel.network import SYSTEM_ENTRIES, Host, Link, Network, Server, Switch
 from netmodel.placement import Arc
 
 log = logging.getLogger(__name__)
@@ -54,6 +56,10 @@ class Topology:
         self.declared_hosts: dict[str, Host] = {host.name: host for host in declared.hosts}
         self._host_names = {ip: name for name, ip in declared.addresses.items()}
         self._hosts_at: dict[Port, set[str]] = {}
+        self.wiring.servers.update({s.name: s.port for s in declared.servers if s.port})
+        self._answering: set[str] = set()
+        behaviours = [f.behaviour for f in declared.catalogue.values() if declared.servers]
+        self._nat_pools = [IPv4Network(b.address) for b in behaviours if isinstance(b, Nat)]
 
     def changed(self) -> None:
         """Tell the listeners."""
@@ -112,9 +118,9 @@ class Topology:
         return state is not None and state.up
 
     def edge_ports(self, switch: str) -> list[int]:
-        """The ports that are up and lead to no switch."""
-        ports = self.switches[switch].ports
-        return [n for n, state in ports.items() if state.up and (switch, n) not in self.heard]
+        """The ports that are up and lead to no switch or server."""
+        ports = [(switch, n) for n, state in self.switches[switch].ports.items() if state.up]
+        return [port[1] for port in ports if not (port in self.heard or self.is_server_port(port))]
 
     def hear(self, receiver: Port, sender: Port) -> None:
         """LLDP has come in. A cable counts once it has been heard both ways."""
@@ -188,12 +194,44 @@ class Topology:
         port = host.switch, host.port
         return name in self.hosts_at(port) and self.port_is_up(*port)
 
+    def in_nat_pool(self, address: str) -> bool:
+        """Whether an address is a NAT's to give out. A declared host's never is."""
+        return address not in self._host_names and any(
+            IPv4Address(address) in pool for pool in self._nat_pools
+        )
+
+    def set_server(self, name: str, port: int | None) -> None:
+        """A server's agent answers, and the server is on `port`; or, with None, it is silent."""
+        if port == (self.wiring.servers[name] if name in self._answering else None):
+            return
+        if port is None:
+            self._answering.remove(name)
+        else:
+            switch = next(s.switch for s in self.declared.servers if s.name == name)
+            self._answering.add(name)
+            self.wiring.servers[name] = port
+            self._hosts_at.pop((switch, port), None)
+            log.info("server %s is on port %d of %s", name, port, switch)
+        self.changed()
+
+    def is_server_port(self, port: Port) -> bool:
+        """Whether a server is, or last was, behind a port."""
+        ports = self.wiring.servers
+        return any((s.switch, ports.get(s.name)) == port for s in self.declared.servers)
+
+    def server_is_up(self, server: Server) -> bool:
+        """Whether a server's agent answers, and its port has a carrier."""
+        return server.name in self._answering and self.port_is_up(
+            server.switch, self.wiring.servers[server.name]
+        )
+
     def usable(self) -> Network:
         """What new traffic can be routed on, in an order that discovery does not affect."""
         switches = sorted(self.switches.items(), key=lambda item: item[1].dpid)
         up = {
             "switches": tuple(Switch(name=n, tcam=s.tcam) for n, s in switches if s.up),
             "links": tuple(filter(self.link_is_up, self.links())),
+            "servers": tuple(filter(self.server_is_up, self.declared.servers)),
         }
         # Unchecked, since a declared host may be on a switch that is down.
         declared = {name: getattr(self.declared, name) for name in Network.model_fields}
@@ -207,4 +245,5 @@ class Topology:
             *(f"switch {s.name}" for s in declared.switches if s.name not in up),
             *(f"link {k.a} - {k.b}" for k in declared.links if not self.cable_is_up((k.a, k.b))),
             *(f"host {h.name}" for h in declared.hosts if not self.host_is_up(h.name)),
+            *(f"server {s.name}" for s in declared.servers if not self.server_is_up(s)),
         ]

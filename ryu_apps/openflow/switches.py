@@ -103,6 +103,11 @@ class Switches(App):
             more = bool(message.flags & ofproto.OFPMPF_REPLY_MORE)
             channel.on_reply(message.xid, message.body, more)
 
+    @handles(events.EventOFPDescStatsReply)
+    def _on_description(self, event: Any) -> None:
+        if channel := self.channel_of(event.msg):
+            channel.on_reply(event.msg.xid, [event.msg.body])
+
     @handles(events.EventOFPErrorMsg)
     def _on_error(self, event: Any) -> None:
         message = event.msg

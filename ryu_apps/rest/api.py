@@ -15,6 +15,7 @@ from ryu_apps import inspection
 from ryu_apps.admission.records import Record
 from ryu_apps.admission.service import Admission
 from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
+from ryu_apps.tracing import trace_view
 
 
 class SubmitQuery(Query):
@@ -61,6 +62,7 @@ class Api:
             Route("DELETE", "/v1/requests/{id}", self.release),
             Route("GET", "/v1/requests/{id}/trace", self.trace),
             Route("GET", "/v1/topology", self.topology),
+            Route("GET", "/v1/instances", self.instances),
             Route("GET", "/v1/switches/{name}/flows", self.flows),
             Route("GET", "/healthz", self.healthz),
         ]
@@ -68,7 +70,7 @@ class Api:
     def submit(self, call: Call) -> Response:
         """Admit or reject a request. The reply comes once every switch has confirmed."""
         try:
-            ((record, repeated),) = self.admission.submit([call.body], call.query.dry_run)
+            ((record, repeated),) = self.admission.submit([call.body], call.query.dry_run).answers
         except InputError as error:  # located by its index in a batch of one
             raise InputError(
                 *(Problem(p.location[1:], p.message) for p in error.problems)
@@ -85,10 +87,15 @@ class Api:
     def submit_batch(self, call: Call) -> Response:
         """Decide requests together, as one time slot."""
         try:
-            answers = self.admission.submit(call.body.requests)
+            answers, plans = self.admission.submit(call.body.requests)
         except InputError as error:
             raise error.within("requests") from None
         view: BatchView = {"decisions": [answer.record.view() for answer in answers]}
+        if len(plans) == 1:  # with more, no one plan's figures speak for the batch
+            if plans[0].bound is not None:
+                view["bound"] = plans[0].bound
+            if plans[0].proven is not None:
+                view["proven"] = plans[0].proven
         return reply(view)
 
     def list_requests(self, call: Call) -> Response:
@@ -113,7 +120,7 @@ class Api:
         return reply(self._record(call).view())
 
     def release(self, call: Call) -> Response:
-        """Release a request. The reply comes once its rules are gone."""
+        """Release a request. The reply comes once its rules and idle instances are gone."""
         record = self._record(call)
         if pending := self.admission.release(record.id):
             return reply({**record.released().view(), "pending_switches": pending}, 202)
@@ -124,11 +131,15 @@ class Api:
         record = self._record(call)
         if record.placement is None:
             raise HttpError(409, f"request {record.id} is {record.state}, so it has no rules")
-        return reply(inspection.trace_view(self.deployer, record))
+        return reply(trace_view(self.deployer, record))
 
     def topology(self, call: Call) -> Response:
         """Show the network as discovered, with use and capacity."""
         return reply(inspection.topology_view(self.deployer))
+
+    def instances(self, call: Call) -> Response:
+        """List the instances of functions, with counters read from their servers."""
+        return reply(inspection.instances_view(self.deployer))
 
     def flows(self, call: Call) -> Response:
         """Read a switch's flows, groups, meters and counters."""

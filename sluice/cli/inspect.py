@@ -1,4 +1,4 @@
-"""`sluice topology`, `flows` and `trace`."""
+"""`sluice topology`, `instances`, `flows` and `trace`."""
 
 from typing import Annotated
 
@@ -14,6 +14,18 @@ from sluice.client import Client
 def topology(client: Client, as_json: JsonOption = False) -> None:
     """Show the network as discovered, with use and capacity."""
     (render.print_json if as_json else render.print_topology)(client.topology())
+
+
+@with_client
+def instances(client: Client, as_json: JsonOption = False) -> None:
+    """Show the instances of functions, with their requests and counters."""
+    views = client.instances()
+    if as_json:
+        render.print_json({"instances": views})
+    elif views:
+        render.print_instances(views)
+    else:
+        print("No instances.")
 
 
 @with_client

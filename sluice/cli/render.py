@@ -9,7 +9,15 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from netmodel.api import RequestView, TablesView, TopologyView, TraceView, WalkView
+from netmodel.api import (
+    BatchView,
+    InstanceView,
+    RequestView,
+    TablesView,
+    TopologyView,
+    TraceView,
+    WalkView,
+)
 
 _ETHERTYPES = {0x0800: "ip", 0x0806: "arp", 0x88CC: "lldp"}
 _PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp"}
@@ -64,6 +72,11 @@ def _outcome(view: RequestView) -> str:
     return route_text(view["links"]) if "links" in view else ""
 
 
+def _chain_text(view: RequestView) -> str:
+    visits = zip(view["request"].get("chain", ()), view.get("servers", ()), strict=False)
+    return " > ".join(f"{function} on {server}" for function, server in visits)
+
+
 def print_decision(view: RequestView) -> None:
     """Print one decision in full."""
     state = (
@@ -73,6 +86,7 @@ def print_decision(view: RequestView) -> None:
     details = {
         "reason" if "reason" in view else "route": _outcome(view),
         "back": route_text(view["reverse_links"]) if "reverse_links" in view else "",
+        "chain": _chain_text(view),
         "group": view.get("group"),
         "delay": f"{view['delay_ms']:g} ms" if "delay_ms" in view else "",
         "entries": ", ".join(f"{switch} {n}" for switch, n in view.get("entries", {}).items()),
@@ -102,8 +116,39 @@ def print_requests(views: Iterable[RequestView]) -> None:
     )
 
 
+def print_batch(batch: BatchView) -> None:
+    """Print a batch's decisions, and what the solver says of them."""
+    decisions = batch["decisions"]
+    print_requests(decisions)
+    print(f"Admitted {sum(d['state'] == 'active' for d in decisions)} of {len(decisions)}.")
+    if "bound" in batch:
+        proof = ", and its plan is proven optimal" if batch.get("proven") else ""
+        print(f"The solver's bound for the chains is {batch['bound']:.6g}{proof}.")
+
+
+def print_instances(views: Iterable[InstanceView]) -> None:
+    """Print one row for each instance."""
+    print_table(
+        "",
+        ["id", "server", "role", "requests", "pid", "MHz", "Mbit/s", "counters"],
+        (
+            [
+                v["id"],
+                v["server"],
+                v["role"],
+                " ".join(v["requests"]),
+                v["pid"],
+                v["mhz"],
+                v["booked_mbps"],
+                "\n".join(f"{name} {count}" for name, count in v["counters"].items()),
+            ]
+            for v in views
+        ),
+    )
+
+
 def print_topology(topology: TopologyView) -> None:
-    """Print switches, links and hosts with their use."""
+    """Print switches, links, hosts and servers with their use."""
 
     def state(up: bool) -> str:
         return "up" if up else "DOWN"
@@ -138,6 +183,22 @@ def print_topology(topology: TopologyView) -> None:
         (
             [h["name"], h["ip"], h["mac"], h["switch"], h["port"], state(h["up"])]
             for h in topology["hosts"]
+        ),
+    )
+    print_table(
+        "Servers",
+        ["name", "switch", "port", "state", "MHz", "booked", "instances"],
+        (
+            [
+                s["name"],
+                s["switch"],
+                s["port"],
+                state(s["up"]),
+                s["mhz"],
+                s["booked_mhz"],
+                s["instances"],
+            ]
+            for s in topology["servers"]
         ),
     )
     if not topology["switches"]:
@@ -215,4 +276,5 @@ def _print_walk(title: str, walk: WalkView) -> None:
         ),
     )
     verdict = "as requested" if walk["ok"] else "which is NOT what was requested"
-    print(f"Delivered to {', '.join(walk['delivered']) or 'no host'}, {verdict}.")
+    through = f" through {' > '.join(walk['functions'])}" if walk["functions"] else ""
+    print(f"Delivered to {', '.join(walk['delivered']) or 'no host'}{through}, {verdict}.")

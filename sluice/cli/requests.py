@@ -1,14 +1,19 @@
 """`sluice request ...`."""
 
+import re
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from netmodel.api import BatchView
 from netmodel.decision import State
+from netmodel.errors import SluiceError
+from netmodel.files.requests import read_requests
 from netmodel.request import Request
 from sluice.cli import render
 from sluice.cli.options import JsonOption, with_client
-from sluice.client import Client
+from sluice.client import ApiError, Client
 
 app = typer.Typer(no_args_is_help=True, help="Submit, list, show and release requests.")
 
@@ -22,9 +27,11 @@ REJECTED = 3
 @with_client
 def add(
     client: Client,
-    source: Annotated[str, typer.Argument(help="A host's name or address.")],
-    destinations: Annotated[list[str], typer.Argument(help="More than one makes it multicast.")],
-    mbps: Annotated[float, typer.Option(help="The rate to reserve.")],
+    source: Annotated[str | None, typer.Argument(help="A host's name or address.")] = None,
+    destinations: Annotated[
+        list[str] | None, typer.Argument(help="More than one makes it multicast.")
+    ] = None,
+    mbps: Annotated[float | None, typer.Option(help="The rate to reserve.")] = None,
     request_id: Annotated[str | None, typer.Option("--id", help="Allotted if absent.")] = None,
     reverse_mbps: Annotated[float | None, typer.Option(help="Reserve the way back too.")] = None,
     protocol: Annotated[str | None, typer.Option(help="tcp, udp or icmp.")] = None,
@@ -33,25 +40,59 @@ def add(
     group: Annotated[str | None, typer.Option(help="The multicast address.")] = None,
     max_delay_ms: Annotated[float | None, typer.Option(help="Bound the one-way delay.")] = None,
     duration_s: Annotated[float | None, typer.Option(help="Release after this long.")] = None,
+    chain: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME,...", help="Functions to pass through, in order."),
+    ] = None,
+    payment: Annotated[float | None, typer.Option(help="What the request is worth.")] = None,
+    file: Annotated[
+        Path | None,
+        typer.Option("--file", metavar="FILE", help="Submit a file's requests as one batch."),
+    ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only decide.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Submit a request. Exits with status 3 if it is rejected."""
+    """Submit a request, or a file of them. Exits with status 3 if any is rejected."""
+    match = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port}
     fields: dict[str, Any] = {
         "id": request_id,
         "source": source,
-        "destinations": destinations,
+        "destinations": destinations or None,
         "mbps": mbps,
         "reverse_mbps": reverse_mbps,
-        "match": {"protocol": protocol, "src_port": src_port, "dst_port": dst_port},
+        "match": {name: value for name, value in match.items() if value is not None} or None,
         "group": group,
         "max_delay_ms": max_delay_ms,
         "duration_s": duration_s,
+        "chain": [name.strip() for names in chain or () for name in names.split(",")] or None,
+        "payment": payment,
     }
-    decision = client.submit(Request.parse(fields), dry_run)
-    (render.print_json if as_json else render.print_decision)(decision)
-    if decision["state"] == "rejected":
+    given = {name: value for name, value in fields.items() if value is not None}
+    if file:
+        if given or dry_run:
+            raise typer.BadParameter(
+                "takes no other request, and no --dry-run", param_hint="--file"
+            )
+        batch = _submit_file(client, file)
+        (render.print_json if as_json else render.print_batch)(batch)
+        decisions = batch["decisions"]
+    elif source is None or not destinations or mbps is None:
+        raise typer.BadParameter("give SOURCE, DESTINATIONS and --mbps, or else --file")
+    else:
+        decisions = [client.submit(Request.parse(given), dry_run)]
+        (render.print_json if as_json else render.print_decision)(decisions[0])
+    if any(decision["state"] == "rejected" for decision in decisions):
         raise typer.Exit(REJECTED)
+
+
+def _submit_file(client: Client, path: Path) -> BatchView:
+    numbered = read_requests(path, Request)
+    try:
+        return client.submit_batch(request for _, request in numbered)
+    except ApiError as error:
+        if fault := re.match(r"requests\[(\d+)\]\.(.*)", str(error), re.DOTALL):
+            raise SluiceError(f"{path}: line {numbered[int(fault[1])][0]}: {fault[2]}") from None
+        raise
 
 
 @app.command("list")

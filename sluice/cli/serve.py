@@ -94,6 +94,8 @@ def up(
             found = (
                 f"{health['switches']} switches, {health['links']} links, {health['hosts']} hosts"
             )
+            if health["servers"]:
+                found += f", {health['servers']} servers"
             print(f"Sluice is at {running.url}; {found}. Ctrl-C stops it.", flush=True)
             running.run(until=lambda: not lab.ready())
     finally:

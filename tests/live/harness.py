@@ -126,13 +126,13 @@ class Testbed:
         self._stack.close()
 
     def wait_discovered(self):
-        """Wait until the controller sees every switch, link and host up."""
+        """Wait until the controller sees every switch, link, host and server up."""
 
         def complete():
             seen = self.client.topology()
             return all(
                 sum(item["up"] for item in seen[kind]) >= len(getattr(self.network, kind))
-                for kind in ("switches", "links", "hosts")
+                for kind in ("switches", "links", "hosts", "servers")
             )
 
         wait_for(complete, START_S, "discovery")
@@ -159,11 +159,11 @@ class Testbed:
         return {switch: count for switch, count in counts.items() if count}
 
     def bookings(self):
-        """Each switch, link and host on which the controller has something booked."""
+        """Each switch, link, host and server on which the controller has something booked."""
         seen = self.client.topology()
         return [
             item
-            for item in (*seen["switches"], *seen["links"], *seen["hosts"])
+            for item in (*seen["switches"], *seen["links"], *seen["hosts"], *seen["servers"])
             if any(item[key] for key in item if key == "entries" or key.startswith("booked_"))
         ]
 

@@ -1,0 +1,1 @@
+"""The servers that run network functions, as seen through their agents."""

@@ -1,0 +1,107 @@
+"""Calls to one server's agent. Sockets are the hub's, so a wait holds up only its caller."""
+
+import http.client
+import json
+import os
+import socket
+import ssl
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+from pydantic import TypeAdapter, ValidationError
+
+from netmodel.agents import AgentStatus, InstanceStatus
+from netmodel.errors import SluiceError, quote
+
+T = TypeVar("T")
+
+TOKEN_VARIABLE = "SLUICE_AGENT_TOKEN"
+
+#: An agent answers even a long poll within a second.
+_STATUS_TIMEOUT_S = 5
+_CHANGE_TIMEOUT_S = 30
+_MOST_BYTES = 8 * 1024 * 1024
+_STATUS, _INSTANCE = TypeAdapter(AgentStatus), TypeAdapter(InstanceStatus)
+
+
+class AgentError(SluiceError):
+    """An agent refused a call, or did not answer it."""
+
+
+class Agent:
+    """The agent at `unix:PATH`, `http://HOST:PORT` or `https://HOST:PORT`."""
+
+    def __init__(self, url: str) -> None:
+        """Raises `ValueError` for any other kind of URL."""
+        self.url = url
+        self._headers = {"Content-Type": "application/json"}
+        self._path = url.removeprefix("unix:") if url.startswith("unix:/") else None
+        self._host, self._port, self._prefix = "localhost", None, ""
+        self._tls = None
+        if self._path:
+            return
+        parts = urlsplit(url)
+        if parts.scheme not in ("http", "https") or not parts.hostname:
+            raise ValueError(
+                f"must be http://HOST:PORT, https://HOST:PORT or unix:/PATH, not {quote(url)}"
+            )
+        self._host, self._port, self._prefix = parts.hostname, parts.port, parts.path.rstrip("/")
+        token = os.environ.get(TOKEN_VARIABLE, "").strip()
+        if not (token and token.isascii() and token.isprintable()):
+            raise ValueError(f"needs the agent's token, as one line of ASCII, in {TOKEN_VARIABLE}")
+        self._headers["Authorization"] = f"Bearer {token}"
+        if parts.scheme == "https":
+            self._tls = ssl.create_default_context()
+
+    def status(self, after: int | None = None, counters: bool = False) -> AgentStatus:
+        """What runs on the server. With `after`, waits up to a second for another revision."""
+        query = "?counters=1" if counters else "" if after is None else f"?after={after}"
+        return self._read(_STATUS, self._call("GET", f"/instances{query}", _STATUS_TIMEOUT_S))
+
+    def start(self, number: int, function: str) -> InstanceStatus:
+        """Start an instance, and wait until it forwards."""
+        body = {"function": function}
+        answer = self._call("PUT", f"/instances/{number}", _CHANGE_TIMEOUT_S, body)
+        return self._read(_INSTANCE, answer)
+
+    def stop(self, number: int) -> None:
+        """Stop an instance, and wait until it is gone."""
+        self._call("DELETE", f"/instances/{number}", _CHANGE_TIMEOUT_S)
+
+    def _read(self, shape: TypeAdapter[T], raw: bytes) -> T:
+        try:
+            return shape.validate_json(raw)
+        except ValidationError:
+            raise AgentError(f"what answers at {self.url} is not a Sluice agent") from None
+
+    def _call(self, method: str, path: str, timeout_s: float, body: Any = None) -> bytes:
+        connection = (
+            http.client.HTTPSConnection(
+                self._host, self._port, timeout=timeout_s, context=self._tls
+            )
+            if self._tls
+            else http.client.HTTPConnection(self._host, self._port, timeout=timeout_s)
+        )
+        try:
+            if self._path:
+                connection.sock = socket.socket(socket.AF_UNIX)
+                connection.sock.settimeout(timeout_s)
+                connection.sock.connect(self._path)
+            content = json.dumps(body).encode() if body else None
+            connection.request(method, self._prefix + path, content, self._headers)
+            response = connection.getresponse()
+            raw = response.read(_MOST_BYTES)
+        except (OSError, UnicodeError, http.client.HTTPException) as error:
+            raise AgentError(f"no agent answers at {self.url} ({error})") from None
+        finally:
+            connection.close()
+        if response.status >= 300 and (method, response.status) != ("DELETE", 404):
+            raise AgentError(_complaint(raw) or f"{self.url} answered with {response.status}")
+        return raw
+
+
+def _complaint(raw: bytes) -> str | None:
+    try:
+        return str(json.loads(raw)["error"])
+    except (ValueError, LookupError, TypeError):
+        return None

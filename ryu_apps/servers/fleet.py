@@ -1,0 +1,202 @@
+"""Keeps what runs on the servers equal to the instances that the ledger holds."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+from algorithms.ledger import Ledger
+from netmodel.agents import AgentStatus, InstanceStatus
+from netmodel.errors import InputError, SluiceError
+from netmodel.network import Network, Server
+from netmodel.placement import Instance
+from ryu_apps.framework import Lock, every, in_parallel, sleep, spawn
+from ryu_apps.openflow.switches import Switches
+from ryu_apps.servers.agent import Agent, AgentError
+from ryu_apps.servers.lab import lab_agent
+
+log = logging.getLogger(__name__)
+
+_RETRY_S = 0.25
+_CALLS_PER_AGENT = 4
+
+
+class Loss(NamedTuple):
+    """Booked instances that have died; if `server_down`, with the server that they were on."""
+
+    server: str
+    instances: list[Instance]
+    server_down: bool
+
+
+def declared_agents(network: Network) -> dict[str, Agent]:
+    """The agents that the network file names, by server."""
+    agents = {}
+    for i, server in enumerate(network.servers):
+        if server.agent:
+            try:
+                agents[server.name] = Agent(server.agent)
+            except ValueError as error:
+                raise InputError.at(("servers", i, "agent"), str(error)) from None
+    return agents
+
+
+@dataclass
+class _Site:
+    server: Server
+    index: int
+    agent: Agent | None
+    #: The agent's, as last heard; None while it does not answer.
+    revision: int | None = None
+    running: dict[int, InstanceStatus] = field(default_factory=dict)
+    #: Held while instances are started or stopped, so that the two never cross.
+    lock: Any = field(default_factory=Lock)
+    up: bool = False
+    complaint: str = ""
+
+
+class Fleet:
+    """Watches each agent by long polls, and tells the topology which servers are up.
+
+    An instance must be booked before it is started, since whatever is not booked gets stopped.
+    Each listener is called with each `Loss` in a green thread of its own, so it may wait.
+    """
+
+    def __init__(self, ledger: Ledger, switches: Switches) -> None:
+        self.ledger = ledger
+        self.switches = switches
+        self.topology = switches.topology
+        self.listeners: list[Callable[[Loss], object]] = []
+        agents = declared_agents(self.topology.declared)
+        self._sites = {
+            server.name: _Site(server, index, agents.get(server.name))
+            for index, server in enumerate(self.topology.declared.servers)
+        }
+        self.topology.listeners.append(self._notice_servers)
+        for site in self._sites.values():
+            every(0, partial(self._watch, site))
+
+    def pid(self, instance: Instance) -> int | None:
+        """The instance's process on its server, if it is known to run."""
+        status = self._sites[instance.server].running.get(instance.number)
+        return status["pid"] if status else None
+
+    def counters(self) -> dict[tuple[str, int], dict[str, int]]:
+        """Fresh counters by server and instance number, from each agent that answers."""
+
+        def read(site: _Site) -> list[InstanceStatus]:
+            try:
+                return site.agent.status(counters=True)["instances"] if site.agent else []
+            except AgentError:
+                return []
+
+        sites = [site for site in self._sites.values() if site.running]
+        return {
+            (site.server.name, status["number"]): status.get("counters", {})
+            for site, statuses in zip(sites, in_parallel(read, sites), strict=True)
+            for status in statuses
+        }
+
+    def start(self, instances: Iterable[Instance]) -> dict[Instance, str]:
+        """Make sure that some instances run. Returns why each failure failed."""
+        by_server: dict[str, list[Instance]] = defaultdict(list)
+        for instance in dict.fromkeys(instances):
+            by_server[instance.server].append(instance)
+        failures: dict[Instance, str] = {}
+
+        def start_one(instance: Instance) -> None:
+            site = self._sites[instance.server]
+            try:
+                if site.agent is None or site.revision is None:
+                    raise AgentError("its agent does not answer")
+                site.running[instance.number] = site.agent.start(instance.number, instance.function)
+            except AgentError as error:
+                failures[instance] = (
+                    f"{instance.function} did not start on {instance.server}: {error}"
+                )
+
+        def start_on(server: str) -> None:
+            with self._sites[server].lock:
+                in_parallel(start_one, by_server[server], _CALLS_PER_AGENT)
+
+        in_parallel(start_on, list(by_server))
+        return failures
+
+    def prune(self) -> None:
+        """Stop whatever the ledger does not hold. A silent agent is told when it comes back."""
+        in_parallel(self._prune, [site for site in self._sites.values() if self._strays(site)])
+
+    def _booked(self, site: _Site) -> list[Instance]:
+        return [i for i in self.ledger.instances if i.server == site.server.name]
+
+    def _strays(self, site: _Site) -> list[int]:
+        booked = {(i.number, i.function) for i in self._booked(site)} if site.running else set()
+        return [n for n, status in site.running.items() if (n, status["function"]) not in booked]
+
+    def _prune(self, site: _Site) -> None:
+        def stop(number: int) -> None:
+            try:
+                if site.agent:
+                    site.agent.stop(number)
+                    site.running.pop(number, None)
+            except AgentError as error:
+                log.warning("instance %d did not stop on %s: %s", number, site.server.name, error)
+
+        with site.lock:
+            in_parallel(stop, self._strays(site), _CALLS_PER_AGENT)
+
+    def _watch(self, site: _Site) -> None:
+        name = site.server.name
+        try:
+            if site.revision is None and not site.server.agent:
+                site.agent = lab_agent(self.switches.channel(site.server.switch), site.index)
+            if site.agent is None:
+                raise AgentError("the network file gives it no `agent`, and it is not in a lab")
+            # An answer may have been written before an instance that starts meanwhile.
+            expected = dict(site.running)
+            self._take(site, site.agent.status(site.revision), expected)
+            site.complaint = ""
+        except SluiceError as error:
+            if site.complaint != str(error):
+                site.complaint = str(error)
+                level = logging.WARNING if site.up or site.server.agent else logging.INFO
+                log.log(level, "server %s is down: %s", name, error)
+            site.revision = None
+            site.running.clear()
+            self.topology.set_server(name, None)
+            sleep(_RETRY_S)
+
+    def _take(self, site: _Site, status: AgentStatus, expected: dict[int, InstanceStatus]) -> None:
+        port = site.server.port or status["port"]
+        if port is None:
+            raise AgentError("neither the network file nor its agent gives its `port`")
+        reported = {instance["number"]: instance for instance in status["instances"]}
+        gone = {n for n in expected.keys() - reported if site.running.get(n) is expected[n]}
+        for number in gone:
+            del site.running[number]
+        # What was expected and is no longer known has been stopped since the answer was written.
+        site.running.update({n: s for n, s in reported.items() if n not in expected})
+        if gone and (dead := [i for i in self._booked(site) if i.number in gone]):
+            log.warning("%s died on %s", ", ".join(i.name for i in dead), site.server.name)
+            self._tell(Loss(site.server.name, dead, server_down=False))
+        if site.revision is None:
+            # An earlier controller's instances have numbers that this one will give out again.
+            self._prune(site)
+            if self._strays(site):
+                raise AgentError("it has instances left over that it cannot stop")
+        elif not site.lock.locked() and self._strays(site):
+            spawn(self._prune, site)
+        site.revision = status["revision"]
+        self.topology.set_server(site.server.name, port)
+
+    def _notice_servers(self) -> None:
+        for name, site in self._sites.items():
+            was_up, site.up = site.up, self.topology.server_is_up(site.server)
+            if was_up and not site.up:
+                self._tell(Loss(name, self._booked(site), server_down=True))
+
+    def _tell(self, loss: Loss) -> None:
+        for listener in self.listeners:
+            spawn(listener, loss)
