@@ -34,7 +34,7 @@ def run_demo(keep_in: Path | None, listen: str) -> None:
         _heading("Start the controller and a lab of four switches")
         client, process = stack.enter_context(_network(state, listen))
         tour = _Tour(client, RunningLab(state))
-        for step in (tour.unicast, tour.multicast, tour.rejection, tour.tables):
+        for step in (tour.unicast, tour.multicast, tour.chain, tour.rejection, tour.tables):
             step()
         if keep_in:
             _heading(f"Sluice stays at {client.url} until you press Ctrl-C")
@@ -88,9 +88,11 @@ class _Tour:
             raise SluiceError(f"the demo expected {decision['id']} to be {expected}")
         return decision
 
-    def _udp(self, port: int, mbps: float, seconds: float) -> tuple[int, Received]:
+    def _udp(
+        self, port: int, mbps: float, seconds: float, source: str = "h1"
+    ) -> tuple[int, Received]:
         with Receiver(self.lab, "h4", port) as receiver:
-            return Sender(self.lab, "h1", _H4, port, mbps, seconds).finish(), receiver.finish()
+            return Sender(self.lab, source, _H4, port, mbps, seconds).finish(), receiver.finish()
 
     def unicast(self) -> None:
         _heading("Admit a unicast request")
@@ -114,6 +116,23 @@ class _Tour:
             for host, receiver in receivers.items():
                 note = "" if host in members else " (it joined the group, but was not admitted)"
                 print(f"{host} receives {receiver.finish().count} of {sent} datagrams{note}.")
+
+    def chain(self) -> None:
+        _heading("Admit a request through a firewall and a NAT")
+        self._submit(
+            "active",
+            id="office",
+            source="h3",
+            destinations=["h4"],
+            mbps=2,
+            chain=["firewall", "nat"],
+        )
+        for port in (5003, 23):
+            sent, received = self._udp(port, 1, 0.3, source="h3")
+            origin = f", from {', '.join(received.sources)}" if received.sources else ""
+            print(f"On port {port}, h4 gets {received.count} of h3's {sent} datagrams{origin}.")
+        print()
+        render.print_instances(self.client.instances())
 
     def rejection(self) -> None:
         _heading("Fill the links, and be turned away")

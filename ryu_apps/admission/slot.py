@@ -1,5 +1,6 @@
 """One call's requests, decided as a time slot: decide, reserve, install, confirm."""
 
+import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from ryu_apps.admission.deployer import Deployer
 from ryu_apps.admission.intake import Intake
 from ryu_apps.admission.records import Record
 from ryu_apps.framework import off_hub, sleep
+
+log = logging.getLogger(__name__)
 
 #: A long batch gives the hub a turn this often.
 _DECISIONS_PER_TURN = 200
@@ -92,6 +95,7 @@ class Slot:
         plan = off_hub(solve, problem)
         with self._deployer.changing():
             if stale := self._book(demands, plan):
+                log.info("solving again for %d requests whose plan went stale", len(stale))
                 # Nothing can change under this plan, because the turn is kept.
                 stale = self._book(stale, off_hub(solve, self._engine.problem(stale)))
                 assert not stale, "a plan does not fit the ledger that it was made on"

@@ -246,6 +246,17 @@ def test_a_dead_instance_shows_in_the_list_and_the_trace(bed):
     assert not bed.client.trace(decision["id"])["ok"]
 
 
+def test_a_server_without_a_carrier_takes_no_instances(bed):
+    bed.lab.set_link("s4", "m1", up=False)
+    try:
+        wait_for(lambda: not bed.client.topology()["servers"][0]["up"], 5, "m1 to be down")
+        assert bed.client.submit(request(["nat"]))["reason"]["code"] == "compute"
+    finally:
+        bed.lab.set_link("s4", "m1", up=True)
+        bed.wait_discovered()
+    admit(bed, ["nat"])
+
+
 def test_a_dry_run_starts_nothing(bed):
     assert bed.client.submit(request(["nat"]), dry_run=True)["servers"] == ["m1"]
     bed.assert_empty()
