@@ -1,5 +1,6 @@
 """Procedure 3.1: the walks that take one demand through a server, or why there is none."""
 
+from collections import Counter
 from collections.abc import Sequence
 from math import inf
 
@@ -27,15 +28,14 @@ def weighted_router(ledger: Ledger, settings: Settings) -> Router:
 
 
 def length(router: Router, candidate: Candidate) -> float:
-    """What a walk weighs. Unlike `Router.cost`, it counts a link each time that it is used."""
+    """What a walk weighs: a link counts each time that it is used, a server for each instance."""
     total = router.cost(candidate)
     if not router.per_mbps:
-        slots, used = router.ledger.slots, set()
-        for leg in candidate.placement.route.legs:
-            for slot in [slots["link", *arc] for arc in leg.links]:
-                if slot in used:
-                    total += router.weights.item(slot)
-                used.add(slot)
+        slots, route = router.ledger.slots, candidate.placement.route
+        uses = Counter(slots["link", *arc] for leg in route.legs for arc in leg.links)
+        uses.update(slots["server", instance.server] for instance in route.instances)
+        # `Router.cost` has counted each of them once.
+        total += sum(router.weights.item(slot) * (n - 1) for slot, n in uses.items() if n > 1)
     return total
 
 
@@ -101,13 +101,13 @@ class Walks:
         entries = weight(slots["table", demand.source.switch])
         entries += weight(slots["table", server.switch]) * len(demand.chain)
         compute = weight(slots["server", server.name])
-        if router.per_mbps:
-            compute *= to_mbps(demand.mhz)
+        compute *= to_mbps(demand.mhz) if router.per_mbps else len(demand.chain)
         return self.survey.least(server) + entries + compute
 
     def best(self, servers: Sequence[Server]) -> Candidate | Reason:
         """The cheapest walk through one of `servers`. Only those that could win are laid out."""
-        best, least, refusals = None, inf, {}
+        best, least = None, inf
+        refusals: dict[str, Reason] = {}
         ranked = sorted(((self.floor(server), server) for server in servers), key=lambda r: r[0])
         for floor, server in ranked:
             # The margin keeps rounding from making every tie worth a look.

@@ -84,8 +84,8 @@ def test_cheapest_first_makes_the_choices_of_algorithm_3_1(seed):
     rng = random.Random(seed)
     network = add_servers(rng, random_network(rng, 12, tcam=(200, 400), mbps=(15, 60)), 4)
     demands = [
-        random_demand(rng, network, f"r{i}", (1,), chain=tuple(rng.choices(FUNCTIONS[:2], k=2)))
-        for i in range(25)
+        random_demand(rng, network, f"r{i}", (1,), chain=tuple(rng.choices(FUNCTIONS[:2], k=k)))
+        for i, k in enumerate([1, 2, 3] * 10)
     ]
     problem = Engine(network, Settings(chain_policy="cheapest-first")).problem(demands)
     solve(problem)
@@ -94,7 +94,7 @@ def test_cheapest_first_makes_the_choices_of_algorithm_3_1(seed):
     for request_id, placement in problem.ledger.placements.items():
         lightest = min(walk.length for walk in oracle.round(waiting.values()).values())
         server = placement.route.instances[0].server
-        weight = oracle.weight("server", server)
+        weight = len(placement.route.instances) * oracle.weight("server", server)
         weight += sum(oracle.weight("link", *arc) for arc in placement.links)
         weight += sum(n * oracle.weight("table", name) for name, n in placement.entries.items())
         assert weight == pytest.approx(lightest)

@@ -1,7 +1,8 @@
 """Algorithm 3.1 and Procedure 3.1 as printed, in networkx, for one-way unicast chains.
 
 The graph is rebuilt for every request in every round, and searched twice for every server.
-Unlike the text it books what the switches need: λ·b after the server, and an entry per stage.
+Unlike the text it counts what Sluice runs: λ·b after the server, an entry for each stage, and
+an instance for each function.
 """
 
 from collections import Counter
@@ -56,7 +57,7 @@ class Transcription:
                 continue
             stops = demand.source.switch, server.switch, demand.targets[0].switch
             within = len(demand.chain) - 1
-            length = self.weight("server", server.name)
+            length = len(demand.chain) * self.weight("server", server.name)
             length += within * self.weight("table", server.switch)
             needs = Counter({("server", server.name): demand.mhz, ("table", server.switch): within})
             links = []
