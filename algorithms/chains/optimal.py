@@ -8,8 +8,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from algorithms.batch import Plan, Problem
+from algorithms.chains.columns import Columns
 from algorithms.chains.formulation import Chain, Site, Sum, sites
 from algorithms.chains.rounding import lp_rounding, settle
+from algorithms.chains.survey import Survey
 from algorithms.ledger import Ledger
 from algorithms.milp import Program, Solution
 from algorithms.routing.router import Router
@@ -20,6 +22,7 @@ from netmodel.placement import Placement
 _MOST_VARIABLES = 500_000
 #: The part of the time left that the program without links may take.
 _RELAXED_SHARE = 0.2
+_MOST_ROUNDS = 50
 
 
 def optimal(problem: Problem) -> Plan:
@@ -40,9 +43,11 @@ def optimal(problem: Problem) -> Plan:
         bound -= not where[demand.id]
     if len(best) < bound and _left(deadline):
         relaxed = _without_links(ledger, where, best, _RELAXED_SHARE * _left(deadline))
-        bound = _whole(relaxed, bound)
-    if len(best) < bound and _left(deadline):
-        best, bound = _improve(problem, where, best, bound, deadline)
+        bound = _whole(relaxed.bound, bound)
+    for step in _over_walks, _over_arcs:
+        if len(best) < bound and _left(deadline):
+            hopeful = problem._replace(demands=[d for d in demands if where[d.id]])
+            best, bound = step(hopeful, where, best, bound, deadline)
     outcomes = settle(problem, best)
     return Plan(outcomes, bound, sum(isinstance(o, Placement) for o in outcomes.values()) == bound)
 
@@ -51,9 +56,9 @@ def _left(deadline: float) -> float:
     return max(0.0, deadline - time.monotonic())
 
 
-def _whole(solution: Solution, bound: int) -> int:
+def _whole(found: float, bound: int) -> int:
     """The lesser of two bounds on a count. The margin allows for the solver's tolerances."""
-    return math.floor(min(bound, solution.bound + 1e-4))
+    return math.floor(min(bound, found + 1e-3))
 
 
 def _limit(program: Program, ledger: Ledger, charges: Iterable[tuple[int, int, int]]) -> None:
@@ -84,7 +89,65 @@ def _without_links(
     return program.maximize(seconds, start=ones)
 
 
-def _improve(
+def _over_walks(
+    problem: Problem,
+    where: Mapping[str, list[Site]],
+    start: dict[str, Placement],
+    bound: int,
+    deadline: float,
+) -> tuple[dict[str, Placement], int]:
+    """A bound from column generation's prices, and the best plan among its columns."""
+    if not start:
+        return start, bound
+    pool, halfway = Columns(problem, start), deadline - _left(deadline) / 2
+    for _ in range(_MOST_ROUNDS):
+        growing = pool.grow(lambda: not _left(halfway))
+        bound = _whole(_priced_bound(problem, where, pool), bound)
+        if not growing or bound <= pool.shares.sum() + 1e-6:
+            break
+    if len(start) == bound:
+        return start, bound
+    program, charges, ones = Program(), [], {}
+    choices: dict[int, Sum] = defaultdict(list)
+    for owner, candidate in zip(pool.master.owners, pool.master.candidates, strict=True):
+        variable = program.variable(gain=1)
+        choices[owner].append((variable, 1))
+        charges += [(slot, variable, amount) for slot, amount in candidate.charge.items()]
+        ones[variable] = float(candidate.placement is start.get(problem.demands[owner].id))
+    for terms in choices.values():
+        program.row(terms, upper=1)
+    _limit(program, problem.ledger, charges)
+    values = program.maximize(_left(deadline) / 2, start=ones).values
+    found = {} if values is None else pool.placements(np.flatnonzero(values).tolist())
+    return max(start, _fitting(problem.ledger, found), key=len), bound
+
+
+def _priced_bound(problem: Problem, where: Mapping[str, list[Site]], pool: Columns) -> float:
+    """The price of all that is free, plus what each request is worth beyond its cheapest walk.
+
+    This holds at any prices (Lagrangian duality), and with any underestimate of a walk's cost.
+    """
+    prices, router = pool.duals, pool.router(pool.duals)
+    servers = {server.name: server for server in problem.ledger.open_servers()}
+    total = float(prices @ pool.master.room)
+    for demand in problem.demands:
+        survey = Survey(router, demand)
+        cheapest = min(
+            survey.least(servers[site.instances[0].server])
+            + sum(prices.item(slot) * amount for slot, amount in site.charge.items())
+            for site in where[demand.id]
+        )
+        total += max(0, 1 - cheapest)
+    return total
+
+
+def _fitting(ledger: Ledger, placements: Mapping[str, Placement]) -> dict[str, Placement]:
+    """Those that fit together. The solver allows each row a tolerance, and the ledger none."""
+    trial = ledger.copy()
+    return {name: p for name, p in placements.items() if trial.reserve(name, p) is None}
+
+
+def _over_arcs(
     problem: Problem,
     where: Mapping[str, list[Site]],
     start: dict[str, Placement],
@@ -93,7 +156,7 @@ def _improve(
 ) -> tuple[dict[str, Placement], int]:
     """The better of `start` and the whole program's answer, with the better bound."""
     ledger, program, chains = problem.ledger, Program(), {}
-    demands = [demand for demand in problem.demands if where[demand.id]]
+    demands = problem.demands
     paths = sum((1 + len(d.receivers)) * (2 if d.reverse_kbps else 1) for d in demands)
     if paths * len(ledger.graph.arcs) > _MOST_VARIABLES:
         return start, bound
@@ -108,12 +171,10 @@ def _improve(
     solution = program.maximize(_left(deadline), start=ones)
     if solution.values is None:
         return start, bound
-    # The solver allows each row a tolerance, and the ledger allows none.
-    router, found = Router(ledger.copy(), np.zeros(len(ledger.residual))), {}
+    router, found = Router(ledger, np.zeros(len(ledger.residual))), {}
     for name, chain in chains.items():
         if choice := chain.decode(solution.values):
             candidate = router.assemble(chain.demand, *choice)
             if not isinstance(candidate, Reason):
-                router.ledger.reserve(name, candidate.placement)
                 found[name] = candidate.placement
-    return max(start, found, key=len), _whole(solution, bound)
+    return max(start, _fitting(ledger, found), key=len), _whole(solution.bound, bound)

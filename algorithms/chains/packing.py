@@ -29,7 +29,7 @@ def pack(
     users = rows.indptr.astype(np.int64), rows.indices.astype(np.int64)
     held = _anneal(
         (columns[0], columns[1], columns[2]), users, (firsts, by_owner),
-        owners, worth, room.copy(), order, moves, goal,
+        owners, worth / _HEAT, room.copy(), order, moves, goal,
     )  # fmt: skip
     return held[held >= 0]
 
@@ -114,7 +114,7 @@ def _anneal(
                     if changed >= 0:
                         gain += sign * worth[changed]
                         more += sign
-        allowed = _HEAT * (1 - move / moves) * np.random.exponential(1.0)
+        allowed = (1 - move / moves) * np.random.exponential(1.0)
         if slot < 0 and (more > 0 or gain >= -allowed):
             count += more
             if count > most:

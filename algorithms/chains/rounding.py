@@ -7,27 +7,16 @@ import numpy as np
 
 from algorithms.batch import Plan, Problem
 from algorithms.chains.cheapest_first import cheapest_first
-from algorithms.chains.master import Master
+from algorithms.chains.columns import Columns
 from algorithms.chains.packing import pack
-from algorithms.chains.walks import Walks, book, cheapest, weighted_router
-from algorithms.compiled import Floats
-from algorithms.ledger import Ledger
-from algorithms.routing.router import Candidate, Router
-from algorithms.routing.trees import TREES
+from algorithms.chains.walks import book, cheapest, weighted_router
+from algorithms.routing.router import Candidate
 from netmodel.decision import Outcome, Reason
 from netmodel.placement import Placement
 
 #: Effort is counted in searches and moves, never in seconds, so that answers repeat.
 _SEARCHES, _FEWEST_ROUNDS, _MOST_ROUNDS = 4000, 4, 16
 _MOVES_PER_COLUMN, _MOST_MOVES = 300, 1_000_000
-#: The servers tried for a request in each round.
-_SERVERS = 3
-#: A walk this close to paying its way is kept too: rounding needs alternatives.
-_NEARLY = 0.05
-#: The share of its price that a resource keeps into the next round. LP prices swing widely.
-_MEMORY = 0.5
-#: The least that the whole of a resource costs, so that a walk wastes none.
-_LEAST_PRICE = 0.02
 
 
 def lp_rounding(problem: Problem, hurried: Callable[[], bool] = lambda: False) -> Plan:
@@ -49,7 +38,6 @@ def lp_rounding(problem: Problem, hurried: Callable[[], bool] = lambda: False) -
     ]
     if len(best) < len(hopeful) and not hurried():
         rounded = _search(problem._replace(demands=hopeful), best, hurried)
-        # The greedy plan leaves no room to fill, so it wins only if it is larger as it stands.
         best = max(rounded, best, key=len)
     return Plan(settle(problem, best))
 
@@ -76,54 +64,13 @@ def _search(
     problem: Problem, start: Mapping[str, Placement], hurried: Callable[[], bool]
 ) -> dict[str, Placement]:
     """Generate columns from `start` on, and pack them."""
-    ledger, demands = problem.ledger, problem.demands
-    master = Master(np.maximum(ledger.residual, 0), len(demands))
-    for owner, demand in enumerate(demands):
-        if demand.id in start:
-            master.add(owner, [_column(ledger, start[demand.id])])
-    least = _LEAST_PRICE / np.maximum(master.room, 1)
-    prices, surplus = np.zeros(len(least)), np.zeros(len(demands))
-    for _ in range(min(max(_SEARCHES // len(demands), _FEWEST_ROUNDS), _MOST_ROUNDS)):
-        known = len(master.owners)
-        _price(problem, master, prices + least, 1 + _NEARLY - surplus, hurried)
-        shares, duals, surplus = master.solve()
-        settled = len(master.owners) == known and np.allclose(prices, duals, 0.05, least)
-        prices = _MEMORY * prices + (1 - _MEMORY) * duals
-        if settled or hurried() or shares.sum() > len(demands) - 1e-6:
+    pool = Columns(problem, start)
+    for _ in range(min(max(_SEARCHES // len(problem.demands), _FEWEST_ROUNDS), _MOST_ROUNDS)):
+        if not pool.grow(hurried):
             break
+    master, prices = pool.master, pool.prices + pool.least
     charges, owners = master.charges(), np.array(master.owners)
-    order = np.lexsort((charges.T @ (prices + least), -shares.round(6)))
+    order = np.lexsort((charges.T @ prices, -pool.shares.round(6)))
     moves = 0 if hurried() else min(_MOVES_PER_COLUMN * len(owners), _MOST_MOVES)
-    goal = math.floor(shares.sum() + 1e-6)
-    packed = pack(charges, owners, master.room, prices + least, order, moves, goal)
-    return {demands[owners[c]].id: master.candidates[c].placement for c in packed}
-
-
-def _column(ledger: Ledger, placement: Placement) -> Candidate:
-    charge = ledger.quote(placement)
-    assert not isinstance(charge, Reason), charge
-    return Candidate(placement, charge)
-
-
-def _price(
-    problem: Problem, master: Master, prices: Floats, budgets: Floats, hurried: Callable[[], bool]
-) -> None:
-    """Give the master each request's cheapest walks at these prices, if within its budget."""
-    ledger, settings = problem.ledger, problem.settings
-    # The router weighs an entry singly, and all else by the thousand.
-    weights = np.where(ledger.is_table, prices, 1000 * prices)
-    router = Router(ledger, weights, TREES[settings.tree], per_mbps=True)
-    for owner, demand in enumerate(problem.demands):
-        if hurried():
-            return
-        master.add(owner, _walks(Walks(router, demand, settings.simple_paths), budgets[owner]))
-
-
-def _walks(walks: Walks, budget: float) -> list[Candidate]:
-    found: list[Candidate] = []
-    for server in sorted(walks.servers, key=walks.floor):
-        if len(found) == _SERVERS or walks.floor(server) > budget:
-            break
-        if isinstance(walk := walks.through(server), Candidate):
-            found.append(walk)
-    return found
+    goal = math.floor(pool.shares.sum() + 1e-6)
+    return pool.placements(pack(charges, owners, master.room, prices, order, moves, goal).tolist())
