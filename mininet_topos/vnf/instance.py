@@ -102,9 +102,10 @@ class Instance:
                 group = shares.add(self.number, self.function.mhz)
                 cleanup.callback(cgroups.remove, group)
                 cleanup.callback(plumbing.disconnect)
-                plumbing.connect(self.number, uplink, self._recipe.routes, self._recipe.rules)
+                plumbing.connect(self.number, uplink, self._recipe.routes)
                 process = self._spawn(group, cleanup)
                 watch = cleanup.enter_context(closing(Watch(process)))
+                plumbing.load_rules(self._recipe.rules)  # while the process starts
                 self._await_ready(process, watch)
                 plumbing.set_forwarding(True)
                 self._announce(forwarding=True)

@@ -44,8 +44,8 @@ table ip steering {
 """
 
 
-def connect(number: int, uplink: str, routes: str, rules: str) -> None:
-    """Set up this thread's new namespace, with a function's own `routes` and `rules` on top."""
+def connect(number: int, uplink: str, routes: str) -> None:
+    """Give this thread's new namespace its sides and routes, and a function's own `routes`."""
     for name, value in _SYSCTLS.items():
         _sysctl(name).write_text(str(value))
     _enable_if_present("ipv6/conf/default/disable_ipv6")
@@ -65,6 +65,10 @@ def connect(number: int, uplink: str, routes: str, rules: str) -> None:
             f"route add default via {_GATEWAY} dev {side} onlink metric {table}\n"
         )
     run(["ip", "-batch", "-"], batch + routes)
+
+
+def load_rules(rules: str) -> None:
+    """Give this thread's namespace the rules that carry tokens, and a function's own `rules`."""
     run(["nft", "-f", "-"], _RULES + rules)
     # An instance that takes over a connection has not seen its window open.
     _enable_if_present("netfilter/nf_conntrack_tcp_be_liberal")
