@@ -175,7 +175,7 @@ def test_signal_leaves_nothing_behind(mesh_command, tmp_path, number):
         stubborn = ["sh", "-c", "trap '' TERM HUP; echo; exec sleep 60"]
         with started(lab.command("h1", stubborn)) as guest:
             guest.stdout.readline()
-            assert {guest.pid, lab.vswitchd_pid} < marked(token)
+            wait_for(lambda pid=guest.pid: {pid, lab.vswitchd_pid} < marked(token))
             process.send_signal(number)
             if number == signal.SIGKILL:
                 wait_for(lambda: not marked(token), 20)
