@@ -17,29 +17,37 @@ from netmodel.placement import Placement
 #: Effort is counted in searches and moves, never in seconds, so that answers repeat.
 _SEARCHES, _FEWEST_ROUNDS, _MOST_ROUNDS = 4000, 4, 16
 _MOVES_PER_COLUMN, _MOST_MOVES = 300, 1_000_000
+#: Algorithm 3.1 takes time in proportion to requests² × arcs: a few seconds, at this many.
+_MOST_GREEDY_WORK = 3e8
 
 
 def lp_rounding(problem: Problem, hurried: Callable[[], bool] = lambda: False) -> Plan:
-    """Admit at least as many requests as `cheapest_first`, and usually close to the most.
+    """Admit close to the most requests; up to `_MOST_GREEDY_WORK`, never fewer than Algorithm 3.1.
 
-    No solver runs if `cheapest_first` rejects only requests that would not fit alone.
+    No solver runs if a greedy pass rejects only requests that would not fit alone.
     Once `hurried` answers True, the search makes do with the walks that it has.
     """
     ledger, simple = problem.ledger, problem.settings.simple_paths
     if len(problem.demands) == 1:
-        return cheapest_first(problem)
-    greedy = cheapest_first(problem._replace(ledger=ledger.copy())).outcomes
-    best = {name: o for name, o in greedy.items() if isinstance(o, Placement)}
+        return Plan(settle(problem, {}))
+    best = _admitted(settle(problem._replace(ledger=ledger.copy()), {}))
     router = weighted_router(ledger, problem.settings)
     hopeful = [
         demand
         for demand in problem.demands
         if demand.id in best or isinstance(cheapest(router, demand, simple), Candidate)
     ]
+    work = len(hopeful) ** 2 * len(ledger.graph.arcs)
+    if len(best) < len(hopeful) and work <= _MOST_GREEDY_WORK:
+        greedy = cheapest_first(problem._replace(ledger=ledger.copy()))
+        best = max(best, _admitted(greedy.outcomes), key=len)
     if len(best) < len(hopeful) and not hurried():
-        rounded = _search(problem._replace(demands=hopeful), best, hurried)
-        best = max(rounded, best, key=len)
+        best = max(_search(problem._replace(demands=hopeful), best, hurried), best, key=len)
     return Plan(settle(problem, best))
+
+
+def _admitted(outcomes: Mapping[str, Outcome]) -> dict[str, Placement]:
+    return {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Placement)}
 
 
 def settle(problem: Problem, chosen: Mapping[str, Placement]) -> dict[str, Outcome]:
