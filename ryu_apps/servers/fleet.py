@@ -53,6 +53,8 @@ class _Site:
     running: dict[int, InstanceStatus] = field(default_factory=dict)
     #: Held while instances are started or stopped, so that the two never cross.
     lock: Any = field(default_factory=Lock)
+    #: Whether `running` is what the agent said at that revision.
+    agreed: bool = False
     up: bool = False
     complaint: str = ""
 
@@ -156,7 +158,7 @@ class Fleet:
                 raise AgentError("the network file gives it no `agent`, and it is not in a lab")
             # An answer may have been written before an instance that starts meanwhile.
             expected = dict(site.running)
-            self._take(site, site.agent.status(site.revision), expected)
+            self._take(site, site.agent.status(site.revision if site.agreed else None), expected)
             site.complaint = ""
         except SluiceError as error:
             if site.complaint != str(error):
@@ -173,11 +175,12 @@ class Fleet:
         if port is None:
             raise AgentError("neither the network file nor its agent gives its `port`")
         reported = {instance["number"]: instance for instance in status["instances"]}
-        gone = {n for n in expected.keys() - reported if site.running.get(n) is expected[n]}
+        gone = {n for n in expected.keys() - reported if site.running.get(n) == expected[n]}
         for number in gone:
             del site.running[number]
         # What was expected and is no longer known has been stopped since the answer was written.
         site.running.update({n: s for n, s in reported.items() if n not in expected})
+        site.agreed = site.running.keys() == reported.keys()
         if gone and (dead := [i for i in self._booked(site) if i.number in gone]):
             log.warning("%s died on %s", ", ".join(i.name for i in dead), site.server.name)
             self._tell(Loss(site.server.name, dead, server_down=False))
