@@ -30,7 +30,8 @@ class Site(NamedTuple):
 
 def delays_from(graph: Graph, switch: str) -> Floats:
     """The least delay between a switch and each other, in µs."""
-    return distances(graph.offsets, graph.heads, graph.delays * 1.0, graph.index[switch])[0]
+    costs = graph.delays.astype(np.float64)
+    return distances(graph.offsets, graph.heads, costs, graph.index[switch])[0]
 
 
 def sites(ledger: Ledger, demand: Demand) -> list[Site]:

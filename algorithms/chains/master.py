@@ -28,7 +28,7 @@ class Master:
         # New columns leave the basis feasible, which suits the primal simplex.
         self._solver.setOptionValue("simplex_strategy", 4)
         rows, empty = len(room) + requests, np.zeros(0, dtype=np.int32)
-        self._solver.addRows(rows, np.full(rows, -np.inf), np.ones(rows), 0, empty, empty, empty)
+        self._solver.addRows(rows, np.full(rows, -np.inf), np.ones(rows), 0, empty, empty, [])
 
     def add(self, owner: int, candidates: Iterable[Candidate]) -> None:
         """Offer a request's placements. Those that it has already are passed over."""
