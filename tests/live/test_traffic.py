@@ -134,7 +134,7 @@ def test_a_request_ends_by_itself_after_its_duration(bed):
 
 
 def test_releasing_one_request_leaves_its_neighbour_running(bed):
-    first, second = admit(bed, "h1", "h4"), admit(bed, "h5", "h6")
+    first, second = admit(bed, "h1", "h4"), admit(bed, "h5", "h6", max_delay_ms=2)
     assert first["links"] == second["links"]
     bed.client.release(first["id"])
     assert bed.entries() == second["entries"]
