@@ -16,7 +16,7 @@ from sluice.simulator import simulate
 
 _ADMITTED = Metric("admitted", "Requests admitted")
 _TIME = Metric("cpu_ms", "CPU time (ms)", log=True)
-_UNPROVEN = Metric("unproven", "Upper bound less requests admitted")
+_UNPROVEN = Metric("unproven", "Bound less admitted")
 
 #: Algorithm 3.1 is first, so that ratios are to it.
 _HEURISTICS: tuple[ChainPolicy, ...] = ("cheapest-first", "assignment", "min-hop", "lp-rounding")
@@ -54,7 +54,7 @@ QUICK = Scale(
     slots=(10, 30),
     durations=(5, 10, 25),
     trials=3,
-    time_limit_s=2,
+    time_limit_s=4,
 )
 
 
@@ -156,5 +156,5 @@ def plan(full: bool) -> Plan:
         Figure("fig3.10", "Chains slot by slot on ISP maps", [p for n in ISPS for p in online(n)]),
         Figure("fig3.11", "Chains by duration", durations),
     ]
-    note = f"chains over up to {horizon} slots, with {scale.time_limit_s:g} s for a slot's ILP"
+    note = f"1 to {horizon} slots of chains, with {scale.time_limit_s:g} s for each ILP"
     return Plan(figures, scale.trials, note)
