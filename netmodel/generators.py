@@ -28,6 +28,20 @@ FUNCTIONS = (
     Function(name="load_balancer", mhz=150, max_mbps=900, delay_ms=0.2),
 )
 
+#: For chapter 4, which gives no figures either. An instance serves a handful of requests, setting
+#: one up costs as much as running it for five slots, and both costs follow its size.
+SHARED_FUNCTIONS = tuple(
+    Function(
+        name=function.name,
+        mhz=function.mhz,
+        max_mbps=400,
+        delay_ms=function.delay_ms,
+        setup_cost=function.mhz / 20,
+        slot_cost=function.mhz / 100,
+    )
+    for function in FUNCTIONS
+)
+
 
 def waxman(n: int, degree: float = 4, seed: int = 0) -> Network:
     """A connected Waxman graph in the unit square, with a host on each switch.
@@ -147,6 +161,19 @@ def with_servers(
         for switch in places.sample(network.switches, count)
     ]
     return _changed(network, servers=servers, functions=network.functions or FUNCTIONS)
+
+
+def random_functions(
+    count: int, seed: int, mhz: tuple[int, int] = (40, 400)
+) -> tuple[Function, ...]:
+    """Functions f1, f2, ... that only the simulator can place; by default as in section 5.7.1."""
+    sizes = random.Random(f"functions {seed}")
+    return tuple(Function(name=f"f{n + 1}", mhz=sizes.randint(*mhz)) for n in range(count))
+
+
+def with_functions(network: Network, functions: Sequence[Function]) -> Network:
+    """`network` with these functions, in place of any it lists."""
+    return _changed(network, functions=tuple(functions))
 
 
 def _changed(network: Network, **changes: object) -> Network:

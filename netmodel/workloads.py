@@ -3,21 +3,23 @@
 import random
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from netmodel.demand import Demand
+from netmodel.demand import NOWHERE, Demand
 from netmodel.errors import InputError
 from netmodel.fields import Mbps, Model
 from netmodel.functions import LoadBalancer
 from netmodel.network import Network
 from netmodel.placement import Endpoint
+from netmodel.request import MAX_REPLICAS
 from netmodel.units import to_kbps, to_us
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1, le=100_000_000)]
 Bound = Annotated[float, Field(ge=1e-3, le=1e6)]
+Replicas = Annotated[int, Field(ge=1, le=MAX_REPLICAS)]
 
 #: The thesis sends a multicast request to between these shares of the switches.
 _FEWEST_RECEIVERS, _MOST_RECEIVERS = 0.01, 0.15
@@ -52,6 +54,14 @@ class Workload(Model):
     max_delay_ms: Bound | None = Field(
         default=None, description="The loosest delay bound (default: no bounds)."
     )
+    sharing: Literal["dedicated", "shared"] = Field(
+        default="dedicated", description="Whether chains may share instances."
+    )
+    min_replicas: Replicas = Field(default=1, description="The fewest replicas of a chain.")
+    max_replicas: Replicas | None = Field(
+        default=None,
+        description="Ask for up to this many replicas of a chain, with no endpoints or traffic.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -63,6 +73,14 @@ class Workload(Model):
             raise InputError.at(
                 "max_delay_ms", f"must be at least the tightest bound, {self.min_delay_ms:g}"
             )
+        if (self.max_replicas or 1) < self.min_replicas:
+            raise InputError.at(
+                "max_replicas", f"must be at least the fewest replicas, {self.min_replicas}"
+            )
+        if self.sharing == "shared" and self.max_replicas:
+            raise InputError.at("max_replicas", "replicas are dedicated, so leave sharing out")
+        if self.sharing == "shared" and not self.chain:
+            raise InputError.at("sharing", "needs a chain to share")
         return self
 
 
@@ -90,8 +108,15 @@ def generate(network: Network, workload: Workload) -> list[Demand]:
         )
     ]
     # These draw from their own streams, so a seed gives the same ends and rates without them.
-    if workload.chain:
+    if workload.chain or workload.max_replicas:
         demands = _with_chains(demands, network, workload)
+    if workload.max_replicas:
+        counts = random.Random(f"replicas {workload.seed}")
+        span = workload.min_replicas, workload.max_replicas
+        return [
+            replace(d, source=NOWHERE, targets=(), kbps=0, replicas=counts.randint(*span))
+            for d in demands
+        ]
     if workload.max_delay_ms:
         bounds = random.Random(f"delay bounds {workload.seed}")
         limits = to_us(workload.min_delay_ms or workload.max_delay_ms), to_us(workload.max_delay_ms)
@@ -112,14 +137,15 @@ def _with_chains(demands: list[Demand], network: Network, workload: Workload) ->
         for function in network.catalogue.values()
         if not (isinstance(function.behaviour, LoadBalancer) and function.behaviour.backends)
     ]
-    if workload.chain > len(functions):
+    longest, shared = workload.chain or 1, workload.sharing == "shared"
+    if longest > len(functions):
         raise InputError.at(
             "chain", f"must be at most {len(functions)}, the number of functions to draw from"
         )
     draw = random.Random(f"chains {workload.seed}")
     return [
-        replace(demand, chain=tuple(draw.sample(functions, draw.randint(1, workload.chain))))
-        for demand in demands
+        replace(d, chain=tuple(draw.sample(functions, draw.randint(1, longest))), shared=shared)
+        for d in demands
     ]
 
 
