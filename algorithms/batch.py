@@ -7,6 +7,7 @@ from algorithms.ledger import Ledger
 from algorithms.settings import Settings
 from netmodel.decision import Outcome
 from netmodel.demand import Demand
+from netmodel.placement import Instance, Placement
 
 
 class Problem(NamedTuple):
@@ -21,8 +22,17 @@ class Problem(NamedTuple):
     running: Mapping[str, Demand]
 
 
+class Migration(NamedTuple):
+    """An instance moves, keeping its number. `placements` has the new one of each of its users."""
+
+    old: Instance
+    new: Instance
+    placements: dict[str, Placement]
+    cost: float
+
+
 class Plan(NamedTuple):
-    """An outcome for each demand, by id, whose placements all fit together.
+    """An outcome for each demand, by id, whose placements all fit once `migrations` are made.
 
     An exact solver adds its bound on the objective, and whether it proved this plan optimal.
     """
@@ -30,6 +40,7 @@ class Plan(NamedTuple):
     outcomes: dict[str, Outcome]
     bound: float | None = None
     proven: bool | None = None
+    migrations: tuple[Migration, ...] = ()
 
 
 BatchPolicy = Callable[[Problem], Plan]

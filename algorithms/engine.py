@@ -9,12 +9,13 @@ from algorithms.ledger import Ledger
 from algorithms.routing.exponential import Exponential
 from algorithms.routing.policy import Policy, Shortest
 from algorithms.routing.priced import Priced
-from algorithms.settings import Settings, Tree
+from algorithms.scaling.migration import carry_out
+from algorithms.settings import Settings
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.errors import InputError, unknown
-from netmodel.network import Link, Network, Switch
-from netmodel.placement import Endpoint
+from netmodel.network import Link, Network, Server, Switch
+from netmodel.placement import Endpoint, Placement
 
 #: Enough for a policy that learns to revise its prices once.
 _WARM_UP_ROUNDS = 20
@@ -33,6 +34,21 @@ BATCH_POLICIES = {
         "cheapest-first": "algorithms.chains.cheapest_first:cheapest_first",
         "assignment": "algorithms.chains.assignment:assignment",
         "optimal": "algorithms.chains.optimal:optimal",
+    },
+    "scaling_policy": {
+        "local-search": "algorithms.scaling.local_search:local_search",
+        "multistage": "algorithms.scaling.multistage:multistage",
+        "launch-only": "algorithms.scaling.launch_migrate:launch_only",
+        "launch-migrate": "algorithms.scaling.launch_migrate:launch_migrate",
+        "optimal": "algorithms.scaling.optimal:optimal",
+    },
+    "replica_policy": {
+        "packing": "algorithms.replicas.packing:packing",
+        "greedy": "algorithms.replicas.greedy:greedy",
+        "exponential": "algorithms.replicas.exponential:exponential",
+        "pairs": "algorithms.replicas.pairs:pairs",
+        "uniform": "algorithms.replicas.uniform:uniform",
+        "optimal": "algorithms.replicas.optimal:optimal",
     },
 }
 
@@ -85,6 +101,9 @@ class Engine:
     def admit_together(self, demands: Sequence[Demand]) -> Plan:
         """Decide one of a slot's `families`, and book the plan."""
         plan = solve(self.problem(demands))
+        for migration in plan.migrations:
+            refusal = carry_out(self.ledger, migration)
+            assert refusal is None, f"a planned migration does not fit: {refusal}"
         for demand in demands:
             booked = self.book(demand, plan.outcomes[demand.id])
             assert booked, f"the plan for {demand.id} does not fit the ledger that it was made on"
@@ -98,12 +117,23 @@ class Engine:
         """Book a planned outcome. None if the network has changed so that it no longer holds."""
         if isinstance(outcome, Reason):
             return outcome
+        if self._outdated(outcome):
+            return None
         if not all(map(self.ledger.supports, outcome.routes)) or self.ledger.reserve(
             demand.id, outcome
         ):
             return None
         self.running[demand.id] = demand
         return outcome
+
+    def _outdated(self, placement: Placement) -> bool:
+        """Whether it starts an instance on a server closed since, or one that has migrated."""
+        ledger = self.ledger
+        new = [instance for instance in placement.loads if instance not in ledger.instances]
+        shared = {instance.number for instance in new if instance.shared}
+        return any(instance.server in ledger.closed for instance in new) or bool(
+            shared and any(instance.number in shared for instance in ledger.instances)
+        )
 
     def release(self, request_id: str) -> None:
         """Give back whatever a request holds."""
@@ -116,31 +146,40 @@ def families(demands: Iterable[Demand]) -> list[list[Demand]]:
     groups: dict[str, list[Demand]] = {setting: [] for setting in BATCH_POLICIES}
     for demand in demands:
         if demand.chain:
-            groups[_setting(demand)].append(demand)
+            groups[deciding_setting(demand)].append(demand)
     return [group for group in groups.values() if group]
 
 
-def _setting(demand: Demand) -> str:
-    return "chain_policy"
+def deciding_setting(demand: Demand) -> str:
+    """The setting that names the policy for a demand."""
+    if not demand.chain:
+        return "policy"
+    if demand.replicated:
+        return "replica_policy"
+    return "scaling_policy" if demand.shared else "chain_policy"
 
 
 def solve(problem: Problem) -> Plan:
     """Run the policy for a problem's family. It may take long, and is safe in any thread."""
-    setting = _setting(problem.demands[0])
+    setting = deciding_setting(problem.demands[0])
     name = BATCH_POLICIES[setting][getattr(problem.settings, setting)]
     policy: BatchPolicy = pkgutil.resolve_name(name)
     return policy(problem)
 
 
-def warm_up(tree: Tree = "nearest") -> None:
-    """Compile or load the kernels, so that no request has to wait for that."""
+def warm_up(settings: Settings | None = None, chains: bool = True) -> None:
+    """Compile or load the kernels that a lone request needs, so that none has to wait for that."""
     network = Network(
         switches=tuple(Switch(name=name) for name in "abc"),
         links=(Link(a="a", b="b"), Link(a="b", b="c")),
+        servers=(Server(name="m", switch="b"),),
     )
     a, b, c = (Endpoint(name, name) for name in "abc")
+    tree = (settings or Settings()).tree
     for policy, horizon in product(POLICIES, (None, 2 * _WARM_UP_ROUNDS + 1)):
         engine = Engine(network, Settings(policy=policy, tree=tree, horizon=horizon))
         for number in range(_WARM_UP_ROUNDS):
             engine.admit(Demand(f"path {number}", a, (c,), 1))
             engine.admit(Demand(f"tree {number}", a, (b, c), 1))
+    if chains:
+        engine.admit(Demand("chain", a, (c,), 1, chain=(network.catalogue["nat"],)))

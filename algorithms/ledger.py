@@ -39,6 +39,8 @@ class Ledger:
         self.instances: dict[Instance, Mapping[str, int]] = {}
         #: Shared with copies too, so that no two of them give out the same number.
         self._numbers = count(1)
+        #: Servers that are being drained.
+        self.closed: frozenset[str] = frozenset()
         self.update(network)
 
     def update(self, network: Network) -> None:
@@ -112,7 +114,11 @@ class Ledger:
 
     def open_servers(self) -> list[Server]:
         """The servers that can take new instances."""
-        return [server for server in self.network.servers if server.switch in self.graph.index]
+        return [
+            server
+            for server in self.network.servers
+            if server.switch in self.graph.index and server.name not in self.closed
+        ]
 
     def free_mhz(self, server: str) -> int:
         """What a server has left."""

@@ -10,6 +10,8 @@ from netmodel.units import to_mbps
 
 Tree = Literal["spt", "nearest", "charikar"]
 ChainPolicy = Literal["lp-rounding", "min-hop", "cheapest-first", "assignment", "optimal"]
+ScalingPolicy = Literal["local-search", "multistage", "launch-only", "launch-migrate", "optimal"]
+ReplicaPolicy = Literal["packing", "greedy", "exponential", "pairs", "uniform", "optimal"]
 Objective = Literal["bandwidth", "count", "revenue"]
 Base = Annotated[float, Field(gt=1, le=1e9)]
 
@@ -37,6 +39,15 @@ class Settings(Model):
     chain_policy: ChainPolicy = Field(default="lp-rounding", description="Dedicated chains.")
     simple_paths: bool = Field(
         default=False, description="Keep a chain's route from crossing itself."
+    )
+    scaling_policy: ScalingPolicy = Field(default="local-search", description="Shared chains.")
+    replica_policy: ReplicaPolicy = Field(default="packing", description="Replicated chains.")
+    replica_alpha: Base | None = Field(
+        default=None, description="Base of server weights for replicas (default 2K)."
+    )
+    replica_threshold: Annotated[float, Field(ge=0, allow_inf_nan=True)] | None = Field(
+        default=None,
+        description="Threshold of the exponential replica policy (default K; inf for none).",
     )
     time_limit_s: Annotated[float, Field(gt=0, le=1e6)] = Field(
         default=30, description="How long an optimal policy may take over one slot."

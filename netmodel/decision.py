@@ -49,6 +49,7 @@ class Decision(TypedDict):
     entries: NotRequired[dict[str, int]]
     servers: NotRequired[list[str]]
     instances: NotRequired[list[str]]
+    reliability: NotRequired[float]
     delay_ms: NotRequired[float]
 
 
@@ -68,6 +69,9 @@ def describe(request_id: str, outcome: Outcome) -> Decision:
     }
     if route.instances:
         decision["instances"] = [instance.name for instance in outcome.loads]
+    if outcome.reliability is not None:
+        decision["servers"] = [replica.instances[0].server for replica in outcome.routes]
+        decision["reliability"] = outcome.reliability
     if back := [leg for leg in route.legs if leg.reverse]:
         decision["reverse_links"] = [list(arc) for leg in back for arc in leg.links]
     return decision

@@ -9,6 +9,9 @@ from netmodel.placement import Endpoint
 from netmodel.request import Arrival, Request
 from netmodel.units import to_kbps, to_us
 
+#: The source of a demand for replicas alone, which has no targets.
+NOWHERE = Endpoint("", "")
+
 #: More than any link carries, and still safe to add up in 64 bits.
 _MOST_KBPS = 10**15
 
@@ -30,6 +33,14 @@ class Demand:
     chain: tuple[Function, ...] = ()
     #: The hosts that a balancer in the chain sends the traffic to, in place of the target.
     backends: tuple[Endpoint, ...] = ()
+    shared: bool = False
+    reliability: float | None = None
+    replicas: int | None = None
+
+    @property
+    def replicated(self) -> bool:
+        """Whether it asks for replicas, by their number or by a reliability."""
+        return bool(self.reliability or self.replicas)
 
     @property
     def receivers(self) -> tuple[Endpoint, ...]:
@@ -70,7 +81,7 @@ def resolve(
         except LookupError as error:
             raise InputError.at(location, error.args[0]) from None
 
-    source = endpoint(request.source, "source")
+    source = endpoint(request.source, "source") if request.source else NOWHERE
     targets: dict[Endpoint, None] = {}
     for i, name in enumerate(request.destinations):
         target = endpoint(name, "destinations", i)
@@ -83,7 +94,7 @@ def resolve(
         if name not in catalogue:
             raise InputError.at(("chain", i), unknown("function", name, list(catalogue)))
         balancer = catalogue[name].behaviour
-        if isinstance(balancer, LoadBalancer) and balancer.backends:
+        if isinstance(balancer, LoadBalancer) and balancer.backends and targets:
             if request.multicast or backends:
                 raise InputError.at(
                     ("chain", i), "a balancer needs a single destination to stand for"
@@ -105,4 +116,7 @@ def resolve(
         arrival.slots if arrival else None,
         tuple(catalogue[name] for name in request.chain),
         tuple(backends),
+        request.sharing == "shared",
+        request.reliability,
+        request.replicas,
     )

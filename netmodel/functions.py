@@ -144,5 +144,10 @@ class Function(Model):
         except InputError as error:
             raise error.within("config") from None
 
+    @property
+    def movable(self) -> bool:
+        """Whether all its state is in connection tracking, which can follow it elsewhere."""
+        return not isinstance(self.behaviour, Proxy | Custom)
+
     def __hash__(self) -> int:
         return hash(self.name)

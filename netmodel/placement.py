@@ -107,6 +107,8 @@ class Placement:
     """
 
     routes: tuple[Route, ...]
+    #: For replicas, one to a route: the probability that at least one of them works.
+    reliability: float | None = None
     _footprint: Footprint = field(init=False, repr=False, compare=False, default_factory=dict)
 
     @property
@@ -142,6 +144,27 @@ class Placement:
                 for instance, kbps in route.loads().items():
                     loads[instance] = max(kbps, loads.get(instance, 0))
         return loads
+
+    def after(self, held: "Placement") -> "Placement":
+        """This placement, numbered so that it can be installed beside `held`.
+
+        A route that `held` has too keeps its version, and so its rules.
+        """
+        kept = {route._replace(version=0): route.version for route in held.routes}
+        newest = max(kept.values())
+        ahead = ((newest + step) % VERSIONS for step in range(1, VERSIONS))
+        free = (version for version in ahead if version not in kept.values())
+        versions = (kept.get(route._replace(version=0)) for route in self.routes)
+        routes = tuple(
+            route._replace(version=next(free) if version is None else version)
+            for route, version in zip(self.routes, versions, strict=True)
+        )
+        return Placement(routes, self.reliability)
+
+    def overlap(self, new: "Placement") -> "Placement":
+        """What a request holds while it changes from this placement to `new`."""
+        added = (route for route in new.after(self).routes if route not in self.routes)
+        return Placement((*self.routes, *added), self.reliability)
 
     @property
     def route(self) -> Route:

@@ -4,11 +4,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from netmodel.errors import InputError
+from netmodel.errors import InputError, Problem
 from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, TransportPort
 
 MAX_DESTINATIONS = 1024
 MAX_CHAIN = 32
+MAX_REPLICAS = 64
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 Destinations = Annotated[Many[Name], Field(min_length=1, max_length=MAX_DESTINATIONS)]
@@ -44,11 +45,26 @@ class Terms(Model):
     chain: Annotated[Many[Name], Field(max_length=MAX_CHAIN)] = Field(
         (), description="Names of functions that the traffic passes through, in order."
     )
+    sharing: Literal["dedicated", "shared"] = Field(
+        "dedicated", description="Whether the chain may use instances that serve others too."
+    )
+    reliability: Annotated[float, Field(gt=0, le=1)] | None = Field(
+        None, description="The least probability that some replica of the chain works."
+    )
+    replicas: Annotated[int, Field(ge=1, le=MAX_REPLICAS)] | None = Field(
+        None, description="The least number of replicas of the chain, the primary included."
+    )
     payment: Annotated[float, Field(ge=0, le=1e12)] = Field(
         1.0, description="What the request is worth, where revenue is the objective."
     )
 
     def _check_against(self, source: str | None, destinations: tuple[str, ...]) -> None:
+        if self.reliability or self.replicas:
+            field = "replicas" if self.replicas else "reliability"
+            if not self.chain:
+                raise InputError.at(field, "needs a chain to replicate")
+            if self.sharing == "shared":
+                raise InputError.at(field, "replicas are dedicated, so leave sharing out")
         seen = set()
         for i, name in enumerate(destinations):
             if name == source:
@@ -84,7 +100,20 @@ class Request(Terms):
 
 
 class Arrival(Request):
-    """A request in a simulation, where time passes in slots. Endpoints may be switches."""
+    """A request in a simulation, where time passes in slots. Endpoints may be switches.
 
+    One that asks for replicas may leave its traffic out, and then takes room on servers alone.
+    """
+
+    source: Name = ""
+    destinations: Destinations = ()
+    mbps: Mbps = 0
     slot: Annotated[int, Field(ge=0, le=10**12)] = 0
     slots: Annotated[int, Field(ge=1, le=10**12)] | None = None
+
+    @model_validator(mode="after")
+    def _check_traffic(self) -> Self:
+        absent = [name for name in ("source", "destinations", "mbps") if not getattr(self, name)]
+        if absent and (self.source or self.destinations or not (self.reliability or self.replicas)):
+            raise InputError(*(Problem((name,), "is required") for name in absent))
+        return self

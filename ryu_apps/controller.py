@@ -54,7 +54,7 @@ class Controller:
 
     def start(self) -> None:
         """Start the applications. They run whenever the caller waits on the hub, as in `run`."""
-        warm_up(self.config.settings.tree)
+        warm_up(self.config.settings, chains=bool(self.config.network.servers))
         switches = framework.start_app(Switches, self.topology)
         fleet = Fleet(self.engine.ledger, switches)
         self.deployer = Deployer(self.engine, self.topology, Installer(switches), fleet)

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from algorithms.batch import Migration
 from algorithms.compiled import Ints
 from algorithms.engine import Engine, families
 from algorithms.ledger import Ledger
+from algorithms.scaling.costs import SlotCosts, account, numbers
 from algorithms.settings import Settings
 from netmodel.decision import Decision, Outcome, Reason, describe
 from netmodel.demand import Demand, resolve
@@ -26,6 +28,14 @@ from netmodel.request import Arrival
 from netmodel.units import to_mbps
 
 Requests = Iterable[Demand | Arrival | Mapping[str, Any]]
+
+
+class Period(NamedTuple):
+    """What shared instances cost in a slot. The next `slots - 1` repeat its service cost."""
+
+    slot: int
+    slots: int
+    costs: SlotCosts
 
 
 class SizeClass(NamedTuple):
@@ -49,6 +59,13 @@ class Simulation:
     seconds: float
     #: For each slot that an exact solver decided: its bound, and whether it reached that.
     bounds: Sequence[tuple[float, bool]] = ()
+    #: Up to the last arrival. Empty unless some request asks to share instances.
+    costs: Sequence[Period] = ()
+
+    @property
+    def total_cost(self) -> float:
+        """The service, setup and migration costs of every slot."""
+        return sum(p.costs.total + (p.slots - 1) * p.costs.service for p in self.costs)
 
     def decisions(self) -> Iterator[Decision]:
         """Each decision as it was made, in the form that REST gives."""
@@ -145,28 +162,37 @@ def simulate(network: Network, requests: Requests, settings: Settings | None = N
     """
     demands = to_demands(network, requests)
     engine = Engine(network, settings)
-    ledger = engine.ledger
+    ledger, sharing = engine.ledger, any(demand.shared for demand in demands)
     outcomes: dict[str, Outcome] = {}
     departures: list[tuple[int, str]] = []
+    bounds: list[tuple[float, bool]] = []
+    costs: dict[int, SlotCosts] = {}
     lowest = ledger.residual.copy()
     started = time.process_time()
-    bounds = []
     for slot, due in groupby(sorted(demands, key=lambda d: d.slot), lambda d: d.slot):
         while departures and departures[0][0] <= slot:
-            engine.release(heapq.heappop(departures)[1])
-        arrivals = list(due)
+            left_in, request_id = heapq.heappop(departures)
+            engine.release(request_id)
+            if sharing and left_in < slot:
+                costs[left_in] = account(ledger, numbers(ledger), ())
+        arrivals, before = list(due), numbers(ledger) if sharing else set()
         outcomes.update((d.id, engine.admit(d)) for d in arrivals if not d.chain)
+        migrations: list[Migration] = []
         for family in families(arrivals):
             plan = engine.admit_together(family)
             outcomes |= plan.outcomes
+            migrations += plan.migrations
             if plan.bound is not None:
                 bounds.append((plan.bound, bool(plan.proven)))
         for demand in arrivals:
             if demand.slots and not isinstance(outcomes[demand.id], Reason):
                 heapq.heappush(departures, (slot + demand.slots, demand.id))
+        if sharing:
+            costs[slot] = account(ledger, before, migrations)
         np.minimum(lowest, ledger.residual, out=lowest)
     seconds = time.process_time() - started
+    ends = [*costs, max(costs, default=0) + 1][1:]
+    periods = [Period(slot, end - slot, costs[slot]) for slot, end in zip(costs, ends, strict=True)]
     in_order = [outcomes[demand.id] for demand in demands]
-    return Simulation(
-        engine.settings, demands, in_order, ledger, ledger.capacity - lowest, seconds, bounds
-    )
+    peak = ledger.capacity - lowest
+    return Simulation(engine.settings, demands, in_order, ledger, peak, seconds, bounds, periods)

@@ -1,7 +1,6 @@
 """`optimal`: the integer program of section 3.3, on the footprint that the ledger charges."""
 
 import math
-import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
@@ -13,7 +12,7 @@ from algorithms.chains.formulation import Chain, Site, Sum, sites
 from algorithms.chains.rounding import lp_rounding, settle
 from algorithms.chains.survey import Survey
 from algorithms.ledger import Ledger
-from algorithms.milp import Program, Solution
+from algorithms.milp import Deadline, Program, Solution
 from algorithms.routing.router import Router
 from netmodel.decision import Reason
 from netmodel.placement import Placement
@@ -31,29 +30,25 @@ def optimal(problem: Problem) -> Plan:
     The search starts from `lp_rounding`'s plan. No plan admits more than `Plan.bound`.
     """
     ledger, demands = problem.ledger, problem.demands
-    deadline = time.monotonic() + problem.settings.time_limit_s
-    start = lp_rounding(problem._replace(ledger=ledger.copy()), lambda: not _left(deadline))
+    deadline = Deadline(problem.settings.time_limit_s)
+    start = lp_rounding(problem._replace(ledger=ledger.copy()), lambda: not deadline.left())
     best = {name: o for name, o in start.outcomes.items() if isinstance(o, Placement)}
     bound = len(demands)
     where: dict[str, list[Site]] = {}
     for demand in demands:
-        if len(best) == bound or not _left(deadline):
+        if len(best) == bound or not deadline.left():
             break
         where[demand.id] = sites(ledger, demand)
         bound -= not where[demand.id]
-    if len(best) < bound and _left(deadline):
-        relaxed = _without_links(ledger, where, best, _RELAXED_SHARE * _left(deadline))
+    if len(best) < bound and deadline.left():
+        relaxed = _without_links(ledger, where, best, _RELAXED_SHARE * deadline.left())
         bound = _whole(relaxed.bound, bound)
     for step in _over_walks, _over_arcs:
-        if len(best) < bound and _left(deadline):
+        if len(best) < bound and deadline.left():
             hopeful = problem._replace(demands=[d for d in demands if where[d.id]])
             best, bound = step(hopeful, where, best, bound, deadline)
     outcomes = settle(problem, best)
     return Plan(outcomes, bound, sum(isinstance(o, Placement) for o in outcomes.values()) == bound)
-
-
-def _left(deadline: float) -> float:
-    return max(0.0, deadline - time.monotonic())
 
 
 def _whole(found: float, bound: int) -> int:
@@ -94,12 +89,12 @@ def _over_walks(
     where: Mapping[str, list[Site]],
     start: dict[str, Placement],
     bound: int,
-    deadline: float,
+    deadline: Deadline,
 ) -> tuple[dict[str, Placement], int]:
     """A bound from column generation's prices, and the best plan among its columns."""
     if not start:
         return start, bound
-    pool, halfway = Columns(problem, start), deadline - _left(deadline) / 2
+    pool, halfway = Columns(problem, start), deadline - deadline.left() / 2
     for _ in range(_MOST_ROUNDS):
         growing = pool.grow(lambda: not _left(halfway))
         bound = _whole(_priced_bound(problem, where, pool), bound)
@@ -117,7 +112,7 @@ def _over_walks(
     for terms in choices.values():
         program.row(terms, upper=1)
     _limit(program, problem.ledger, charges)
-    values = program.maximize(_left(deadline) / 2, start=ones).values
+    values = program.maximize(deadline.left() / 2, start=ones).values
     found = {} if values is None else pool.placements(np.flatnonzero(values).tolist())
     return max(start, _fitting(problem.ledger, found), key=len), bound
 
@@ -152,7 +147,7 @@ def _over_arcs(
     where: Mapping[str, list[Site]],
     start: dict[str, Placement],
     bound: int,
-    deadline: float,
+    deadline: Deadline,
 ) -> tuple[dict[str, Placement], int]:
     """The better of `start` and the whole program's answer, with the better bound."""
     ledger, program, chains = problem.ledger, Program(), {}
@@ -161,14 +156,14 @@ def _over_arcs(
     if paths * len(ledger.graph.arcs) > _MOST_VARIABLES:
         return start, bound
     for demand in demands:
-        if not _left(deadline):
+        if not deadline.left():
             return start, bound
         chains[demand.id] = Chain(program, ledger, demand, where[demand.id])
         if problem.settings.simple_paths:
             chains[demand.id].keep_simple()
     _limit(program, ledger, (cell for chain in chains.values() for cell in chain.charges()))
     ones = {v: 1.0 for name, held in start.items() for v in chains[name].encode(held.route)}
-    solution = program.maximize(_left(deadline), start=ones)
+    solution = program.maximize(deadline.left(), start=ones)
     if solution.values is None:
         return start, bound
     router, found = Router(ledger, np.zeros(len(ledger.residual))), {}

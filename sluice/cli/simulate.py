@@ -46,7 +46,7 @@ def simulate(
     as_json: JsonOption = False,
 ) -> None:
     """Run requests through the controller's engine. Needs neither root nor switches."""
-    from algorithms.engine import find_policy, warm_up
+    from algorithms.engine import deciding_setting, find_policy, warm_up
     from algorithms.routing.bound import upper_bound
     from sluice import simulator
 
@@ -60,9 +60,7 @@ def simulate(
         and any(p and Path(p).exists() and out.samefile(p) for p in (requests, network))
     ):
         raise SluiceError(f"--out: {out} is one of the inputs")
-    variants = _variants(settings, compare or [])
-    for variant in variants.values():
-        find_policy(variant.policy)
+    find_policy(settings.policy)
     described = load_network(network)
     demands = (
         simulator.load_requests(described, requests) if requests else generate(described, workload)
@@ -71,9 +69,13 @@ def simulate(
         raise SluiceError(
             "--bound covers unicast and multicast; for chains, an optimal policy gives its own"
         )
+    in_use = set(map(deciding_setting, demands)) or {"policy"}
+    variants = _variants(settings, compare or [], sorted(in_use))
+    for variant in variants.values():
+        find_policy(variant.policy)
     summaries: dict[str, Summary] = {}
     for name, variant in variants.items():
-        warm_up(variant.tree)
+        warm_up(variant, chains=bool(in_use - {"policy"}))
         run = simulator.simulate(described, demands, variant)
         if out and not summaries:
             with out.open("w", encoding="utf-8") as file:
@@ -83,15 +85,19 @@ def simulate(
     if as_json:
         render.print_json({"objective": settings.objective, "bound": ceiling, "runs": summaries})
     else:
-        _print(summaries, ceiling, _UNITS[settings.objective])
+        revenue = settings.objective == "revenue" or "replica_policy" in in_use
+        _print(summaries, ceiling, _UNITS[settings.objective], revenue)
 
 
-def _variants(settings: Settings, compare: list[str]) -> dict[str, Settings]:
-    """The settings of each run by its column's title, the chosen ones first."""
-    variants = {settings.policy: settings}
+def _variants(settings: Settings, compare: list[str], in_use: list[str]) -> dict[str, Settings]:
+    """The settings of each run by its column's title, the chosen ones first.
+
+    A bare name is a value for the one setting in use, or else for `policy`.
+    """
+    variants = {" + ".join(getattr(settings, setting) for setting in in_use): settings}
     for item in filter(None, (part.strip() for given in compare for part in given.split(","))):
         flag, _, value = item.rpartition("=")
-        field = flag.lstrip("-").replace("-", "_") or "policy"
+        field = flag.lstrip("-").replace("-", "_") or (in_use[0] if len(in_use) == 1 else "policy")
         if field == "objective":
             raise SluiceError("--compare: runs with different objectives cannot be compared")
         try:
@@ -114,6 +120,19 @@ def _summarize(run: "Simulation") -> Summary:
         "by_size": [size._asdict() for size in run.acceptance_by_size()],
         "busiest": dict(run.busiest()),
         "seconds": run.seconds,
+        "total_cost": run.total_cost,
+        "slots": [
+            {
+                "slot": slot,
+                "slots": slots,
+                "launches": len(costs.launches),
+                "migrations": len(costs.migrations),
+                "service_cost": costs.service,
+                "setup_cost": costs.setup,
+                "migration_cost": costs.migration,
+            }
+            for slot, slots, costs in run.costs
+        ],
         "solves": [{"bound": bound, "proven": proven} for bound, proven in run.bounds],
     }
 
@@ -127,7 +146,7 @@ def _solves(solves: list[Summary]) -> str:
     return f"{total:.6g}, proven in {proven} of {len(solves)} slots" if solves else "-"
 
 
-def _print(summaries: dict[str, Summary], ceiling: float | None, unit: str) -> None:
+def _print(summaries: dict[str, Summary], ceiling: float | None, unit: str, revenue: bool) -> None:
     runs = list(summaries.values())
     rows = [
         ["requests", *(run["offered"] for run in runs)],
@@ -135,12 +154,24 @@ def _print(summaries: dict[str, Summary], ceiling: float | None, unit: str) -> N
         ["acceptance", *(_share(run["admitted"], run["offered"]) for run in runs)],
         ["carried Mbit/s", *(run["carried_mbps"] for run in runs)],
     ]
-    if unit == _UNITS["revenue"]:
+    if revenue:
         rows.append(["revenue", *(run["payments"] for run in runs)])
     if ceiling is not None:
         rows.append(["share of the bound", *(_share(run["value"], ceiling) for run in runs)])
     for code in dict.fromkeys(code for run in runs for code in run["rejections"]):
         rows.append([f"rejected: {code}", *(run["rejections"].get(code, 0) for run in runs)])
+    if runs[0]["slots"]:
+        for name in ("launches", "migrations", "setup_cost", "migration_cost"):
+            rows.append(
+                [name.replace("_", " "), *(sum(s[name] for s in run["slots"]) for run in runs)]
+            )
+        rows.append(
+            [
+                "service cost",
+                *(sum(s["service_cost"] * s["slots"] for s in run["slots"]) for run in runs),
+            ]
+        )
+        rows.append(["total cost", *(run["total_cost"] for run in runs)])
     if any(run["solves"] for run in runs):
         rows.append(["solver's bound", *(_solves(run["solves"]) for run in runs)])
     rows.append(["CPU seconds", *(f"{run['seconds']:.2f}" for run in runs)])

@@ -1,0 +1,1 @@
+"""Shared instances that are launched and migrated (chapter 4)."""
