@@ -29,15 +29,15 @@ FUNCTIONS = (
 )
 
 #: For chapter 4, which gives no figures either. An instance serves a handful of requests, setting
-#: one up costs as much as running it for five slots, and both costs follow its size.
+#: one up costs as much as running it for five slots, and about as much as a typical migration.
 SHARED_FUNCTIONS = tuple(
     Function(
         name=function.name,
         mhz=function.mhz,
         max_mbps=400,
         delay_ms=function.delay_ms,
-        setup_cost=function.mhz / 20,
-        slot_cost=function.mhz / 100,
+        setup_cost=function.mhz,
+        slot_cost=function.mhz / 5,
     )
     for function in FUNCTIONS
 )

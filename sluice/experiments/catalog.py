@@ -3,10 +3,15 @@
 from dataclasses import replace
 
 from netmodel.errors import SluiceError, unknown
-from sluice.experiments import chapter2, chapter3
+from sluice.experiments import chapter2, chapter3, chapter4, chapter5
 from sluice.experiments.figure import Chapter, Plan
 
-CHAPTERS: dict[str, Chapter] = {"chapter2": chapter2.plan, "chapter3": chapter3.plan}
+CHAPTERS: dict[str, Chapter] = {
+    "chapter2": chapter2.plan,
+    "chapter3": chapter3.plan,
+    "chapter4": chapter4.plan,
+    "chapter5": chapter5.plan,
+}
 
 
 def titles() -> dict[str, str]:

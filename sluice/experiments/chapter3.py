@@ -1,6 +1,5 @@
 """Figures 3.6 to 3.11: dedicated service chains (section 3.7)."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
@@ -9,9 +8,9 @@ from typing import NamedTuple
 from algorithms.settings import ChainPolicy, Settings
 from netmodel.demand import Demand
 from netmodel.network import Network
-from netmodel.workloads import Workload, generate
+from netmodel.workloads import Workload
 from sluice.experiments.figure import Figure, Measures, Metric, Panel, Plan
-from sluice.experiments.maps import GEANT, ISPS, chain_network
+from sluice.experiments.maps import GEANT, ISPS, arrivals, chain_network
 from sluice.simulator import simulate
 
 _ADMITTED = Metric("admitted", "Requests admitted")
@@ -99,12 +98,7 @@ def instance(load: Load, seed: int) -> tuple[Network, list[Demand]]:
     """A trial's network and requests. A longer run begins with the requests of a shorter one."""
     network = chain_network(load.topology, seed, load.thinning)
     fields = dict(_WORKLOAD, seed=seed, count=load.requests, max_slots=load.max_slots)
-    if load.slots:
-        mean = load.requests * load.slots
-        # Ten standard deviations over the mean, so that the last slot is never cut short.
-        fields |= {"count": mean + 10 * math.isqrt(mean) + 10, "per_slot": load.requests}
-    demands = generate(network, Workload.parse(fields))
-    return network, [demand for demand in demands if demand.slot < (load.slots or 1)]
+    return network, arrivals(network, Workload.parse(fields), load.slots)
 
 
 def plan(full: bool) -> Plan:

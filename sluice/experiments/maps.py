@@ -1,12 +1,14 @@
-"""The topologies of chapter 3, with its capacities (section 3.7.1)."""
+"""The topologies and arrivals of chapters 3 and 4, with the capacities of section 3.7.1."""
 
 import json
 import math
 from importlib.resources import files
 
+from netmodel.demand import Demand
 from netmodel.files.catalogue import real_network
 from netmodel.generators import barabasi_albert, with_random_capacities, with_servers
 from netmodel.network import Link, Network, Switch
+from netmodel.workloads import Workload, generate
 
 GEANT = "GÉANT"
 
@@ -19,7 +21,9 @@ _GEANT_SERVERS = 9
 _SWITCHES_PER_SERVER = 10
 
 
-def chain_network(topology: str | int, seed: int, thinning: int = 1) -> Network:
+def chain_network(
+    topology: str | int, seed: int, thinning: int = 1, mhz: tuple[int, int] = (4000, 8000)
+) -> Network:
     """`GEANT`, one of `ISPS`, or a Barabási-Albert graph of that many switches.
 
     Link speeds are divided by `thinning`.
@@ -33,7 +37,17 @@ def chain_network(topology: str | int, seed: int, thinning: int = 1) -> Network:
     servers = math.ceil(len(network.switches) / _SWITCHES_PER_SERVER)
     mbps = (1000 // thinning, 10_000 // thinning)
     network = with_random_capacities(network, seed, (1000, 8000), mbps, duplex="full")
-    return with_servers(network, _GEANT_SERVERS if topology == GEANT else servers, seed)
+    return with_servers(network, _GEANT_SERVERS if topology == GEANT else servers, seed, mhz)
+
+
+def arrivals(network: Network, workload: Workload, slots: int | None) -> list[Demand]:
+    """The workload's `count` in one slot, or a Poisson number with that mean in each of `slots`."""
+    if not slots:
+        return generate(network, workload)
+    mean = workload.count * slots
+    # Ten standard deviations over the mean, so that the last slot is never cut short.
+    fields = dict(workload, count=mean + 10 * math.isqrt(mean) + 10, per_slot=workload.count)
+    return [demand for demand in generate(network, Workload.parse(fields)) if demand.slot < slots]
 
 
 def _caida(number: str) -> Network:
