@@ -11,6 +11,9 @@ Side = Literal["west", "east"]
 #: A lab's switches give this, and then the folder of its agents' sockets, as their description.
 LAB_DESCRIPTION = "sluice-agents="
 
+#: The most that an instance's state may take as JSON: room for 262,144 connections.
+MOST_STATE_BYTES = 32 * 1024 * 1024
+
 _PREFIXES: dict[Side, str] = {"west": "0e:01", "east": "0e:02"}
 
 

@@ -1,9 +1,12 @@
 """A server's agent: starts, stops and reports the instances on it."""
 
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from threading import Condition
 
 from mininet_topos.vnf import cgroups
+from mininet_topos.vnf.connections import Connection, Connections
 from mininet_topos.vnf.instance import Instance
 from mininet_topos.vnf.recipes import recipe_for
 from netmodel.agents import AgentStatus, InstanceStatus
@@ -15,6 +18,10 @@ _LONG_POLL_S = 1
 
 class Conflict(SluiceError):
     """The number belongs to an instance of another function."""
+
+
+class Missing(SluiceError):
+    """No instance with the number runs."""
 
 
 class Agent:
@@ -76,6 +83,27 @@ class Agent:
         """End an instance, if there is one with this number."""
         if instance := self._instances.get(number):
             instance.stop()
+
+    def read_state(self, number: int) -> list[Connection]:
+        """What another instance needs to take over from this one."""
+        with self._connections(number) as connections:
+            return connections.read() if connections else []
+
+    def merge_state(self, number: int, state: list[Connection]) -> None:
+        """Give an instance the state of another."""
+        with self._connections(number) as connections:
+            if connections:
+                connections.merge(state)
+
+    @contextmanager
+    def _connections(self, number: int) -> Iterator[Connections | None]:
+        instance = self._instances.get(number)
+        if instance is None or not instance.forwarding:
+            raise Missing(f"instance {number} does not run")
+        try:
+            yield instance.connections
+        except OSError as error:
+            raise SluiceError(f"cannot reach the state of instance {number}: {error}") from None
 
     def close(self) -> None:
         """End every instance, and start no more."""

@@ -12,6 +12,7 @@ from typing import IO
 
 from mininet_topos.namespace import unshare_network
 from mininet_topos.vnf import cgroups, plumbing
+from mininet_topos.vnf.connections import Connections
 from mininet_topos.vnf.recipes import Recipe
 from mininet_topos.vnf.watch import Watch, readable
 from netmodel.errors import SluiceError
@@ -42,6 +43,7 @@ class Instance:
         self.number, self.function = number, function
         self.pid = 0
         self.forwarding = False
+        self.connections: Connections | None = None
         self._recipe = recipe
         self._on_change = on_change
         self._error = ""
@@ -106,6 +108,8 @@ class Instance:
                 process = self._spawn(group, cleanup)
                 watch = cleanup.enter_context(closing(Watch(process)))
                 plumbing.load_rules(self._recipe.rules)  # while the process starts
+                if self._recipe.translates:
+                    self.connections = cleanup.enter_context(closing(Connections()))
                 self._await_ready(process, watch)
                 plumbing.set_forwarding(True)
                 self._announce(forwarding=True)

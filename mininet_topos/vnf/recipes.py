@@ -6,7 +6,7 @@ hold the operator's text, stay out too.
 
 import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 from typing import Literal
@@ -18,10 +18,12 @@ _PROXY_PORT = 1
 _HAS_PORTS = "meta l4proto { tcp, udp, sctp }"
 
 #: Packets that conntrack cannot place would otherwise cross with their addresses untranslated.
+#: Clearing the mark makes a connection that was copied in the instance's own.
 _ONLY_TRANSLATED = """
     chain guard { type filter hook forward priority filter;
         ct state invalid drop
         iif east ct state new drop
+        ct mark set 0
     }
 """
 
@@ -40,6 +42,8 @@ class Recipe:
     rules: str = ""
     routes: str = ""
     counters: tuple[str, ...] = ()
+    #: Whether it has connections for a successor to take over.
+    translates: bool = False
 
 
 def recipe_for(function: Function, addresses: Mapping[str, str]) -> Recipe:
@@ -66,6 +70,10 @@ def recipe_for(function: Function, addresses: Mapping[str, str]) -> Recipe:
 def _in_kernel(chains: str, *counters: str) -> Recipe:
     declared = "".join(f"counter c{i} {{ }}\n" for i in range(len(counters)))
     return Recipe(rules=f"table ip function {{\n{declared}{chains}\n}}\n", counters=counters)
+
+
+def _translator(chains: str, *counters: str) -> Recipe:
+    return replace(_in_kernel(chains + _ONLY_TRANSLATED, *counters), translates=True)
 
 
 def _daemon(name: str, *arguments: str) -> tuple[str, ...]:
@@ -99,7 +107,7 @@ def _nat(config: Nat) -> Recipe:
     chain translate {{ type nat hook postrouting priority srcnat;
         oif east counter name c0 snat {target}
     }}"""
-    return _in_kernel(chain + _ONLY_TRANSLATED, "connections")
+    return _translator(chain, "connections")
 
 
 def _ids(config: Ids) -> Recipe:
@@ -153,7 +161,7 @@ def _balancer(config: LoadBalancer, addresses: Mapping[str, str]) -> Recipe:
         iif west counter name c0 numgen inc mod {len(config.backends)} vmap {{ {turns} }}
     }}"""
     counters = (f"backend:{name}" for name in names)
-    return _in_kernel(chains + _ONLY_TRANSLATED, "connections", *counters)
+    return _translator(chains, "connections", *counters)
 
 
 def _resolve(host: str, addresses: Mapping[str, str]) -> str:

@@ -16,11 +16,13 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 from urllib.parse import parse_qs
 
-from mininet_topos.vnf.agent import Agent, Conflict
+from mininet_topos.vnf.agent import Agent, Conflict, Missing
+from mininet_topos.vnf.connections import parse_state
+from netmodel.agents import MOST_STATE_BYTES
 from netmodel.errors import InputError, SluiceError, quote
 from netmodel.fields import Model, Name
 
-_INSTANCE = re.compile(r"/instances/([0-9]{1,10})")
+_INSTANCE = re.compile(r"/instances/([0-9]{1,10})(/state)?")
 _NUMBER = re.compile(r"-?[0-9]{1,20}")
 _MOST_BODY_BYTES = 4096
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -92,6 +94,8 @@ class _Handler(BaseHTTPRequestHandler):
             status, answer = self._answer(self._body())
         except InputError as error:
             status, answer = HTTPStatus.BAD_REQUEST, {"error": str(error)}
+        except Missing as error:
+            status, answer = HTTPStatus.NOT_FOUND, {"error": str(error)}
         except Conflict as error:
             status, answer = HTTPStatus.CONFLICT, {"error": str(error)}
         except SluiceError as error:
@@ -111,14 +115,20 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _body(self) -> bytes:
         length = _integer("Content-Length", self.headers.get("Content-Length", "0"))
-        if not 0 <= length <= _MOST_BODY_BYTES:
-            raise InputError.at("Content-Length", f"must be at most {_MOST_BODY_BYTES}")
+        is_state = self.path.endswith("/state") and self._authorised()
+        most = MOST_STATE_BYTES if is_state else _MOST_BODY_BYTES
+        if not 0 <= length <= most:
+            raise InputError.at("Content-Length", f"must be at most {most}")
         return self.rfile.read(length)
 
-    def _answer(self, body: bytes) -> tuple[HTTPStatus, object]:
-        agent, token = self.server.agent, self.server.token
+    def _authorised(self) -> bool:
+        token = self.server.token
         offered = self.headers.get("Authorization", "").encode(errors="replace")
-        if token and not hmac.compare_digest(offered, f"Bearer {token}".encode()):
+        return not token or hmac.compare_digest(offered, f"Bearer {token}".encode())
+
+    def _answer(self, body: bytes) -> tuple[HTTPStatus, object]:
+        agent = self.server.agent
+        if not self._authorised():
             return HTTPStatus.UNAUTHORIZED, {"error": "the agent's token is missing or wrong"}
         path, _, rest = self.path.partition("?")
         if (self.command, path) == ("GET", "/instances"):
@@ -126,9 +136,15 @@ class _Handler(BaseHTTPRequestHandler):
             after = _integer("after", query["after"]) if "after" in query else None
             return HTTPStatus.OK, agent.status(after, query.get("counters") == "1")
         if (match := _INSTANCE.fullmatch(path)) and (number := int(match[1])) < 2**32:
-            if self.command == "PUT":
+            if match[2]:
+                if self.command == "GET":
+                    return HTTPStatus.OK, agent.read_state(number)
+                if self.command == "PUT":
+                    agent.merge_state(number, parse_state(body))
+                    return HTTPStatus.NO_CONTENT, None
+            elif self.command == "PUT":
                 return HTTPStatus.OK, agent.start(number, _function_in(body))
-            if self.command == "DELETE":
+            elif self.command == "DELETE":
                 agent.stop(number)
                 return HTTPStatus.NO_CONTENT, None
         return HTTPStatus.NOT_FOUND, {"error": f"there is no {self.command} {quote(path)}"}

@@ -5,12 +5,12 @@ import json
 import os
 import socket
 import ssl
-from typing import Any, TypeVar
+from typing import TypeVar
 from urllib.parse import urlsplit
 
 from pydantic import TypeAdapter, ValidationError
 
-from netmodel.agents import AgentStatus, InstanceStatus
+from netmodel.agents import MOST_STATE_BYTES, AgentStatus, InstanceStatus
 from netmodel.errors import SluiceError, quote
 
 T = TypeVar("T")
@@ -20,7 +20,6 @@ TOKEN_VARIABLE = "SLUICE_AGENT_TOKEN"
 #: An agent answers even a long poll within a second.
 _STATUS_TIMEOUT_S = 5
 _CHANGE_TIMEOUT_S = 30
-_MOST_BYTES = 8 * 1024 * 1024
 _STATUS, _INSTANCE = TypeAdapter(AgentStatus), TypeAdapter(InstanceStatus)
 
 
@@ -60,7 +59,7 @@ class Agent:
 
     def start(self, number: int, function: str) -> InstanceStatus:
         """Start an instance, and wait until it forwards."""
-        body = {"function": function}
+        body = json.dumps({"function": function}).encode()
         answer = self._call("PUT", f"/instances/{number}", _CHANGE_TIMEOUT_S, body)
         return self._read(_INSTANCE, answer)
 
@@ -68,13 +67,21 @@ class Agent:
         """Stop an instance, and wait until it is gone."""
         self._call("DELETE", f"/instances/{number}", _CHANGE_TIMEOUT_S)
 
+    def read_state(self, number: int) -> bytes:
+        """An instance's state, which only agents understand."""
+        return self._call("GET", f"/instances/{number}/state", _CHANGE_TIMEOUT_S)
+
+    def merge_state(self, number: int, state: bytes) -> None:
+        """Give an instance the state of another."""
+        self._call("PUT", f"/instances/{number}/state", _CHANGE_TIMEOUT_S, state)
+
     def _read(self, shape: TypeAdapter[T], raw: bytes) -> T:
         try:
             return shape.validate_json(raw)
         except ValidationError:
             raise AgentError(f"what answers at {self.url} is not a Sluice agent") from None
 
-    def _call(self, method: str, path: str, timeout_s: float, body: Any = None) -> bytes:
+    def _call(self, method: str, path: str, timeout_s: float, body: bytes | None = None) -> bytes:
         connection = (
             http.client.HTTPSConnection(
                 self._host, self._port, timeout=timeout_s, context=self._tls
@@ -87,10 +94,9 @@ class Agent:
                 connection.sock = socket.socket(socket.AF_UNIX)
                 connection.sock.settimeout(timeout_s)
                 connection.sock.connect(self._path)
-            content = json.dumps(body).encode() if body else None
-            connection.request(method, self._prefix + path, content, self._headers)
+            connection.request(method, self._prefix + path, body, self._headers)
             response = connection.getresponse()
-            raw = response.read(_MOST_BYTES)
+            raw = response.read(MOST_STATE_BYTES)
         except (OSError, UnicodeError, http.client.HTTPException) as error:
             raise AgentError(f"no agent answers at {self.url} ({error})") from None
         finally:

@@ -58,6 +58,11 @@ class _Site:
     up: bool = False
     complaint: str = ""
 
+    def answering(self) -> Agent:
+        if self.agent is None or self.revision is None:
+            raise AgentError(f"the agent of {self.server.name} does not answer")
+        return self.agent
+
 
 class Fleet:
     """Watches each agent by long polls, and tells the topology which servers are up.
@@ -125,6 +130,15 @@ class Fleet:
 
         in_parallel(start_on, list(by_server))
         return failures
+
+    def copy_state(self, source: Instance, target: Instance) -> str | None:
+        """Give `target` the connections of `source`. Returns why that failed, if it did."""
+        try:
+            state = self._sites[source.server].answering().read_state(source.number)
+            self._sites[target.server].answering().merge_state(target.number, state)
+        except AgentError as error:
+            return f"the state of {source.name} did not reach {target.server}: {error}"
+        return None
 
     def prune(self) -> None:
         """Stop whatever the ledger does not hold. A silent agent is told when it comes back."""
