@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 from algorithms.engine import Engine
 from flowrules.compiler import compile_rules
 from flowrules.rules import Rule
 from netmodel.decision import Reason
+from ryu_apps.admission.changeover import Changeover, Move, Side, Step
 from ryu_apps.admission.records import Record, Registry
 from ryu_apps.discovery.topology import Topology
 from ryu_apps.openflow.installer import Installer
@@ -14,7 +16,10 @@ from ryu_apps.servers.fleet import Fleet
 
 
 class Deployer:
-    """Carries out what has been decided. Its methods are called inside `changing()`."""
+    """Carries out what has been decided. Its methods are called inside `changing()`.
+
+    `install`, `change` and `remove` each become fact in one call of `_commit`.
+    """
 
     def __init__(
         self, engine: Engine, topology: Topology, installer: Installer, fleet: Fleet
@@ -52,11 +57,9 @@ class Deployer:
         failures = self._start_instances(by_serial)
         wanted = {n: self.rules(record) for n, record in by_serial.items() if n not in failures}
         failures |= self.installer.apply(wanted).failures
-        for serial, record in by_serial.items():
-            if serial in failures:
-                self._forget(record)
-            else:
-                self.registry.put(record)
+        self._commit([record for serial, record in by_serial.items() if serial not in failures])
+        for serial in failures:
+            self._forget(by_serial[serial])
         if failures:
             self.fleet.prune()
         return {by_serial[serial].id: reason for serial, reason in failures.items()}
@@ -66,16 +69,74 @@ class Deployer:
         failed = self.fleet.start(instance for _, instance in needs)
         return {n: Reason("compute", failed[i]) for n, i in reversed(needs) if i in failed}
 
+    def change(
+        self,
+        records: Sequence[Record],
+        moved: Sequence[Move] = (),
+        together: bool = False,
+        overlap: bool = True,
+    ) -> dict[str, Reason]:
+        """Put records in place of the admitted ones with their ids. Returns those that failed.
+
+        Either placement may be None. State is copied along `moved` before and after traffic turns.
+        A failure keeps its old record, working; with `together`, one failure is everyone's.
+        Without `overlap` the old placement goes first, and a failure that cannot have it back is
+        left degraded.
+        """
+        standing = {record.id: self.registry.admitted[record.id] for record in records}
+        wanted = {record.id: _numbered(record, standing[record.id]) for record in records}
+        steps = {r: self._step(standing[r], record) for r, record in wanted.items()}
+        changeover = Changeover(self.installer, self.fleet, steps, together)
+        (changeover.make_before_break if overlap else changeover.break_before_make)(moved)
+        failures = changeover.failures
+        changed = [record for record in wanted.values() if record.id not in failures]
+        changed += [standing[r].degraded(failures[r]) for r in changeover.lost]
+        self._commit(changed)
+        for record in changed:
+            self._reindex(standing[record.id], record)
+        if any(record.request.chain for record in (*standing.values(), *records)):
+            self.fleet.prune()
+        return failures
+
+    def _step(self, old: Record, new: Record) -> Step:
+        assert old.circuit
+        serial = old.circuit.serial
+        return Step(
+            serial,
+            Side(old.placement, self.installer.rules_of(serial)),
+            Side(new.placement, self.rules(new)),
+        )
+
+    def _reindex(self, old: Record, new: Record) -> None:
+        if new.circuit != old.circuit:
+            self.registry.let_go(old)
+            self.registry.hold(new)
+        if new.placement and new.demand and new.demand.chain:
+            self.engine.running[new.id] = new.demand
+        else:
+            self.engine.running.pop(new.id, None)
+
     def remove(self, records: Sequence[Record]) -> list[str]:
         """Release requests. Returns the switches that will lose the rules when they reconnect."""
         applied = self.installer.apply({r.circuit.serial: () for r in records if r.circuit})
+        self._commit([record.released() for record in records])
         for record in records:
             self._forget(record)
-            self.registry.put(record.released())
         if any(record.request.chain for record in records):
             self.fleet.prune()
         return applied.pending
 
+    def _commit(self, records: Sequence[Record]) -> None:
+        for record in records:
+            self.registry.put(record)
+
     def _forget(self, record: Record) -> None:
         self.engine.release(record.id)
         self.registry.let_go(record)
+
+
+def _numbered(record: Record, standing: Record) -> Record:
+    """The record, with labels that the standing one's other routes do not use."""
+    if record.placement is None or standing.placement is None:
+        return record
+    return replace(record, placement=record.placement.after(standing.placement))

@@ -10,6 +10,7 @@ from flowrules.circuit import Circuit
 from flowrules.traffic import Claims, Traffic
 from netmodel.api import RequestView
 from netmodel.decision import Reason, State, describe
+from netmodel.demand import Demand
 from netmodel.placement import Placement
 from netmodel.request import Request
 
@@ -19,7 +20,7 @@ MOST_FINISHED = 10_000
 
 @dataclass(frozen=True, slots=True)
 class Record:
-    """A request and its fate. It has a `circuit` from admission to release."""
+    """A request and its fate. It has a `circuit` and a `demand` from admission to release."""
 
     id: str
     request: Request
@@ -29,6 +30,7 @@ class Record:
     placement: Placement | None = None
     reason: Reason | None = None
     expires_at: float | None = None
+    demand: Demand | None = None
 
     @property
     def claims(self) -> list[Traffic]:
@@ -39,9 +41,19 @@ class Record:
         """This request, turned away."""
         return Record(self.id, self.request, self.created_at, "rejected", reason=reason)
 
+    def placed(self, placement: Placement) -> "Record":
+        """This request, carried on a placement."""
+        return replace(self, state="active", placement=placement, reason=None)
+
+    def degraded(self, reason: Reason) -> "Record":
+        """This request, still in force but holding nothing."""
+        return replace(self, state="degraded", placement=None, reason=reason)
+
     def released(self) -> "Record":
         """This request, ended."""
-        return replace(self, state="released", circuit=None, placement=None, reason=None)
+        return replace(
+            self, state="released", circuit=None, placement=None, reason=None, demand=None
+        )
 
     def view(self) -> RequestView:
         """The decision, as REST gives it."""

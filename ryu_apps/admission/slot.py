@@ -134,7 +134,9 @@ class Slot:
             record = Record(demand.id, request, now, reason=outcome)
         else:
             expires_at = now + request.duration_s if request.duration_s else None
-            record = Record(demand.id, request, now, "active", circuit, outcome, None, expires_at)
+            record = Record(
+                demand.id, request, now, "active", circuit, outcome, None, expires_at, demand
+            )
         self._answers[demand.id] = Answer(record)
         if not self._dry_run:
             self._fresh.append(record)
