@@ -7,7 +7,6 @@ from typing import NamedTuple
 from algorithms.ledger import Ledger
 from flowrules.rules import Rule
 from netmodel.decision import Reason
-from netmodel.errors import SluiceError
 from netmodel.placement import Instance, Placement
 from ryu_apps.framework import in_parallel
 from ryu_apps.openflow.installer import Installer
@@ -131,13 +130,8 @@ class Changeover:
         needed, failures = self._needed(), {}
 
         def copy(move: Move) -> None:
-            source, target = move
-            try:
-                self._fleet.copy_state(source, target)
-            except SluiceError as error:
-                failures[target] = Reason(
-                    "compute", f"the state of {source.name} did not reach {target.server}: {error}"
-                )
+            if why := self._fleet.copy_state(*move):
+                failures[move[1]] = Reason("compute", why)
 
         # A source that has died has no state left to save.
         due = [move for move in moved if move[1] in needed and self._fleet.pid(move[0])]
