@@ -5,6 +5,7 @@ from collections import Counter
 from flowrules import numbering
 from flowrules.rules import ANY_PORT, Flow, Group, spell
 from netmodel.api import InstancesView, TablesView, TopologyView
+from netmodel.placement import Instance
 from netmodel.units import to_mbps
 from ryu_apps.admission.deployer import Deployer
 from ryu_apps.openflow.tables import (
@@ -84,13 +85,22 @@ def topology_view(deployer: Deployer) -> TopologyView:
 def instances_view(deployer: Deployer) -> InstancesView:
     """The instances that are booked, with counters read from their servers."""
     counters, ledger = deployer.fleet.counters(), deployer.ledger
+
+    def carries(instance: Instance) -> bool:
+        records = map(deployer.registry.admitted.get, ledger.instances[instance])
+        # The ledger is ahead of the record while a request is being installed.
+        placements = [r.placement for r in records if r and r.placement] or [
+            ledger.placements[request_id] for request_id in ledger.instances[instance]
+        ]
+        return any(instance in placement.route.instances for placement in placements)
+
     return {
         "instances": [
             {
                 "id": instance.name,
                 "function": instance.function,
                 "server": instance.server,
-                "role": "primary",
+                "role": "primary" if carries(instance) else "standby",
                 "requests": list(ledger.instances[instance]),
                 "pid": deployer.fleet.pid(instance),
                 "mhz": instance.mhz,

@@ -5,6 +5,7 @@ import json
 import os
 import socket
 import ssl
+from contextlib import suppress
 from typing import TypeVar
 from urllib.parse import urlsplit
 
@@ -18,7 +19,9 @@ T = TypeVar("T")
 TOKEN_VARIABLE = "SLUICE_AGENT_TOKEN"
 
 #: An agent answers even a long poll within a second.
-_STATUS_TIMEOUT_S = 5
+_POLL_TIMEOUT_S = 1.5
+_SECOND_CHANCE_S = 0.6
+_COUNTERS_TIMEOUT_S = 5
 _CHANGE_TIMEOUT_S = 30
 _STATUS, _INSTANCE = TypeAdapter(AgentStatus), TypeAdapter(InstanceStatus)
 
@@ -37,6 +40,7 @@ class Agent:
         self._path = url.removeprefix("unix:") if url.startswith("unix:/") else None
         self._host, self._port, self._prefix = "localhost", None, ""
         self._tls = None
+        self._calls: set[http.client.HTTPConnection] = set()
         if self._path:
             return
         parts = urlsplit(url)
@@ -54,8 +58,22 @@ class Agent:
 
     def status(self, after: int | None = None, counters: bool = False) -> AgentStatus:
         """What runs on the server. With `after`, waits up to a second for another revision."""
-        query = "?counters=1" if counters else "" if after is None else f"?after={after}"
-        return self._read(_STATUS, self._call("GET", f"/instances{query}", _STATUS_TIMEOUT_S))
+        if counters:
+            answer = self._call("GET", "/instances?counters=1", _COUNTERS_TIMEOUT_S)
+            return self._read(_STATUS, answer)
+        query = "" if after is None else f"?after={after}"
+        try:
+            answer = self._call("GET", f"/instances{query}", _POLL_TIMEOUT_S)
+        except AgentError:  # it may be the controller that stalled
+            answer = self._call("GET", "/instances", _SECOND_CHANCE_S)
+        return self._read(_STATUS, answer)
+
+    def hang_up(self) -> None:
+        """Fail the calls under way, so that nothing goes on waiting for an agent that hangs."""
+        for connection in self._calls:
+            if connection.sock:
+                with suppress(OSError):
+                    connection.sock.shutdown(socket.SHUT_RDWR)
 
     def start(self, number: int, function: str) -> InstanceStatus:
         """Start an instance, and wait until it forwards."""
@@ -89,6 +107,7 @@ class Agent:
             if self._tls
             else http.client.HTTPConnection(self._host, self._port, timeout=timeout_s)
         )
+        self._calls.add(connection)
         try:
             if self._path:
                 connection.sock = socket.socket(socket.AF_UNIX)
@@ -100,6 +119,7 @@ class Agent:
         except (OSError, UnicodeError, http.client.HTTPException) as error:
             raise AgentError(f"no agent answers at {self.url} ({error})") from None
         finally:
+            self._calls.remove(connection)
             connection.close()
         if response.status >= 300 and (method, response.status) != ("DELETE", 404):
             raise AgentError(_complaint(raw) or f"{self.url} answered with {response.status}")

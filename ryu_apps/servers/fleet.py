@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from algorithms.ledger import Ledger
 from netmodel.agents import AgentStatus, InstanceStatus
@@ -21,14 +21,6 @@ log = logging.getLogger(__name__)
 
 _RETRY_S = 0.25
 _CALLS_PER_AGENT = 4
-
-
-class Loss(NamedTuple):
-    """Booked instances that have died; if `server_down`, with the server that they were on."""
-
-    server: str
-    instances: list[Instance]
-    server_down: bool
 
 
 def declared_agents(network: Network) -> dict[str, Agent]:
@@ -55,7 +47,6 @@ class _Site:
     lock: Any = field(default_factory=Lock)
     #: Whether `running` is what the agent said at that revision.
     agreed: bool = False
-    up: bool = False
     complaint: str = ""
 
     def answering(self) -> Agent:
@@ -68,20 +59,19 @@ class Fleet:
     """Watches each agent by long polls, and tells the topology which servers are up.
 
     An instance must be booked before it is started, since whatever is not booked gets stopped.
-    Each listener is called with each `Loss` in a green thread of its own, so it may wait.
+    The listeners are called when a booked instance has died, and must not wait.
     """
 
     def __init__(self, ledger: Ledger, switches: Switches) -> None:
         self.ledger = ledger
         self.switches = switches
         self.topology = switches.topology
-        self.listeners: list[Callable[[Loss], object]] = []
+        self.listeners: list[Callable[[], object]] = []
         agents = declared_agents(self.topology.declared)
         self._sites = {
             server.name: _Site(server, index, agents.get(server.name))
             for index, server in enumerate(self.topology.declared.servers)
         }
-        self.topology.listeners.append(self._notice_servers)
         for site in self._sites.values():
             every(0, partial(self._watch, site))
 
@@ -89,6 +79,10 @@ class Fleet:
         """The instance's process on its server, if it is known to run."""
         status = self._sites[instance.server].running.get(instance.number)
         return status["pid"] if status else None
+
+    def is_up(self, server: str) -> bool:
+        """Whether a server's agent answers, and its link is up."""
+        return self.topology.server_is_up(self._sites[server].server)
 
     def counters(self) -> dict[tuple[str, int], dict[str, int]]:
         """Fresh counters by server and instance number, from each agent that answers."""
@@ -116,9 +110,8 @@ class Fleet:
         def start_one(instance: Instance) -> None:
             site = self._sites[instance.server]
             try:
-                if site.agent is None or site.revision is None:
-                    raise AgentError("its agent does not answer")
-                site.running[instance.number] = site.agent.start(instance.number, instance.function)
+                status = site.answering().start(instance.number, instance.function)
+                site.running[instance.number] = status
             except AgentError as error:
                 failures[instance] = (
                     f"{instance.function} did not start on {instance.server}: {error}"
@@ -131,14 +124,10 @@ class Fleet:
         in_parallel(start_on, list(by_server))
         return failures
 
-    def copy_state(self, source: Instance, target: Instance) -> str | None:
-        """Give `target` the connections of `source`. Returns why that failed, if it did."""
-        try:
-            state = self._sites[source.server].answering().read_state(source.number)
-            self._sites[target.server].answering().merge_state(target.number, state)
-        except AgentError as error:
-            return f"the state of {source.name} did not reach {target.server}: {error}"
-        return None
+    def copy_state(self, source: Instance, target: Instance) -> None:
+        """Give `target` the connections of `source`, or raise `AgentError`."""
+        state = self._sites[source.server].answering().read_state(source.number)
+        self._sites[target.server].answering().merge_state(target.number, state)
 
     def prune(self) -> None:
         """Stop whatever the ledger does not hold. A silent agent is told when it comes back."""
@@ -177,10 +166,13 @@ class Fleet:
         except SluiceError as error:
             if site.complaint != str(error):
                 site.complaint = str(error)
-                level = logging.WARNING if site.up or site.server.agent else logging.INFO
+                expected_up = site.revision is not None or site.server.agent
+                level = logging.WARNING if expected_up else logging.INFO
                 log.log(level, "server %s is down: %s", name, error)
             site.revision = None
             site.running.clear()
+            if site.agent:
+                site.agent.hang_up()
             self.topology.set_server(name, None)
             sleep(_RETRY_S)
 
@@ -197,7 +189,8 @@ class Fleet:
         site.agreed = site.running.keys() == reported.keys()
         if gone and (dead := [i for i in self._booked(site) if i.number in gone]):
             log.warning("%s died on %s", ", ".join(i.name for i in dead), site.server.name)
-            self._tell(Loss(site.server.name, dead, server_down=False))
+            for listener in self.listeners:
+                listener()
         if site.revision is None:
             # An earlier controller's instances have numbers that this one will give out again.
             self._prune(site)
@@ -207,13 +200,3 @@ class Fleet:
             spawn(self._prune, site)
         site.revision = status["revision"]
         self.topology.set_server(site.server.name, port)
-
-    def _notice_servers(self) -> None:
-        for name, site in self._sites.items():
-            was_up, site.up = site.up, self.topology.server_is_up(site.server)
-            if was_up and not site.up:
-                self._tell(Loss(name, self._booked(site), server_down=True))
-
-    def _tell(self, loss: Loss) -> None:
-        for listener in self.listeners:
-            spawn(listener, loss)
