@@ -37,6 +37,31 @@ def check_plan(network, demands, outcomes, simple=False, one_server=True):
     return used
 
 
+def check_migration(network, running, held, migration):
+    """Assert that a migration takes every user along, and that both routes of each fit at once.
+
+    `held` maps the ids of the `running` demands to placements. Returns those after the migration.
+    """
+    old, new = migration.old, migration.new
+    assert new == old._replace(server=new.server, switch=new.switch) != old
+    assert set(migration.placements) == {r for r, p in held.items() if old in p.route.instances}
+    after = held | migration.placements
+    used = check_plan(network, running, after, one_server=False)
+    used["server", old.server] += old.mhz
+    for request_id, placement in migration.placements.items():
+        was, now = held[request_id].route, placement.route
+        assert now.instances == tuple(new if i == old else i for i in was.instances)
+        before, later = _usage(network, was), _usage(network, now)
+        # One route carries at a time, but both are installed, with one entry where they begin alike.
+        for resource, amount in before.items():
+            used[resource] += amount if resource[0] == "table" else max(0, amount - later[resource])
+        for leg in was.legs:
+            used["table", leg.origin.switch] -= leg.origin != old
+    limits = capacities(network)
+    assert all(amount <= limits[resource] for resource, amount in used.items())
+    return after
+
+
 def capacities(network):
     """Each resource's limit, under the names that `check_plan` returns."""
     limits = {("table", switch.name): switch.tcam for switch in network.switches}
