@@ -124,10 +124,14 @@ class Fleet:
         in_parallel(start_on, list(by_server))
         return failures
 
-    def copy_state(self, source: Instance, target: Instance) -> None:
-        """Give `target` the connections of `source`, or raise `AgentError`."""
-        state = self._sites[source.server].answering().read_state(source.number)
-        self._sites[target.server].answering().merge_state(target.number, state)
+    def copy_state(self, source: Instance, target: Instance) -> str | None:
+        """Give `target` the connections of `source`. Returns why that failed, if it did."""
+        try:
+            state = self._sites[source.server].answering().read_state(source.number)
+            self._sites[target.server].answering().merge_state(target.number, state)
+        except AgentError as error:
+            return f"the state of {source.name} did not reach {target.server}: {error}"
+        return None
 
     def prune(self) -> None:
         """Stop whatever the ledger does not hold. A silent agent is told when it comes back."""
