@@ -5,7 +5,7 @@ from typing import Annotated, Any, NotRequired
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from netmodel.decision import Decision
+from netmodel.decision import Decision, ReasonView
 from netmodel.fields import Many, Model
 from netmodel.request import Request
 
@@ -18,6 +18,50 @@ class Batch(Model):
     requests: Annotated[Many[Request], Field(max_length=MAX_BATCH)]
 
 
+class PlacedView(TypedDict):
+    """An instance, and its server."""
+
+    id: str
+    function: str
+    server: str
+
+
+class MoveView(PlacedView):
+    """An instance that has left `server`."""
+
+    to: str
+
+
+class StuckView(PlacedView):
+    """An instance that could not leave `server`."""
+
+    reason: ReasonView
+
+
+class DrainView(TypedDict):
+    """What became of a drained server's instances."""
+
+    server: str
+    moved: list[MoveView]
+    stuck: list[StuckView]
+
+
+class CostsView(TypedDict):
+    """A slot's costs: of every shared instance that runs, of the launches, of the migrations."""
+
+    service: float
+    setup: float
+    migration: float
+
+
+class ScalingView(TypedDict):
+    """What one call did to the shared instances."""
+
+    launches: list[PlacedView]
+    migrations: list[MoveView]
+    costs: CostsView
+
+
 class RequestView(Decision):
     """A decision, with the request that it answers."""
 
@@ -26,6 +70,7 @@ class RequestView(Decision):
     expires_at: NotRequired[float]
     dry_run: NotRequired[bool]
     pending_switches: NotRequired[list[str]]
+    scaling: NotRequired[ScalingView]
 
 
 class BatchView(TypedDict):
@@ -37,6 +82,7 @@ class BatchView(TypedDict):
     decisions: list[RequestView]
     bound: NotRequired[float]
     proven: NotRequired[bool]
+    scaling: NotRequired[ScalingView]
 
 
 class RequestPage(TypedDict):
@@ -86,12 +132,13 @@ class HostView(TypedDict):
 
 
 class ServerView(TypedDict):
-    """A declared server. `port` is null until it is known."""
+    """A declared server. `port` is null until it is known. A drain leaves it `closed`."""
 
     name: str
     switch: str
     port: int | None
     up: bool
+    closed: bool
     mhz: int
     booked_mhz: int
     instances: int

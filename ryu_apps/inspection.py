@@ -73,6 +73,7 @@ def topology_view(deployer: Deployer) -> TopologyView:
                 "switch": server.switch,
                 "port": topology.wiring.servers.get(server.name),
                 "up": topology.server_is_up(server),
+                "closed": server.name in deployer.ledger.closed,
                 "mhz": server.mhz,
                 "booked_mhz": usage("server", server.name)[0],
                 "instances": instances[server.name],

@@ -8,6 +8,7 @@ from urllib.parse import quote, urlencode, urlsplit
 
 from netmodel.api import (
     BatchView,
+    DrainView,
     HealthView,
     InstanceView,
     RequestPage,
@@ -105,6 +106,15 @@ class Client:
         """The instances of functions, with their counters."""
         return list(self._call("GET", "/v1/instances")["instances"])
 
+    def drain(self, server: str) -> DrainView:
+        """Close a server to new instances, and move those that it has."""
+        drained: DrainView = self._call("POST", _drain_path(server))
+        return drained
+
+    def reopen(self, server: str) -> None:
+        """Let a drained server take instances again."""
+        self._call("DELETE", _drain_path(server))
+
     def flows(self, switch: str) -> TablesView:
         """The flows, groups and meters of a switch."""
         tables: TablesView = self._call("GET", f"/v1/switches/{quote(switch, safe='')}/flows")
@@ -148,6 +158,10 @@ class Client:
 
 def _request_path(request_id: str) -> str:
     return f"/v1/requests/{quote(request_id, safe='')}"
+
+
+def _drain_path(server: str) -> str:
+    return f"/v1/servers/{quote(server, safe='')}/drain"
 
 
 def _plain(request: RequestLike) -> Mapping[str, Any]:

@@ -10,6 +10,7 @@ from netmodel.decision import Reason
 from netmodel.placement import Instance, Placement
 from ryu_apps.framework import in_parallel
 from ryu_apps.openflow.installer import Installer
+from ryu_apps.servers.agent import AgentError
 from ryu_apps.servers.fleet import Fleet
 
 log = logging.getLogger(__name__)
@@ -127,11 +128,17 @@ class Changeover:
 
     def _copy(self, moved: Sequence[Move]) -> dict[Instance, Reason]:
         """Returns why each target that is still wanted did not get its state."""
-        needed, failures = self._needed(), {}
+        needed = self._needed()
+        failures: dict[Instance, Reason] = {}
 
         def copy(move: Move) -> None:
-            if why := self._fleet.copy_state(*move):
-                failures[move[1]] = Reason("compute", why)
+            source, target = move
+            try:
+                self._fleet.copy_state(source, target)
+            except AgentError as error:
+                failures[target] = Reason(
+                    "compute", f"the state of {source.name} did not reach {target.server}: {error}"
+                )
 
         # A source that has died has no state left to save.
         due = [move for move in moved if move[1] in needed and self._fleet.pid(move[0])]

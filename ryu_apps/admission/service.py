@@ -43,6 +43,11 @@ class Admission:
             record = self.registry.admitted.get(request_id)
             return self.deployer.remove([record]) if record else []
 
+    def reopen(self, server: str) -> None:
+        """Let a drained server take instances again. Nothing moves back."""
+        with self.deployer.changing():
+            self.deployer.ledger.closed -= {server}
+
     def _expire(self) -> None:
         if self.registry.expired(time.time()):
             with self.deployer.changing():

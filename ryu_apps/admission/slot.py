@@ -5,8 +5,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from algorithms.batch import Plan
+from algorithms.batch import Migration, Plan
 from algorithms.engine import families, solve
+from algorithms.scaling.costs import SlotCosts, account, numbers
 from flowrules.circuit import Circuit
 from flowrules.traffic import Claims, Traffic
 from netmodel.decision import Outcome, Reason
@@ -14,6 +15,7 @@ from netmodel.demand import Demand
 from netmodel.request import Request
 from ryu_apps.admission.deployer import Deployer
 from ryu_apps.admission.intake import Intake
+from ryu_apps.admission.migrations import migrate, rehearse, solve_in_place
 from ryu_apps.admission.records import Record
 from ryu_apps.framework import off_hub, sleep
 
@@ -21,6 +23,8 @@ log = logging.getLogger(__name__)
 
 #: A long batch gives the hub a turn this often.
 _DECISIONS_PER_TURN = 200
+#: The replica policies that refuse input outside their special case.
+_SPECIAL_CASES = ("pairs", "uniform")
 
 
 class Answer(NamedTuple):
@@ -31,10 +35,14 @@ class Answer(NamedTuple):
 
 
 class Decided(NamedTuple):
-    """An answer for each request, in order, and each plan that a solver made on the way."""
+    """An answer for each request, in order, and each plan that a solver made on the way.
+
+    A slot with shared chains has `costs`.
+    """
 
     answers: list[Answer]
     plans: list[Plan]
+    costs: SlotCosts | None
 
 
 class Slot:
@@ -57,11 +65,16 @@ class Slot:
         self._claims: dict[str, list[Traffic]] = {}
         self._answers: dict[str, Answer] = {}
         self._plans: list[Plan] = []
+        self._migrations: list[Migration] = []
+        self._launched: set[int] = set()
+        #: What a dry run's plan would cost.
+        self._foreseen: SlotCosts | None = None
         #: Decided, but neither installed nor recorded yet.
         self._fresh: list[Record] = []
 
     def decide(self) -> Decided:
         """Decide every request, and install those admitted."""
+        self._check_special_case()
         waiting = self._demands
         while waiting:
             with self._deployer.changing():
@@ -70,7 +83,25 @@ class Slot:
             for family in families(chains):
                 self._decide_together(family)
             waiting = [demand for demand in waiting if demand.id not in self._answers]
-        return Decided([self._answers[demand.id] for demand in self._demands], self._plans)
+        return Decided(
+            [self._answers[demand.id] for demand in self._demands], self._plans, self._costs()
+        )
+
+    def _check_special_case(self) -> None:
+        """Let a policy raise its `InputError` now, before any part of the batch is carried out."""
+        if len(self._demands) > 1 and self._engine.settings.replica_policy in _SPECIAL_CASES:
+            with self._deployer.changing():
+                admitted = self._registry.admitted
+                demands = [d for d in self._demands if d.replicated and d.id not in admitted]
+                problem = self._engine.problem(demands)
+            if demands:
+                off_hub(solve, problem)
+
+    def _costs(self) -> SlotCosts | None:
+        if not any(demand.shared and demand.chain for demand in self._demands):
+            return None
+        ledger = self._engine.ledger
+        return self._foreseen or account(ledger, numbers(ledger) - self._launched, self._migrations)
 
     def _decide_plain(self, demands: Sequence[Demand]) -> list[Demand]:
         """Returns the chains whose turn has come."""
@@ -90,18 +121,41 @@ class Slot:
         return chains
 
     def _decide_together(self, demands: list[Demand]) -> None:
+        ledger = self._engine.ledger
         with self._deployer.changing():
-            problem = self._engine.problem(demands)
+            problem, seen = self._engine.problem(demands), dict(ledger.placements)
         plan = off_hub(solve, problem)
         with self._deployer.changing():
-            if stale := self._book(demands, plan):
+            if self._dry_run:
+                if demands[0].shared and (trial := rehearse(ledger, plan, seen)):
+                    self._foreseen = account(trial, numbers(ledger), plan.migrations)
+                self._book(demands, plan)
+                return
+            # Nothing is moved for the sake of a plan that holds only in part.
+            stale = list(filter(self._screen, demands)) if plan.migrations else demands
+            if not plan.migrations or (stale == demands and rehearse(ledger, plan, seen)):
+                stale = self._follow(demands, plan)
+            self._carry_out()
+            if stale:
                 log.info("solving again for %d requests whose plan went stale", len(stale))
                 # Nothing can change under this plan, because the turn is kept.
-                stale = self._book(stale, off_hub(solve, self._engine.problem(stale)))
+                stale = self._follow(stale, off_hub(solve, self._engine.problem(stale)))
                 assert not stale, "a plan does not fit the ledger that it was made on"
 
+    def _follow(self, demands: Sequence[Demand], plan: Plan) -> list[Demand]:
+        """Make a plan's migrations and `_book` it; or, if one fails, a plan that needs none."""
+        for migration in plan.migrations:
+            if why := migrate(self._deployer, migration):
+                plan = off_hub(solve_in_place, self._engine.problem(demands), plan, why)
+                break
+            self._migrations.append(migration)
+        before = numbers(self._engine.ledger)
+        stale = self._book(demands, plan)
+        self._launched |= numbers(self._engine.ledger) - before
+        return stale
+
     def _book(self, demands: Sequence[Demand], plan: Plan) -> list[Demand]:
-        """Carry a plan out. Returns the demands for which it no longer holds."""
+        """Carry a plan's outcomes out. Returns the demands for which it no longer holds."""
         self._plans.append(plan)
         book: Callable[[Demand, Outcome], Outcome | None] = (
             (lambda _, outcome: outcome) if self._dry_run else self._engine.book

@@ -1,6 +1,6 @@
 """The operations of the REST API."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated
 from urllib.parse import quote as url_quote
 
@@ -12,9 +12,12 @@ from netmodel.decision import State
 from netmodel.errors import InputError, Problem, quote, unknown
 from netmodel.request import Request
 from ryu_apps import inspection
+from ryu_apps.admission.drain import Drain
 from ryu_apps.admission.records import Record
 from ryu_apps.admission.service import Admission
+from ryu_apps.admission.slot import Decided
 from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
+from ryu_apps.rest.views import drain_view, scaling_view
 from ryu_apps.tracing import trace_view
 
 
@@ -63,19 +66,30 @@ class Api:
             Route("GET", "/v1/requests/{id}/trace", self.trace),
             Route("GET", "/v1/topology", self.topology),
             Route("GET", "/v1/instances", self.instances),
+            Route("POST", "/v1/servers/{name}/drain", self.drain),
+            Route("DELETE", "/v1/servers/{name}/drain", self.reopen),
             Route("GET", "/v1/switches/{name}/flows", self.flows),
             Route("GET", "/healthz", self.healthz),
         ]
 
+    def _decide(self, requests: Sequence[Request], dry_run: bool, batch: bool) -> Decided:
+        def locate(problem: Problem) -> Problem:
+            where = problem.location
+            if where and isinstance(where[0], int):  # a request's index, and not a setting
+                where = ("requests", *where) if batch else where[1:]
+            return Problem(where, problem.message)
+
+        try:
+            return self.admission.submit(requests, dry_run)
+        except InputError as error:
+            raise InputError(*map(locate, error.problems)) from None
+
     def submit(self, call: Call) -> Response:
         """Admit or reject a request. The reply comes once every switch has confirmed."""
-        try:
-            ((record, repeated),) = self.admission.submit([call.body], call.query.dry_run).answers
-        except InputError as error:  # located by its index in a batch of one
-            raise InputError(
-                *(Problem(p.location[1:], p.message) for p in error.problems)
-            ) from None
+        ((record, repeated),), _, costs = self._decide([call.body], call.query.dry_run, batch=False)
         view = record.view()
+        if costs:
+            view["scaling"] = scaling_view(costs)
         if call.query.dry_run:
             view["dry_run"] = True
         if record.state == "rejected":
@@ -86,11 +100,10 @@ class Api:
 
     def submit_batch(self, call: Call) -> Response:
         """Decide requests together, as one time slot."""
-        try:
-            answers, plans = self.admission.submit(call.body.requests)
-        except InputError as error:
-            raise error.within("requests") from None
+        answers, plans, costs = self._decide(call.body.requests, dry_run=False, batch=True)
         view: BatchView = {"decisions": [answer.record.view() for answer in answers]}
+        if costs:
+            view["scaling"] = scaling_view(costs)
         if len(plans) == 1:  # with more, no one plan's figures speak for the batch
             if plans[0].bound is not None:
                 view["bound"] = plans[0].bound
@@ -140,6 +153,22 @@ class Api:
     def instances(self, call: Call) -> Response:
         """List the instances of functions, with counters read from their servers."""
         return reply(inspection.instances_view(self.deployer))
+
+    def _server(self, call: Call) -> str:
+        name, known = call.path["name"], [s.name for s in self.deployer.topology.declared.servers]
+        if name not in known:
+            raise HttpError(404, unknown("server", name, known))
+        return name
+
+    def drain(self, call: Call) -> Response:
+        """Close a server to new instances, and move those that it has."""
+        name = self._server(call)
+        return reply(drain_view(name, Drain(self.deployer, name).run()))
+
+    def reopen(self, call: Call) -> Response:
+        """Let a drained server take instances again."""
+        self.admission.reopen(self._server(call))
+        return Response(status=204)
 
     def flows(self, call: Call) -> Response:
         """Read a switch's flows, groups, meters and counters."""

@@ -1,7 +1,7 @@
 """API answers as tables for a terminal. Cells are plain text, never markup."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from rich import box
@@ -11,8 +11,11 @@ from rich.text import Text
 
 from netmodel.api import (
     BatchView,
+    DrainView,
     InstanceView,
+    MoveView,
     RequestView,
+    ScalingView,
     TablesView,
     TopologyView,
     TraceView,
@@ -73,8 +76,32 @@ def _outcome(view: RequestView) -> str:
 
 
 def _chain_text(view: RequestView) -> str:
+    if "reliability" in view:
+        primary, *standbys = view["servers"]
+        spare = f", standing by on {', '.join(standbys)}" if standbys else ""
+        return f"{' > '.join(view['request']['chain'])} on {primary}{spare}"
     visits = zip(view["request"].get("chain", ()), view.get("servers", ()), strict=False)
     return " > ".join(f"{function} on {server}" for function, server in visits)
+
+
+def _move_text(move: MoveView) -> str:
+    return f"{move['id']} from {move['server']} to {move['to']}"
+
+
+def _scaling_details(scaling: ScalingView | None) -> dict[str, str]:
+    if scaling is None:
+        return {}
+    return {
+        "launches": ", ".join(f"{i['id']} on {i['server']}" for i in scaling["launches"]),
+        "migrations": ", ".join(map(_move_text, scaling["migrations"])),
+        "costs": ", ".join(f"{kind} {_cell(cost)}" for kind, cost in scaling["costs"].items()),
+    }
+
+
+def _print_details(details: Mapping[str, str | None]) -> None:
+    for label, text in details.items():
+        if text:
+            print(f"  {label:<12}{text}")
 
 
 def print_decision(view: RequestView) -> None:
@@ -87,13 +114,12 @@ def print_decision(view: RequestView) -> None:
         "reason" if "reason" in view else "route": _outcome(view),
         "back": route_text(view["reverse_links"]) if "reverse_links" in view else "",
         "chain": _chain_text(view),
+        "reliability": _cell(view["reliability"]) if "reliability" in view else "",
         "group": view.get("group"),
         "delay": f"{view['delay_ms']:g} ms" if "delay_ms" in view else "",
         "entries": ", ".join(f"{switch} {n}" for switch, n in view.get("entries", {}).items()),
     }
-    for label, text in details.items():
-        if text:
-            print(f"  {label:<12}{text}")
+    _print_details(details | _scaling_details(view.get("scaling")))
 
 
 def print_requests(views: Iterable[RequestView]) -> None:
@@ -121,9 +147,20 @@ def print_batch(batch: BatchView) -> None:
     decisions = batch["decisions"]
     print_requests(decisions)
     print(f"Admitted {sum(d['state'] == 'active' for d in decisions)} of {len(decisions)}.")
+    _print_details(_scaling_details(batch.get("scaling")))
     if "bound" in batch:
         proof = ", and its plan is proven optimal" if batch.get("proven") else ""
         print(f"The solver's bound for the chains is {batch['bound']:.6g}{proof}.")
+
+
+def print_drain(drained: DrainView) -> None:
+    """Print what left a server, and what could not."""
+    for move in drained["moved"]:
+        print(f"Moved {_move_text(move)}.")
+    for stuck in drained["stuck"]:
+        print(f"{stuck['id']} stays: {stuck['reason']['message']}")
+    left = f"still runs {len(drained['stuck'])}" if drained["stuck"] else "is empty"
+    print(f"{drained['server']} is closed to new instances, and {left}.")
 
 
 def print_instances(views: Iterable[InstanceView]) -> None:
@@ -193,7 +230,7 @@ def print_topology(topology: TopologyView) -> None:
                 s["name"],
                 s["switch"],
                 s["port"],
-                state(s["up"]),
+                state(s["up"]) + ", closed" * s["closed"],
                 s["mhz"],
                 s["booked_mhz"],
                 s["instances"],

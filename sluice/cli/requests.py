@@ -44,6 +44,15 @@ def add(
         list[str] | None,
         typer.Option(metavar="NAME,...", help="Functions to pass through, in order."),
     ] = None,
+    sharing: Annotated[
+        str | None, typer.Option(help="dedicated, or shared with other requests.")
+    ] = None,
+    reliability: Annotated[
+        float | None, typer.Option(help="Replicate the chain until it is this reliable.")
+    ] = None,
+    replicas: Annotated[
+        int | None, typer.Option(help="Run the chain on this many servers.")
+    ] = None,
     payment: Annotated[float | None, typer.Option(help="What the request is worth.")] = None,
     file: Annotated[
         Path | None,
@@ -65,6 +74,9 @@ def add(
         "max_delay_ms": max_delay_ms,
         "duration_s": duration_s,
         "chain": [name.strip() for names in chain or () for name in names.split(",")] or None,
+        "sharing": sharing,
+        "reliability": reliability,
+        "replicas": replicas,
         "payment": payment,
     }
     given = {name: value for name, value in fields.items() if value is not None}
