@@ -16,6 +16,7 @@ from ryu_apps.discovery.links import LinkDiscovery
 from ryu_apps.discovery.topology import Topology
 from ryu_apps.openflow.installer import Installer
 from ryu_apps.openflow.switches import Switches
+from ryu_apps.recovery.service import start_recovery
 from ryu_apps.rest.api import Api
 from ryu_apps.rest.http import Application
 from ryu_apps.servers.fleet import Fleet
@@ -63,6 +64,7 @@ class Controller:
             HostDiscovery, switches, self.deployer.registry.takes_replies_to
         )
         api = Api(Admission(self.deployer, hosts), self.health)
+        start_recovery(self.deployer)
         framework.serve_openflow(self._openflow)
         framework.serve_http(self._http, Application(api.routes()))
         gc.freeze()  # the libraries' objects live for ever, and would slow every full collection

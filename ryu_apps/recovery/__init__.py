@@ -1,0 +1,1 @@
+"""Keeps admitted requests working, by comparing what is booked with what is up."""
