@@ -12,19 +12,25 @@ from typing import NamedTuple
 
 from algorithms.batch import Problem
 from algorithms.compiled import Floats
+from algorithms.ledger import Ledger
 from algorithms.milp import Program
-from algorithms.routing.legs import unrouted_legs
 from algorithms.scaling.migration import _cost as migration_cost
-from algorithms.scaling.reach import END, Hops, Reach, budget_us
+from algorithms.scaling.reach import Reach
+from algorithms.scaling.rows import (
+    ALL_SERVERS,
+    Stage,
+    Sum,
+    Turn,
+    keep_in_time,
+    limit,
+    loads,
+    unavoidable,
+)
 from netmodel.demand import Demand
 from netmodel.functions import Function
 from netmodel.network import Server
-from netmodel.placement import Instance, Placement, Resource, Route
+from netmodel.placement import Instance, Placement, Resource
 from netmodel.units import to_kbps
-
-Sum = list[tuple[int, float]]
-#: By switch, the variables of which one is 1 if a function of a chain runs there.
-Stage = dict[str, list[int]]
 
 
 class Choice(NamedTuple):
@@ -59,6 +65,7 @@ class Formulation:
         #: Whether each instance that may be exists, and the kbit/s that it has free if so.
         self._exists: dict[Instance, int] = {}
         self._free: dict[Instance, float] = {}
+        self._largest_move = _largest_move(ledger)
         #: Each running instance's possible places, its present one included.
         self._places = {i: self._place(i, problem.running) for i in ledger.instances if i.shared}
         self._admit = {d.id: program.variable(gain=at_least is None) for d in problem.demands}
@@ -67,22 +74,22 @@ class Formulation:
         }
         self._pools: dict[tuple[str, str], list[Instance]] = {}
         self._jobs: dict[str, list[_Job]] = defaultdict(list)
-        self._turns: list[tuple[int, list[int], list[int]]] = []
+        self._turns: list[Turn] = []
+        self._totals: dict[int, list[int]] = {}
+        self._waves: dict[Instance, list[int]] = {}
         self._always = program.variable(lower=1)
         for demand in problem.running.values():
             self._protect(demand)
         self._assign(problem.demands)
-        self._limit()
+        limit(program, ledger, self._charges, filter(self._may_move, ledger.placements.values()))
         if at_least is not None:
             program.row(dict.fromkeys(self._admit.values(), 1), lower=at_least)
 
     def _place(self, old: Instance, running: Mapping[str, Demand]) -> list[Instance]:
         ledger, places = self._ledger, [old]
         function = ledger.network.catalogue.get(old.function)
-        # No migration adds to what the open servers have free between them.
-        room = sum(max(0, ledger.free_mhz(server.name)) for server in self._open)
         known = all(user in running for user in ledger.instances[old])
-        if function and function.movable and known and old.mhz <= room:
+        if function and function.movable and known and old.mhz <= self._largest_move:
             others = (server for server in self._open if server.name != old.server)
             places += [old._replace(server=s.name, switch=s.switch) for s in others]
         for new in places:
@@ -104,7 +111,7 @@ class Formulation:
         # A failure may have left it beyond its bound, and then it must not make the program void.
         if all(self._reach.hops(demand, [[instance.switch] for instance in instances])):
             stages = [_stage((p, self._exists[p]) for p in self._places[i]) for i in instances]
-            self._keep_in_time(demand, stages, self._always)
+            self._turns += keep_in_time(self.program, self._reach, demand, stages, self._always)
 
     def _may_move(self, held: Placement) -> bool:
         return any(len(self._places.get(instance, ())) > 1 for instance in held.route.instances)
@@ -122,7 +129,7 @@ class Formulation:
                 for f in demand.chain
             ]
             hops = self._reach.hops(demand, switches)
-            for stage, kbps in enumerate(_loads(demand)):
+            for stage, kbps in enumerate(loads(demand)):
                 job = _Job(kbps, demand.id, stage)
                 allowed[job] = {b for _, b in hops[stage]}
                 self._jobs[demand.chain[stage].name].append(job)
@@ -133,13 +140,15 @@ class Formulation:
                 self._serve(instance, [job for job in jobs if instance.switch in allowed[job]])
             for server in self._open:
                 self._launch(function, server, [j for j in jobs if server.switch in allowed[j]])
+            self._count(function)
         for demand in demands:
             admit = self._admit[demand.id]
             for uses in self._uses[demand.id]:
                 self.program.row([(admit, -1), *((v, 1) for v in uses.values())], 0, 0)
             stages = [_stage(uses.items()) for uses in self._uses[demand.id]]
-            self._keep_in_time(demand, stages, admit)
-            self._charge(demand, stages, admit)
+            self._turns += keep_in_time(self.program, self._reach, demand, stages, admit)
+            for resource, terms in unavoidable(demand, stages, admit):
+                self._charges[resource] += terms
 
     def _launch(self, function: Function, server: Server, jobs: list[_Job]) -> None:
         """Offer new instances. They are alike, so they are ordered by their largest jobs."""
@@ -168,6 +177,20 @@ class Formulation:
         for first, second in pairwise(pool):
             self.program.row({self._exists[second]: 1, self._exists[first]: -1}, upper=0)
 
+    def _count(self, function: Function) -> None:
+        """Total a function's launches. These rows are implied, but the solver can round them."""
+        pools = (self._pools[function.name, server.name] for server in self._open)
+        if not (drafts := [draft for pool in pools for draft in pool]):
+            return
+        total = self.program.variable(upper=len(drafts))
+        self._totals[total] = [self._exists[draft] for draft in drafts]
+        self.program.row([(total, -1), *((v, 1) for v in self._totals[total])], 0, 0)
+        self._charges[ALL_SERVERS].append((total, function.mhz))
+        spare = sum(self._free[old] for old in self._places if old.function == function.name)
+        if (each := drafts[0].max_kbps) and math.isfinite(spare):
+            jobs = [(self._admit[j.request], j.kbps / each) for j in self._jobs[function.name]]
+            self.program.row([*jobs, (total, -1)], upper=spare / each)
+
     def _serve(self, instance: Instance, jobs: Sequence[_Job]) -> None:
         exists, free, shares = self._exists[instance], self._free[instance], []
         for job in jobs:
@@ -178,64 +201,17 @@ class Formulation:
         if sum(share for _, share in shares) > 1:
             self.program.row([*shares, (exists, -1)], upper=0)
 
-    def _keep_in_time(self, demand: Demand, stages: Sequence[Stage], admit: int) -> None:
-        """Send `admit` along hops that join the stages, and add up their delays."""
-        hops: Hops = self._reach.hops(demand, stages)
-        sizes = [1, *map(len, stages), 1]
-        whole = [len(hop) for hop in hops] == [a * b for a, b in pairwise(sizes)]
-        if whole and sum(max(hop.values(), default=0) for hop in hops) <= budget_us(demand):
-            return
-        delay: Sum = []
-        ends = {END: [admit]}
-        for hop, (here, there) in zip(hops, pairwise([ends, *stages, ends]), strict=True):
-            taken = {pair: self.program.variable(integer=False) for pair in hop}
-            self._turns += [(v, here[a], there[b]) for (a, b), v in taken.items()]
-            delay += [(v, hop[pair]) for pair, v in taken.items()]
-            for side, stage in enumerate((here, there)):
-                for switch, variables in stage.items():
-                    flow = [(v, -1) for pair, v in taken.items() if pair[side] == switch]
-                    self.program.row([*flow, *((v, 1) for v in variables)], 0, 0)
-        if math.isfinite(budget := budget_us(demand)):
-            self.program.row([*delay, (admit, -budget)], upper=0)
-
-    def _charge(self, demand: Demand, stages: Sequence[Stage], admit: int) -> None:
-        """What any route takes: host links, ingress entries, and the links at either end."""
-        legs = unrouted_legs(demand, _stand_ins(demand))
-        for resource, amount in Placement((Route(tuple(legs), 0),)).footprint.items():
-            self._charges[resource].append((admit, amount))
-        for stage in stages:
-            for switch, variables in stage.items():
-                self._charges["table", switch] += [(v, 1) for v in variables]
-        source, rates = demand.source.switch, demand.rates
-        away: list[tuple[Resource, Stage, int]] = [(("out", source), stages[0], rates[0])]
-        for switch in dict.fromkeys(receiver.switch for receiver in demand.receivers):
-            away += [(("in", switch), stages[-1], rates[-1]), (("table", switch), stages[-1], 1)]
-        for resource, stage, amount in away:
-            local = stage.get(resource[1], [])
-            self._charges[resource] += [(admit, amount), *((v, -amount) for v in local)]
-
-    def _limit(self) -> None:
-        ledger = self._ledger
-        residual = ledger.residual.copy()
-        for held in ledger.placements.values():
-            if self._may_move(held):  # It would be routed afresh, perhaps elsewhere.
-                for slot, amount in ledger.charge(held.footprint).items():
-                    residual[slot] += amount * (ledger.resources[slot][0] in ("link", "table"))
-        room = {resource: max(0, residual.item(slot)) for resource, slot in ledger.slots.items()}
-        for tail, head in ledger.graph.arcs:
-            for cut in ("out", tail), ("in", head):
-                room[cut] = room.get(cut, 0) + room["link", tail, head]
-        for resource, terms in self._charges.items():
-            if sum(max(0, amount) for _, amount in terms) > room.get(resource, math.inf):
-                unit = math.gcd(*(int(amount) for _, amount in terms))
-                self.program.row([(v, n / unit) for v, n in terms], upper=room[resource] // unit)
+    @property
+    def migrates(self) -> bool:
+        """Whether any instance has a choice of servers."""
+        return any(len(places) > 1 for places in self._places.values())
 
     def order_migrations(self, waves: int) -> None:
         """Allow only migrations that fit in `waves`, each into what the earlier ones left free."""
         rows: dict[tuple[str, int], Sum] = defaultdict(list)
         for old, (_, *others) in self._places.items():
             for new in others:
-                when = [self.program.variable() for _ in range(waves)]
+                when = self._waves[new] = [self.program.variable() for _ in range(waves)]
                 self.program.row([(self._exists[new], -1), *((v, 1) for v in when)], 0, 0)
                 for wave in range(waves):
                     rows[new.server, wave] += [(v, old.mhz) for v in when[: wave + 1]]
@@ -268,8 +244,12 @@ class Formulation:
         if None in ones:
             return None
         ones.add(self._always)
+        for turn, new in enumerate(choice.moves.values()):
+            if when := self._waves.get(new):
+                ones.add(when[min(turn, len(when) - 1)])
         ones |= {v for v, a, b in self._turns if not (ones.isdisjoint(a) or ones.isdisjoint(b))}
-        return {v: 1.0 for v in ones if v is not None}
+        totals = {v: float(len(ones.intersection(parts))) for v, parts in self._totals.items()}
+        return {v: 1.0 for v in ones if v is not None} | totals
 
     def decode(self, values: Floats) -> Choice:
         """The choice that a solution stands for."""
@@ -287,6 +267,16 @@ class Formulation:
         return Choice(moves, chains)
 
 
+def _largest_move(ledger: Ledger) -> int:
+    """MHz that no migrating instance exceeds, whatever moves before it; -1 if none can be first."""
+    free = {server.name: max(0, ledger.free_mhz(server.name)) for server in ledger.open_servers()}
+    shared = (instance for instance in ledger.instances if instance.shared)
+    if any(i.mhz <= mhz and i.server != name for i in shared for name, mhz in free.items()):
+        # No migration adds to what the open servers have free between them.
+        return sum(free.values())
+    return -1
+
+
 def _stage(options: Iterable[tuple[Instance, int]]) -> Stage:
     stage: Stage = {}
     for instance, variable in options:
@@ -294,24 +284,13 @@ def _stage(options: Iterable[tuple[Instance, int]]) -> Stage:
     return stage
 
 
-def _stand_ins(demand: Demand) -> tuple[Instance, ...]:
-    return tuple(Instance(n, f.name, "", "", 0) for n, f in enumerate(demand.chain))
-
-
-def _loads(demand: Demand) -> list[int]:
-    """The kbit/s that each function takes. If one comes twice, replies may not add to that."""
-    instances = _stand_ins(demand)
-    loads = Route(tuple(unrouted_legs(demand, instances)), 0, instances=instances).loads()
-    return [
-        loads[instance] if demand.chain.count(function) == 1 else forward
-        for instance, function, forward in zip(instances, demand.chain, demand.rates, strict=False)
-    ]
-
-
 def _enough(sizes: Sequence[int], capacity: float) -> int:
     """How many instances hold all of `sizes` by first fit. No subset of them needs more."""
-    loads: list[int] = []
+    bins: list[int] = []
     for size in sizes:
-        fit = next((n for n, load in enumerate(loads) if load + size <= capacity), len(loads))
-        loads[fit : fit + 1] = [sum(loads[fit : fit + 1]) + size]
-    return len(loads)
+        fit = next((n for n, load in enumerate(bins) if load + size <= capacity), None)
+        if fit is None:
+            bins.append(size)
+        else:
+            bins[fit] += size
+    return len(bins)

@@ -17,12 +17,16 @@ from algorithms.scaling.migration import carry_out, plan_migration
 from netmodel.decision import Outcome, Reason
 from netmodel.placement import Instance, Placement
 
-#: The part of the time left that the search for more requests may take. Cost gets the rest.
+#: The parts of the time left that the searches for more requests may take, without migrations
+#: and then with them. Cost gets the rest.
+_STAYING_SHARE = 0.25
 _COUNT_SHARE = 0.75
+_UNORDERED_SHARE = 0.6
 #: The part of the time limit that is kept for routing the last answer.
 _RESERVE = 0.05
 #: How many answers that the ledger refuses are ruled out before a search gives up.
 _MOST_ROUNDS = 20
+#: How many migrations may wait in line, each for the room that the one before it leaves.
 _WAVES = 3
 #: Functions of requests, times servers. Beyond this, building the program overruns the limit.
 _MOST_CHOICES = 5_000
@@ -50,6 +54,10 @@ def optimal(problem: Problem) -> Plan:
     best = _assess(ledger, local_search(problem._replace(ledger=ledger.copy())))
     bound = len(demands)
     if sum(len(d.chain) for d in demands) * len(ledger.network.servers) <= _MOST_CHOICES:
+        if best.admitted < bound and problem.running:
+            # With nothing to migrate the program is far easier, and its plan a better start.
+            staying = problem._replace(running={})
+            best, _ = _improve(staying, best, None, Deadline(_STAYING_SHARE * deadline.left()))
         if best.admitted < bound:
             best, most = _improve(problem, best, None, Deadline(_COUNT_SHARE * deadline.left()))
             # The margin allows for the solver's tolerances.
@@ -68,27 +76,29 @@ def _improve(
     """
     if not deadline.left():
         return best, math.inf
-    model, bound, ordered = Formulation(problem, at_least), math.inf, False
+    model, bound = Formulation(problem, at_least), math.inf
+    unordered = model.migrates
     for attempt in range(_MOST_ROUNDS):
         if not deadline.left():
             break
-        start = model.encode(best.choice)
-        solution = model.program.maximize(deadline.left(), start=start)
+        # Migrations that have no order may come to nothing, so time is kept for another try.
+        seconds = deadline.left() * (_UNORDERED_SHARE if unordered else 1)
+        solution = model.program.maximize(seconds, start=model.encode(best.choice))
         if not attempt:
             bound = solution.bound
-        if solution.values is None or (at_least is None and solution.objective <= best.admitted):
-            break
-        choice = model.decode(solution.values)
-        plan, failures = _realize(problem, choice)
-        best = max(best, _assess(problem.ledger, plan), key=_Found.rank)
-        if not failures:
-            break
-        if not ordered and any(failure.moves for failure in failures):
+        failures: list[Choice] = []
+        gains = at_least is not None or solution.objective > best.admitted
+        if solution.values is not None and gains:
+            plan, failures = _realize(problem, model.decode(solution.values))
+            best = max(best, _assess(problem.ledger, plan), key=_Found.rank)
+        if unordered and (not solution.proven or any(failure.moves for failure in failures)):
             model.order_migrations(_WAVES)
-            ordered = True
-            continue
-        for failure in failures:
-            model.forbid(failure)
+            unordered = False
+        elif failures:
+            for failure in failures:
+                model.forbid(failure)
+        else:
+            break
     return best, bound
 
 
@@ -146,9 +156,9 @@ def _assess(before: Ledger, plan: Plan) -> _Found:
     refusals = [carry_out(ledger, migration) for migration in plan.migrations]
     refusals += [ledger.reserve(name, placement) for name, placement in admitted.items()]
     assert not any(refusals), "a plan fits the ledger that it was made on"
-    last = {migration.new.number: migration.new for migration in plan.migrations}
+    first = {instance.number: instance for instance in before.instances}
     choice = Choice(
-        {old: last[old.number] for old in before.instances if old.number in last},
+        {first[migration.old.number]: migration.new for migration in plan.migrations},
         {name: placement.route.instances for name, placement in admitted.items()},
     )
     return _Found(

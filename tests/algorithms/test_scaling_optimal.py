@@ -5,13 +5,13 @@ from itertools import pairwise, product
 
 import numpy as np
 import pytest
-from algorithms.scaling.local_search import local_search
 
 from algorithms.batch import Plan
 from algorithms.engine import Engine
 from algorithms.routing.router import Router
 from algorithms.scaling import optimal as module
 from algorithms.scaling.costs import account, numbers
+from algorithms.scaling.local_search import local_search
 from algorithms.scaling.migration import carry_out, plan_migration
 from algorithms.settings import Settings
 from netmodel.decision import Reason
