@@ -11,6 +11,8 @@ Flags = NDArray[np.bool_]
 
 #: A round takes out up to this many items, and passes over this share of those it could put in.
 _MOST_REMOVED, _SKIPPED = 6, 0.2
+#: In this share of the rounds a random item goes first, so that large ones get their chance.
+_JUMPS = 0.3
 #: At first a round may lose about this share of a packed item's mean profit; at the end, nothing.
 _HEAT = 0.05
 #: Shares that add up to 1 on paper may fall this far short.
@@ -40,13 +42,13 @@ def repack(items: Items, room: Ints, rounds: int) -> Flags:
     order = np.argsort(-free)
     added, removed = np.empty(total, dtype=np.int64), np.empty(_MOST_REMOVED, dtype=np.int64)
     saved = np.zeros((_MOST_REMOVED, len(free)), dtype=np.bool_)
-    count = _refill(items, placed, packed, free, order, added, total, 0.0)
+    count = _refill(items, placed, packed, free, order, added, (0, total), 0.0)
     profit = most = items.profits[added[:count]].sum()
     best, heat = placed.copy(), _HEAT * profit / max(1, count)
     # Items far down the order are seldom worth their room, so the rounds leave them alone.
     core = min(total, 2 * count + 50)
     for number in range(rounds):
-        if count in (0, total):
+        if count == total:
             break
         out, gain = 0, 0.0
         for _ in range(min(count, np.random.randint(1, _MOST_REMOVED + 1))):
@@ -56,7 +58,11 @@ def repack(items: Items, room: Ints, rounds: int) -> Flags:
             removed[out], saved[out] = item, placed[item]
             _lift(items, placed, packed, free, item)
             out, gain = out + 1, gain - items.profits[item]
-        put = _refill(items, placed, packed, free, order, added, core, _SKIPPED)
+        put = 0
+        if np.random.random() < _JUMPS:
+            item = np.random.randint(core)
+            put = _refill(items, placed, packed, free, order, added, (item, item + 1), _SKIPPED)
+        put += _refill(items, placed, packed, free, order, added[put:], (0, core), _SKIPPED)
         for item in added[:put]:
             gain += items.profits[item]
         if gain >= heat * (1 - number / rounds) * np.log(1 - np.random.random()):
@@ -105,13 +111,13 @@ def _refill(
     free: Ints,
     order: Ints,
     added: Ints,
-    end: int,
+    span: tuple[int, int],
     skipped: float,
 ) -> int:
-    """Pack what fits of the items before `end`, list those in `added`, and count them."""
+    """Pack what fits of the items in `span`, list those in `added`, and count them."""
     count, sizes, counts, shares = 0, items.sizes, items.counts, items.shares
     _sort(order, free)
-    for item in range(end):
+    for item in range(span[0], span[1]):
         if packed[item] or free[order[counts[item] - 1]] < sizes[item]:
             continue
         if np.random.random() < skipped:
