@@ -14,6 +14,7 @@ from algorithms.batch import Problem
 from algorithms.compiled import Floats
 from algorithms.ledger import Ledger
 from algorithms.milp import Program
+from algorithms.scaling.draft import loads_kbps
 from algorithms.scaling.migration import _cost as migration_cost
 from algorithms.scaling.reach import Reach
 from algorithms.scaling.rows import (
@@ -23,7 +24,6 @@ from algorithms.scaling.rows import (
     Turn,
     keep_in_time,
     limit,
-    loads,
     unavoidable,
 )
 from netmodel.demand import Demand
@@ -88,8 +88,9 @@ class Formulation:
     def _place(self, old: Instance, running: Mapping[str, Demand]) -> list[Instance]:
         ledger, places = self._ledger, [old]
         function = ledger.network.catalogue.get(old.function)
-        known = all(user in running for user in ledger.instances[old])
-        if function and function.movable and known and old.mhz <= self._largest_move:
+        users = ledger.instances[old]
+        settled = all(u in running and len(ledger.placements[u].routes) == 1 for u in users)
+        if function and function.movable and settled and old.mhz <= self._largest_move:
             others = (server for server in self._open if server.name != old.server)
             places += [old._replace(server=s.name, switch=s.switch) for s in others]
         for new in places:
@@ -117,19 +118,16 @@ class Formulation:
         return any(len(self._places.get(instance, ())) > 1 for instance in held.route.instances)
 
     def _assign(self, demands: Sequence[Demand]) -> None:
-        up = {s.name for s in self._ledger.network.servers if s.switch in self._ledger.graph.index}
+        servers = {server.name for server in self._open}
         standing: dict[str, list[Instance]] = defaultdict(list)
         for instance in self._exists:
-            if instance.server in up:
+            if instance.server in servers:
                 standing[instance.function].append(instance)
+        switches = sorted({server.switch for server in self._open})
         allowed: dict[_Job, set[str]] = {}
         for demand in demands:
-            switches = [
-                sorted({site.switch for site in standing[f.name]} | {s.switch for s in self._open})
-                for f in demand.chain
-            ]
-            hops = self._reach.hops(demand, switches)
-            for stage, kbps in enumerate(loads(demand)):
+            hops = self._reach.hops(demand, [switches] * len(demand.chain))
+            for stage, kbps in enumerate(loads_kbps(demand)):
                 job = _Job(kbps, demand.id, stage)
                 allowed[job] = {b for _, b in hops[stage]}
                 self._jobs[demand.chain[stage].name].append(job)
@@ -154,7 +152,7 @@ class Formulation:
         """Offer new instances. They are alike, so they are ordered by their largest jobs."""
         max_kbps = to_kbps(function.max_mbps) if function.max_mbps else None
         jobs = [job for job in jobs if job.kbps <= (max_kbps or math.inf)]
-        most = _enough([job.kbps for job in jobs], max_kbps or math.inf)
+        most = _enough(jobs, max_kbps or math.inf)
         if function.mhz:
             room = self._ledger.free_mhz(server.name) + sum(
                 old.mhz
@@ -193,11 +191,15 @@ class Formulation:
 
     def _serve(self, instance: Instance, jobs: Sequence[_Job]) -> None:
         exists, free, shares = self._exists[instance], self._free[instance], []
+        visits: dict[str, Sum] = defaultdict(list)
         for job in jobs:
             if job.kbps <= free:
                 self._uses[job.request][job.stage][instance] = use = self.program.variable()
-                self.program.row({use: 1, exists: -1}, upper=0)
+                visits[job.request].append((use, 1))
                 shares.append((use, job.kbps / free))
+        # A chain that names a function twice gets two instances of it.
+        for uses in visits.values():
+            self.program.row([*uses, (exists, -1)], upper=0)
         if sum(share for _, share in shares) > 1:
             self.program.row([*shares, (exists, -1)], upper=0)
 
@@ -284,13 +286,13 @@ def _stage(options: Iterable[tuple[Instance, int]]) -> Stage:
     return stage
 
 
-def _enough(sizes: Sequence[int], capacity: float) -> int:
-    """How many instances hold all of `sizes` by first fit. No subset of them needs more."""
-    bins: list[int] = []
-    for size in sizes:
-        fit = next((n for n, load in enumerate(bins) if load + size <= capacity), None)
-        if fit is None:
-            bins.append(size)
+def _enough(jobs: Sequence[_Job], capacity: float) -> int:
+    """How many instances hold all the jobs by first fit. No subset of them needs more."""
+    bins: list[dict[str, int]] = []
+    for kbps, request, _ in jobs:
+        fits = (b for b in bins if request not in b and sum(b.values()) + kbps <= capacity)
+        if found := next(fits, None):
+            found[request] = kbps
         else:
-            bins[fit] += size
+            bins.append({request: kbps})
     return len(bins)

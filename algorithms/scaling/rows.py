@@ -50,7 +50,8 @@ def unavoidable(
     demand: Demand, stages: Sequence[Stage], admit: int
 ) -> Iterator[tuple[Resource, Sum]]:
     """What any route takes: host links, ingress entries, and the links at either end."""
-    legs = unrouted_legs(demand, _stand_ins(demand))
+    anywhere = [Instance(n, f.name, "", "", 0) for n, f in enumerate(demand.chain)]
+    legs = unrouted_legs(demand, anywhere)
     for resource, amount in Placement((Route(tuple(legs), 0),)).footprint.items():
         yield resource, [(admit, amount)]
     for stage in stages:
@@ -86,17 +87,3 @@ def limit(
         if pooled or sum(max(0, amount) for _, amount in terms) > room[resource]:
             unit = math.gcd(*(int(amount) for _, amount in terms)) or 1
             program.row([(v, n / unit) for v, n in terms], upper=room[resource] // unit)
-
-
-def _stand_ins(demand: Demand) -> tuple[Instance, ...]:
-    return tuple(Instance(n, f.name, "", "", 0) for n, f in enumerate(demand.chain))
-
-
-def loads(demand: Demand) -> list[int]:
-    """The kbit/s that each function takes. If one comes twice, replies may not add to that."""
-    instances = _stand_ins(demand)
-    both_ways = Route(tuple(unrouted_legs(demand, instances)), 0, instances=instances).loads()
-    return [
-        both_ways[instance] if demand.chain.count(function) == 1 else forward
-        for instance, function, forward in zip(instances, demand.chain, demand.rates, strict=False)
-    ]

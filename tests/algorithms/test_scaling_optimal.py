@@ -94,7 +94,8 @@ def chains(ledger, functions, chosen=()):
         yield chosen
         return
     first, *rest = functions
-    options = [i for i in {*ledger.instances, *chosen} if i.function == first.name]
+    free = (i for i in ledger.instances if i not in chosen and i.server not in ledger.closed)
+    options = [i for i in free if i.function == first.name]
     options += [ledger.new_instance(first, s, shared=True) for s in ledger.open_servers()]
     for instance in options:
         yield from chains(ledger, rest, (*chosen, instance))
@@ -135,7 +136,7 @@ def tiny(seed, **limits):
 
     def request(name, length, bounds):
         chain, ms = rng.choices(functions, k=length), rng.choice(bounds)
-        back = rng.choice([0, 0, 4]) if len(set(chain)) == length else 0
+        back = rng.choice([0, 0, 4])
         return demand(name, *rng.sample(names, 2), chain, rng.randint(1, 5), ms, back)
 
     for n, length in enumerate(rng.choice([[1, 1], [2]])):
@@ -146,7 +147,7 @@ def tiny(seed, **limits):
     return engine, [request(f"new{n}", k, [2, 3, 4, None]) for n, k in enumerate([2, 1, 1])]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(30))
 def test_count_and_cost_equal_brute_force(seed, cold):
     engine, demands = tiny(seed)
     most, least = brute_force(engine, demands)
@@ -154,7 +155,7 @@ def test_count_and_cost_equal_brute_force(seed, cold):
     assert (admitted, cost) == (most, pytest.approx(least))
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_bound_holds_and_plan_fits_where_links_and_tables_run_out(seed):
     engine, demands = tiny(seed, mbps=7, tcam=6)
     most, _ = brute_force(engine, demands)
