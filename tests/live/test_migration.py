@@ -234,7 +234,12 @@ def test_a_drain_replaces_a_primary_replica(bed):
 
 
 def test_a_drain_says_what_has_to_stay(bed):
-    (name,) = bed.client.submit(LARGE)["instances"]
+    added = sluice(
+        bed, "request", "add", "h2", "h3", "--mbps=1", "--chain=large", "--sharing=shared"
+    )
+    (name,) = places(bed)
+    assert f"{name} on m1" in added
+    assert "service 3, setup 7, migration 0" in added
     assert f"{name} stays: server m" in sluice(bed, "drain", "m1", status=3)
     assert places(bed) == {name: "m1"}
     with pytest.raises(ApiError, match="unknown server") as refusal:
