@@ -1,5 +1,6 @@
 """Instances, agents and servers' links die under real traffic."""
 
+import json
 import os
 import signal
 import subprocess
@@ -9,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from netmodel.agents import lab_socket
+from ryu_apps.servers.agent import Agent, AgentError
 from tests.live.harness import Testbed
 from tests.live.test_chains import admit, runs, udp
 from tests.waiting import wait_for
@@ -123,8 +126,8 @@ def wait_synced(bed):
     wait_for(lambda: all(map(synced, standbys)), 5, "the standbys to have the connection")
 
 
-def flows(bed, source="h1"):
-    sent, received = udp(bed, source)
+def flows(bed):
+    sent, received = udp(bed)
     return received.count == sent
 
 
@@ -167,6 +170,38 @@ def test_a_connection_keeps_its_backend_when_the_server_is_unplugged(bed):
         with unplugged(bed, primary["server"]):
             assert primary["server"] not in replaced(bed, decision, primary)["servers"]
             assert still_works()
+
+
+def test_a_merge_replaces_copies_keeps_what_is_in_use_and_refuses_nonsense(bed):
+    admit(bed, ["nat"])
+    assert flows(bed)
+    (instance,) = bed.client.instances()
+    *_, index, _, _, folder, _ = Path(f"/proc/{agent_of(instance)}/cmdline").read_text().split("\0")
+    agent = Agent(f"unix:{lab_socket(Path(folder), int(index))}")
+    number = int(instance["id"].removeprefix("nat-"))
+
+    def merge(*connections):
+        agent.merge_state(number, json.dumps([[*c, 60] for c in connections]).encode())
+        return sorted(c[:-1] for c in json.loads(agent.read_state(number)))
+
+    (own,) = merge()
+    a, b, public = 0x0A000001, 0x0A000003, 0x0AFE0007
+    ping = [1, [a, b, 5, 5], [b, public, 9, 9], 2, 0]
+    tcp = [6, [a, b, 4000, 80], [b, public, 80, 4001], 6, 3]
+    assert merge(ping, tcp) == merge(ping, tcp) == [ping, tcp, own]
+    rebound = [6, tcp[1], [b, public, 80, 4002], 6, 3]
+    assert merge(rebound, [17, own[1], [b, public, 1, 1], 0, 0]) == [rebound, own]
+    for nonsense in (
+        b"{",
+        b'"; reboot"',
+        b"[[6]]",
+        b"[[6, [1, 2, 3, 70000], [1, 2, 3, 4], 0, 0, 9]]",
+    ):
+        with pytest.raises(AgentError, match=r"^state"):
+            agent.merge_state(number, nonsense)
+    assert len(json.loads(agent.read_state(number))) == 2
+    with pytest.raises(AgentError, match="instance 99999 does not run"):
+        agent.read_state(99999)
 
 
 def test_a_lost_standby_is_replaced_and_the_primary_stays(bed):
