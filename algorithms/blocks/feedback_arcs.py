@@ -21,7 +21,8 @@ def feedback_arcs(weights: Mapping[Arc, int]) -> list[Arc]:
             if not left[arc]:
                 del left[arc]
                 removed.append(arc)
-    kept, feedback = list(left), []
+    kept = list(left)
+    feedback: list[Arc] = []
     for arc in sorted(removed, key=lambda arc: -weights[arc]):
         (feedback if _cycle([*kept, arc]) else kept).append(arc)
     return feedback

@@ -169,7 +169,7 @@ class Draft:
         ]
 
     def moved(self, instance: Instance, server: Server) -> "Draft | None":
-        """This draft with an instance, and all its users, on another server; None if it cannot be."""
+        """This draft with an instance, and all its users, on another server, if that fits."""
         twin = self.copy()
         users = [user for user in self.ledger.instances[instance] if user in self.admitted]
         for user in users:

@@ -1,6 +1,7 @@
 """Admitting one more demand: sharing, launching and moving instances as its path calls for."""
 
 from collections.abc import Collection, Iterable, Mapping
+from math import inf
 
 from algorithms.scaling.atlas import allowance_us
 from algorithms.scaling.draft import Draft, relocated
@@ -10,19 +11,24 @@ from netmodel.placement import Instance
 
 #: A path can fail when it is laid out, as where two of its legs need the same link.
 _MOST_TRIES = 6
+_SHARING = Prices(lambda *_: inf)
 
 
 def insert(draft: Draft, demands: Iterable[Demand], prices: Prices) -> Draft:
     """Admit each demand that can be, in turn, on its cheapest path. `draft` is used up."""
+    # Sharing alone is quick to search and beats any move. The last search is for when moves that
+    # cannot be made have crowded out the paths that need none.
+    staying = prices._replace(moving=None)
+    searches = [prices] if prices.moving is None else [_SHARING, prices, staying]
     for demand in demands:
         atlas = draft.slot.delays_with_room(draft.ledger, min(demand.rates))
-        paths = Stages(draft, demand, prices).paths(
-            atlas, draft.slot.near(demand), allowance_us(demand)
-        )
-        draft = next(filter(None, (_follow(draft, demand, p) for p in paths[:_MOST_TRIES])), draft)
-        if paths and demand.id not in draft.admitted and prices.moving is not None:
-            # Moves that cannot be made may have crowded out the paths that need none.
-            draft = insert(draft, [demand], prices._replace(moving=None))
+        for search in searches:
+            stages = Stages(draft, demand, search)
+            paths = stages.paths(atlas, draft.slot.near(demand), allowance_us(demand))
+            tries = (_follow(draft, demand, path) for path in paths[:_MOST_TRIES])
+            draft = next(filter(None, tries), draft)
+            if demand.id in draft.admitted or (search is prices and not paths):
+                break
     return draft
 
 

@@ -8,7 +8,7 @@ from algorithms.scaling.draft import Draft, Slot, loads_kbps
 from algorithms.scaling.insertion import insert
 from algorithms.scaling.launch_migrate import launch_only
 from algorithms.scaling.multistage import multistage
-from algorithms.scaling.stages import LAUNCHING, MIGRATING, Prices
+from algorithms.scaling.stages import MIGRATING, Prices
 from netmodel.demand import Demand
 from netmodel.placement import Placement
 
@@ -33,7 +33,7 @@ def local_search(problem: Problem) -> Plan:
     if len(problem.demands) > 1:
         rounds = min(_ROUNDS_PER_REQUEST * len(problem.demands), _MOST_ROUNDS)
         draw = random.Random(0)
-        best = _economize(_grow(best, rounds, draw), rounds // 3, draw)
+        best = _economize(_grow(best, rounds, draw), rounds // 2, draw)
     return conclude(best)
 
 
@@ -84,9 +84,16 @@ def _economize(best: Draft, rounds: int, draw: random.Random) -> Draft:
         trial = _ruin(best, draw)
         withdrawn = [demand for demand in trial.waiting if demand.id in best.admitted]
         draw.shuffle(withdrawn)
-        trial = insert(trial, withdrawn, draw.choice((LAUNCHING, MIGRATING)))
-        best = max(best, trial, key=lambda draft: draft.merit)
+        trial = insert(trial, withdrawn, _outlay(best.slot, draw))
+        best = max(trial, best, key=lambda draft: draft.merit)
     return best
+
+
+def _outlay(slot: Slot, draw: random.Random) -> Prices:
+    """The operator's costs, shaken, since what is best for one request may not be for the next."""
+    bias = {name: draw.uniform(1, 1.2) for name in slot.servers}
+    moving = draw.choice((None, 1.0, 2.0))
+    return Prices(lambda f, server: (f.setup_cost + f.slot_cost) * bias[server.name], moving)
 
 
 def _scarcity(slot: Slot, draw: random.Random) -> Prices:

@@ -115,8 +115,9 @@ class Stages:
         for server in servers:
             here = [instance for _, instance in usable if instance.server == server.name]
             nodes += [Node(0.0, server, instance) for instance in here[:wanted]]
-            if len(here) < wanted and self._clearing(server.name, function.mhz) < inf:
-                nodes.append(Node(prices.launch(function, server) + _EFFORT, server))
+            launch = prices.launch(function, server) + _EFFORT
+            if len(here) < wanted and launch + self._clearing(server.name, function.mhz) < inf:
+                nodes.append(Node(launch, server))
                 lacking[server.name] = wanted
         if prices.moving is not None and lacking:
             moves = [

@@ -52,7 +52,7 @@ def check_migration(network, running, held, migration):
         was, now = held[request_id].route, placement.route
         assert now.instances == tuple(new if i == old else i for i in was.instances)
         before, later = _usage(network, was), _usage(network, now)
-        # One route carries at a time, but both are installed, with one entry where they begin alike.
+        # One route carries at a time. Both are installed, and share the entries they begin at.
         for resource, amount in before.items():
             used[resource] += amount if resource[0] == "table" else max(0, amount - later[resource])
         for leg in was.legs:
