@@ -94,9 +94,9 @@ def _over_walks(
     """A bound from column generation's prices, and the best plan among its columns."""
     if not start:
         return start, bound
-    pool, halfway = Columns(problem, start), deadline - deadline.left() / 2
+    pool, halfway = Columns(problem, start), Deadline(deadline.left() / 2)
     for _ in range(_MOST_ROUNDS):
-        growing = pool.grow(lambda: not _left(halfway))
+        growing = pool.grow(lambda: not halfway.left())
         bound = _whole(_priced_bound(problem, where, pool), bound)
         if not growing or bound <= pool.shares.sum() + 1e-6:
             break
