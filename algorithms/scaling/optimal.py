@@ -112,7 +112,8 @@ def _realize(problem: Problem, choice: Choice) -> tuple[Plan, list[Choice]]:
     outcomes: dict[str, Outcome] = {}
     # The largest go first, as they have the fewest routes to choose from.
     for demand in sorted(problem.demands, key=lambda d: -d.kbps):
-        if not (chain := choice.chains.get(demand.id)):
+        chain = choice.chains.get(demand.id)
+        if not chain or any(real.get(i, i).server not in servers for i in chain):
             continue
         for draft, function in zip(chain, demand.chain, strict=True):
             if draft.number < 0 and draft not in real:

@@ -1,6 +1,7 @@
 """The optimum for shared chains, against exhaustive search on the ledger itself."""
 
 import random
+from dataclasses import replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -206,3 +207,13 @@ def test_without_time_the_start_is_returned_unproven():
     engine = line("ab", {"a": 100}, [nat], seconds=1e-9)
     plan, admitted, _ = decide(engine, [demand(name, "a", "b", [nat]) for name in "xy"])
     assert (admitted, plan.bound, plan.proven) == (1, 2, False)
+
+
+def test_a_multicast_chain_is_placed_for_its_furthest_receiver(cold):
+    nat = Function(name="nat", mhz=100, max_mbps=1)
+    engine = line("abcde", {"a": 100, "c": 100, "e": 100}, [nat])
+    ends = (Endpoint("a", "a"), Endpoint("d", "d"))
+    demands = [replace(demand(name, "b", "a", [nat], ms=3), targets=ends) for name in "xy"]
+    plan, admitted, _ = decide(engine, demands)
+    assert (admitted, plan.proven) == (1, True)
+    assert [instance.server for instance in engine.ledger.instances] == ["at-c"]
