@@ -10,7 +10,6 @@ from netmodel.decision import Reason
 from netmodel.placement import Instance, Placement
 from ryu_apps.framework import in_parallel
 from ryu_apps.openflow.installer import Installer
-from ryu_apps.servers.agent import AgentError
 from ryu_apps.servers.fleet import Fleet
 
 log = logging.getLogger(__name__)
@@ -133,11 +132,9 @@ class Changeover:
 
         def copy(move: Move) -> None:
             source, target = move
-            try:
-                self._fleet.copy_state(source, target)
-            except AgentError as error:
+            if why := self._fleet.copy_state(source, target):
                 failures[target] = Reason(
-                    "compute", f"the state of {source.name} did not reach {target.server}: {error}"
+                    "compute", f"the state of {source.name} did not reach {target.server}: {why}"
                 )
 
         # A source that has died has no state left to save.

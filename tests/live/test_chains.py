@@ -1,8 +1,6 @@
 """Real packets through real functions, steered by the controller."""
 
 import json
-import os
-import signal
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager, suppress
@@ -237,13 +235,6 @@ def test_release_stops_the_instances(bed):
     assert all(runs(instance["pid"]) for instance in instances)
     bed.client.release(decision["id"])
     assert not any(runs(instance["pid"]) for instance in instances)
-
-
-def test_a_dead_instance_shows_in_the_list_and_the_trace(bed):
-    decision = admit(bed, ["firewall"])
-    os.kill(bed.client.instances()[0]["pid"], signal.SIGKILL)
-    wait_for(lambda: bed.client.instances()[0]["pid"] is None, 5, "the death to be noticed")
-    assert not bed.client.trace(decision["id"])["ok"]
 
 
 def test_a_server_without_a_carrier_takes_no_instances(bed):

@@ -16,7 +16,6 @@ from netmodel.placement import Endpoint
 from ryu_apps.admission.changeover import Changeover, Side, Step
 from ryu_apps.admission.migrations import rehearse
 from ryu_apps.openflow.installer import Applied, Installer
-from ryu_apps.servers.agent import AgentError
 
 NETWORK = {
     "switches": [{"name": name} for name in ("s1", "s2", "s3")],
@@ -91,7 +90,7 @@ class Scene:
 
     def copy_state(self, source, target):
         if self.copy_fails:
-            raise AgentError("no copy")
+            return "no copy"
 
     def change(self, how, together):
         changeover = Changeover(self.tables, self, self.steps, together)
