@@ -133,9 +133,7 @@ class Changeover:
         def copy(move: Move) -> None:
             source, target = move
             if why := self._fleet.copy_state(source, target):
-                failures[target] = Reason(
-                    "compute", f"the state of {source.name} did not reach {target.server}: {why}"
-                )
+                failures[target] = Reason("compute", why)
 
         # A source that has died has no state left to save.
         due = [move for move in moved if move[1] in needed and self._fleet.pid(move[0])]

@@ -89,8 +89,7 @@ class Scene:
         return 1
 
     def copy_state(self, source, target):
-        if self.copy_fails:
-            return "no copy"
+        return "no copy" if self.copy_fails else None
 
     def change(self, how, together):
         changeover = Changeover(self.tables, self, self.steps, together)
