@@ -82,6 +82,8 @@ class Formulation:
             self._protect(demand)
         self._assign(problem.demands)
         limit(program, ledger, self._charges, filter(self._may_move, ledger.placements.values()))
+        #: The variables for assignments and hops, which are nearly all of them.
+        self.size = len(self._turns) + sum(len(u) for uses in self._uses.values() for u in uses)
         if at_least is not None:
             program.row(dict.fromkeys(self._admit.values(), 1), lower=at_least)
 

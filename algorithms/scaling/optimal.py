@@ -28,8 +28,10 @@ _RESERVE = 0.05
 _MOST_ROUNDS = 20
 #: How many migrations may wait in line, each for the room that the one before it leaves.
 _WAVES = 3
-#: Functions of requests, times servers. Beyond this, building the program overruns the limit.
-_MOST_CHOICES = 5_000
+#: Functions of requests, times servers. Beyond this, the program is not even built.
+_MOST_CHOICES = 2_000
+#: On far larger programs, HiGHS overruns its time limit several times over.
+_MOST_VARIABLES = 15_000
 
 
 class _Found(NamedTuple):
@@ -77,6 +79,8 @@ def _improve(
     if not deadline.left():
         return best, math.inf
     model, bound = Formulation(problem, at_least), math.inf
+    if model.size > _MOST_VARIABLES:
+        return best, bound
     unordered = model.migrates
     for attempt in range(_MOST_ROUNDS):
         if not deadline.left():
