@@ -260,3 +260,19 @@ def test_the_default_repeats_itself_and_never_admits_fewer_than_the_baselines():
             gained += gain
             engine.admit_together(demands)
     assert gained
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_instances_that_are_cut_off_or_on_a_lost_server_are_not_used(policy):
+    engine = line(policy, {"a": 100, "b": 100, "e": 100})
+    for server in "ma", "me":
+        start(engine, server, shared(engine, server, "ae", "nat", mbps=60))
+    network = engine.ledger.network
+    left = {"links": network.links[:-1], "servers": network.servers[1:]}
+    engine.ledger.update(
+        Network.parse(left | {"switches": network.switches, "functions": network.functions})
+    )
+    demands = [shared(engine, "near", "ac", "nat"), shared(engine, "far", "ae", "nat")]
+    plan = engine.admit_together(demands)
+    assert [instance.server for instance in plan.outcomes["near"].route.instances] == ["mb"]
+    assert plan.outcomes["far"].code == "unreachable"
