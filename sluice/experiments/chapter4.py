@@ -61,7 +61,7 @@ FULL = Scale(
     trials=30,
     time_limit_s=60,
 )
-QUICK = Scale(requests=(40, 100, 160), switches=(100, 600), slots=(5, 15), trials=3, time_limit_s=3)
+QUICK = Scale(requests=(40, 100, 160), switches=(100, 300), slots=(4, 10), trials=3, time_limit_s=3)
 
 
 class Load(NamedTuple):
