@@ -15,7 +15,7 @@ from algorithms.compiled import Floats
 from algorithms.ledger import Ledger
 from algorithms.milp import Program
 from algorithms.scaling.draft import loads_kbps
-from algorithms.scaling.migration import _cost as migration_cost
+from algorithms.scaling.migration import migration_cost as migration_cost
 from algorithms.scaling.reach import Reach
 from algorithms.scaling.rows import (
     ALL_SERVERS,

@@ -33,10 +33,10 @@ def plan_migration(
         placements[request_id] = found.placement.after(held)
         if reason := trial.reserve(request_id, held.overlap(found.placement)):
             return reason
-    return Migration(instance, new, placements, _cost(ledger, instance, new))
+    return Migration(instance, new, placements, migration_cost(ledger, instance, new))
 
 
-def _cost(ledger: Ledger, old: Instance, new: Instance) -> float:
+def migration_cost(ledger: Ledger, old: Instance, new: Instance) -> float:
     """Equation 4.2: the rate through the instance, times the links between the two servers."""
     graph = ledger.graph
     if old.switch not in graph.index:
