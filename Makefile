@@ -2,7 +2,7 @@ BIN := .venv/bin
 # The lab makes network namespaces, so whatever starts one runs as root.
 SUDO := $(shell [ "$$(id -u)" = 0 ] || echo sudo --preserve-env=CI PYTHONDONTWRITEBYTECODE=1)
 
-.PHONY: setup demo test lint bench
+.PHONY: setup demo test lint bench soak
 
 setup: .venv/.ready
 	@scripts/system-packages lab
@@ -28,6 +28,11 @@ lint: .venv/.dev
 test: setup lint
 	@scripts/system-packages test
 	$(SUDO) $(BIN)/pytest $(ARGS)
+
+# The fault test, ten times as long and on a new seed.
+soak: setup .venv/.dev
+	$(SUDO) env SLUICE_FAULT_STEPS=2000 SLUICE_FAULT_SEED=$(or $(SEED),$$$$) \
+		$(BIN)/pytest --timeout=0 tests/live/test_faults.py
 
 bench: setup .venv/.dev
 	$(SUDO) $(BIN)/python -m benchmarks $(ARGS)

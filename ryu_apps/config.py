@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from algorithms.settings import Settings
+from netmodel.fields import Model
 from netmodel.network import Network
 
 Address = tuple[str, int]
@@ -12,6 +15,24 @@ Framework = Literal["os-ken", "ryu"]
 
 #: Read once, when `ryu_apps.framework` is first imported.
 FRAMEWORK_VARIABLE = "SLUICE_FRAMEWORK"
+
+
+class Operation(Model):
+    """How the controller keeps going. Each field is also a command-line flag."""
+
+    etcd: str | None = Field(
+        default=None, description="Keep state at this etcd URL, and share the lead with standbys."
+    )
+    lease_s: Annotated[int, Field(ge=2, le=3600)] = Field(
+        default=3, description="How long a silent leader keeps the lead."
+    )
+    advertise: str | None = Field(
+        default=None,
+        description="The URL that standbys give for this controller (default: --listen).",
+    )
+    audit_s: Annotated[float, Field(ge=0.1, le=86_400)] = Field(
+        default=5, description="How often the switches' tables are checked and mended."
+    )
 
 
 @dataclass(frozen=True)
@@ -23,6 +44,7 @@ class Config:
     settings: Settings = field(default_factory=Settings)
     listen: Address = ("127.0.0.1", 8080)
     openflow: Address = ("127.0.0.1", 6653)
+    operation: Operation = field(default_factory=Operation)
 
 
 def spell(address: Address) -> str:

@@ -65,6 +65,7 @@ class Controller:
         )
         api = Api(Admission(self.deployer, hosts), self.health)
         start_recovery(self.deployer)
+        switches.lead()
         framework.serve_openflow(self._openflow)
         framework.serve_http(self._http, Application(api.routes()))
         gc.freeze()  # the libraries' objects live for ever, and would slow every full collection

@@ -30,15 +30,34 @@ _MULTIPART_REPLIES = [
 
 
 class Switches(App):
-    """A switch counts as up once every `on_connect` hook has run for it; `on_up` hooks follow."""
+    """A switch counts as up once every `on_connect` hook has run for it; `on_up` hooks follow.
+
+    Until `lead` is called, switches are only kept connected.
+    """
 
     def __init__(self, topology: Topology) -> None:
         super().__init__()
         self.topology = topology
+        self._leading = False
+        self._generation: int | None = None
         self.channels: dict[str, Channel] = {}
         self.on_connect: list[Callable[[Channel], object]] = []
         self.on_up: list[Callable[[Channel], object]] = []
         self._by_datapath: dict[Any, Channel] = {}
+
+    def lead(self, generation: int | None = None) -> None:
+        """Take charge of the switches; with a generation, as their master."""
+        self._leading, self._generation = True, generation
+        self._bring_all_up()
+
+    def follow(self, generation: int) -> None:
+        """Be the switches' slave, while the controller of that generation leads."""
+        self._generation = generation
+        self._bring_all_up()
+
+    def _bring_all_up(self) -> None:
+        for channel in self.channels.values():
+            spawn(self._bring_up, channel, self._leading)
 
     def channel(self, switch: str) -> Channel:
         """The open channel to a switch."""
@@ -60,16 +79,31 @@ class Switches(App):
             self.channels[channel.name] = self._by_datapath[datapath] = channel
             if earlier:
                 spawn(earlier.close)  # closing posts an event to the queue that this handler drains
-            spawn(self._bring_up, channel)
+            spawn(self._bring_up, channel, self._leading)
         elif closed := self._by_datapath.pop(datapath, None):
             closed.close()
             if self.channels.get(closed.name) is closed:
                 del self.channels[closed.name]
                 self.topology.switch_down(closed.name)
 
-    def _bring_up(self, channel: Channel) -> None:
+    def _take_role(self, channel: Channel, leading: bool) -> None:
+        """A switch refuses a generation older than one it has seen, and demotes the old master."""
+        if self._generation is not None:
+            role = ofproto.OFPCR_ROLE_MASTER if leading else ofproto.OFPCR_ROLE_SLAVE
+            (granted,) = channel.query(
+                parser.OFPRoleRequest(channel.datapath, role, self._generation)
+            )
+            if leading and not granted:
+                raise SwitchError(f"{channel.name} refuses this controller as its master")
+
+    def _bring_up(self, channel: Channel, leading: bool) -> None:
         datapath = channel.datapath
         try:
+            if leading != self._leading:  # promoted meanwhile, and brought up again
+                return
+            self._take_role(channel, leading)
+            if not leading:
+                return
             (tables,) = channel.query(parser.OFPTableFeaturesStatsRequest(datapath))
             for hook in self.on_connect:
                 hook(channel)
@@ -107,6 +141,11 @@ class Switches(App):
     def _on_description(self, event: Any) -> None:
         if channel := self.channel_of(event.msg):
             channel.on_reply(event.msg.xid, [event.msg.body])
+
+    @handles(events.EventOFPRoleReply)
+    def _on_role(self, event: Any) -> None:
+        if channel := self.channel_of(event.msg):
+            channel.on_reply(event.msg.xid, [event.msg.role])
 
     @handles(events.EventOFPErrorMsg)
     def _on_error(self, event: Any) -> None:

@@ -11,7 +11,7 @@ from algorithms.settings import Settings
 from mininet_topos.process import LabProcess, require_lab
 from netmodel.errors import SluiceError
 from netmodel.network import Network
-from ryu_apps.config import FRAMEWORK_VARIABLE, Config, Framework, spell
+from ryu_apps.config import FRAMEWORK_VARIABLE, Config, Framework, Operation, spell
 from sluice.cli.options import (
     DEFAULT_STATE,
     NETWORK_HELP,
@@ -38,8 +38,10 @@ VerboseOption = Annotated[
 
 
 @flags_from("settings", Settings, "Policies")
+@flags_from("operation", Operation, "Operation")
 def controller(
     settings: Settings,
+    operation: Operation,
     network: Annotated[
         str | None, typer.Option("--network", metavar="NETWORK", help=NETWORK_HELP)
     ] = None,
@@ -56,6 +58,7 @@ def controller(
         settings,
         parse_address(listen, "--listen"),
         parse_address(openflow, "--openflow"),
+        operation,
     )
     running = _create(config, framework, verbose)
     running.start()
@@ -64,8 +67,10 @@ def controller(
 
 
 @flags_from("settings", Settings, "Policies")
+@flags_from("operation", Operation, "Operation")
 def up(
     settings: Settings,
+    operation: Operation,
     network: NetworkArgument,
     state: StateOption = DEFAULT_STATE,
     listen: ListenOption = "127.0.0.1:8080",
@@ -80,7 +85,12 @@ def up(
         settings,
         parse_address(listen, "--listen"),
         parse_address(openflow, "--openflow"),
+        operation,
     )
+    if operation.etcd:
+        raise SluiceError(
+            "--etcd: a standby needs the lab to outlive it; use `sluice controller` and `sluice lab`"
+        )
     require_lab()
     running = _create(config, framework, verbose)
     running.waiting_for = "the lab"

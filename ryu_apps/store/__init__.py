@@ -1,0 +1,1 @@
+"""Where admitted requests are kept, so that they outlive the controller."""
