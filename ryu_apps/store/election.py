@@ -109,8 +109,8 @@ class Election:
         found, epoch = keys.get("format"), keys.get("epoch")
         if found and found.value.isdigit() and int(found.value) > FORMAT:
             raise StoreError(
-                f"the store in etcd at {keys.url} has format {int(found.value)}, which is newer than "
-                f"this Sluice's {FORMAT}; upgrade Sluice"
+                f"the store in etcd at {keys.url} has format {int(found.value)}, which is newer "
+                f"than this Sluice's {FORMAT}; upgrade Sluice"
             )
         if not (found and found.value.isdigit() and epoch and epoch.value.isdigit()):
             raise StoreError(

@@ -22,7 +22,7 @@ class EtcdStore:
     """
 
     def __init__(self, term: Term) -> None:
-        self._term = term
+        self.term = term
         self._keys = term.keys
 
     @classmethod
@@ -41,10 +41,10 @@ class EtcdStore:
         return self._keys.folder("data")
 
     def commit(self, changes: Changes) -> None:
-        """Make all of the changes or none. After a `StoreError`, only the next leader knows which."""
+        """Make all of the changes or none. After an error, only the next leader knows which."""
         first_two = list(islice(self._transactions(changes), 2))
         if len(first_two) < 2:
-            self._term.write(first_two[0] if first_two else [])
+            self.term.write(first_two[0] if first_two else [])
             return
         text = {
             key: None if value is None else b64encode(value).decode()
@@ -52,15 +52,15 @@ class EtcdStore:
         }
         journal = json.dumps(text).encode()
         for start in range(0, len(journal), _MOST_BYTES):
-            self._term.write(
+            self.term.write(
                 [self._keys.put(f"journal/{start:012}", journal[start : start + _MOST_BYTES])]
             )
-        self._term.write([self._keys.put("journal/sealed", b"")])
+        self.term.write([self._keys.put("journal/sealed", b"")])
         self._apply(changes)
 
     def close(self) -> None:
         """Hand the lead over."""
-        self._term.resign()
+        self.term.resign()
 
     def _read(self, journal: bytes) -> Changes:
         try:
@@ -75,8 +75,8 @@ class EtcdStore:
 
     def _apply(self, changes: Changes) -> None:
         for operations in self._transactions(changes):
-            self._term.write(operations)
-        self._term.write([self._keys.clear("journal")])
+            self.term.write(operations)
+        self.term.write([self._keys.clear("journal")])
 
     def _transactions(self, changes: Changes) -> Iterator[list[Operation]]:
         if any(len(value or b"") > _MOST_BYTES for value in changes.values()):

@@ -89,7 +89,7 @@ def up(
     )
     if operation.etcd:
         raise SluiceError(
-            "--etcd: a standby needs the lab to outlive it; use `sluice controller` and `sluice lab`"
+            "--etcd: the lab must outlive a leader, so use `sluice controller` and `sluice lab`"
         )
     require_lab()
     running = _create(config, framework, verbose)
