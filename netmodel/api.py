@@ -1,6 +1,6 @@
 """The bodies of the REST API, shared by the controller and its client."""
 
-from typing import Annotated, Any, NotRequired
+from typing import Annotated, Any, Literal, NotRequired
 
 from pydantic import Field
 from typing_extensions import TypedDict
@@ -256,6 +256,8 @@ class HealthView(TypedDict):
 
     ready: bool
     status: str
+    role: Literal["leader", "standby"]
+    leader: str | None
     framework: str
     policy: str
     switches: int
@@ -276,4 +278,5 @@ class ErrorView(TypedDict):
     """Why a call failed."""
 
     error: str
+    leader: NotRequired[str | None]
     problems: NotRequired[list[ProblemView]]

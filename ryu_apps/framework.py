@@ -8,9 +8,11 @@ import importlib
 import logging
 import os
 import socket
+import ssl
 import struct
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from typing import Any, NamedTuple, TypeVar
 
 from netmodel.errors import SluiceError
@@ -21,6 +23,7 @@ os.environ.setdefault("EVENTLET_NO_GREENDNS", "yes")
 warnings.filterwarnings("ignore", message=r"\s*Eventlet is deprecated")
 
 import eventlet
+import eventlet.green.ssl
 import eventlet.semaphore
 import eventlet.tpool
 import eventlet.wsgi
@@ -69,6 +72,7 @@ spawn: Callable[..., Any] = _hub.spawn
 _ECHO_INTERVAL_S = 2
 _ECHOES_MISSED = 3
 _HTTP_IDLE_S = 60
+_HANDSHAKE_S = 10
 
 
 class App(_BaseApp):
@@ -136,32 +140,69 @@ def listen(address: Address, flag: str) -> socket.socket:
     return server
 
 
-def serve_openflow(server: socket.socket) -> None:
+def serve_openflow(server: socket.socket, tls: ssl.SSLContext | None = None) -> None:
     """Accept switches in the background."""
+    _serve("OpenFlow", server, tls, _controller.datapath_connection_factory)
+
+
+def serve_http(
+    server: socket.socket, application: Callable[..., Any], tls: ssl.SSLContext | None = None
+) -> None:
+    """Serve a WSGI application in the background."""
+    http = eventlet.wsgi.Server(
+        server,
+        server.getsockname(),
+        application,
+        log=logging.getLogger("eventlet.wsgi"),
+        environ={"wsgi.url_scheme": "https" if tls else "http"},
+        log_output=False,
+        debug=False,
+    )
+
+    def converse(connection: socket.socket, peer: Address) -> None:
+        connection.settimeout(_HTTP_IDLE_S)
+        with suppress(OSError):  # the client has gone, or fallen silent
+            http.process_request([peer, connection, eventlet.wsgi.STATE_IDLE])
+
+    _serve("REST", server, tls, converse)
+
+
+def _serve(
+    kind: str,
+    server: socket.socket,
+    tls: ssl.SSLContext | None,
+    converse: Callable[[socket.socket, Address], None],
+) -> None:
+    """Give each connection a green thread before its handshake, so that none holds up another."""
 
     def serve(connection: socket.socket, peer: Address) -> None:
         try:
-            _controller.datapath_connection_factory(connection, peer)
+            if tls:
+                connection = eventlet.green.ssl.GreenSSLSocket(
+                    connection, server_side=True, do_handshake_on_connect=False, _context=tls
+                )
+                with time_limit(_HANDSHAKE_S):
+                    connection.do_handshake()
+            converse(connection, peer)
         except Exception as error:
-            log.warning("dropped the OpenFlow connection from %s: %r", peer[0], error)
+            log.warning("dropped the %s connection from %s: %r", kind, peer[0], error)
+        finally:
+            connection.close()
 
     def accept() -> None:
-        spawn(serve, *server.accept())
+        try:
+            spawn(serve, *server.accept())
+        except OSError as error:  # such as having no file descriptor left
+            log.warning("cannot accept a %s connection: %s", kind, error.strerror)
+            sleep(1)
 
     every(0, accept)
 
 
-def serve_http(server: socket.socket, application: Callable[..., Any]) -> None:
-    """Serve a WSGI application in the background."""
-    spawn(
-        eventlet.wsgi.server,
-        server,
-        application,
-        log=logging.getLogger("eventlet.wsgi"),
-        log_output=False,
-        debug=False,
-        socket_timeout=_HTTP_IDLE_S,
-    )
+def time_limit(seconds: float) -> AbstractContextManager[object]:
+    """Raise `TimeoutError` in a block that is still waiting after some time."""
+    limit: AbstractContextManager[object] = eventlet.Timeout(seconds, TimeoutError("timed out"))
+    return limit
 
 
 def every(interval_s: float, task: Callable[[], object]) -> None:

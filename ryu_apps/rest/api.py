@@ -16,6 +16,7 @@ from ryu_apps.admission.drain import Drain
 from ryu_apps.admission.records import Record
 from ryu_apps.admission.service import Admission
 from ryu_apps.admission.slot import Decided
+from ryu_apps.rest.guard import HEALTH_PATH
 from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
 from ryu_apps.rest.views import drain_view, scaling_view
 from ryu_apps.tracing import trace_view
@@ -47,6 +48,17 @@ class ListQuery(Query):
         )
 
 
+def health_route(health: Callable[[], HealthView]) -> Route:
+    """The one operation that a standby serves too."""
+
+    def healthz(call: Call) -> Response:
+        """Say whether the controller is ready for requests."""
+        view = health()
+        return reply(view, 200 if view["ready"] else 503)
+
+    return Route("GET", HEALTH_PATH, healthz)
+
+
 class Api:
     """Handlers that turn calls into work for the admission service."""
 
@@ -69,7 +81,7 @@ class Api:
             Route("POST", "/v1/servers/{name}/drain", self.drain),
             Route("DELETE", "/v1/servers/{name}/drain", self.reopen),
             Route("GET", "/v1/switches/{name}/flows", self.flows),
-            Route("GET", "/healthz", self.healthz),
+            health_route(self.health),
         ]
 
     def _decide(self, requests: Sequence[Request], dry_run: bool, batch: bool) -> Decided:
@@ -176,8 +188,3 @@ class Api:
         if name not in known:
             raise HttpError(404, unknown("switch", name, known))
         return reply(inspection.tables_view(self.deployer, name))
-
-    def healthz(self, call: Call) -> Response:
-        """Say whether the controller is ready for requests."""
-        health = self.health()
-        return reply(health, 200 if health["ready"] else 503)

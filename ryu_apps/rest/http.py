@@ -13,19 +13,13 @@ from webob import Request, Response
 from netmodel.api import ErrorView
 from netmodel.errors import InputError, Problem, SluiceError, shorten
 from netmodel.fields import Model
+from ryu_apps.access import Access
+from ryu_apps.rest.errors import HttpError as HttpError
+from ryu_apps.rest.guard import Guard
 
 log = logging.getLogger(__name__)
 
 MAX_BODY_BYTES = 8 * 1024 * 1024
-
-
-class HttpError(SluiceError):
-    """A failure with a status of its own."""
-
-    def __init__(self, status: int, message: str, **headers: str) -> None:
-        super().__init__(message)
-        self.status = status
-        self.headers = headers
 
 
 class Query(Model):
@@ -60,9 +54,19 @@ def reply(body: Any, status: int = 200, **headers: str) -> Response:
 
 
 class Application:
-    """A WSGI application over a table of routes."""
+    """A WSGI application over a table of routes.
 
-    def __init__(self, routes: Sequence[Route]) -> None:
+    `gate` sees the method and path of each call that has got in, and may raise `HttpError`.
+    """
+
+    def __init__(
+        self,
+        routes: Sequence[Route],
+        access: Access | None = None,
+        gate: Callable[[str, str], None] = lambda method, path: None,
+    ) -> None:
+        self._guard = Guard(access or Access())
+        self._gate = gate
         self._mapper = Mapper()
         self._routes: dict[str, dict[str, Route]] = {}
         for route in routes:
@@ -71,7 +75,9 @@ class Application:
             self._routes.setdefault(route.path, {})[route.method] = route
 
     def __call__(self, environ: dict[str, Any], start_response: Any) -> Iterable[bytes]:
-        body: Iterable[bytes] = self._respond(Request(environ))(environ, start_response)
+        response = self._respond(Request(environ))
+        response.headers["X-Content-Type-Options"] = "nosniff"
+        body: Iterable[bytes] = response(environ, start_response)
         return body
 
     def _respond(self, request: Request) -> Response:
@@ -84,7 +90,7 @@ class Application:
             }
             return reply(problems, 422)
         except HttpError as error:
-            return reply({"error": str(error)}, error.status, **error.headers)
+            return reply({"error": str(error), **error.fields}, error.status, **error.headers)
         except SluiceError as error:
             return reply({"error": str(error)}, 503)
         except Exception:
@@ -96,6 +102,8 @@ class Application:
             path, parameters = request.path_info, request.GET.mixed()
         except UnicodeDecodeError:
             raise HttpError(400, "the URL is not UTF-8") from None
+        self._guard.check(request.method, path, request.headers)
+        self._gate(request.method, path)
         found = self._mapper.routematch(path)
         if found is None:
             raise HttpError(404, f"there is nothing at {shorten(path)}")

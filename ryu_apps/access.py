@@ -1,0 +1,113 @@
+"""Who may reach the controller: tokens and TLS. Importing this does not import the framework."""
+
+import ssl
+from ipaddress import ip_address
+from pathlib import Path
+from typing import NamedTuple, NoReturn
+
+from pydantic import Field
+
+from netmodel.errors import SluiceError
+from netmodel.fields import Model
+from netmodel.tokens import READ_TOKEN_VARIABLE, TOKEN_VARIABLE, read_token
+
+
+class Tokens(NamedTuple):
+    """The bearer tokens in force. With neither, no call needs one."""
+
+    write: str | None
+    read: str | None
+
+
+class Access(Model):
+    """How callers and switches prove who they are. Each field is also a command-line flag."""
+
+    token_file: Path | None = Field(
+        default=None, description=f"A file with the read-write token (or set {TOKEN_VARIABLE})."
+    )
+    read_token_file: Path | None = Field(
+        default=None, description=f"A file with the read-only token (or set {READ_TOKEN_VARIABLE})."
+    )
+    tls_cert: Path | None = Field(
+        default=None, description="Serve REST over TLS with this PEM certificate."
+    )
+    tls_key: Path | None = Field(default=None, description="The key of --tls-cert.")
+    openflow_cert: Path | None = Field(
+        default=None, description="Serve OpenFlow over TLS with this PEM certificate."
+    )
+    openflow_key: Path | None = Field(default=None, description="The key of --openflow-cert.")
+    openflow_ca: Path | None = Field(
+        default=None, description="The CA that must have signed each switch's certificate."
+    )
+    insecure: bool = Field(
+        default=False, description="Listen off loopback without a token, or without OpenFlow TLS."
+    )
+
+    def tokens(self) -> Tokens:
+        """The tokens, from their files or the environment."""
+        write = read_token(self.token_file, "--token-file", TOKEN_VARIABLE)
+        read = read_token(self.read_token_file, "--read-token-file", READ_TOKEN_VARIABLE)
+        if write and write == read:
+            raise SluiceError("the read-only token must differ from the read-write token")
+        return Tokens(write, read)
+
+    def check(self, listen: tuple[str, int], openflow: tuple[str, int]) -> None:
+        """Refuse to be open to other machines by accident."""
+        if not (any(self.tokens()) or self.insecure or is_loopback(listen[0])):
+            raise SluiceError(
+                f"--listen: {listen[0]} is not loopback, so it needs a token: give --token-file "
+                f"or set {TOKEN_VARIABLE}, or let anyone in with --insecure"
+            )
+        if not (self.openflow_cert or self.insecure or is_loopback(openflow[0])):
+            raise SluiceError(
+                f"--openflow: {openflow[0]} is not loopback, so it needs TLS: give --openflow-cert,"
+                " --openflow-key and --openflow-ca, or let any switch in with --insecure"
+            )
+
+    def rest_tls(self) -> ssl.SSLContext | None:
+        """The context for REST, if it is to use TLS."""
+        return _server_context("--tls", self.tls_cert, self.tls_key)
+
+    def openflow_tls(self) -> ssl.SSLContext | None:
+        """The context for OpenFlow, if it is to use TLS. Switches must show a certificate."""
+        context = _server_context("--openflow", self.openflow_cert, self.openflow_key)
+        if (context is None) != (self.openflow_ca is None):
+            raise SluiceError("--openflow-cert and --openflow-ca go together: give both")
+        if context:
+            context.verify_mode = ssl.CERT_REQUIRED
+            try:
+                context.load_verify_locations(self.openflow_ca)
+            except OSError as error:
+                raise SluiceError(
+                    f"--openflow-ca: cannot use {self.openflow_ca}: {error.strerror}"
+                ) from None
+        return context
+
+
+def is_loopback(host: str) -> bool:
+    """Whether a host is this machine by its spelling alone. Names are not looked up."""
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def _server_context(flag: str, cert: Path | None, key: Path | None) -> ssl.SSLContext | None:
+    if cert is None:
+        if key:
+            raise SluiceError(f"{flag}-key needs {flag}-cert")
+        return None
+
+    def no_passphrase() -> NoReturn:
+        raise SluiceError(f"{flag}-key: the key must not need a passphrase")
+
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    try:
+        context.load_cert_chain(cert, key, no_passphrase)
+    except OSError as error:
+        why = "not a PEM certificate and its key" if isinstance(error, ssl.SSLError) else None
+        raise SluiceError(
+            f"{flag}-cert, {flag}-key: cannot use {cert} and {key or cert}: {why or error.strerror}"
+        ) from None
+    return context

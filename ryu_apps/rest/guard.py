@@ -1,0 +1,51 @@
+"""Which calls get in: by their token, and by the page that a browser makes them from."""
+
+import hmac
+from collections.abc import Mapping
+
+from netmodel.errors import quote
+from ryu_apps.access import Access, is_loopback
+from ryu_apps.rest.errors import HttpError
+
+HEALTH_PATH = "/healthz"
+_CHALLENGE = {"WWW-Authenticate": 'Bearer realm="sluice"'}
+
+
+class Guard:
+    """Judges a call by its headers alone, so a refused body is never read."""
+
+    def __init__(self, access: Access) -> None:
+        self._tokens = access.tokens()
+        self._any_host = access.insecure or any(self._tokens)
+
+    def check(self, method: str, path: str, headers: Mapping[str, str]) -> None:
+        """Raise `HttpError` unless the call may go on."""
+        self._check_origin(headers)
+        if any(self._tokens) and path != HEALTH_PATH:
+            self._check_token(method, headers.get("Authorization", ""))
+
+    def _check_origin(self, headers: Mapping[str, str]) -> None:
+        host, origin = headers.get("Host", "localhost").lower(), headers.get("Origin")
+        foreign = origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}")
+        if foreign or headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin"):
+            raise HttpError(403, "a page on another origin may not call this API")
+        # A page that points its own name at 127.0.0.1 is of the same origin, but for that name.
+        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+        if not (self._any_host or is_loopback(name)):
+            raise HttpError(
+                403, f"Host: without a token, use localhost or its address, not {quote(host)}"
+            )
+
+    def _check_token(self, method: str, authorization: str) -> None:
+        scheme, _, given = authorization.partition(" ")
+        if scheme.lower() != "bearer":
+            raise HttpError(401, "this controller needs a bearer token", None, **_CHALLENGE)
+        shown = given.strip().encode(errors="replace")
+        writes, reads = (
+            token is not None and hmac.compare_digest(shown, token.encode())
+            for token in self._tokens
+        )
+        if not (writes or reads):
+            raise HttpError(401, "the token is wrong", None, **_CHALLENGE)
+        if not writes and method not in ("GET", "HEAD"):
+            raise HttpError(403, "the token is read-only")
