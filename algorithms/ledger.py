@@ -140,7 +140,7 @@ class Ledger:
         """Whether every switch, link and server on a route is up."""
         graph, servers = self.graph, {server.name for server in self.network.servers}
         return all(instance.server in servers for instance in route.instances) and all(
-            leg.origin.switch in graph.index and all(arc in graph.delay_us for arc in leg.links)
+            leg.origin.switch in graph.index and all(arc in graph.delay_us for arc in leg.arcs)
             for leg in route.legs
         )
 

@@ -46,6 +46,8 @@ class Decision(TypedDict):
     reason: NotRequired[ReasonView]
     links: NotRequired[list[list[str]]]
     reverse_links: NotRequired[list[list[str]]]
+    backup_links: NotRequired[list[list[str]]]
+    reverse_backup_links: NotRequired[list[list[str]]]
     entries: NotRequired[dict[str, int]]
     servers: NotRequired[list[str]]
     instances: NotRequired[list[str]]
@@ -74,4 +76,9 @@ def describe(request_id: str, outcome: Outcome) -> Decision:
         decision["reliability"] = outcome.reliability
     if back := [leg for leg in route.legs if leg.reverse]:
         decision["reverse_links"] = [list(arc) for leg in back for arc in leg.links]
+    for leg in route.legs:
+        if leg.backup and leg.reverse:
+            decision["reverse_backup_links"] = [list(arc) for arc in leg.backup]
+        elif leg.backup:
+            decision["backup_links"] = [list(arc) for arc in leg.backup]
     return decision

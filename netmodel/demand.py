@@ -1,7 +1,7 @@
 """A request with its names resolved and its amounts in the ledger's units."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from netmodel.errors import InputError, unknown
 from netmodel.functions import Function, LoadBalancer
@@ -36,6 +36,12 @@ class Demand:
     shared: bool = False
     reliability: float | None = None
     replicas: int | None = None
+    #: Whether each direction needs a backup path that shares no link with its primary.
+    protect: bool = False
+
+    def unprotected(self) -> "Demand":
+        """The same demand, content with a single path."""
+        return replace(self, protect=False)
 
     @property
     def replicated(self) -> bool:
@@ -119,4 +125,5 @@ def resolve(
         request.sharing == "shared",
         request.reliability,
         request.replicas,
+        request.protect,
     )

@@ -49,6 +49,7 @@ class Leg(NamedTuple):
 
     `links` lists each link after the link that leads to it. `stage` counts the functions between
     the leg and the source. After a balancer each backend has a leg that `selects` its packets.
+    A protected path has a `backup` between the same switches, which shares no link with it.
     """
 
     origin: Stop
@@ -58,6 +59,17 @@ class Leg(NamedTuple):
     reverse: bool = False
     stage: int = 0
     selects: bool = False
+    backup: tuple[Arc, ...] = ()
+
+    @property
+    def crankback(self) -> tuple[Arc, ...]:
+        """The way back to the start of the backup, for a packet that finds the last link down."""
+        return tuple((head, tail) for tail, head in self.links[-2::-1]) if self.backup else ()
+
+    @property
+    def arcs(self) -> tuple[Arc, ...]:
+        """Every arc that its packets may take. Each needs `kbps`, and an entry at its head."""
+        return self.links + self.crankback + self.backup if self.backup else self.links
 
     @property
     def ingress(self) -> Hashable:
@@ -73,11 +85,15 @@ class Route(NamedTuple):
     version: int = 0
     instances: tuple[Instance, ...] = ()
 
+    def arcs(self) -> list[Arc]:
+        """Every arc that the route needs, in both directions, backups included."""
+        return [arc for leg in self.legs for arc in leg.arcs]
+
     def bandwidth(self) -> Footprint:
         """The kbit/s that this route puts on each link and host link."""
         load: Footprint = {}
         for leg in self.legs:
-            resources: list[Resource] = [("link", tail, head) for tail, head in leg.links]
+            resources: list[Resource] = [("link", tail, head) for tail, head in leg.arcs]
             if _is_host(leg.origin):
                 resources.append(("uplink", leg.origin.name))
             resources += [("downlink", t.name) for t in leg.targets if _is_host(t)]
@@ -126,7 +142,7 @@ class Placement:
         ingresses = set()
         for route in self.routes:
             for leg in route.legs:
-                switches = [head for _, head in leg.links]
+                switches = [head for _, head in leg.arcs]
                 if (ingress := leg.ingress) not in ingresses:
                     ingresses.add(ingress)
                     switches.append(leg.origin.switch)

@@ -41,6 +41,9 @@ class Terms(Model):
     max_delay_ms: Annotated[float, Field(gt=0, le=3_600_000)] | None = Field(
         None, description="Bound on the one-way delay to every destination, and back."
     )
+    protect: bool = Field(
+        False, description="Books a link-disjoint backup path too. Unicast without a chain only."
+    )
     duration_s: Seconds | None = Field(None, description="Release the request after this long.")
     chain: Annotated[Many[Name], Field(max_length=MAX_CHAIN)] = Field(
         (), description="Names of functions that the traffic passes through, in order."
@@ -74,7 +77,11 @@ class Terms(Model):
             seen.add(name)
         if self.reverse_mbps and self.reverse_mbps < 0.001:
             raise InputError.at("reverse_mbps", "must be 0 or at least 0.001")
+        if self.protect and self.chain:
+            raise InputError.at("protect", "a request with a chain cannot be protected")
         if self.group or len(destinations) > 1:
+            if self.protect:
+                raise InputError.at("protect", "a multicast request cannot be protected")
             if self.reverse_mbps:
                 raise InputError.at("reverse_mbps", "a multicast request is one-way")
             if self.match.protocol == "tcp":
