@@ -132,6 +132,10 @@ class Ledger:
             number, function.name, server.name, server.switch, function.mhz, max_kbps, shared
         )
 
+    def number_after(self, last: int) -> None:
+        """Give new instances the numbers that follow one."""
+        self._numbers = count(last + 1)
+
     def load(self, instance: Instance) -> int:
         """The kbit/s booked through an instance."""
         return sum(self.instances.get(instance, {}).values())

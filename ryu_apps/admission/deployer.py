@@ -1,4 +1,4 @@
-"""Makes servers, switches, ledger and records agree on a change, or undoes it in them all."""
+"""Makes servers, switches, ledger and store agree on a change, or undoes it in them all."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,14 +11,20 @@ from netmodel.decision import Reason
 from ryu_apps.admission.changeover import Changeover, Move, Side, Step
 from ryu_apps.admission.records import Record, Registry
 from ryu_apps.discovery.topology import Topology
+from ryu_apps.framework import sleep
 from ryu_apps.openflow.installer import Installer
 from ryu_apps.servers.fleet import Fleet
+from ryu_apps.store.base import StoreError
+from ryu_apps.store.journal import Journal
+
+_SETTLING_POLL_S = 0.01
 
 
 class Deployer:
     """Carries out what has been decided. Its methods are called inside `changing()`.
 
-    `install`, `change` and `remove` each become fact in one call of `_commit`.
+    What a client asks for is stored first, and fails if it cannot be. A `change` is stored
+    afterwards, so that traffic is moved even when the store cannot be written.
     """
 
     def __init__(
@@ -30,11 +36,14 @@ class Deployer:
         self.installer = installer
         self.fleet = fleet
         self.registry = Registry()
+        self.journal = Journal(engine, topology, self.registry)
         self._revision = -1
 
     @contextmanager
     def changing(self) -> Iterator[None]:
         """Take the turn to change things, with the ledger routing on what is up now."""
+        while self.topology.settling:
+            sleep(_SETTLING_POLL_S)
         with self.installer.lock:
             self.refresh()
             yield
@@ -54,6 +63,12 @@ class Deployer:
     def install(self, records: Sequence[Record]) -> dict[str, Reason]:
         """Install new requests that are booked and held. Returns those that were rolled back."""
         by_serial = {record.circuit.serial: record for record in records if record.circuit}
+        try:
+            self.journal.write(by_serial.values())
+        except StoreError:
+            for record in by_serial.values():
+                self._forget(record)
+            raise
         failures = self._start_instances(by_serial)
         wanted = {n: self.rules(record) for n, record in by_serial.items() if n not in failures}
         failures |= self.installer.apply(wanted).failures
@@ -62,6 +77,10 @@ class Deployer:
             self._forget(by_serial[serial])
         if failures:
             self.fleet.prune()
+            # No request is called rejected while a restart would bring it back.
+            rejected = [by_serial[serial].rejected(why) for serial, why in failures.items()]
+            self.journal.owe(rejected)
+            self.journal.write(rejected)
         return {by_serial[serial].id: reason for serial, reason in failures.items()}
 
     def _start_instances(self, by_serial: dict[int, Record]) -> dict[int, Reason]:
@@ -94,6 +113,7 @@ class Deployer:
         self._commit(changed)
         for record in changed:
             self._reindex(standing[record.id], record)
+        self.journal.note(changed)
         if any(record.request.chain for record in (*standing.values(), *records)):
             self.fleet.prune()
         return failures
@@ -116,15 +136,25 @@ class Deployer:
         else:
             self.engine.running.pop(new.id, None)
 
-    def remove(self, records: Sequence[Record]) -> list[str]:
-        """Release requests. Returns the switches that will lose the rules when they reconnect."""
+    def remove(self, records: Sequence[Record], regardless: bool = False) -> list[str]:
+        """Release requests. Returns the switches that will lose the rules when they reconnect.
+
+        With `regardless`, they go even if the store cannot be told yet.
+        """
+        released = [record.released() for record in records]
+        (self.journal.note if regardless else self.journal.write)(released)
         applied = self.installer.apply({r.circuit.serial: () for r in records if r.circuit})
-        self._commit([record.released() for record in records])
+        self._commit(released)
         for record in records:
             self._forget(record)
         if any(record.request.chain for record in records):
             self.fleet.prune()
         return applied.pending
+
+    def set_drained(self, servers: frozenset[str]) -> None:
+        """Close these servers to new instances, and open all others."""
+        self.journal.write_drained(servers)
+        self.ledger.closed = servers
 
     def _commit(self, records: Sequence[Record]) -> None:
         for record in records:

@@ -39,7 +39,7 @@ class Drain:
         """Try each instance, the largest first, since it has the fewest places to go."""
         ledger, stuck = self._ledger, {}
         with self._deployer.changing():
-            ledger.closed |= {self._server}
+            self._deployer.set_drained(ledger.closed | {self._server})
             here = [instance for instance in ledger.instances if instance.server == self._server]
         for instance in sorted(here, key=lambda instance: (-instance.mhz, instance.number)):
             with self._deployer.changing():

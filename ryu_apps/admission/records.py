@@ -16,11 +16,16 @@ from netmodel.request import Request
 
 #: Rejected and released requests are remembered up to this number; the oldest go first.
 MOST_FINISHED = 10_000
+#: Fewer are remembered if they list more destinations and functions than this between them.
+MOST_FINISHED_NAMES = 100_000
 
 
 @dataclass(frozen=True, slots=True)
 class Record:
-    """A request and its fate. It has a `circuit` and a `demand` from admission to release."""
+    """A request and its fate. It has a `circuit` and a `demand` from admission to release.
+
+    One whose function has left the network file has no `demand`, and stays degraded.
+    """
 
     id: str
     request: Request
@@ -78,11 +83,12 @@ class Registry:
         self.admitted: dict[str, Record] = {}
         self.claims = Claims()
         self._finished: OrderedDict[str, Record] = OrderedDict()
+        self._finished_names = 0
         self._ids: dict[int, str] = {}
         self._destinations: Counter[str] = Counter()
         self._reply_addresses: Counter[str] = Counter()
         self._expiries: list[tuple[float, str]] = []
-        self._last_serial = 0
+        self.last_serial = 0
 
     def get(self, request_id: str) -> Record | None:
         """The record with an id."""
@@ -103,7 +109,7 @@ class Registry:
     def next_serial(self) -> int | None:
         """A free serial. They are used in turn, so that a stray packet meets no new owner."""
         for _ in range(numbering.MAX_SERIAL):
-            serial = self._last_serial = self._last_serial % numbering.MAX_SERIAL + 1
+            serial = self.last_serial = self.last_serial % numbering.MAX_SERIAL + 1
             if (
                 serial not in self._ids
                 and numbering.multicast_address(serial) not in self._destinations
@@ -130,12 +136,14 @@ class Registry:
 
     def put(self, record: Record) -> None:
         """Make a record what readers see under its id."""
-        self._finished.pop(record.id, None)
+        if earlier := self._finished.pop(record.id, None):
+            self._finished_names -= _names(earlier)
         if record.circuit is None:
             self.admitted.pop(record.id, None)
             self._finished[record.id] = record
-            if len(self._finished) > MOST_FINISHED:
-                self._finished.popitem(last=False)
+            self._finished_names += _names(record)
+            while len(self._finished) > MOST_FINISHED or self._finished_names > MOST_FINISHED_NAMES:
+                self._finished_names -= _names(self._finished.popitem(last=False)[1])
             return
         self.admitted[record.id] = record
         if record.expires_at:
@@ -155,6 +163,10 @@ class Registry:
         for record in due.values():  # still due, until a release succeeds
             heapq.heappush(self._expiries, (record.expires_at or now, record.id))
         return list(due.values())
+
+
+def _names(record: Record) -> int:
+    return len(record.request.destinations) + len(record.request.chain)
 
 
 def _count_down(counts: Counter[str], key: str) -> None:

@@ -46,9 +46,9 @@ class Admission:
     def reopen(self, server: str) -> None:
         """Let a drained server take instances again. Nothing moves back."""
         with self.deployer.changing():
-            self.deployer.ledger.closed -= {server}
+            self.deployer.set_drained(self.deployer.ledger.closed - {server})
 
     def _expire(self) -> None:
         if self.registry.expired(time.time()):
             with self.deployer.changing():
-                self.deployer.remove(self.registry.expired(time.time()))
+                self.deployer.remove(self.registry.expired(time.time()), regardless=True)

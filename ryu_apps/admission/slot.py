@@ -18,6 +18,7 @@ from ryu_apps.admission.intake import Intake
 from ryu_apps.admission.migrations import migrate, rehearse, solve_in_place
 from ryu_apps.admission.records import Record
 from ryu_apps.framework import off_hub, sleep
+from ryu_apps.store.base import StoreError
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +76,16 @@ class Slot:
     def decide(self) -> Decided:
         """Decide every request, and install those admitted."""
         self._check_special_case()
+        try:
+            self._decide_in_rounds()
+        except StoreError:
+            self._take_back()
+            raise
+        return Decided(
+            [self._answers[demand.id] for demand in self._demands], self._plans, self._costs()
+        )
+
+    def _decide_in_rounds(self) -> None:
         waiting = self._demands
         while waiting:
             with self._deployer.changing():
@@ -83,9 +94,18 @@ class Slot:
             for family in families(chains):
                 self._decide_together(family)
             waiting = [demand for demand in waiting if demand.id not in self._answers]
-        return Decided(
-            [self._answers[demand.id] for demand in self._demands], self._plans, self._costs()
-        )
+
+    def _take_back(self) -> None:
+        """Release what earlier rounds admitted, since the call fails as a whole."""
+        with self._deployer.changing():
+            mine = [
+                standing
+                for record, repeated in self._answers.values()
+                if (standing := self._registry.admitted.get(record.id))
+                and standing.created_at == record.created_at
+                and not repeated
+            ]
+            self._deployer.remove(mine, regardless=True)
 
     def _check_special_case(self) -> None:
         """Let a policy raise its `InputError` now, before any part of the batch is carried out."""

@@ -1,7 +1,7 @@
 """The live view of the network: what discovery has found, with capacities from the file."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
@@ -47,6 +47,8 @@ class Topology:
         self.switches: dict[str, SwitchState] = {}
         self.wiring = Wiring()
         self.revision = 0
+        #: True after a restart, while what was stored is still being found again.
+        self.settling = False
         self.listeners: list[Callable[[], object]] = []
         #: For each port that LLDP comes in on, the port that sends it.
         self.heard: dict[Port, Port] = {}
@@ -186,6 +188,12 @@ class Topology:
         log.info("host %s is on port %d of %s", name, attachment.port, attachment.switch)
         self.changed()
 
+    def recall_host(self, name: str, attachment: Attachment, present: bool) -> None:
+        """A host was here before the restart; unless `present`, its port has gone since."""
+        self.wiring.hosts[name] = attachment
+        if present:
+            self._hosts_at.setdefault((attachment.switch, attachment.port), set()).add(name)
+
     def host_is_up(self, name: str) -> bool:
         """Whether a host is still on the port where it was found, and the port has a carrier."""
         host = self.wiring.hosts.get(name)
@@ -227,15 +235,28 @@ class Topology:
 
     def usable(self) -> Network:
         """What new traffic can be routed on, in an order that discovery does not affect."""
-        switches = sorted(self.switches.items(), key=lambda item: item[1].dpid)
-        up = {
-            "switches": tuple(Switch(name=n, tcam=s.tcam) for n, s in switches if s.up),
-            "links": tuple(filter(self.link_is_up, self.links())),
-            "servers": tuple(filter(self.server_is_up, self.declared.servers)),
+        return self._network(
+            [name for name, switch in self.switches.items() if switch.up],
+            filter(self.link_is_up, self.links()),
+            filter(self.server_is_up, self.declared.servers),
+        )
+
+    def known(self) -> Network:
+        """All that requests may hold, up or not."""
+        return self._network(self.switches, self.links(), self.declared.servers)
+
+    def _network(
+        self, switches: Iterable[str], links: Iterable[Link], servers: Iterable[Server]
+    ) -> Network:
+        names = sorted(switches, key=lambda name: self.switches[name].dpid)
+        found = {
+            "switches": tuple(Switch(name=name, tcam=self.switches[name].tcam) for name in names),
+            "links": tuple(links),
+            "servers": tuple(servers),
         }
         # Unchecked, since a declared host may be on a switch that is down.
         declared = {name: getattr(self.declared, name) for name in Network.model_fields}
-        return Network.model_construct(None, **{**declared, **up})
+        return Network.model_construct(None, **{**declared, **found})
 
     def missing(self) -> list[str]:
         """What the file declares and discovery has not found up."""

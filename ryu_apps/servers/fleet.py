@@ -20,6 +20,7 @@ from ryu_apps.servers.lab import lab_agent
 log = logging.getLogger(__name__)
 
 _RETRY_S = 0.25
+_PAUSE_S = 0.01
 _CALLS_PER_AGENT = 4
 
 
@@ -67,6 +68,10 @@ class Fleet:
         self.switches = switches
         self.topology = switches.topology
         self.listeners: list[Callable[[], object]] = []
+        #: Called before an agent is told to change anything. It forbids that by a `SluiceError`.
+        self.guard: Callable[[], None] = lambda: None
+        #: While the ledger is being restored, agents are left alone.
+        self.paused = False
         agents = declared_agents(self.topology.declared)
         self._sites = {
             server.name: _Site(server, index, agents.get(server.name))
@@ -110,9 +115,10 @@ class Fleet:
         def start_one(instance: Instance) -> None:
             site = self._sites[instance.server]
             try:
+                self.guard()
                 status = site.answering().start(instance.number, instance.function)
                 site.running[instance.number] = status
-            except AgentError as error:
+            except SluiceError as error:
                 failures[instance] = (
                     f"{instance.function} did not start on {instance.server}: {error}"
                 )
@@ -128,8 +134,9 @@ class Fleet:
         """Give `target` the connections of `source`. Returns why that failed, if it did."""
         try:
             state = self._sites[source.server].answering().read_state(source.number)
+            self.guard()
             self._sites[target.server].answering().merge_state(target.number, state)
-        except AgentError as error:
+        except SluiceError as error:
             return f"the state of {source.name} did not reach {target.server}: {error}"
         return None
 
@@ -148,9 +155,10 @@ class Fleet:
         def stop(number: int) -> None:
             try:
                 if site.agent:
+                    self.guard()
                     site.agent.stop(number)
                     site.running.pop(number, None)
-            except AgentError as error:
+            except SluiceError as error:
                 log.warning("instance %d did not stop on %s: %s", number, site.server.name, error)
 
         with site.lock:
@@ -158,6 +166,8 @@ class Fleet:
 
     def _watch(self, site: _Site) -> None:
         name = site.server.name
+        while self.paused:
+            sleep(_PAUSE_S)
         try:
             if site.revision is None and not site.server.agent:
                 site.agent = lab_agent(self.switches.channel(site.server.switch), site.index)
@@ -196,7 +206,7 @@ class Fleet:
             for listener in self.listeners:
                 listener()
         if site.revision is None:
-            # An earlier controller's instances have numbers that this one will give out again.
+            # An earlier controller's orphans may have numbers that this one will give out.
             self._prune(site)
             if self._strays(site):
                 raise AgentError("it has instances left over that it cannot stop")

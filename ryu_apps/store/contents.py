@@ -1,0 +1,53 @@
+"""Reads all that a store holds, and refuses it whole if any part cannot be used."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from netmodel.functions import Function
+from ryu_apps.admission.records import Record
+from ryu_apps.store import schema
+from ryu_apps.store.requests import decode
+
+_SWITCH, _COUNTERS = TypeAdapter(schema.StoredSwitch), TypeAdapter(schema.StoredCounters)
+_DRAINED, _PRICES = TypeAdapter(frozenset[str]), TypeAdapter(dict[str, Any])
+
+
+@dataclass
+class Contents:
+    """A store's values, decoded. Records are in the order of their admission."""
+
+    records: list[Record] = field(default_factory=list)
+    switches: dict[str, schema.StoredSwitch] = field(default_factory=dict)
+    last_serial: int = 0
+    last_instance: int = 0
+    drained: frozenset[str] = frozenset()
+    prices: dict[str, Any] | None = None
+
+
+def read(values: Mapping[str, bytes], catalogue: Mapping[str, Function]) -> Contents:
+    """Decode every value, or raise `StoreError`."""
+    contents, serials = Contents(), set()
+    for key, value in values.items():
+        if key.startswith(schema.REQUEST):
+            record = decode(key, value, catalogue)
+            assert record.circuit
+            if record.circuit.serial in serials:
+                raise schema.corrupt(key, "another request has its serial")
+            serials.add(record.circuit.serial)
+            contents.records.append(record)
+        elif key.startswith(schema.SWITCH):
+            contents.switches[key.removeprefix(schema.SWITCH)] = schema.parse(_SWITCH, key, value)
+        elif key == schema.COUNTERS:
+            counters = schema.parse(_COUNTERS, key, value)
+            contents.last_serial, contents.last_instance = counters["serial"], counters["instance"]
+        elif key == schema.DRAINED:
+            contents.drained = schema.parse(_DRAINED, key, value)
+        elif key == schema.PRICES:
+            contents.prices = schema.parse(_PRICES, key, value)
+        else:
+            raise schema.corrupt(key, "no such key is known")
+    contents.records.sort(key=lambda record: record.created_at)
+    return contents

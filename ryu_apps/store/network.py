@@ -1,0 +1,82 @@
+"""What discovery has found, stored a switch to a key, since rules are compiled from it."""
+
+from collections.abc import Mapping
+
+from flowrules.wiring import Attachment
+from ryu_apps.discovery.topology import PortState, SwitchState, Topology
+from ryu_apps.store.schema import StoredHost, StoredSwitch
+
+
+def snapshot(topology: Topology) -> dict[str, StoredSwitch]:
+    """Each switch as it is known now, by name."""
+    switches: dict[str, StoredSwitch] = {
+        name: {
+            "dpid": switch.dpid,
+            "tcam": switch.tcam,
+            "up": switch.up,
+            "ports": [{"number": n, "up": p.up, "mac": p.mac} for n, p in switch.ports.items()],
+            "links": {},
+            "hosts": {},
+            "servers": {},
+        }
+        for name, switch in topology.switches.items()
+    }
+    wiring = topology.wiring
+    for (near, far), port in wiring.ports.items():
+        switches[near]["links"][far] = {"port": port, "up": topology.cable_is_up((near, far))}
+    for name, host in wiring.hosts.items():
+        switches[host.switch]["hosts"][name] = {
+            "port": host.port,
+            "ip": host.ip,
+            "mac": host.mac,
+            "present": name in topology.hosts_at((host.switch, host.port)),
+        }
+    for server in topology.declared.servers:
+        if server.switch in switches and server.name in wiring.servers:
+            switches[server.switch]["servers"][server.name] = {
+                "port": wiring.servers[server.name],
+                "up": topology.server_is_up(server),
+            }
+    return switches
+
+
+def recall(topology: Topology, stored: Mapping[str, StoredSwitch], needed: set[str]) -> None:
+    """Fill a new topology with what was stored, unless the network file now contradicts it.
+
+    Each switch is down until it connects. One that was down, and is not `needed`, is forgotten.
+    """
+    kept = {
+        name: switch
+        for name, switch in stored.items()
+        if (switch["up"] or name in needed) and topology.name_of(switch["dpid"]) == name
+    }
+    tcams = {switch.name: switch.tcam for switch in topology.declared.switches}
+    for name, switch in kept.items():
+        ports = {port["number"]: PortState(port["up"], port["mac"]) for port in switch["ports"]}
+        tcam = min(switch["tcam"], tcams.get(name, switch["tcam"]))
+        topology.switches[name] = SwitchState(switch["dpid"], tcam, ports=ports)
+        for far, link in switch["links"].items():
+            if far in kept and (back := kept[far]["links"].get(name)):
+                topology.wiring.ports[name, far] = link["port"]
+                if link["up"]:
+                    topology.heard[name, link["port"]] = far, back["port"]
+        for host_name, host in switch["hosts"].items():
+            if _as_declared(topology, host_name, name, host):
+                place = Attachment(switch=name, port=host["port"], ip=host["ip"], mac=host["mac"])
+                topology.recall_host(host_name, place, host["present"])
+    for server in topology.declared.servers:
+        if server.switch in kept and (seen := kept[server.switch]["servers"].get(server.name)):
+            topology.wiring.servers.setdefault(server.name, seen["port"])
+    topology.changed()
+
+
+def _as_declared(topology: Topology, name: str, switch: str, host: StoredHost) -> bool:
+    declared = topology.declared_hosts.get(name)
+    return topology.host_name(host["ip"]) == name and (
+        declared is None
+        or (
+            declared.switch == switch
+            and declared.port in (None, host["port"])
+            and declared.mac in (None, host["mac"])
+        )
+    )

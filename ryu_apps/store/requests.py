@@ -1,0 +1,167 @@
+"""Turns the record of a request in force into its stored value, and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import TypeAdapter
+from pydantic_core import to_json
+
+from flowrules.circuit import Circuit
+from flowrules.traffic import Traffic
+from netmodel.decision import Reason
+from netmodel.demand import Demand
+from netmodel.functions import Function
+from netmodel.placement import Endpoint, Instance, Leg, Placement, Route, Stop
+from ryu_apps.admission.records import Record
+from ryu_apps.store import schema
+
+_REQUEST = TypeAdapter(schema.StoredRequest)
+
+
+def encode(record: Record) -> bytes:
+    """The value to store."""
+    circuit, placement, reason = record.circuit, record.placement, record.reason
+    assert circuit and record.demand
+    return to_json(
+        {
+            "request": record.request.model_dump(mode="json", exclude_defaults=True),
+            "created_at": record.created_at,
+            "expires_at": record.expires_at,
+            "serial": circuit.serial,
+            "multicast": circuit.multicast,
+            "traffic": _store_traffic(circuit.traffic),
+            "replies": [_store_traffic(traffic) for traffic in circuit.replies],
+            "demand": _store_demand(record.demand),
+            "placement": placement and _store_placement(placement),
+            "reason": reason and {"code": reason.code, "message": reason.message},
+        }
+    )
+
+
+def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
+    """The record under a key. A function that the catalogue lacks comes back as a bare name."""
+    stored, request_id = schema.parse(_REQUEST, key, value), key.removeprefix(schema.REQUEST)
+    placement, reason = stored["placement"], stored["reason"]
+    return Record(
+        id=request_id,
+        request=stored["request"],
+        created_at=stored["created_at"],
+        expires_at=stored["expires_at"],
+        state="active" if placement else "degraded",
+        circuit=Circuit(
+            serial=stored["serial"],
+            multicast=stored["multicast"],
+            traffic=Traffic(**stored["traffic"]),
+            replies=tuple(Traffic(**traffic) for traffic in stored["replies"]),
+        ),
+        demand=_demand(request_id, stored["demand"], catalogue),
+        placement=_placement(placement) if placement else None,
+        reason=Reason(**reason) if reason else None,
+    )
+
+
+def _store_traffic(traffic: Traffic) -> dict[str, object]:
+    return {name: getattr(traffic, name) for name in schema.StoredTraffic.__annotations__}
+
+
+def _store_stop(stop: Stop) -> dict[str, object]:
+    if isinstance(stop, Endpoint):
+        return {"host": stop.name, "switch": stop.switch}
+    return {name: getattr(stop, name) for name in schema.StoredInstance.__annotations__}
+
+
+def _endpoint(stored: schema.StoredEndpoint) -> Endpoint:
+    return Endpoint(name=stored["host"], switch=stored["switch"])
+
+
+def _stop(stored: Any) -> Stop:
+    return _endpoint(stored) if "host" in stored else Instance(**stored)
+
+
+def _store_demand(demand: Demand) -> dict[str, object]:
+    return {
+        "source": _store_stop(demand.source),
+        "targets": [_store_stop(target) for target in demand.targets],
+        "backends": [_store_stop(backend) for backend in demand.backends],
+        "kbps": demand.kbps,
+        "reverse_kbps": demand.reverse_kbps,
+        "max_delay_us": demand.max_delay_us,
+        "payment": demand.payment,
+        "chain": [function.name for function in demand.chain],
+        "shared": demand.shared,
+        "reliability": demand.reliability,
+        "replicas": demand.replicas,
+        "protect": demand.protect,
+    }
+
+
+def _demand(
+    request_id: str, stored: schema.StoredDemand, catalogue: Mapping[str, Function]
+) -> Demand:
+    return Demand(
+        id=request_id,
+        source=_endpoint(stored["source"]),
+        targets=tuple(map(_endpoint, stored["targets"])),
+        backends=tuple(map(_endpoint, stored["backends"])),
+        kbps=stored["kbps"],
+        reverse_kbps=stored["reverse_kbps"],
+        max_delay_us=stored["max_delay_us"],
+        payment=stored["payment"],
+        chain=tuple(catalogue.get(n) or Function.model_construct(name=n) for n in stored["chain"]),
+        shared=stored["shared"],
+        reliability=stored["reliability"],
+        replicas=stored["replicas"],
+        protect=stored.get("protect", False),
+    )
+
+
+def _store_placement(placement: Placement) -> dict[str, object]:
+    routes = [
+        {
+            "legs": [_store_leg(leg) for leg in route.legs],
+            "delay_us": route.delay_us,
+            "version": route.version,
+            "instances": [_store_stop(instance) for instance in route.instances],
+        }
+        for route in placement.routes
+    ]
+    return {"routes": routes, "reliability": placement.reliability}
+
+
+def _placement(stored: schema.StoredPlacement) -> Placement:
+    routes = (
+        Route(
+            legs=tuple(map(_leg, route["legs"])),
+            delay_us=route["delay_us"],
+            version=route["version"],
+            instances=tuple(Instance(**instance) for instance in route["instances"]),
+        )
+        for route in stored["routes"]
+    )
+    return Placement(routes=tuple(routes), reliability=stored["reliability"])
+
+
+def _store_leg(leg: Leg) -> dict[str, object]:
+    return {
+        "origin": _store_stop(leg.origin),
+        "targets": [_store_stop(target) for target in leg.targets],
+        "links": leg.links,
+        "backup": leg.backup,
+        "kbps": leg.kbps,
+        "reverse": leg.reverse,
+        "stage": leg.stage,
+        "selects": leg.selects,
+    }
+
+
+def _leg(stored: schema.StoredLeg) -> Leg:
+    return Leg(
+        origin=_stop(stored["origin"]),
+        targets=tuple(map(_stop, stored["targets"])),
+        links=tuple(stored["links"]),
+        backup=tuple(stored.get("backup", ())),
+        kbps=stored["kbps"],
+        reverse=stored["reverse"],
+        stage=stored["stage"],
+        selects=stored["selects"],
+    )

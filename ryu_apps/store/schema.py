@@ -1,0 +1,176 @@
+"""The stored values of format 1, as JSON. A field that is added later must be optional."""
+
+from typing import Annotated, Literal, NotRequired, TypeVar
+
+from pydantic import Field, TypeAdapter, ValidationError
+from typing_extensions import TypedDict
+
+from netmodel.decision import ReasonView
+from netmodel.errors import InputError, quote
+from netmodel.request import Request
+from ryu_apps.store.base import StoreError
+
+T = TypeVar("T")
+
+#: A request's id or a switch's name follows these.
+REQUEST, SWITCH = "request/", "switch/"
+COUNTERS, DRAINED, PRICES = "counters", "drained", "prices"
+
+Count = Annotated[int, Field(ge=0, lt=2**62)]
+
+
+class StoredEndpoint(TypedDict):
+    """A host, and the switch that it was on."""
+
+    host: str
+    switch: str
+
+
+class StoredInstance(TypedDict):
+    """A running function."""
+
+    number: Count
+    function: str
+    server: str
+    switch: str
+    mhz: Count
+    max_kbps: Count | None
+    shared: bool
+
+
+class StoredLeg(TypedDict):
+    """A link is [from, to]."""
+
+    origin: StoredEndpoint | StoredInstance
+    targets: Annotated[list[StoredEndpoint | StoredInstance], Field(min_length=1)]
+    links: list[tuple[str, str]]
+    backup: NotRequired[list[tuple[str, str]]]
+    kbps: Count
+    reverse: bool
+    stage: Count
+    selects: bool
+
+
+class StoredRoute(TypedDict):
+    """One way to carry a request."""
+
+    legs: list[StoredLeg]
+    delay_us: Count
+    version: Count
+    instances: list[StoredInstance]
+
+
+class StoredPlacement(TypedDict):
+    """The first route carries the traffic."""
+
+    routes: Annotated[list[StoredRoute], Field(min_length=1)]
+    reliability: float | None
+
+
+class StoredDemand(TypedDict):
+    """Functions go by name, since the network file defines them."""
+
+    source: StoredEndpoint
+    targets: list[StoredEndpoint]
+    backends: list[StoredEndpoint]
+    kbps: Count
+    reverse_kbps: Count
+    max_delay_us: Count | None
+    payment: float
+    chain: list[str]
+    shared: bool
+    reliability: float | None
+    replicas: Count | None
+    protect: NotRequired[bool]
+
+
+class StoredTraffic(TypedDict):
+    """Packets that a request claims."""
+
+    source: str
+    destination: str
+    protocol: Literal["tcp", "udp", "icmp"] | None
+    src_port: Count | None
+    dst_port: Count | None
+
+
+class StoredRequest(TypedDict):
+    """A request in force. Without a placement it is degraded."""
+
+    request: Request
+    created_at: float
+    expires_at: float | None
+    serial: Count
+    multicast: bool
+    traffic: StoredTraffic
+    replies: list[StoredTraffic]
+    demand: StoredDemand
+    placement: StoredPlacement | None
+    reason: ReasonView | None
+
+
+class StoredPort(TypedDict):
+    """A port of a switch."""
+
+    number: Count
+    up: bool
+    mac: str
+
+
+class StoredLink(TypedDict):
+    """One end of a link."""
+
+    port: Count
+    up: bool
+
+
+class StoredHost(TypedDict):
+    """Where a host was last seen, and whether it is still taken to be there."""
+
+    port: Count
+    ip: str
+    mac: str
+    present: bool
+
+
+class StoredServer(TypedDict):
+    """Where a server was last seen."""
+
+    port: Count
+    up: bool
+
+
+class StoredSwitch(TypedDict):
+    """A switch as last known, with its neighbours by name."""
+
+    dpid: int
+    tcam: Count
+    up: bool
+    ports: list[StoredPort]
+    links: dict[str, StoredLink]
+    hosts: dict[str, StoredHost]
+    servers: dict[str, StoredServer]
+
+
+class StoredCounters(TypedDict):
+    """The last numbers given out."""
+
+    serial: Count
+    instance: Count
+
+
+def corrupt(key: str, why: object) -> StoreError:
+    """The error for a value that cannot be used."""
+    return StoreError(
+        f"the store is corrupt: {quote(key)} cannot be read ({why}); "
+        "put a backup in its place, or start on an empty store"
+    )
+
+
+def parse(shape: TypeAdapter[T], key: str, value: bytes) -> T:
+    """A stored value, checked against its shape."""
+    try:
+        return shape.validate_json(value)
+    except ValidationError as error:
+        why = "it is not JSON" if error.errors()[0]["type"] == "json_invalid" else None
+        raise corrupt(key, why or InputError.from_validation(error)) from None

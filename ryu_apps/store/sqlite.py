@@ -1,0 +1,160 @@
+"""The store in an SQLite file, for a controller on its own."""
+
+import fcntl
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from zlib import crc32
+
+from netmodel.errors import quote
+from ryu_apps.store.base import FORMAT, Changes, StoreError
+
+FILE = "store.db"
+
+_APPLICATION_ID = int.from_bytes(b"Slce")
+_SCHEMA = f"""
+    PRAGMA application_id = {_APPLICATION_ID};
+    PRAGMA user_version = {FORMAT};
+    CREATE TABLE entries (key TEXT PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL);
+    PRAGMA journal_mode = WAL;
+"""
+#: A short log is soon written over in place, which syncs faster than a file that grows.
+_WRITER = """
+    PRAGMA locking_mode = EXCLUSIVE;
+    PRAGMA synchronous = FULL;
+    PRAGMA wal_autocheckpoint = 256;
+    PRAGMA journal_size_limit = 4194304;
+"""
+_PUT = """
+    INSERT INTO entries VALUES (?, ?, ?)
+    ON CONFLICT (key) DO UPDATE SET value = excluded.value, crc = excluded.crc
+"""
+
+
+class SqliteStore:
+    """A commit is one synced write to SQLite's log.
+
+    The file is opened for writing only at the first commit, since even closing such a
+    connection rewrites it, and a store that is refused must stay as it is.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder.absolute() / FILE
+        self._log = self.path.with_name(f"{FILE}-wal")
+        self._writer: sqlite3.Connection | None = None
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = (folder / "store.lock").open("a")
+        except OSError as error:
+            raise StoreError(f"cannot keep a store in {folder}: {error.strerror}") from None
+        try:
+            self._acquire()
+            with self._reading() as reader:
+                self._check(reader)
+        except StoreError:
+            self.close()
+            raise
+
+    def _acquire(self) -> None:
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not self.path.exists() and not self._log.exists():
+                self._create()
+        except BlockingIOError:
+            raise StoreError(
+                f"the store {self.path} is in use by another controller; "
+                "stop that one, or choose another folder with --state"
+            ) from None
+        except (OSError, sqlite3.Error) as error:
+            raise StoreError(f"cannot create the store {self.path}: {error}") from None
+
+    def _create(self) -> None:
+        """The file appears whole, so an empty one is known to be damaged."""
+        draft = self.path.with_name(f"{FILE}.new")
+        draft.unlink(missing_ok=True)
+        with closing(sqlite3.connect(draft)) as connection:
+            connection.executescript(_SCHEMA)
+        draft.rename(self.path)
+
+    @contextmanager
+    def _reading(self) -> Iterator[sqlite3.Connection]:
+        try:
+            if self._writer:
+                yield self._writer
+                return
+            if not self.path.exists() or not self.path.stat().st_size:
+                raise self._corrupt("it is empty or missing")
+            # Neither way of opening creates or changes a file.
+            options = "mode=ro&vfs=unix-none" if self._log.exists() else "immutable=1"
+            with closing(sqlite3.connect(f"{self.path.as_uri()}?{options}", uri=True)) as reader:
+                reader.execute("PRAGMA locking_mode = EXCLUSIVE")
+                yield reader
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            if getattr(error, "sqlite_errorname", "").startswith("SQLITE_CANTOPEN"):
+                raise StoreError(f"cannot open the store {self.path}: {error}") from None
+            raise self._corrupt(str(error)) from None
+
+    def _check(self, reader: sqlite3.Connection) -> None:
+        if reader.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
+            raise self._corrupt("it is some other program's database")
+        (version,) = reader.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT:
+            raise StoreError(
+                f"the store {self.path} has format {version}, which is newer than this "
+                f"Sluice's {FORMAT}; upgrade Sluice, or choose another folder with --state"
+            )
+        (verdict,) = reader.execute("PRAGMA integrity_check(1)").fetchone()
+        if verdict != "ok":
+            raise self._corrupt(verdict.splitlines()[-1])
+
+    def _corrupt(self, why: str) -> StoreError:
+        return StoreError(
+            f"the store {self.path} is corrupt: {why}; "
+            f"put a backup in its place, or move {FILE}* away to start with no requests"
+        )
+
+    def load(self) -> dict[str, bytes]:
+        """Everything that has been committed."""
+        with self._reading() as reader:
+            rows = reader.execute("SELECT key, value, crc FROM entries").fetchall()
+        for key, value, crc in rows:
+            if not (isinstance(key, str) and isinstance(value, bytes) and crc == crc32(value)):
+                raise self._corrupt(f"{quote(key)} does not match its checksum")
+        return {key: value for key, value, _ in rows}
+
+    def commit(self, changes: Changes) -> None:
+        """Make all of the changes, or raise `StoreError` and make none."""
+        if self._lock.closed:
+            raise StoreError(f"the store {self.path} is closed")
+        gone = [(key,) for key, value in changes.items() if value is None]
+        rows = [(key, value, crc32(value)) for key, value in changes.items() if value is not None]
+        try:
+            with self._writer or self._open() as writer:
+                writer.executemany("DELETE FROM entries WHERE key = ?", gone)
+                writer.executemany(_PUT, rows)
+        except sqlite3.Error as error:
+            if self._writer:
+                # Emptying the log lets the next commit use its room, even on a full disk.
+                with suppress(sqlite3.Error):
+                    self._writer.execute("PRAGMA wal_checkpoint(RESTART)")
+            raise StoreError(
+                f"cannot write to the store {self.path}: {error}; check that its disk has room"
+            ) from None
+
+    def _open(self) -> sqlite3.Connection:
+        writer = sqlite3.connect(self.path, timeout=0)
+        try:
+            writer.executescript(_WRITER)
+        except sqlite3.Error:
+            writer.close()
+            raise
+        self._writer = writer
+        return writer
+
+    def close(self) -> None:
+        """Let another controller have the store."""
+        if self._writer:
+            self._writer.close()
+            self._writer = None
+        self._lock.close()
