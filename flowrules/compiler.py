@@ -1,6 +1,7 @@
 """The rules for a placement: exactly one flow for each entry that it is charged."""
 
 from collections.abc import Hashable, Iterator
+from itertools import pairwise
 
 from flowrules import numbering
 from flowrules.circuit import Circuit
@@ -74,12 +75,20 @@ def _leg_rules(
         output: Action = ("output", IN_PORT if port == in_ports[target.switch] else port)
         branches[target.switch].append((*_hand_over(circuit, leg, target, wiring), output))
 
+    group_id = numbering.group_id(circuit.serial, version, number)
+    detours = _detours(leg, label, wiring)
+    if leg.backup:
+        yield from _spare_flows(leg, label, cookie, branches[leg.targets[0].switch][0], wiring)
+
     for switch, outputs in branches.items():
         if switch == first and not opens:
             continue
         actions = outputs[0]
-        if len(outputs) > 1:
-            group_id = numbering.group_id(circuit.serial, version, number)
+        if switch in detours:
+            watched, detour = detours[switch]
+            yield Group(switch, group_id, "fast_failover", (Bucket(actions, watched), detour))
+            actions = (("group", group_id),)
+        elif len(outputs) > 1:
             yield Group(switch, group_id, "all", tuple(map(Bucket, dict.fromkeys(outputs))))
             actions = (("group", group_id),)
         if switch == first:
@@ -88,6 +97,34 @@ def _leg_rules(
             # Matching the port too means that a host cannot ride on a label that it forged.
             match: Match = (("in_port", in_ports[switch]), ("eth_dst", label))
             yield Flow(switch, LABEL_PRIORITY, match, actions, cookie)
+
+
+def _detours(leg: Leg, label: str, wiring: Wiring) -> dict[str, tuple[int, Bucket]]:
+    """For each switch of a protected path, its onward port and what to do while that is down."""
+    if not leg.backup:
+        return {}
+    spare = wiring.ports[leg.backup[0]]
+    onto_backup = Bucket((("eth_dst", label), ("output", spare)), spare)
+    detours = {leg.origin.switch: (wiring.ports[leg.links[0]], onto_backup)}
+    for (previous, switch), onward in pairwise(leg.links):
+        back = Bucket((("output", IN_PORT),), wiring.ports[switch, previous])
+        detours[switch] = wiring.ports[onward], back
+    return detours
+
+
+def _spare_flows(
+    leg: Leg, label: str, cookie: int, delivery: tuple[Action, ...], wiring: Wiring
+) -> Iterator[Flow]:
+    """The entries that take a packet back to the first switch, and from there over the backup.
+
+    They need no label of their own. The path, its crankback and the backup have no arc in
+    common, so the port that a packet comes in on tells which of them it is on.
+    """
+    arcs = leg.crankback + leg.backup
+    onward: list[tuple[Action, ...]] = [(("output", wiring.ports[arc]),) for arc in arcs[1:]]
+    for (tail, head), actions in zip(arcs, [*onward, delivery], strict=True):
+        match: Match = (("in_port", wiring.ports[head, tail]), ("eth_dst", label))
+        yield Flow(head, LABEL_PRIORITY, match, actions, cookie)
 
 
 def _port(stop: Stop, wiring: Wiring) -> int:

@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Sequence
 
 from algorithms.graph import Graph
+from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Instance, Leg, Stop
+from netmodel.units import to_ms
 
 
 def unrouted_legs(demand: Demand, instances: Sequence[Instance]) -> list[Leg]:
@@ -37,3 +39,10 @@ def delay_us(graph: Graph, demand: Demand, legs: Iterable[Leg], reverse: bool = 
                 reached[arc[1]] = reached[arc[0]] + graph.delay_us[arc]
             by_stage[leg.stage] = max(by_stage.get(leg.stage, 0), *reached.values())
     return sum(by_stage.values()) + demand.processing_us if by_stage else 0
+
+
+def too_slow(what: str, takes_us: int, bound_us: int) -> Reason:
+    """The rejection of something that misses its delay bound."""
+    return Reason(
+        "delay", f"{what} takes {to_ms(takes_us):g} ms, and the bound is {to_ms(bound_us):g} ms"
+    )

@@ -7,13 +7,14 @@ import numpy as np
 
 from algorithms.compiled import Floats, Ints
 from algorithms.ledger import Charge, Ledger
-from algorithms.routing.legs import delay_us, unrouted_legs
+from algorithms.routing.legs import delay_us, too_slow, unrouted_legs
+from algorithms.routing.protection import protected_placement
 from algorithms.routing.search import HOP, arc_costs, cheapest_path, survey_path
 from algorithms.routing.trees import TreeMethod, shortest_path_tree
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Arc, Instance, Leg, Placement, Route
-from netmodel.units import to_mbps, to_ms
+from netmodel.units import to_mbps
 
 _MOST_TRADE_OFFS = 8
 
@@ -46,6 +47,11 @@ class Router(NamedTuple):
 
         A demand with a chain goes through `instances`, one for each function.
         """
+        if demand.protect and demand.source.switch != demand.targets[0].switch:
+            pair = protected_placement(self.ledger, demand, self.weights, self.per_mbps)
+            if isinstance(pair, Reason):
+                return pair
+            return Candidate(pair, self.ledger.charge(pair.footprint))
         try:
             cheap = self._single_path(demand) or self._attempt(demand, 0.0, instances)
         except _Unreachable as error:
@@ -96,7 +102,7 @@ class Router(NamedTuple):
         if isinstance(fast, Reason):
             return fast
         if self._slowest(demand, fast) > bound_us:
-            return _too_slow("the fastest route with room", self._slowest(demand, fast), bound_us)
+            return too_slow("the fastest route with room", self._slowest(demand, fast), bound_us)
         for _ in range(_MOST_TRADE_OFFS):
             premium = self.cost(fast) - self.cost(slow)
             haste = premium / (self._slowest(demand, slow) - self._slowest(demand, fast))
@@ -133,7 +139,7 @@ class Router(NamedTuple):
         if isinstance(candidate, Reason) or demand.max_delay_us is None:
             return candidate
         if (slowest := self._slowest(demand, candidate)) > demand.max_delay_us:
-            return _too_slow("the route", slowest, demand.max_delay_us)
+            return too_slow("the route", slowest, demand.max_delay_us)
         return candidate
 
     def _slowest(self, demand: Demand, candidate: Candidate) -> int:
@@ -190,9 +196,3 @@ class Router(NamedTuple):
                 if target.switch not in reached:
                     raise _Unreachable(f"no links lead from {origin.switch} to {target.switch}")
         return links
-
-
-def _too_slow(what: str, takes_us: int, bound_us: int) -> Reason:
-    return Reason(
-        "delay", f"{what} takes {to_ms(takes_us):g} ms, and the bound is {to_ms(bound_us):g} ms"
-    )

@@ -112,7 +112,11 @@ def print_decision(view: RequestView) -> None:
     print(f"{view['id']}: {state}")
     details = {
         "reason" if "reason" in view else "route": _outcome(view),
+        "backup": route_text(view["backup_links"]) if "backup_links" in view else "",
         "back": route_text(view["reverse_links"]) if "reverse_links" in view else "",
+        "backup back": (
+            route_text(view["reverse_backup_links"]) if "reverse_backup_links" in view else ""
+        ),
         "chain": _chain_text(view),
         "reliability": _cell(view["reliability"]) if "reliability" in view else "",
         "group": view.get("group"),

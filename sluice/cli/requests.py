@@ -39,6 +39,7 @@ def add(
     dst_port: Annotated[int | None, typer.Option(help="Match this destination port.")] = None,
     group: Annotated[str | None, typer.Option(help="The multicast address.")] = None,
     max_delay_ms: Annotated[float | None, typer.Option(help="Bound the one-way delay.")] = None,
+    protect: Annotated[bool, typer.Option("--protect", help="Book a backup path too.")] = False,
     duration_s: Annotated[float | None, typer.Option(help="Release after this long.")] = None,
     chain: Annotated[
         list[str] | None,
@@ -72,6 +73,7 @@ def add(
         "match": {name: value for name, value in match.items() if value is not None} or None,
         "group": group,
         "max_delay_ms": max_delay_ms,
+        "protect": protect or None,
         "duration_s": duration_s,
         "chain": [name.strip() for names in chain or () for name in names.split(",")] or None,
         "sharing": sharing,

@@ -1,0 +1,134 @@
+"""A path and a link-disjoint backup for each direction of a unicast demand.
+
+Suurballe's algorithm finds the cheapest pair whose arcs have room. Two things lie outside its
+model: a bound on the delay of each path, which makes the problem NP-hard, and the crankback,
+which only the primary needs. Where the cheapest pair fails on either, a few others are tried.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from algorithms.blocks.suurballe import disjoint_pair
+from algorithms.compiled import Floats, Ints
+from algorithms.graph import Graph
+from algorithms.ledger import Ledger
+from algorithms.routing.legs import too_slow, unrouted_legs
+from algorithms.routing.search import BLOCKED, HOP, cheapest_path
+from netmodel.decision import Outcome, Reason
+from netmodel.demand import Demand
+from netmodel.placement import Arc, Leg, Placement, Route
+from netmodel.units import to_mbps
+
+#: The share of an arc's cost that is its delay, in each search under a delay bound.
+_HASTES = (0.0, 0.5, 0.9, 1.0)
+#: What an arc without room costs, where all arcs together cost 1. A search crosses one only if
+#: it must, and the rejection then names it.
+_OBSTACLE = 2.0
+
+Path = tuple[Arc, ...]
+
+
+def protected_placement(ledger: Ledger, demand: Demand, weights: Floats, per_mbps: bool) -> Outcome:
+    """A placement that fits and survives the loss of any one link, or why none was found.
+
+    The demand's ends are on different switches. `weights` and `per_mbps` are a router's.
+    """
+    ends = demand.source.switch, demand.targets[0].switch
+    for switch in ends:
+        if switch not in ledger.graph.index:
+            return Reason("unreachable", f"switch {switch} is not connected")
+    search = _Search(ledger, weights, per_mbps, demand.max_delay_us)
+    if placement := search.lay((), unrouted_legs(demand, ())):
+        return placement
+    if search.too_slow_us and demand.max_delay_us:
+        what = "the slower path of the best disjoint pair found with room"
+        return too_slow(what, min(search.too_slow_us), demand.max_delay_us)
+    if search.shortfalls:
+        code, message = search.shortfalls[0]
+        return Reason(code, f"no pair of link-disjoint paths was found with room: {message}")
+    return Reason("unreachable", f"no two link-disjoint paths lead from {ends[0]} to {ends[1]}")
+
+
+class _Search:
+    """Tries pairs for each leg in turn, and notes what was wrong with those it passed over."""
+
+    def __init__(
+        self, ledger: Ledger, weights: Floats, per_mbps: bool, bound_us: int | None
+    ) -> None:
+        self._ledger, self._graph = ledger, ledger.graph
+        self._weights, self._per_mbps, self._bound_us = weights, per_mbps, bound_us
+        self.shortfalls: list[Reason] = []
+        self.too_slow_us: list[int] = []
+
+    def lay(self, laid: tuple[Leg, ...], waiting: list[Leg]) -> Placement | None:
+        """The first placement found that adds the `waiting` legs to those already `laid`."""
+        ledger, residual = self._ledger, self._ledger.residual.copy()
+        if laid:
+            for slot, amount in ledger.charge(self._placement(laid).footprint).items():
+                residual[slot] -= amount
+        tried = set()
+        for pair in self._pairs(waiting[0], residual):
+            # The shorter path is the better primary: it has less crankback to book.
+            short, long = sorted(pair, key=lambda path: (len(path), self._delay_us(path), path))
+            if (short, long) in tried:
+                continue
+            tried.add((short, long))
+            slowest_us = max(map(self._delay_us, pair))
+            for links, backup in ((short, long), (long, short)):
+                legs = (*laid, waiting[0]._replace(links=links, backup=backup))
+                placement = self._placement(legs)
+                if isinstance(refusal := ledger.quote(placement), Reason):
+                    self.shortfalls.append(refusal)
+                elif self._bound_us is not None and slowest_us > self._bound_us:
+                    self.too_slow_us.append(slowest_us)
+                elif found := self.lay(legs, waiting[1:]) if waiting[1:] else placement:
+                    return found
+        return None
+
+    def _placement(self, legs: tuple[Leg, ...]) -> Placement:
+        return Placement((Route(legs, self._delay_us(legs[0].links)),))
+
+    def _delay_us(self, path: Path) -> int:
+        return sum(map(self._graph.delay_us.__getitem__, path))
+
+    def _pairs(self, leg: Leg, residual: Ints) -> Iterator[tuple[Path, Path]]:
+        """Disjoint pairs for a leg, the cheapest first; none only if the links allow none."""
+        graph, weights = self._graph, self._weights
+        root, end = graph.index[leg.origin.switch], graph.index[leg.targets[0].switch]
+        scale = to_mbps(leg.kbps) if self._per_mbps else 1.0
+        prices = _shares(weights[graph.link_slots] * scale + weights[graph.table_slots] + HOP)
+        full, tight = _obstacles(graph, residual, leg.kbps, end)
+        for haste in _HASTES if self._bound_us is not None else _HASTES[:1]:
+            costs = (1 - haste) * prices + haste * _shares(graph.delays + HOP)
+            for_backup = costs + _OBSTACLE * full
+            for_primary = for_backup + _OBSTACLE * tight
+            for either in (for_backup, for_primary):
+                if (pair := disjoint_pair(graph, either, root, (end, end))) is None:
+                    return
+                yield _named(graph, pair[0]), _named(graph, pair[1])
+            # One path at a time can walk into a trap, but lets each have its own costs.
+            first = cheapest_path(graph.offsets, graph.heads, graph.twins, for_primary, root, end)
+            for_backup[first] = for_backup[graph.twins[first]] = BLOCKED
+            second = cheapest_path(graph.offsets, graph.heads, graph.twins, for_backup, root, end)
+            if for_backup[second].max() < BLOCKED:
+                yield _named(graph, first), _named(graph, second)
+
+
+def _obstacles(graph: Graph, residual: Ints, kbps: int, end: int) -> tuple[Floats, Floats]:
+    """1 for each arc that has no room for a path; and for each that has none for a crankback."""
+    ahead, entries = residual[graph.link_slots], residual[graph.table_slots]
+    one_pool = graph.link_slots == graph.link_slots[graph.twins]
+    back = ahead[graph.twins] - kbps * one_pool
+    full = (ahead < kbps) | (entries < 1)
+    # An arc's crankback takes a second entry at its tail. The last arc of a path has none.
+    tight = ((back < kbps) | (entries[graph.twins] < 2)) & (graph.heads != end)
+    return full.astype(np.float64), tight.astype(np.float64)
+
+
+def _shares(costs: Floats) -> Floats:
+    return np.asarray(costs / costs.sum())
+
+
+def _named(graph: Graph, arcs: Ints) -> Path:
+    return tuple(map(graph.arcs.__getitem__, arcs.tolist()))
