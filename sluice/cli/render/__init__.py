@@ -1,0 +1,18 @@
+"""API answers as text for a terminal."""
+
+from sluice.cli.render.decisions import print_batch, print_decision, print_drain, print_requests
+from sluice.cli.render.network import print_instances, print_tables, print_topology, print_trace
+from sluice.cli.render.plain import print_json, print_table
+
+__all__ = [
+    "print_batch",
+    "print_decision",
+    "print_drain",
+    "print_instances",
+    "print_json",
+    "print_requests",
+    "print_table",
+    "print_tables",
+    "print_topology",
+    "print_trace",
+]

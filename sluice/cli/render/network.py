@@ -1,0 +1,169 @@
+"""The network as it stands: topology, instances, tables and traces."""
+
+from collections.abc import Iterable
+
+from netmodel.api import (
+    InstanceView,
+    TablesView,
+    TopologyView,
+    TraceView,
+    WalkView,
+)
+from sluice.cli.render.plain import print_table
+
+_ETHERTYPES = {0x0800: "ip", 0x0806: "arp", 0x88CC: "lldp"}
+_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp"}
+
+
+def print_instances(views: Iterable[InstanceView]) -> None:
+    """Print one row for each instance."""
+    print_table(
+        "",
+        ["id", "server", "role", "requests", "pid", "MHz", "Mbit/s", "counters"],
+        (
+            [
+                v["id"],
+                v["server"],
+                v["role"],
+                " ".join(v["requests"]),
+                v["pid"],
+                v["mhz"],
+                v["booked_mbps"],
+                "\n".join(f"{name} {count}" for name, count in v["counters"].items()),
+            ]
+            for v in views
+        ),
+    )
+
+
+def print_topology(topology: TopologyView) -> None:
+    """Print switches, links, hosts and servers with their use."""
+
+    def state(up: bool) -> str:
+        return "up" if up else "DOWN"
+
+    print_table(
+        "Switches",
+        ["name", "dpid", "state", "entries", "tcam"],
+        (
+            [s["name"], s["dpid"], state(s["up"]), s["entries"], s["tcam"]]
+            for s in topology["switches"]
+        ),
+    )
+    print_table(
+        "Links",
+        ["a", "b", "state", "Mbit/s", "booked a>b", "booked b>a", "delay ms"],
+        (
+            [
+                k["a"],
+                k["b"],
+                state(k["up"]),
+                k["mbps"],
+                k["booked_ab_mbps"],
+                k["booked_ba_mbps"],
+                k["delay_ms"],
+            ]
+            for k in topology["links"]
+        ),
+    )
+    print_table(
+        "Hosts",
+        ["name", "address", "MAC", "switch", "port", "state"],
+        (
+            [h["name"], h["ip"], h["mac"], h["switch"], h["port"], state(h["up"])]
+            for h in topology["hosts"]
+        ),
+    )
+    print_table(
+        "Servers",
+        ["name", "switch", "port", "state", "MHz", "booked", "instances"],
+        (
+            [
+                s["name"],
+                s["switch"],
+                s["port"],
+                state(s["up"]) + ", closed" * s["closed"],
+                s["mhz"],
+                s["booked_mhz"],
+                s["instances"],
+            ]
+            for s in topology["servers"]
+        ),
+    )
+    if not topology["switches"]:
+        print("No switch has connected yet.")
+
+
+def _match_text(match: dict[str, int | str]) -> str:
+    fields = dict(match)
+    ethertype, protocol = fields.pop("eth_type", None), fields.pop("ip_proto", None)
+    words = [f"{name}={value}" for name, value in fields.items()]
+    if isinstance(protocol, int):
+        words.insert(0, _PROTOCOLS.get(protocol, f"ip_proto={protocol}"))
+    elif isinstance(ethertype, int):
+        words.insert(0, _ETHERTYPES.get(ethertype, f"eth_type={ethertype:#06x}"))
+    return " ".join(words) or "any"
+
+
+def print_tables(tables: TablesView) -> None:
+    """Print what one switch holds."""
+    switch = tables["switch"]
+    print_table(
+        f"Flows of {switch}",
+        ["request", "priority", "match", "actions", "packets"],
+        (
+            [
+                flow["request"] or f"({flow['owner']})",
+                flow["priority"],
+                _match_text(flow["match"]),
+                ", ".join([f"meter:{flow['meter']}"] * bool(flow["meter"]) + flow["actions"])
+                or "drop",
+                flow["packets"],
+            ]
+            for flow in tables["flows"]
+        ),
+    )
+    print_table(
+        f"Groups of {switch}",
+        ["request", "id", "type", "buckets", "packets"],
+        (
+            [
+                g["request"],
+                g["id"],
+                g["type"],
+                "\n".join(map(", ".join, g["buckets"])),
+                g["packets"],
+            ]
+            for g in tables["groups"]
+        ),
+    )
+    print_table(
+        f"Meters of {switch}",
+        ["request", "id", "Mbit/s", "packets", "dropped"],
+        (
+            [m["request"], m["id"], m["mbps"], m["packets"], m["dropped_packets"]]
+            for m in tables["meters"]
+        ),
+    )
+
+
+def print_trace(trace: TraceView) -> None:
+    """Print each hop of a traced packet, and where it ends."""
+    _print_walk(f"Trace of {trace['id']}", trace)
+    if "reverse" in trace:
+        print()
+        _print_walk("The way back", trace["reverse"])
+
+
+def _print_walk(title: str, walk: WalkView) -> None:
+    print_table(
+        title,
+        ["switch", "in port", "actions", "to"],
+        (
+            [h["switch"], h["in_port"], ", ".join(h["actions"]), ", ".join(h["to"])]
+            for h in walk["hops"]
+        ),
+    )
+    verdict = "as requested" if walk["ok"] else "which is NOT what was requested"
+    through = f" through {' > '.join(walk['functions'])}" if walk["functions"] else ""
+    print(f"Delivered to {', '.join(walk['delivered']) or 'no host'}{through}, {verdict}.")
