@@ -21,24 +21,26 @@ SINGLES, SINGLE_ROUNDS = 50, 10
 BATCH, BATCH_ROUNDS = 1000, 3
 
 _NAMES = ("s1", "s2", "s3", "s4")
-_LINE = Network(
-    switches=tuple(Switch(name=name, tcam=10 * BATCH) for name in _NAMES),
-    links=tuple(Link(a=a, b=b) for a, b in pairwise(_NAMES)),
+#: So roomy that no price turns a request away.
+LINE = Network(
+    switches=tuple(Switch(name=name, tcam=1_000_000) for name in _NAMES),
+    links=tuple(Link(a=a, b=b, mbps=100_000) for a, b in pairwise(_NAMES)),
     hosts=(Host(name="h1", switch="s1"), Host(name="h2", switch="s4")),
 )
 
 
-def _request(n: int) -> dict[str, Any]:
+def request(n: int) -> dict[str, Any]:
+    """A request from one end of the line to the other, for UDP port `n`."""
     match = {"protocol": "udp", "dst_port": n}
     return {"source": "h1", "destinations": ["h2"], "mbps": 0.1, "match": match}
 
 
 def _flows(n: int) -> list[Flow]:
-    """The flows that Sluice would install for `_request(n)`."""
+    """The flows that Sluice would install for `request(n)`."""
     wiring = Wiring()
     for a, b in pairwise(_NAMES):
         wiring.ports[a, b], wiring.ports[b, a] = 3 if a != "s1" else 2, 2
-    for i, host in enumerate(_LINE.hosts, 1):
+    for i, host in enumerate(LINE.hosts, 1):
         wiring.hosts[host.name] = Attachment(host.switch, 1, f"10.0.0.{i}", f"02:00:00:00:00:0{i}")
     leg = Leg(Endpoint("h1", "s1"), (Endpoint("h2", "s4"),), tuple(pairwise(_NAMES)), 100)
     circuit = Circuit(n, Traffic("10.0.0.1", "10.0.0.2", "udp", None, n))
@@ -46,7 +48,8 @@ def _flows(n: int) -> list[Flow]:
     return [rule for rule in rules if isinstance(rule, Flow)]
 
 
-def _release(bench: Bench, decisions: Iterable[dict[str, Any]]) -> None:
+def release(bench: Bench, decisions: Iterable[dict[str, Any]]) -> None:
+    """Release requests, all of which must have been admitted."""
     for decision in decisions:
         if decision["state"] != "active":
             raise SluiceError(f"a timed request was not admitted: {decision}")
@@ -59,9 +62,9 @@ def _singles(bench: Bench) -> Iterator[Result]:
     theirs: list[float] = []
     for _ in range(SINGLE_ROUNDS):
         theirs += bench.bare([_flows(n) for n in numbers])
-        calls = [bench.call("POST", "/v1/requests", _request(n)) for n in numbers]
+        calls = [bench.call("POST", "/v1/requests", request(n)) for n in numbers]
         ours += [seconds for seconds, _ in calls]
-        _release(bench, (decision for _, decision in calls))
+        release(bench, (decision for _, decision in calls))
     for name, percentile, bound in (("median", 50, 5), ("p99", 99, None)):
         a, b = (quantiles(times, n=100)[percentile - 1] * 1000 for times in (ours, theirs))
         yield Result(
@@ -78,8 +81,8 @@ def _batches(bench: Bench) -> Result:
     rounds = []
     for _ in range(BATCH_ROUNDS):
         (bare,) = bench.bare([flows])
-        seconds, reply = bench.call("POST", "/v1/batches", {"requests": [*map(_request, numbers)]})
-        _release(bench, reply["decisions"])
+        seconds, reply = bench.call("POST", "/v1/batches", {"requests": [*map(request, numbers)]})
+        release(bench, reply["decisions"])
         rounds.append((bare / seconds, len(flows) / seconds, len(flows) / bare))
     ratio, ours, theirs = map(median, zip(*rounds, strict=True))
     return Result(
@@ -92,12 +95,12 @@ def _batches(bench: Bench) -> Result:
 
 def run() -> Iterable[Result]:
     """Time both controllers in alternation, on the same switches."""
-    return in_lab("benchmarks.install", _LINE)
+    return in_lab("benchmarks.install", LINE)
 
 
 def main() -> None:
     """The part that runs beside the switches."""
-    with controllers(_LINE) as bench:
+    with controllers(LINE) as bench:
         for result in (*_singles(bench), _batches(bench)):
             print(json.dumps(result))
 
