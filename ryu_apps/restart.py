@@ -44,10 +44,11 @@ def restore(deployer: Deployer, store: Store) -> None:
     contents = read(values, topology.declared.catalogue)
     placed = (record.placement for record in contents.records if record.placement)
     needed = {switch for placement in placed for switch in placement.entries}
-    # With no requests there are no rules to keep, and the network may be another altogether.
-    if contents.records:
-        recall(topology, contents.switches, needed)
-        ledger.update(topology.known())
+    # With no requests to keep, the network may be another altogether: only prices need the old.
+    last_known = topology if contents.records else Topology(topology.declared)
+    recall(last_known, contents.switches, needed)
+    if contents.switches:
+        ledger.update(last_known.known())
     ledger.closed = contents.drained & {server.name for server in topology.declared.servers}
     ledger.number_after(contents.last_instance)
     deployer.registry.last_serial = contents.last_serial
