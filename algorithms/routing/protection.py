@@ -6,8 +6,10 @@ which only the primary needs. Where the cheapest pair fails on either, a few oth
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from algorithms.blocks.suurballe import disjoint_pair
 from algorithms.compiled import Floats, Ints
@@ -97,10 +99,11 @@ class _Search:
         graph, weights = self._graph, self._weights
         root, end = graph.index[leg.origin.switch], graph.index[leg.targets[0].switch]
         scale = to_mbps(leg.kbps) if self._per_mbps else 1.0
-        prices = _shares(weights[graph.link_slots] * scale + weights[graph.table_slots] + HOP)
+        prices = _shares(weights[graph.link_slots] * scale + weights[graph.table_slots])
+        delays = _shares(graph.delays)
         full, tight = _obstacles(graph, residual, leg.kbps, end)
         for haste in _HASTES if self._bound_us is not None else _HASTES[:1]:
-            costs = (1 - haste) * prices + haste * _shares(graph.delays + HOP)
+            costs = (1 - haste) * prices + haste * delays
             for_backup = costs + _OBSTACLE * full
             for_primary = for_backup + _OBSTACLE * tight
             for either in (for_backup, for_primary):
@@ -126,7 +129,9 @@ def _obstacles(graph: Graph, residual: Ints, kbps: int, end: int) -> tuple[Float
     return full.astype(np.float64), tight.astype(np.float64)
 
 
-def _shares(costs: Floats) -> Floats:
+def _shares(amounts: NDArray[np.number[Any]]) -> Floats:
+    """Costs in proportion to `amounts` that add up to 1, with hop count to break ties."""
+    costs = amounts.astype(np.float64) + HOP
     return np.asarray(costs / costs.sum())
 
 
