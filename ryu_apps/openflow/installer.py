@@ -1,7 +1,7 @@
 """Keeps the switches' rules equal to the desired ones."""
 
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -37,6 +37,8 @@ class Installer:
     def __init__(self, switches: Switches) -> None:
         self.switches = switches
         self.lock = Lock()
+        #: What recovery has done, by kind.
+        self.repairs: Counter[str] = Counter()
         self._by_serial: dict[int, Sequence[Rule]] = {}
         self._by_switch: dict[str, dict[Hashable, Rule]] = defaultdict(dict)
         switches.on_connect.append(self.reconcile)
@@ -44,6 +46,10 @@ class Installer:
     def rules_of(self, serial: int) -> Sequence[Rule]:
         """The desired rules of one request."""
         return self._by_serial.get(serial, ())
+
+    def desired(self, switch: str) -> dict[Hashable, Rule]:
+        """A snapshot of the rules that a switch should have, by key."""
+        return self._by_switch[switch] | {rule.key: rule for rule in system_rules(switch)}
 
     def expect(self, wanted: Rulebook) -> None:
         """Record desired rules without sending any; a switch gets them when it connects."""
@@ -76,15 +82,19 @@ class Installer:
     def reconcile(self, channel: Channel) -> int:
         """Read a switch, and mend what differs from the desired rules. Returns the edits made."""
         with self.lock:
-            have = filter(is_ours, read_rules(channel))
-            steps = diff(
-                have, [*system_rules(channel.name), *self._by_switch[channel.name].values()]
-            )
-            # Strays go first, since they may hold the very entries that the rest needs.
-            ordered = Steps(steps.close, steps.sweep, steps.prepare, steps.cut_over)
-            for reason in set(self._force([ordered]).failures.values()):
-                log.warning("%s", reason.message)
-        return sum(map(len, steps))
+            return self.mend(channel, filter(is_ours, read_rules(channel)))
+
+    def mend(self, channel: Channel, have: Iterable[Rule]) -> int:
+        """Like `reconcile`, for a caller that holds the lock and has read the switch under it."""
+        steps = diff(have, self.desired(channel.name).values())
+        # Strays go first, since they may hold the very entries that the rest needs.
+        ordered = Steps(steps.close, steps.sweep, steps.prepare, steps.cut_over)
+        failures = self._force([ordered]).failures
+        for reason in set(failures.values()):
+            log.warning("%s", reason.message)
+        serials = [_serial(edit) for step in steps for edit in step]
+        self.repairs["rule"] += sum(n != numbering.SYSTEM and n not in failures for n in serials)
+        return len(serials)
 
     def _force(self, plans: Sequence[Steps]) -> Applied:
         """Run all four steps whatever fails on the way."""

@@ -69,9 +69,11 @@ class Failover:
             if reason := failures.get(record.id):
                 log.warning("%s cannot leave what it has lost: %s", record.id, reason.message)
             elif record.placement:
+                self._deployer.installer.repairs["failover"] += 1
                 server = record.placement.route.instances[0].server
                 log.warning("%s has lost a replica, and runs on %s", record.id, server)
             elif record.reason:
+                self._deployer.installer.repairs["degraded"] += 1
                 log.warning("%s is degraded: %s", record.id, record.reason.message)
 
     def _restart(self, instance: Instance) -> None:

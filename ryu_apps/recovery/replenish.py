@@ -15,6 +15,7 @@ from ryu_apps.admission.migrations import migrate
 from ryu_apps.admission.records import Record
 from ryu_apps.framework import off_hub, sleep
 from ryu_apps.recovery.backoff import Backoff
+from ryu_apps.recovery.damage import absent_host
 from ryu_apps.recovery.standbys import replica_servers, state_moves
 
 log = logging.getLogger(__name__)
@@ -29,11 +30,19 @@ class Replenisher:
         self._attempts = Backoff()
         self._tried_on: object = None
         self._no_room: set[str] = set()
+        self._content_with: object = None
 
     def run(self) -> None:
         """Try each request that is short of something, the most valuable first."""
+        ledger = self._deployer.ledger
+        # A request cannot fall short without giving something back.
+        books = self._deployer.topology.revision, len(self._admitted), ledger.residual.tobytes()
+        if books == self._content_with:
+            return
         short = [record for record in self._admitted.values() if self._is_short(record)]
         if not short:
+            # In the middle of a change, the records lag behind the ledger.
+            self._content_with = None if self._deployer.installer.lock.locked() else books
             return
         if (now := self._circumstances()) != self._tried_on:
             self._tried_on, self._no_room = now, set()
@@ -80,7 +89,9 @@ class Replenisher:
         sleep(0)  # a failover that waits for the turn takes it here
         with self._deployer.changing():
             if record := self._record(demand):
-                outcome = self._absent_host(demand) or self._more_replicas(record, demand)
+                outcome = absent_host(self._deployer.topology, demand) or self._more_replicas(
+                    record, demand
+                )
                 self._settle({demand.id: outcome})
 
     def _more_replicas(self, record: Record, demand: Demand) -> Outcome:
@@ -105,16 +116,11 @@ class Replenisher:
             if before != self._circumstances() or len(wanted) < len(demands):
                 plan = off_hub(solve, deployer.engine.problem(wanted))
             if not any(migrate(deployer, migration) for migration in plan.migrations):
-                self._settle({d.id: self._absent_host(d) or plan.outcomes[d.id] for d in wanted})
+                self._settle(
+                    {d.id: absent_host(deployer.topology, d) or plan.outcomes[d.id] for d in wanted}
+                )
             else:
                 self._attempts.note(*plan.outcomes)
-
-    def _absent_host(self, demand: Demand) -> Reason | None:
-        topology = self._deployer.topology
-        for name, switch in (demand.source, *demand.receivers):
-            if not topology.host_is_up(name) or topology.wiring.hosts[name].switch != switch:
-                return Reason("unreachable", f"host {name} is not up on {switch}")
-        return None
 
     def _settle(self, outcomes: dict[str, Outcome]) -> None:
         records: list[Record] = []
@@ -134,6 +140,7 @@ class Replenisher:
             if reason := refusals.get(record.id):
                 log.warning("%s could not be restored: %s", record.id, reason.message)
             elif record.placement:
+                self._deployer.installer.repairs["restored"] += 1
                 servers = dict.fromkeys(instance.server for instance in record.placement.loads)
                 log.info("%s is now on %s", record.id, ", ".join(servers))
         refused = ((self._admitted[request_id], why) for request_id, why in refusals.items())
