@@ -15,7 +15,7 @@ MAX_BATCH = 10_000
 class Batch(Model):
     """Requests to decide as one time slot."""
 
-    requests: Annotated[Many[Request], Field(max_length=MAX_BATCH)]
+    requests: Annotated[Many[Request], Field(max_length=MAX_BATCH, fail_fast=True)]
 
 
 class PlacedView(TypedDict):

@@ -13,6 +13,7 @@ import struct
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from netmodel.errors import SluiceError
@@ -142,7 +143,23 @@ def listen(address: Address, flag: str) -> socket.socket:
 
 def serve_openflow(server: socket.socket, tls: ssl.SSLContext | None = None) -> None:
     """Accept switches in the background."""
-    _serve("OpenFlow", server, tls, _controller.datapath_connection_factory)
+
+    def converse(connection: Any, peer: Address) -> None:
+        if tls:
+            connection.recv = partial(_read_until_broken, connection)
+        _controller.datapath_connection_factory(connection, peer)
+
+    _serve("OpenFlow", server, tls, converse)
+
+
+def _read_until_broken(connection: ssl.SSLSocket, size: int) -> bytes:
+    """The framework takes every TLS error for a timeout, and would spin on a broken stream."""
+    try:
+        return connection.read(size)
+    except (ssl.SSLError, ValueError) as error:
+        if error.args == ("timed out",):
+            raise
+        return b""
 
 
 def serve_http(
@@ -157,6 +174,7 @@ def serve_http(
         environ={"wsgi.url_scheme": "https" if tls else "http"},
         log_output=False,
         debug=False,
+        socket_timeout=_HTTP_IDLE_S,
     )
 
     def converse(connection: socket.socket, peer: Address) -> None:

@@ -2,7 +2,10 @@
 
 import http.client
 import json
+import ssl
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
@@ -20,6 +23,7 @@ from netmodel.api import (
 from netmodel.decision import State
 from netmodel.errors import SluiceError
 from netmodel.request import Request
+from netmodel.tokens import TOKEN_VARIABLE, checked_token, read_token
 
 DEFAULT_URL = "http://127.0.0.1:8080"
 
@@ -34,16 +38,32 @@ class ApiError(SluiceError):
     """The controller refused a call. A rejected request is a decision, not an error."""
 
     def __init__(self, status: int, body: Any) -> None:
-        message = body.get("error") if isinstance(body, dict) else None
-        super().__init__(message or f"the server answered with status {status}")
+        fields = body if isinstance(body, dict) else {}
+        message = fields.get("error") or f"the server answered with status {status}"
+        #: Where to call instead, if a standby answered and knows.
+        self.leader: str | None = fields.get("leader")
+        if self.leader:
+            message += f"; call the leader with --url {self.leader}"
+        elif status == 401:
+            message += f"; set {TOKEN_VARIABLE} or give --token-file"
+        super().__init__(message)
         self.status = status
         self.body = body
 
 
 class Client:
-    """Calls one controller. It keeps no connection open, so threads may share it."""
+    """Calls one controller. It keeps no connection open, so threads may share it.
 
-    def __init__(self, url: str = DEFAULT_URL, timeout_s: float = 300) -> None:
+    `token` defaults to SLUICE_TOKEN. `ca` replaces the system's authorities for an https URL.
+    """
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        timeout_s: float = 300,
+        token: str | None = None,
+        ca: Path | None = None,
+    ) -> None:
         self.url = url if "://" in url else f"http://{url}"
         self.timeout_s = timeout_s
         try:
@@ -55,8 +75,18 @@ class Client:
             )
         except ValueError:
             self._host = None
-        if not self._host or parts.scheme != "http":
+        if not self._host or parts.scheme not in ("http", "https"):
             raise SluiceError(f"expected a URL such as {DEFAULT_URL}, not {url!r}")
+        if ca and parts.scheme != "https":
+            raise SluiceError(f"--ca needs an https URL, not {self.url}")
+        try:
+            self._tls = ssl.create_default_context(cafile=ca) if parts.scheme == "https" else None
+        except OSError as error:
+            raise SluiceError(f"--ca: cannot use {ca}: {error.strerror}") from None
+        self._headers = {"Content-Type": "application/json"}
+        token = checked_token(token, "token") if token else read_token(None, "", TOKEN_VARIABLE)
+        if token:
+            self._headers["Authorization"] = f"Bearer {token}"
 
     def submit(self, request: RequestLike, dry_run: bool = False) -> RequestView:
         """Ask for a request to be carried. The decision's `state` says whether it is."""
@@ -137,14 +167,24 @@ class Client:
     def send(self, method: str, path: str, body: bytes | None = None) -> tuple[int, Any]:
         """Make any call. Returns the status and the decoded body, whatever they are."""
         assert self._host
-        connection = http.client.HTTPConnection(self._host, self._port, timeout=self.timeout_s)
+        host, port, timeout_s = self._host, self._port, self.timeout_s
+        connection = (
+            http.client.HTTPSConnection(host, port, timeout=timeout_s, context=self._tls)
+            if self._tls
+            else http.client.HTTPConnection(host, port, timeout=timeout_s)
+        )
         try:
-            connection.request(
-                method, self._prefix + path, body, {"Content-Type": "application/json"}
-            )
+            connection.connect()
+            # A body that is too large is refused before all of it is sent.
+            with suppress(BrokenPipeError, ConnectionResetError, ssl.SSLEOFError):
+                connection.request(method, self._prefix + path, body, self._headers)
             response = connection.getresponse()
             raw = response.read()
             return response.status, json.loads(raw) if raw else None
+        except ssl.SSLCertVerificationError as error:
+            raise Unreachable(
+                f"cannot trust {self.url} ({error.verify_message}); name its authority with --ca"
+            ) from None
         except (OSError, http.client.HTTPException) as error:
             raise Unreachable(
                 f"no controller answers at {self.url} ({error}); start one with `sluice up mesh`, "

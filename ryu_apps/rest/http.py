@@ -1,6 +1,5 @@
 """From WSGI to handlers and back: routing, JSON, and errors as status codes."""
 
-import json
 import logging
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -11,15 +10,14 @@ from routes import Mapper
 from webob import Request, Response
 
 from netmodel.api import ErrorView
-from netmodel.errors import InputError, Problem, SluiceError, shorten
+from netmodel.errors import InputError, SluiceError, shorten
 from netmodel.fields import Model
 from ryu_apps.access import Access
+from ryu_apps.rest.body import framing_error, read_body
 from ryu_apps.rest.errors import HttpError as HttpError
 from ryu_apps.rest.guard import Guard
 
 log = logging.getLogger(__name__)
-
-MAX_BODY_BYTES = 8 * 1024 * 1024
 
 
 class Query(Model):
@@ -75,7 +73,11 @@ class Application:
             self._routes.setdefault(route.path, {})[route.method] = route
 
     def __call__(self, environ: dict[str, Any], start_response: Any) -> Iterable[bytes]:
-        response = self._respond(Request(environ))
+        request = Request(environ)
+        if error := framing_error(request):
+            response = reply({"error": str(error)}, error.status, Connection="close")
+        else:
+            response = self._respond(request)
         response.headers["X-Content-Type-Options"] = "nosniff"
         body: Iterable[bytes] = response(environ, start_response)
         return body
@@ -114,32 +116,5 @@ class Application:
             allowed = ", ".join(methods)
             raise HttpError(405, f"{matched.name} takes {allowed}", Allow=allowed)
         query = route.query.parse(parameters)
-        body = route.body.parse(_read_json(request)) if route.body else None
+        body = read_body(request, route.body) if route.body else None
         return route.handler(Call(values, query, body))
-
-
-def _read_json(request: Request) -> Any:
-    too_large = HttpError(413, f"the body is over {MAX_BODY_BYTES} bytes", Connection="close")
-    if (request.content_length or 0) > MAX_BODY_BYTES:
-        raise too_large
-    try:
-        raw = request.environ["wsgi.input"].read(MAX_BODY_BYTES + 1)
-    except OSError:
-        raise HttpError(400, "the body was cut short", Connection="close") from None
-    if len(raw) > MAX_BODY_BYTES:
-        raise too_large
-    try:
-        return json.loads(raw, object_pairs_hook=_without_repeats)
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
-        raise HttpError(400, f"the body is not JSON: {error}") from None
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    fields: dict[str, Any] = {}
-    for name, value in pairs:
-        if name in fields:
-            raise InputError(Problem((shorten(name),), "is given twice"))
-        fields[name] = value
-    return fields

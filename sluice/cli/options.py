@@ -10,6 +10,7 @@ import typer
 
 from netmodel.errors import InputError, SluiceError, quote
 from netmodel.fields import Model
+from netmodel.tokens import TOKEN_VARIABLE, read_token
 from sluice.client import DEFAULT_URL, Client
 
 DEFAULT_STATE = Path(".sluice")
@@ -75,8 +76,18 @@ def _connect(
     url: Annotated[
         str, typer.Option("--url", envvar="SLUICE_URL", help="The controller's address.")
     ] = DEFAULT_URL,
+    token_file: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help=f"A file with the token (or set {TOKEN_VARIABLE})."),
+    ] = None,
+    ca: Annotated[
+        Path | None,
+        typer.Option(
+            "--ca", metavar="FILE", envvar="SLUICE_CA", help="The CA to trust for an https URL."
+        ),
+    ] = None,
 ) -> Client:
-    return Client(url)
+    return Client(url, token=read_token(token_file, "--token-file", TOKEN_VARIABLE), ca=ca)
 
 
 def with_client(command: Command) -> Command:
