@@ -59,6 +59,8 @@ def read_arp(frame: bytes) -> Arp | None:
     message = _parse(frame, ARP, arp.arp)
     if message is None or message.src_mac == CONTROLLER_MAC:
         return None
+    if int(message.src_mac[:2], 16) & 1:  # a group address is no host's own
+        return None
     return Arp(message.opcode == arp.ARP_REQUEST, message.src_mac, message.src_ip, message.dst_ip)
 
 

@@ -23,6 +23,7 @@ class LinkDiscovery(App):
         self.switches = switches
         self.topology = switches.topology
         self._beacons = Beacons()
+        self._host_ports = {(host.switch, host.port) for host in self.topology.declared.hosts}
         self._silence: Counter[Port] = Counter()
         switches.on_up.append(self._announce_all)
         every(_ROUND_S, self._round)
@@ -64,6 +65,7 @@ class LinkDiscovery(App):
         for end in (receiver, sender):
             if (
                 topology.hosts_at(end)
+                or end in self._host_ports
                 or topology.is_server_port(end)
                 or not topology.port_is_up(*end)
             ):

@@ -1,0 +1,46 @@
+"""Whether to believe an ARP message about where an address is. This does no I/O."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+
+from flowrules.wiring import Attachment
+from ryu_apps.discovery.topology import Topology
+
+_MOST_HOSTS_PER_PORT = 256
+
+
+class Verdict(Enum):
+    """What to do with a claim."""
+
+    ACCEPT = auto()
+    REFUSE = auto()
+    #: Accept it only if the present owner answers no probe.
+    IF_SILENT = auto()
+
+
+def judge(topology: Topology, claim: Attachment, in_request: Callable[[str], bool]) -> Verdict:
+    """The verdict on a claim that would change what is known."""
+    name, port = topology.host_name(claim.ip), (claim.switch, claim.port)
+    declared, owner = topology.declared_hosts.get(name), topology.wiring.hosts.get(name)
+    if (
+        topology.in_nat_pool(claim.ip)
+        or not topology.port_is_up(*port)
+        or len(topology.hosts_at(port) - {name}) >= _MOST_HOSTS_PER_PORT
+        or (declared and declared.mac not in (None, claim.mac))
+    ):
+        return Verdict.REFUSE
+    as_declared = not declared or (
+        declared.switch == claim.switch and declared.port in (None, claim.port)
+    )
+    if owner is None:
+        return Verdict.ACCEPT if as_declared else Verdict.REFUSE
+    old_port, same_mac = (owner.switch, owner.port), owner.mac == claim.mac
+    if name not in topology.hosts_at(old_port):  # that port is gone, or is another interface now
+        return Verdict.ACCEPT if same_mac or as_declared else Verdict.REFUSE
+    if not topology.switches[owner.switch].up:
+        # The owner cannot be asked, and its switch may well be forwarding.
+        free = as_declared and not (topology.settling or in_request(name))
+        return Verdict.ACCEPT if free else Verdict.REFUSE
+    if not (same_mac or port == old_port or not (declared or in_request(name))):
+        return Verdict.REFUSE
+    return Verdict.IF_SILENT if topology.port_is_up(*old_port) else Verdict.ACCEPT

@@ -1,0 +1,85 @@
+"""A limit on what each port may send to the controller. It takes no table entry and no meter."""
+
+import logging
+import time
+from dataclasses import dataclass
+
+from ryu_apps.discovery.topology import Port
+from ryu_apps.framework import every, ofproto, parser
+from ryu_apps.openflow.channel import Channel
+from ryu_apps.openflow.switches import Switches
+
+log = logging.getLogger(__name__)
+
+PACKETS_PER_S = 100
+BURST = 500
+MUTE_S = 2.0
+_CHECK_S = 0.25
+#: Open vSwitch applies NO_PACKET_IN to table misses alone, and ARP and LLDP have entries.
+_MUTED = ofproto.OFPPC_NO_PACKET_IN | ofproto.OFPPC_NO_RECV
+
+
+@dataclass
+class _Bucket:
+    tokens: float = BURST
+    filled_at: float = 0.0
+    #: When the port last lost a packet to the limit, or may have.
+    lost_at: float = float("-inf")
+
+
+class Throttle:
+    """A token bucket for each port. An edge port that empties its bucket is muted for a moment."""
+
+    def __init__(self, switches: Switches) -> None:
+        self.switches = switches
+        self._buckets: dict[Port, _Bucket] = {}
+        self._muted_until: dict[Port, float] = {}
+        switches.on_up.append(self._unmute_all)
+        every(_CHECK_S, self._unmute_due)
+
+    def admits(self, channel: Channel, number: int) -> bool:
+        """Count a packet-in, and say whether to act on it."""
+        port, now = (channel.name, number), time.monotonic()
+        if port in self._muted_until:
+            return False
+        bucket = self._buckets.setdefault(port, _Bucket())
+        bucket.tokens = min(BURST, bucket.tokens + (now - bucket.filled_at) * PACKETS_PER_S)
+        bucket.filled_at = now
+        if bucket.tokens >= 1:
+            bucket.tokens -= 1
+            return True
+        bucket.lost_at = now
+        if not self._carries_others(port):
+            log.warning("port %d of %s floods the controller, and is muted", number, channel.name)
+            self._muted_until[port] = now + MUTE_S
+            _configure(channel, number, _MUTED)
+        return False
+
+    def heard_all_since(self, port: Port, moment: float) -> bool:
+        """Whether nothing from a port has been turned away since a `time.monotonic()`."""
+        return port not in self._muted_until and self._buckets.get(port, _Bucket()).lost_at < moment
+
+    def _carries_others(self, port: Port) -> bool:
+        topology = self.switches.topology
+        peer = topology.heard.get(port)
+        return topology.is_server_port(port) or bool(peer and topology.heard.get(peer) == port)
+
+    def _unmute_due(self) -> None:
+        now = time.monotonic()
+        for port in [port for port, until in self._muted_until.items() if until <= now]:
+            del self._muted_until[port]
+            self._buckets[port].lost_at = now
+            if channel := self.switches.channels.get(port[0]):
+                _configure(channel, port[1], 0)
+
+    def _unmute_all(self, channel: Channel) -> None:
+        """An earlier connection, or an earlier controller, may have left ports muted."""
+        for number, port in list(channel.datapath.ports.items()):
+            if port.config & _MUTED == _MUTED and (channel.name, number) not in self._muted_until:
+                _configure(channel, number, 0)
+
+
+def _configure(channel: Channel, number: int, config: int) -> None:
+    datapath = channel.datapath
+    if port := datapath.ports.get(number):
+        datapath.send_msg(parser.OFPPortMod(datapath, number, port.hw_addr, config, _MUTED, 0))
