@@ -9,6 +9,7 @@ from pydantic import Field
 from algorithms.settings import Settings
 from netmodel.fields import Model
 from netmodel.network import Network
+from ryu_apps.access import Access
 
 Address = tuple[str, int]
 Framework = Literal["os-ken", "ryu"]
@@ -45,6 +46,7 @@ class Config:
     listen: Address = ("127.0.0.1", 8080)
     openflow: Address = ("127.0.0.1", 6653)
     operation: Operation = field(default_factory=Operation)
+    access: Access = field(default_factory=Access)
 
 
 def spell(address: Address) -> str:

@@ -2,7 +2,9 @@
 
 import logging
 import os
+import sys
 import time
+from contextlib import closing
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,6 +13,7 @@ from algorithms.settings import Settings
 from mininet_topos.process import LabProcess, require_lab
 from netmodel.errors import SluiceError
 from netmodel.network import Network
+from ryu_apps.access import Access
 from ryu_apps.config import FRAMEWORK_VARIABLE, Config, Framework, Operation, spell
 from sluice.cli.options import (
     DEFAULT_STATE,
@@ -39,9 +42,11 @@ VerboseOption = Annotated[
 
 @flags_from("settings", Settings, "Policies")
 @flags_from("operation", Operation, "Operation")
+@flags_from("access", Access, "Access")
 def controller(
     settings: Settings,
     operation: Operation,
+    access: Access,
     network: Annotated[
         str | None, typer.Option("--network", metavar="NETWORK", help=NETWORK_HELP)
     ] = None,
@@ -59,18 +64,27 @@ def controller(
         parse_address(listen, "--listen"),
         parse_address(openflow, "--openflow"),
         operation,
+        access,
     )
-    running = _create(config, framework, verbose)
-    running.start()
-    print(f"Sluice is at {running.url}; OpenFlow on {spell(running.openflow_address)}", flush=True)
-    running.run()
+    with closing(_create(config, framework, verbose)) as running:
+        running.start()
+        switches_at = spell(running.openflow_address)
+        print(f"Sluice is at {running.url}; OpenFlow on {switches_at}", flush=True)
+        running.run()
+        deposed = running.deposed
+    if deposed:
+        # All that this process believes may be out of date, so it begins again, as a standby.
+        print("This controller has lost the lead, and is restarting.", flush=True)
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
 
 
 @flags_from("settings", Settings, "Policies")
 @flags_from("operation", Operation, "Operation")
+@flags_from("access", Access, "Access")
 def up(
     settings: Settings,
     operation: Operation,
+    access: Access,
     network: NetworkArgument,
     state: StateOption = DEFAULT_STATE,
     listen: ListenOption = "127.0.0.1:8080",
@@ -86,6 +100,7 @@ def up(
         parse_address(listen, "--listen"),
         parse_address(openflow, "--openflow"),
         operation,
+        access,
     )
     if operation.etcd:
         raise SluiceError(
@@ -110,7 +125,10 @@ def up(
             running.run(until=lambda: not lab.ready())
     finally:
         logging.disable(logging.WARNING)  # the switches are about to disconnect, as they should
-        lab.stop()
+        try:
+            running.close()
+        finally:
+            lab.stop()
 
 
 def _create(config: Config, framework: Framework, verbose: bool) -> "Controller":
