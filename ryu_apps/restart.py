@@ -17,6 +17,7 @@ from ryu_apps.admission.deployer import Deployer
 from ryu_apps.admission.records import Record
 from ryu_apps.discovery.topology import Topology
 from ryu_apps.framework import every, sleep, spawn
+from ryu_apps.servers.fleet import withdrawn
 from ryu_apps.store import schema
 from ryu_apps.store.base import Store
 from ryu_apps.store.contents import Contents, read
@@ -85,8 +86,6 @@ def _adopt(deployer: Deployer, stored: list[Record]) -> list[Record]:
             current = current.degraded(reason)
         adopted[record.id] = current
     for record in (adopted[record.id] for record in stored):
-        if _missing_function(topology, record):
-            record = replace(record, demand=None)  # so that nothing tries to place it
         deployer.registry.hold(record)
         deployer.registry.put(record)
     return [adopted[record.id] for record in stored if adopted[record.id] is not record]
@@ -110,9 +109,8 @@ def _readdressed(record: Record, addresses: Wiring) -> Record:
 
 def _missing_function(topology: Topology, record: Record) -> Reason | None:
     for name in record.request.chain:
-        function = topology.declared.catalogue.get(name)
-        if function is None or function.behaviour is None:
-            return Reason("compute", f"the network file no longer has the function {name}")
+        if why := withdrawn(topology.declared, name):
+            return Reason("compute", why)
     return None
 
 

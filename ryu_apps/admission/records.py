@@ -22,10 +22,7 @@ MOST_FINISHED_NAMES = 100_000
 
 @dataclass(frozen=True, slots=True)
 class Record:
-    """A request and its fate. It has a `circuit` and a `demand` from admission to release.
-
-    One whose function has left the network file has no `demand`, and stays degraded.
-    """
+    """A request and its fate. It has a `circuit` and a `demand` from admission to release."""
 
     id: str
     request: Request

@@ -36,6 +36,13 @@ def declared_agents(network: Network) -> dict[str, Agent]:
     return agents
 
 
+def withdrawn(network: Network, function: str) -> str | None:
+    """Why a function that a stored request names cannot be run, if it cannot."""
+    if function in network.catalogue and network.catalogue[function].behaviour is not None:
+        return None
+    return f"the network file no longer has the function {function}"
+
+
 @dataclass
 class _Site:
     server: Server
@@ -114,6 +121,9 @@ class Fleet:
 
         def start_one(instance: Instance) -> None:
             site = self._sites[instance.server]
+            if why := withdrawn(self.topology.declared, instance.function):
+                failures[instance] = why
+                return
             try:
                 self.guard()
                 status = site.answering().start(instance.number, instance.function)
