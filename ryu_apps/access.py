@@ -1,6 +1,7 @@
 """Who may reach the controller: tokens and TLS. Importing this does not import the framework."""
 
 import ssl
+from functools import cached_property
 from ipaddress import ip_address
 from pathlib import Path
 from typing import NamedTuple, NoReturn
@@ -43,8 +44,9 @@ class Access(Model):
         default=False, description="Listen off loopback without a token, or without OpenFlow TLS."
     )
 
+    @cached_property
     def tokens(self) -> Tokens:
-        """The tokens, from their files or the environment."""
+        """The tokens in their files or the environment. Read once, since a file may be a pipe."""
         write = read_token(self.token_file, "--token-file", TOKEN_VARIABLE)
         read = read_token(self.read_token_file, "--read-token-file", READ_TOKEN_VARIABLE)
         if write and write == read:
@@ -53,7 +55,7 @@ class Access(Model):
 
     def check(self, listen: tuple[str, int], openflow: tuple[str, int]) -> None:
         """Refuse to be open to other machines by accident."""
-        if not (any(self.tokens()) or self.insecure or is_loopback(listen[0])):
+        if not (any(self.tokens) or self.insecure or is_loopback(listen[0])):
             raise SluiceError(
                 f"--listen: {listen[0]} is not loopback, so it needs a token: give --token-file "
                 f"or set {TOKEN_VARIABLE}, or let anyone in with --insecure"

@@ -193,7 +193,7 @@ def _serve(
 ) -> None:
     """Give each connection a green thread before its handshake, so that none holds up another."""
 
-    def serve(connection: socket.socket, peer: Address) -> None:
+    def serve(connection: Any, peer: Address) -> None:
         try:
             if tls:
                 connection = eventlet.green.ssl.GreenSSLSocket(

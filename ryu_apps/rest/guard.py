@@ -15,7 +15,7 @@ class Guard:
     """Judges a call by its headers alone, so a refused body is never read."""
 
     def __init__(self, access: Access) -> None:
-        self._tokens = access.tokens()
+        self._tokens = access.tokens
         self._any_host = access.insecure or any(self._tokens)
 
     def check(self, method: str, path: str, headers: Mapping[str, str]) -> None:
