@@ -37,12 +37,10 @@ class Rerouter:
 
     def run(self) -> None:
         """Bring every request into line with the network, if anything calls for that."""
-        if not self._due():
+        if self._deployer.topology.settling or not self._due():
             return
         deployer = self._deployer
         with deployer.changing():
-            if deployer.topology.settling:
-                return
             self._unfinished = True
             if self._damage.outdated:  # after a change, what was refused may work
                 self._attempts = Backoff()
