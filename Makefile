@@ -27,7 +27,7 @@ lint: .venv/.dev
 
 test: setup lint
 	@scripts/system-packages test
-	$(SUDO) $(BIN)/pytest $(ARGS)
+	$(SUDO) $(BIN)/pytest --numprocesses=2 --dist=loadfile $(ARGS)
 
 # The fault test, ten times as long and on a new seed.
 soak: setup .venv/.dev

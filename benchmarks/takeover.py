@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.report import Result
 from mininet_topos.probe import Receiver, Sender
 from ryu_apps.config import Operation
-from tests.live.test_standby import health, request, standby_pair
+from tests.live.test_standby import flowing, health, request, standby_pair
 from tests.waiting import wait_for
 
 ROUNDS = 3
@@ -24,6 +24,7 @@ def run() -> Iterable[Result]:
         leader.client.submit(request("stream", 5001))
         receiver = stack.enter_context(Receiver(lab, "h4", 5001))
         sender = stack.enter_context(Sender(lab, "h1", "10.0.0.4", 5001, 1, seconds=300))
+        wait_for(lambda: flowing(pair.leader), 10, "the stream to begin")
         for number in range(ROUNDS):
             started = time.monotonic()
             leader.kill()

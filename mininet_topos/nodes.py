@@ -18,6 +18,10 @@ from netmodel.network import Network
 IPV6_OFF = "f=/proc/sys/net/ipv6/conf/default/disable_ipv6; [ ! -e $f ] || echo 1 > $f"
 
 
+#: One a second.
+_ARP_PROBES = 3600
+
+
 class _Switch(OVSSwitch):
     """A switch as the prompt sees it. `OpenVSwitch` makes its bridge."""
 
@@ -73,6 +77,8 @@ class Nodes:
             commands += [
                 f"ip address add {address}/32 dev {interface}",
                 f"ip route add default dev {interface}",  # every address and group is on the link
+                # The controller answers ARP, so keep using a neighbour's address while it is down.
+                f"echo {_ARP_PROBES} > /proc/sys/net/ipv4/neigh/{interface}/ucast_solicit",
             ]
             interface.ip, interface.prefixLen = address, 32
         self._run(host, commands)

@@ -28,6 +28,10 @@ def health(controller):
         return {"ready": False, "leader": None}
 
 
+def flowing(controller):
+    return any(meter["packets"] for meter in controller.client.flows("s1")["meters"])
+
+
 def standby_pair(stack, folder, lease_s):
     """A lab with two controllers on one etcd. `bed.controller` leads."""
     flags = [f"--etcd={stack.enter_context(etcd_server(folder))}", f"--lease-s={lease_s}"]
@@ -66,6 +70,7 @@ def test_the_standby_takes_over_without_losing_a_packet(pair):
 
     with Receiver(bed.lab, "h4", 5001) as receiver:
         sender = Sender(bed.lab, "h1", "10.0.0.4", 5001, mbps=0.5, seconds=60)
+        wait_for(lambda: flowing(leader), 10, "the sender's ARP to be answered")
         leader.kill()
         wait_for(lambda: health(standby)["ready"], 30, "the takeover")
         assert standby.client.request("kept") == decision

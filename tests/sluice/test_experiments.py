@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import typer
@@ -68,7 +69,11 @@ def start(tmp_path):
         prelude = "" if plots else "import sys; sys.modules['matplotlib'] = None"
         command = [sys.executable, "-c", prelude + MAIN, "experiment", *args]
         pipe = subprocess.PIPE
-        return subprocess.Popen(command, cwd=tmp_path, stdout=pipe, stderr=pipe, text=True)
+        # A test run in a shell's background would pass an ignored SIGINT on.
+        heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        return subprocess.Popen(
+            command, cwd=tmp_path, stdout=pipe, stderr=pipe, text=True, preexec_fn=heed
+        )
 
     return start
 
