@@ -16,6 +16,8 @@ from ryu_apps import framework
 from ryu_apps.framework import events, handles, ofproto, parser
 
 _TIMEOUT_S = 30
+#: Not one of Sluice's, or its audit would take these flows for strays and remove them.
+_COOKIE = 0xBA5E
 
 
 def _action(action: Action) -> Any:
@@ -63,7 +65,7 @@ class BareApp(framework.App):
             datapath.send_msg(
                 parser.OFPFlowMod(
                     datapath,
-                    cookie=flow.cookie,
+                    cookie=_COOKIE,
                     command=command,
                     priority=flow.priority,
                     out_port=ofproto.OFPP_ANY,
