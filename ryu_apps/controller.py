@@ -111,7 +111,10 @@ class Controller:
         restart.restore(deployer, self._store)
         self._deployer = deployer
         framework.start_app(LinkDiscovery, switches)
-        hosts = framework.start_app(HostDiscovery, switches, deployer.registry.takes_replies_to)
+        registry = deployer.registry
+        hosts = framework.start_app(
+            HostDiscovery, switches, registry.takes_replies_to, registry.involves
+        )
         api = Api(Admission(deployer, hosts), self.health)
         start_recovery(deployer, hosts, self.config.operation.audit_s)
         self._application = Application(api.routes(), self.config.access, self._gate)

@@ -31,7 +31,11 @@ def numbers(ledger: Ledger) -> set[int]:
 def account(ledger: Ledger, before: Collection[int], migrations: Sequence[Migration]) -> SlotCosts:
     """The costs of the slot that took the ledger from the instances `before` to those of now."""
     functions = ledger.network.catalogue
-    shared = [instance for instance in ledger.instances if instance.shared]
+    shared = [
+        instance
+        for instance in ledger.instances
+        if instance.shared and instance.function in functions
+    ]
     launches = sorted(instance for instance in shared if instance.number not in before)
     return SlotCosts(
         launches,

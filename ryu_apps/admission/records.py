@@ -95,6 +95,11 @@ class Registry:
         """The admitted request with a serial."""
         return self._ids.get(serial or numbering.SYSTEM)
 
+    def involves(self, host: str) -> bool:
+        """Whether a request in force begins or ends at a host."""
+        demands = (record.demand for record in self.admitted.values() if record.demand)
+        return any(end.name == host for d in demands for end in (d.source, *d.targets, *d.backends))
+
     def takes_replies_to(self, address: str) -> bool:
         """Whether some request carries replies that are sent to an address."""
         return address in self._reply_addresses

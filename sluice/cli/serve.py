@@ -106,6 +106,8 @@ def up(
         raise SluiceError(
             "--etcd: the lab must outlive a leader, so use `sluice controller` and `sluice lab`"
         )
+    if access.openflow_cert:
+        raise SluiceError("--openflow-cert: the lab's switches connect over plain TCP, on loopback")
     require_lab()
     running = _create(config, framework, verbose)
     running.waiting_for = "the lab"
