@@ -5,11 +5,14 @@ import socket
 import subprocess
 import sys
 from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 
 from mininet_topos.process import LabProcess
 from mininet_topos.running import RunningLab
+from netmodel.agents import LAB_DESCRIPTION, lab_socket
 from netmodel.network import SYSTEM_ENTRIES, Network
+from ryu_apps.servers.agent import Agent
 from sluice.client import Client, Unreachable
 from sluice.networks import load_network
 from tests.waiting import wait_for
@@ -149,6 +152,16 @@ class Testbed:
         )
         assert done.returncode == 0, done.stderr
         return done.stdout
+
+    @cached_property
+    def agents(self):
+        """The agent of each server, by the server's name."""
+        description = self.ofctl(self.switches[0], "dump-desc")
+        folder = Path(re.search(f"{LAB_DESCRIPTION}(.+)", description)[1])
+        return {
+            server.name: Agent(f"unix:{lab_socket(folder, index)}")
+            for index, server in enumerate(self.network.servers)
+        }
 
     def entries(self):
         """The flows on each switch, less the system's. As in a decision, zeros are left out."""
