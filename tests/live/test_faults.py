@@ -43,7 +43,7 @@ NETWORK = {
 KINDS = {
     "one-way": (1, {}),
     "two-way": (1, {"reverse_mbps": 2}),
-    "bounded": (1, {"max_delay_ms": 1.5}),
+    "bounded": (1, {"max_delay_ms": 2.5}),
     "expiring": (1, {"duration_s": 3}),
     "protected": (1, {"protect": True}),
     "protected two-way": (1, {"protect": True, "reverse_mbps": 2}),
