@@ -39,6 +39,9 @@ class Installer:
         self.lock = Lock()
         #: What recovery has done, by kind.
         self.repairs: Counter[str] = Counter()
+        #: Counts the calls of `apply`.
+        self.revision = 0
+        self._applied_at: dict[int | None, int] = {}
         self._by_serial: dict[int, Sequence[Rule]] = {}
         self._by_switch: dict[str, dict[Hashable, Rule]] = defaultdict(dict)
         switches.on_connect.append(self.reconcile)
@@ -77,7 +80,13 @@ class Installer:
         if retiring and drain_s:
             sleep(drain_s)
         pending = self._force([Steps([], [], s.close, s.sweep) for s in retiring]).pending
+        self.revision += 1
+        self._applied_at.update((serial, self.revision) for serial in wanted)
         return Applied(failures, pending)
+
+    def touched_since(self, revision: int, rule: Rule) -> bool:
+        """Whether a change to the rule's request has ended since an earlier revision."""
+        return self._applied_at.get(numbering.owner(rule), 0) > revision
 
     def reconcile(self, channel: Channel) -> int:
         """Read a switch, and mend what differs from the desired rules. Returns the edits made."""

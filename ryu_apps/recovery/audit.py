@@ -38,25 +38,28 @@ class Audit:
     def _check(self, channel: Channel) -> None:
         installer, switch = self._installer, channel.name
         reader = self._readers.setdefault(switch, TableReader())
-        before = installer.desired(switch)
+        before, revision = installer.desired(switch), installer.revision
         rules = reader.read(channel, before, _rest)
         start = time.thread_time()
         have: dict[Hashable, Rule] = {rule.key: rule for rule in rules}
         suspects = [] if have == before else _differing(have, before)
         if suspects:
             with installer.lock:
-                # A change that was under way during the read explains most differences.
-                now = installer.desired(switch)
-                if any(have.get(key) != now.get(key) for key in suspects) and (
-                    edits := installer.mend(channel, reader.read(channel, now))
+                # A request that was changed during the read is left for the next audit.
+                unexplained = any(not installer.touched_since(revision, r) for r in suspects)
+                if unexplained and (
+                    edits := installer.mend(
+                        channel, reader.read(channel, installer.desired(switch))
+                    )
                 ):
                     log.warning("the audit sent %d repairs to %s", edits, switch)
         else:
             _rest(time.thread_time() - start)
 
 
-def _differing(have: dict[Hashable, Rule], want: dict[Hashable, Rule]) -> list[Hashable]:
-    return [key for key in have.keys() | want.keys() if have.get(key) != want.get(key)]
+def _differing(have: dict[Hashable, Rule], want: dict[Hashable, Rule]) -> list[Rule]:
+    keys = (key for key in have.keys() | want.keys() if have.get(key) != want.get(key))
+    return [want.get(key) or have[key] for key in keys]
 
 
 def _rest(worked_s: float) -> None:
