@@ -94,13 +94,14 @@ class RequestPage(TypedDict):
 
 
 class SwitchView(TypedDict):
-    """A switch, with its booked entries and its capacity."""
+    """A switch, with its booked entries and its capacity. `position` is for drawing a map."""
 
     name: str
     dpid: int
     up: bool
     entries: int
     tcam: int
+    position: NotRequired[list[float]]
 
 
 class LinkView(TypedDict):

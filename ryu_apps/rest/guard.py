@@ -18,10 +18,12 @@ class Guard:
         self._tokens = access.tokens
         self._any_host = access.insecure or any(self._tokens)
 
-    def check(self, method: str, path: str, headers: Mapping[str, str]) -> None:
-        """Raise `HttpError` unless the call may go on."""
+    def check(
+        self, method: str, path: str, headers: Mapping[str, str], public: bool = False
+    ) -> None:
+        """Raise `HttpError` unless the call may go on. A `public` one needs no token."""
         self._check_origin(headers)
-        if any(self._tokens) and path != HEALTH_PATH:
+        if any(self._tokens) and path != HEALTH_PATH and not public:
             self._check_token(method, headers.get("Authorization", ""))
 
     def _check_origin(self, headers: Mapping[str, str]) -> None:

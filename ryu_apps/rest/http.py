@@ -1,7 +1,7 @@
 """From WSGI to handlers and back: routing, JSON, and errors as status codes."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pydantic_core
@@ -34,14 +34,27 @@ class Call(NamedTuple):
     body: Any
 
 
+class Reply(NamedTuple):
+    """What a status means, and the type of its body: None for none, `str` for plain text."""
+
+    meaning: str
+    body: Any = ErrorView
+
+
 class Route(NamedTuple):
-    """One operation of the API."""
+    """One operation of the API.
+
+    `replies` are the handler's own statuses. A `public` route needs no token, and stays out of
+    the OpenAPI document.
+    """
 
     method: str
     path: str
     handler: Callable[[Call], Response]
     query: type[Query] = Query
     body: type[Model] | None = None
+    replies: Mapping[int, Reply] = {}
+    public: bool = False
 
 
 def reply(body: Any, status: int = 200, **headers: str) -> Response:
@@ -104,14 +117,13 @@ class Application:
             path, parameters = request.path_info, request.GET.mixed()
         except UnicodeDecodeError:
             raise HttpError(400, "the URL is not UTF-8") from None
-        self._guard.check(request.method, path, request.headers)
-        self._gate(request.method, path)
-        found = self._mapper.routematch(path)
-        if found is None:
-            raise HttpError(404, f"there is nothing at {shorten(path)}")
-        values, matched = found
-        methods = self._routes[matched.name]
+        values, matched = self._mapper.routematch(path) or ({}, None)
+        methods = self._routes[matched.name] if matched else {}
         route = methods.get("GET" if request.method == "HEAD" else request.method)
+        self._guard.check(request.method, path, request.headers, bool(route and route.public))
+        self._gate(request.method, path)
+        if matched is None:
+            raise HttpError(404, f"there is nothing at {shorten(path)}")
         if route is None:
             allowed = ", ".join(methods)
             raise HttpError(405, f"{matched.name} takes {allowed}", Allow=allowed)
