@@ -4,7 +4,7 @@ from collections import Counter
 
 from flowrules import numbering
 from flowrules.rules import ANY_PORT, Flow, Group, spell
-from netmodel.api import InstancesView, TablesView, TopologyView
+from netmodel.api import InstancesView, SwitchView, TablesView, TopologyView
 from netmodel.placement import Instance
 from netmodel.units import to_mbps
 from ryu_apps.admission.deployer import Deployer
@@ -27,18 +27,24 @@ def topology_view(deployer: Deployer) -> TopologyView:
     def booked(*resource: str) -> float:
         return to_mbps(usage(*resource)[0])
 
+    switches: list[SwitchView] = [
+        {
+            "name": name,
+            "dpid": s.dpid,
+            "up": s.up,
+            "entries": usage("table", name)[0],
+            "tcam": s.tcam,
+        }
+        for name, s in sorted(topology.switches.items(), key=lambda item: item[1].dpid)
+    ]
+    positions = {switch.name: switch.position for switch in topology.declared.switches}
+    for switch in switches:
+        if position := positions.get(switch["name"]):
+            switch["position"] = list(position)
+
     return {
         "duplex": topology.declared.duplex,
-        "switches": [
-            {
-                "name": name,
-                "dpid": s.dpid,
-                "up": s.up,
-                "entries": usage("table", name)[0],
-                "tcam": s.tcam,
-            }
-            for name, s in sorted(topology.switches.items(), key=lambda item: item[1].dpid)
-        ],
+        "switches": switches,
         "links": [
             {
                 "a": link.a,
