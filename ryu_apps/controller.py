@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from algorithms.engine import Engine, warm_up
 from netmodel.api import HealthView
-from ryu_apps import framework, restart
+from ryu_apps import dashboard, framework, restart
 from ryu_apps.admission.deployer import Deployer
 from ryu_apps.admission.service import Admission
 from ryu_apps.config import Address, Config, spell
@@ -19,7 +19,7 @@ from ryu_apps.openflow.installer import Installer
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.recovery.service import start_recovery
 from ryu_apps.rest.api import Api, health_route
-from ryu_apps.rest.http import Application, HttpError
+from ryu_apps.rest.http import Application, HttpError, Route
 from ryu_apps.servers.fleet import Fleet
 from ryu_apps.store.base import Store
 from ryu_apps.store.sqlite import SqliteStore
@@ -80,7 +80,7 @@ class Controller:
         config, operation = self.config, self.config.operation
         warm_up(config.settings, chains=bool(config.network.servers))
         self._switches = framework.start_app(Switches, self.topology)
-        self._application = Application([health_route(self.health)], config.access, self._gate)
+        self._offer([health_route(self.health)])
         if operation.etcd:
             # Only now, so that its HTTP library finds the hub's sockets in place.
             from ryu_apps.standby import Standby
@@ -117,15 +117,21 @@ class Controller:
         )
         api = Api(Admission(deployer, hosts), self.health)
         start_recovery(deployer, hosts, self.config.operation.audit_s)
-        self._application = Application(api.routes(), self.config.access, self._gate)
+        self._offer(api.routes())
         switches.lead(self._term.generation if self._term else None)
+
+    def _offer(self, routes: list[Route]) -> None:
+        self._application = Application(
+            [*routes, *dashboard.routes()], self.config.access, self._gate
+        )
 
     def _serve(self, environ: dict[str, Any], start_response: Any) -> Iterable[bytes]:
         return self._application(environ, start_response)
 
     def _gate(self, method: str, path: str) -> None:
         """Only the leader knows the requests, so others send every caller on to it."""
-        if path != "/healthz" and (self._standby or self.deposed):
+        needs_leader = path not in ("/", "/healthz") and not path.startswith("/static/")
+        if needs_leader and (self._standby or self.deposed):
             raise HttpError(503, self._status(), {"leader": self._leader()})
 
     def _leader(self) -> str | None:
