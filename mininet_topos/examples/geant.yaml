@@ -1,45 +1,45 @@
 # GÉANT, the European research network, in 2012: a switch and a host for each country.
-# Nodes, links and distances are from the Internet Topology Zoo (Knight et al., IEEE JSAC 2011,
+# Nodes, places and links are from the Internet Topology Zoo (Knight et al., IEEE JSAC 2011,
 # topology-zoo.org), by way of TopoHub's topozoo/Geant2012. Delays are 1 ms for each 200 km.
 # Rates, table sizes and servers are chosen to suit the lab, and are not GÉANT's.
 switches:
-  - {name: NL, dpid: 1, tcam: 200}
-  - {name: BE, dpid: 2, tcam: 200}
-  - {name: DK, dpid: 3, tcam: 200}
-  - {name: PL, dpid: 4, tcam: 200}
-  - {name: DE, dpid: 5, tcam: 200}
-  - {name: CZ, dpid: 6, tcam: 200}
-  - {name: LU, dpid: 7, tcam: 200}
-  - {name: FR, dpid: 8, tcam: 200}
-  - {name: CH, dpid: 9, tcam: 200}
-  - {name: IT, dpid: 10, tcam: 200}
-  - {name: BG, dpid: 11, tcam: 200}
-  - {name: RO, dpid: 12, tcam: 200}
-  - {name: TR, dpid: 13, tcam: 200}
-  - {name: GR, dpid: 14, tcam: 200}
-  - {name: CY, dpid: 15, tcam: 200}
-  - {name: IL, dpid: 16, tcam: 200}
-  - {name: MT, dpid: 17, tcam: 200}
-  - {name: MK, dpid: 18, tcam: 200}
-  - {name: ME, dpid: 19, tcam: 200}
-  - {name: HU, dpid: 20, tcam: 200}
-  - {name: SK, dpid: 21, tcam: 200}
-  - {name: PT, dpid: 22, tcam: 200}
-  - {name: ES, dpid: 23, tcam: 200}
-  - {name: RS, dpid: 24, tcam: 200}
-  - {name: HR, dpid: 25, tcam: 200}
-  - {name: SL, dpid: 26, tcam: 200}
-  - {name: AT, dpid: 27, tcam: 200}
-  - {name: LT, dpid: 28, tcam: 200}
-  - {name: RU, dpid: 29, tcam: 200}
-  - {name: IS, dpid: 30, tcam: 200}
-  - {name: IE, dpid: 31, tcam: 200}
-  - {name: UK, dpid: 32, tcam: 200}
-  - {name: "NO", dpid: 33, tcam: 200}
-  - {name: SE, dpid: 34, tcam: 200}
-  - {name: FI, dpid: 35, tcam: 200}
-  - {name: EE, dpid: 36, tcam: 200}
-  - {name: LV, dpid: 37, tcam: 200}
+  - {name: NL, dpid: 1, tcam: 200, position: [4.9, 52.4]}
+  - {name: BE, dpid: 2, tcam: 200, position: [4.3, 50.9]}
+  - {name: DK, dpid: 3, tcam: 200, position: [12.6, 55.7]}
+  - {name: PL, dpid: 4, tcam: 200, position: [17.0, 52.4]}
+  - {name: DE, dpid: 5, tcam: 200, position: [8.7, 50.1]}
+  - {name: CZ, dpid: 6, tcam: 200, position: [14.4, 50.1]}
+  - {name: LU, dpid: 7, tcam: 200, position: [6.1, 49.6]}
+  - {name: FR, dpid: 8, tcam: 200, position: [2.4, 48.9]}
+  - {name: CH, dpid: 9, tcam: 200, position: [7.5, 47.0]}
+  - {name: IT, dpid: 10, tcam: 200, position: [9.2, 45.5]}
+  - {name: BG, dpid: 11, tcam: 200, position: [23.3, 42.7]}
+  - {name: RO, dpid: 12, tcam: 200, position: [26.1, 44.4]}
+  - {name: TR, dpid: 13, tcam: 200, position: [34.9, 39.1]}
+  - {name: GR, dpid: 14, tcam: 200, position: [23.7, 38.0]}
+  - {name: CY, dpid: 15, tcam: 200, position: [33.4, 35.2]}
+  - {name: IL, dpid: 16, tcam: 200, position: [34.8, 31.5]}
+  - {name: MT, dpid: 17, tcam: 200, position: [14.4, 35.9]}
+  - {name: MK, dpid: 18, tcam: 200, position: [21.4, 42.0]}
+  - {name: ME, dpid: 19, tcam: 200, position: [19.3, 42.4]}
+  - {name: HU, dpid: 20, tcam: 200, position: [19.0, 47.5]}
+  - {name: SK, dpid: 21, tcam: 200, position: [17.1, 48.1]}
+  - {name: PT, dpid: 22, tcam: 200, position: [-9.1, 38.7]}
+  - {name: ES, dpid: 23, tcam: 200, position: [-3.7, 40.4]}
+  - {name: RS, dpid: 24, tcam: 200, position: [20.5, 44.8]}
+  - {name: HR, dpid: 25, tcam: 200, position: [16.0, 45.8]}
+  - {name: SL, dpid: 26, tcam: 200, position: [14.5, 46.0]}
+  - {name: AT, dpid: 27, tcam: 200, position: [16.4, 48.2]}
+  - {name: LT, dpid: 28, tcam: 200, position: [23.9, 54.9]}
+  - {name: RU, dpid: 29, tcam: 200, position: [37.6, 55.8]}
+  - {name: IS, dpid: 30, tcam: 200, position: [-21.9, 64.1]}
+  - {name: IE, dpid: 31, tcam: 200, position: [-6.3, 53.3]}
+  - {name: UK, dpid: 32, tcam: 200, position: [-0.1, 51.5]}
+  - {name: "NO", dpid: 33, tcam: 200, position: [10.0, 62.0]}
+  - {name: SE, dpid: 34, tcam: 200, position: [18.1, 59.3]}
+  - {name: FI, dpid: 35, tcam: 200, position: [22.3, 60.5]}
+  - {name: EE, dpid: 36, tcam: 200, position: [24.8, 59.4]}
+  - {name: LV, dpid: 37, tcam: 200, position: [24.1, 57.0]}
 links:
   - {a: NL, b: BE, mbps: 50, delay_ms: 0.87}
   - {a: NL, b: DK, mbps: 50, delay_ms: 3.11}
