@@ -155,6 +155,14 @@ class Client:
         health: HealthView = self._call("GET", "/healthz", also=503)
         return health
 
+    def metrics(self) -> str:
+        """The metrics, in Prometheus's text format."""
+        return str(self._call("GET", "/metrics"))
+
+    def openapi(self) -> dict[str, Any]:
+        """The OpenAPI document."""
+        return dict(self._call("GET", "/openapi.json"))
+
     def _call(self, method: str, path: str, body: Any = None, also: int | None = None) -> Any:
         status, answer = self.send(
             method, path, None if body is None else json.dumps(body).encode()
@@ -180,6 +188,8 @@ class Client:
                 connection.request(method, self._prefix + path, body, self._headers)
             response = connection.getresponse()
             raw = response.read()
+            if path == "/metrics" and response.status == 200:
+                return response.status, raw.decode()
             return response.status, json.loads(raw) if raw else None
         except ssl.SSLCertVerificationError as error:
             raise Unreachable(

@@ -1,7 +1,9 @@
 """The operations of the REST API."""
 
+import time
 from collections.abc import Callable, Sequence
-from typing import Annotated
+from functools import cached_property
+from typing import Any
 from urllib.parse import quote as url_quote
 
 from pydantic import Field
@@ -16,8 +18,11 @@ from ryu_apps.admission.drain import Drain
 from ryu_apps.admission.records import Record
 from ryu_apps.admission.service import Admission
 from ryu_apps.admission.slot import Decided
+from ryu_apps.metrics import CONTENT_TYPE, Metrics
+from ryu_apps.rest import replies
 from ryu_apps.rest.guard import HEALTH_PATH
 from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
+from ryu_apps.rest.openapi import document
 from ryu_apps.rest.views import drain_view, scaling_view
 from ryu_apps.tracing import trace_view
 
@@ -31,12 +36,12 @@ class SubmitQuery(Query):
 class ListQuery(Query):
     """Filters and paging."""
 
-    state: State | None = None
+    state: State | None = Field(None, description="Only the requests in this state.")
     source: str | None = Field(None, description="As the request gave it.")
     destination: str | None = Field(None, description="As the request gave it.")
     switch: str | None = Field(None, description="A switch where the request has entries.")
-    offset: Annotated[int, Field(ge=0)] = 0
-    limit: Annotated[int, Field(ge=1, le=10 * MAX_BATCH)] = MAX_BATCH
+    offset: int = Field(0, ge=0, description="How many to skip.")
+    limit: int = Field(MAX_BATCH, ge=1, le=10 * MAX_BATCH, description="The most to list.")
 
     def passes(self, record: Record) -> bool:
         """Whether a record passes every filter."""
@@ -56,7 +61,7 @@ def health_route(health: Callable[[], HealthView]) -> Route:
         view = health()
         return reply(view, 200 if view["ready"] else 503)
 
-    return Route("GET", HEALTH_PATH, healthz)
+    return Route("GET", HEALTH_PATH, healthz, replies=replies.HEALTH)
 
 
 class Api:
@@ -66,21 +71,25 @@ class Api:
         self.admission = admission
         self.deployer = admission.deployer
         self.health = health
+        self._metrics = Metrics(self.deployer)
 
     def routes(self) -> list[Route]:
         """The routing table."""
+        one, drain = "/v1/requests/{id}", "/v1/servers/{name}/drain"
         return [
-            Route("POST", "/v1/requests", self.submit, SubmitQuery, Request),
-            Route("GET", "/v1/requests", self.list_requests, ListQuery),
-            Route("POST", "/v1/batches", self.submit_batch, body=Batch),
-            Route("GET", "/v1/requests/{id}", self.show),
-            Route("DELETE", "/v1/requests/{id}", self.release),
-            Route("GET", "/v1/requests/{id}/trace", self.trace),
-            Route("GET", "/v1/topology", self.topology),
-            Route("GET", "/v1/instances", self.instances),
-            Route("POST", "/v1/servers/{name}/drain", self.drain),
-            Route("DELETE", "/v1/servers/{name}/drain", self.reopen),
-            Route("GET", "/v1/switches/{name}/flows", self.flows),
+            Route("POST", "/v1/requests", self.submit, SubmitQuery, Request, replies.SUBMIT),
+            Route("GET", "/v1/requests", self.list_requests, ListQuery, replies=replies.LIST),
+            Route("POST", "/v1/batches", self.submit_batch, body=Batch, replies=replies.BATCH),
+            Route("GET", one, self.show, replies=replies.SHOW),
+            Route("DELETE", one, self.release, replies=replies.RELEASE),
+            Route("GET", f"{one}/trace", self.trace, replies=replies.TRACE),
+            Route("GET", "/v1/topology", self.topology, replies=replies.TOPOLOGY),
+            Route("GET", "/v1/instances", self.instances, replies=replies.INSTANCES),
+            Route("POST", drain, self.drain, replies=replies.DRAIN),
+            Route("DELETE", drain, self.reopen, replies=replies.REOPEN),
+            Route("GET", "/v1/switches/{name}/flows", self.flows, replies=replies.FLOWS),
+            Route("GET", "/metrics", self.metrics, replies=replies.METRICS),
+            Route("GET", "/openapi.json", self.openapi, replies=replies.OPENAPI),
             health_route(self.health),
         ]
 
@@ -91,10 +100,14 @@ class Api:
                 where = ("requests", *where) if batch else where[1:]
             return Problem(where, problem.message)
 
+        start = time.perf_counter()
         try:
-            return self.admission.submit(requests, dry_run)
+            decided = self.admission.submit(requests, dry_run)
         except InputError as error:
             raise InputError(*map(locate, error.problems)) from None
+        if not dry_run:
+            self._metrics.decided(decided.answers, time.perf_counter() - start, batch)
+        return decided
 
     def submit(self, call: Call) -> Response:
         """Admit or reject a request. The reply comes once every switch has confirmed."""
@@ -188,3 +201,15 @@ class Api:
         if name not in known:
             raise HttpError(404, unknown("switch", name, known))
         return reply(inspection.tables_view(self.deployer, name))
+
+    def metrics(self, call: Call) -> Response:
+        """Give the metrics, for Prometheus to scrape."""
+        return Response(self._metrics.scrape(), content_type=CONTENT_TYPE)
+
+    def openapi(self, call: Call) -> Response:
+        """Describe this API."""
+        return reply(self._document)
+
+    @cached_property
+    def _document(self) -> dict[str, Any]:
+        return document(self.routes())

@@ -1,0 +1,48 @@
+"""The statuses that each handler gives. Those of every route are in `openapi`."""
+
+from typing import Any
+
+from netmodel import api
+from netmodel.api import ErrorView, RequestView
+from ryu_apps.rest.http import Reply
+
+_NO_REQUEST = {404: Reply("No request has this id.")}
+_NO_SERVER = {404: Reply("No server has this name.")}
+
+SUBMIT = {
+    200: Reply("A dry run would be admitted, or this id and body are in force.", RequestView),
+    201: Reply("Admitted and installed.", RequestView),
+    409: Reply("Rejected, with the `reason`.", RequestView),
+}
+LIST = {200: Reply("One page.", api.RequestPage)}
+BATCH = {200: Reply("A decision for each request, admitted or not.", api.BatchView)}
+SHOW = {200: Reply("The request.", RequestView), **_NO_REQUEST}
+AMEND = {
+    200: Reply("The request as changed, or as a dry run would change it.", RequestView),
+    409: Reply(
+        "Refused: the unchanged request with a `reason`, or an `error` if it is not in force.",
+        RequestView | ErrorView,
+    ),
+    **_NO_REQUEST,
+}
+RELEASE = {
+    202: Reply("Released, but `pending_switches` keep rules until they reconnect.", RequestView),
+    204: Reply("Released, now or earlier.", None),
+    **_NO_REQUEST,
+}
+TRACE = {
+    200: Reply("The packet's walk.", api.TraceView),
+    409: Reply("The request has no rules."),
+    **_NO_REQUEST,
+}
+TOPOLOGY = {200: Reply("The network.", api.TopologyView)}
+INSTANCES = {200: Reply("The instances.", api.InstancesView)}
+DRAIN = {200: Reply("What moved, and what is stuck.", api.DrainView), **_NO_SERVER}
+REOPEN = {204: Reply("The server is open.", None), **_NO_SERVER}
+FLOWS = {200: Reply("The tables.", api.TablesView), 404: Reply("No switch has this name.")}
+METRICS = {200: Reply("Prometheus's text format.", str)}
+OPENAPI = {200: Reply("This document.", dict[str, Any])}
+HEALTH = {
+    200: Reply("Ready.", api.HealthView),
+    503: Reply("Not ready; `status` says why.", api.HealthView),
+}
