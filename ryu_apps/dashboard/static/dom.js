@@ -58,7 +58,7 @@ export function table(headings, rows, keys = []) {
 
 /** A button that runs one of the actions in main.js on `name`. */
 export const action = (kind, name, text = name, attributes = {}) =>
-  html("button", { class: "link", "data-action": kind, "data-name": name, ...attributes }, text);
+  html("button", { class: "link", title: text, "data-action": kind, "data-name": name, ...attributes }, text);
 
 export const hint = (text) => html("p", { class: "hint" }, text);
 

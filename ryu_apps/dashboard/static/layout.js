@@ -6,6 +6,7 @@ const CLEARANCE = 34; // between a switch and a link that passes it
 /** `points` by switch name, in a box of `width` by `height` that grows with the network. */
 export function layout(switches, links) {
   const n = switches.length;
+  if (!n) return { points: new Map(), width: 560, height: 320 };
   const scale = Math.max(0.6, Math.sqrt(n / 37));
   const [width, height] = [940 * scale, 540 * scale];
   const index = new Map(switches.map(({ name }, i) => [name, i]));
@@ -38,7 +39,7 @@ function fromPositions(switches, neighbours) {
   });
 }
 
-/** Stress majorisation from a circle: distances on the page approach distances in hops. */
+/** Stress majorisation: distances on the page approach distances in hops. */
 function fromHops(neighbours, rounds) {
   const n = neighbours.length;
   const hops = neighbours.map((_, start) => {
@@ -48,16 +49,23 @@ function fromHops(neighbours, rounds) {
     }
     return found;
   });
-  const points = neighbours.map((_, i) => {
-    const angle = 2 * Math.PI * (i / n - 3 / 8);
-    return { x: Math.cos(angle), y: Math.sin(angle) };
-  });
+  // Starting from the hops to four far-apart switches leaves few twists to undo.
+  const apart = (i, j) => hops[i].get(j) ?? Math.sqrt(n);
+  const poles = [0];
+  while (poles.length < 4) {
+    const room = neighbours.map((_, i) => Math.min(...poles.map((pole) => apart(pole, i))));
+    poles.push(room.indexOf(Math.max(...room)));
+  }
+  const points = neighbours.map((_, i) => ({
+    x: apart(i, poles[0]) - apart(i, poles[1]) + Math.cos(i) / 100,
+    y: apart(i, poles[2]) - apart(i, poles[3]) + Math.sin(i) / 100,
+  }));
   for (let round = 0; n > 1 && round < rounds; round++) {
     points.forEach((p, i) => {
       let [x, y, total] = [0, 0, 0];
       points.forEach((q, j) => {
         if (i === j) return;
-        const ideal = hops[i].get(j) ?? Math.sqrt(n);
+        const ideal = apart(i, j);
         const stretch = ideal / (Math.hypot(p.x - q.x, p.y - q.y) || 1);
         x += (q.x + (p.x - q.x) * stretch) / ideal ** 2;
         y += (q.y + (p.y - q.y) * stretch) / ideal ** 2;

@@ -3,7 +3,7 @@
 import { action, byId, gauge, hint, html, number, render, table } from "./dom.js";
 
 export const PAGE = 10;
-const MOST_NAMES = 3;
+const MOST_NAMES = 2;
 const MOST_INSTANCES = 12;
 
 const some = (items, most) =>

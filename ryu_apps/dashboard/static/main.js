@@ -32,6 +32,7 @@ function redrawMap() {
 
 function select(next) {
   [panel, preview] = [next, null];
+  byId("selection").classList.toggle("tall", panel instanceof SwitchPanel);
   byId("deselect").hidden = !panel;
   render(byId("selection-title"), panel?.title ?? "Details");
   render(byId("detail"), hint(panel
@@ -68,8 +69,11 @@ async function refresh() {
   const health = await call("healthz");
   if (health.role === "standby") return setStatus("stale", `Not leading: ${health.status}`);
   topology = await call("v1/topology");
+  const degraded = (await call("v1/requests?state=degraded&limit=1")).total;
   byId("login").hidden = true;
-  setStatus(health.ready ? "live" : "waiting", health.ready ? "Live" : `Not ready: ${health.status}`);
+  if (!health.ready) setStatus("warning", `Not ready: ${health.status}`);
+  else if (degraded) setStatus("warning", `Live, with ${count(degraded, "degraded request")}`);
+  else setStatus("live", "Live");
   render(byId("summary"), [
     count(health.switches, "switch", "switches"),
     ...["link", "host", "server", "request"].map((kind) => count(health[`${kind}s`], kind)),

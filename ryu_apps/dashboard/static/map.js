@@ -12,6 +12,7 @@ let points;
 const use = (booked, capacity) =>
   `use${booked ? 1 + [0.25, 0.5, 0.85].filter((step) => booked / capacity >= step).length : 0}`;
 const short = (name) => (name.length > 10 ? `${name.slice(0, 9)}…` : name);
+const pairKey = (pair) => pair.toSorted().join("/");
 const ends = (p, q) => ({ x1: p.x, y1: p.y, x2: q.x, y2: q.y });
 
 /** Draw the network. `route` is a decision to show on it, and `chosen` a switch's name. */
@@ -25,11 +26,19 @@ export function drawMap({ switches, links, hosts, servers }, route, chosen) {
   const [hostsAt, serversAt] = [hosts, servers].map((all) => Map.groupBy(all, (one) => one.switch));
   const endpoints = new Set(route ? [route.request.source, ...route.request.destinations] : []);
   const kind = route?.dry_run ? "preview" : "path";
+  // The route's own links go over it, and all others under it.
+  const routed = new Set([route?.links, route?.reverse_links, route?.backup_links]
+    .flatMap((pairs) => pairs ?? []).map(pairKey));
+  const wires = Map.groupBy(links, ({ a, b }) => routed.has(pairKey([a, b])));
+  const spare = route?.backup_links ?? [];
+  const spareBack = (route?.reverse_backup_links ?? [])
+    .filter((back) => !spare.some((pair) => pairKey(pair) === pairKey(back)));
   render(
     byId("map"),
-    svg("g", {}, arcs(route?.backup_links, "backup"), arcs(route?.reverse_backup_links, "backup"),
+    svg("g", { class: route?.links ? "aside" : "" }, wires.get(false)?.map(drawLink)),
+    svg("g", {}, arcs([...spare, ...spareBack], "backup"),
       arcs(route?.reverse_links, `${kind} reverse`), arcs(route?.links, `${kind} forward`)),
-    svg("g", {}, links.map(drawLink)),
+    svg("g", {}, wires.get(true)?.map(drawLink)),
     svg("g", {}, [...(route?.links ?? []), ...(route?.reverse_links ?? [])].map(arrow)),
     svg("g", {}, switches.map((s) => {
       const { x, y } = points.get(s.name);
@@ -51,7 +60,7 @@ function arrow([a, b]) {
   if (!p || !q) return null;
   const degrees = (Math.atan2(q.y - p.y, q.x - p.x) * 180) / Math.PI;
   const transform = `translate(${(p.x + q.x) / 2} ${(p.y + q.y) / 2}) rotate(${degrees})`;
-  return svg("path", { class: "arrow", d: "M3-6 14 0 3 6z", transform });
+  return svg("path", { class: "arrow", d: "M1-5.5 18 0 1 5.5 5 0z", transform });
 }
 
 function drawLink(link) {

@@ -17,7 +17,7 @@ export function routeText(links) {
 }
 
 export class RequestPanel {
-  #entries = null;
+  #version = null;
   #metered = [];
   #readings = [];
   #trouble = null;
@@ -29,14 +29,14 @@ export class RequestPanel {
 
   async load({ hosts }) {
     const view = (this.route = await call(requestPath(this.id)));
-    const entries = JSON.stringify([view.state, view.entries]);
-    if (entries !== this.#entries) {
+    const version = JSON.stringify([view.state, view.entries, view.request]);
+    if (version !== this.#version) {
       // Replies may enter anywhere on the route, as with a load balancer's backends.
       const { source, reverse_mbps } = view.request;
       const ingress = hosts.find(({ name, ip }) => source === name || source === ip)?.switch;
       const all = Object.keys(view.entries ?? {});
       this.#metered = all.includes(ingress) && !reverse_mbps ? [ingress] : all;
-      [this.#entries, this.#readings] = [entries, []];
+      [this.#version, this.#readings] = [version, []];
     }
     this.#trouble = await this.#readMeters().catch((failure) => failure.message);
   }
@@ -45,7 +45,7 @@ export class RequestPanel {
     const own = ({ meters }) => meters.filter((meter) => meter.request === this.id);
     const tables = (await Promise.all(this.#metered.map(readTables))).filter((t) => own(t).length);
     if (!tables.length) {
-      this.#entries = null;
+      this.#version = null;
       return;
     }
     this.#metered = tables.map((t) => t.switch);
@@ -76,7 +76,7 @@ export class RequestPanel {
       Reason: reason && `${reason.code}: ${reason.message}`,
       Match: Object.entries(request.match ?? {}).map((pair) => pair.join(" ")).join(", "),
       Group: view.group,
-      Route: links && `${routeText(links)}, ${view.delay_ms} ms`,
+      Route: links && `${routeText(links)} (${view.delay_ms} ms)`,
       Backup: backup_links && routeText(backup_links),
       Chain: view.instances && `${view.instances.join(", ")} on ${view.servers.join(", ")}`,
       Reliability: view.reliability,

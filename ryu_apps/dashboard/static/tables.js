@@ -7,7 +7,9 @@ const ROWS = 50;
 
 const owner = (rule) => (rule.request ? action("request", rule.request) : rule.owner);
 const code = (text) => html("code", {}, text);
-const matchText = (match) => Object.entries(match).map((pair) => pair.join("=")).join(" ") || "any";
+const fieldText = ([name, value]) =>
+  `${name}=${name === "eth_type" ? `0x${value.toString(16).padStart(4, "0")}` : value}`;
+const matchText = (match) => Object.entries(match).map(fieldText).join(" ") || "any";
 
 const KINDS = {
   flows: [["Table", "Priority", "Match", "Actions", "Meter"], (flow) => [
