@@ -117,7 +117,7 @@ def test_updates_keep_the_selection_the_focus_and_the_form(bed, tab):
     switch.press("Enter")
     bed.client.submit({"source": "h1", "destinations": ["h2"], "mbps": 45, "chain": ["firewall"]})
     bed.lab.set_link("s3", "s4", up=False)
-    expect(tab.locator(".wire.down")).to_contain_text("s3 – s4")  # noqa: RUF001
+    expect(tab.locator(".wire.down")).to_contain_text("s3 – s4")
     expect(tab.locator(".wire.use4")).to_have_count(1)
     expect(tab.locator("#servers")).to_contain_text("firewall-")
     expect(switch).to_be_focused()
