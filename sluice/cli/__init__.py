@@ -7,7 +7,18 @@ from typing import Annotated
 import typer
 
 from netmodel.errors import SluiceError
-from sluice.cli import agent, demo, drain, experiment, inspect, lab, requests, serve, simulate
+from sluice.cli import (
+    agent,
+    check,
+    demo,
+    drain,
+    experiment,
+    inspect,
+    lab,
+    requests,
+    serve,
+    simulate,
+)
 from sluice.cli.options import Command
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -34,7 +45,7 @@ for command in (demo.demo, serve.up, serve.controller, lab.lab, agent.agent):
 app.add_typer(requests.app, name="request", rich_help_panel="Ask a controller")
 for command in (inspect.topology, inspect.flows, inspect.instances, inspect.trace, drain.drain):
     app.command(rich_help_panel="Ask a controller")(command)
-for command in (simulate.simulate, experiment.experiment):
+for command in (check.check, simulate.simulate, experiment.experiment):
     app.command(rich_help_panel="Study")(command)
 app.command("exec", rich_help_panel="Lab")(lab.exec_)
 app.command(rich_help_panel="Lab")(lab.link)
