@@ -1,0 +1,36 @@
+"""A change to a request that is in force."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from netmodel.errors import InputError, Problem
+from netmodel.fields import Mbps, Model
+from netmodel.request import Destinations, Seconds
+
+
+class Amendment(Model):
+    """The fields to change, at least one. A field that is left out stays as it is."""
+
+    mbps: Mbps | None = Field(None, description="The new rate.")
+    reverse_mbps: Annotated[float, Field(ge=0, le=100_000_000)] | None = Field(
+        None, description="The new rate of the way back; 0 gives it up. Unicast only."
+    )
+    duration_s: Seconds | None = Field(
+        None, description="Release the request this long from now; null removes the expiry."
+    )
+    destinations: Destinations | None = Field(
+        None, description="All the receivers from now on. Multicast only."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.changes:
+            raise InputError(Problem((), "give mbps, reverse_mbps, duration_s or destinations"))
+        return self
+
+    @property
+    def changes(self) -> dict[str, object]:
+        """The request's fields that get a new value. Null is a value only for the duration."""
+        given = self.model_dump(mode="json", exclude_unset=True)
+        return {k: v for k, v in given.items() if v is not None or k == "duration_s"}
