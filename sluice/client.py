@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
+from netmodel.amendment import Amendment
 from netmodel.api import (
     BatchView,
     DrainView,
@@ -115,6 +116,16 @@ class Client:
     def request(self, request_id: str) -> RequestView:
         """One request."""
         decision: RequestView = self._call("GET", _request_path(request_id))
+        return decision
+
+    def amend(
+        self, request_id: str, changes: Amendment | Mapping[str, Any], dry_run: bool = False
+    ) -> RequestView:
+        """Change a request. If that is refused, it comes back as it was, with a `reason`."""
+        if isinstance(changes, Amendment):  # a field set to None differs from one left out
+            changes = changes.model_dump(mode="json", exclude_unset=True)
+        path = _request_path(request_id) + ("?dry_run=true" if dry_run else "")
+        decision: RequestView = self._call("PATCH", path, changes, also=409)
         return decision
 
     def release(self, request_id: str) -> list[str]:

@@ -9,8 +9,9 @@ from urllib.parse import quote as url_quote
 from pydantic import Field
 from webob import Response
 
+from netmodel.amendment import Amendment
 from netmodel.api import MAX_BATCH, Batch, BatchView, HealthView, RequestPage
-from netmodel.decision import State
+from netmodel.decision import Reason, State
 from netmodel.errors import InputError, Problem, quote, unknown
 from netmodel.request import Request
 from ryu_apps import inspection
@@ -81,6 +82,7 @@ class Api:
             Route("GET", "/v1/requests", self.list_requests, ListQuery, replies=replies.LIST),
             Route("POST", "/v1/batches", self.submit_batch, body=Batch, replies=replies.BATCH),
             Route("GET", one, self.show, replies=replies.SHOW),
+            Route("PATCH", one, self.amend, SubmitQuery, Amendment, replies.AMEND),
             Route("DELETE", one, self.release, replies=replies.RELEASE),
             Route("GET", f"{one}/trace", self.trace, replies=replies.TRACE),
             Route("GET", "/v1/topology", self.topology, replies=replies.TOPOLOGY),
@@ -156,6 +158,24 @@ class Api:
     def show(self, call: Call) -> Response:
         """Show one request."""
         return reply(self._record(call).view())
+
+    def amend(self, call: Call) -> Response:
+        """Change a request's rate, duration or receivers. A refusal leaves it as it was."""
+        record = self._record(call)
+        try:
+            outcome = self.admission.amend(record.id, call.body, call.query.dry_run)
+        except KeyError:  # it ended while this call waited for its turn, or before
+            state = self._record(call).state
+            raise HttpError(409, f"request {record.id} is {state}, so it cannot change") from None
+        refused = isinstance(outcome, Reason)
+        if isinstance(outcome, Reason):
+            view = self._record(call).view()
+            view["reason"] = {"code": outcome.code, "message": outcome.message}
+        else:
+            view = outcome.view()
+        if call.query.dry_run:
+            view["dry_run"] = True
+        return reply(view, 409 if refused else 200)
 
     def release(self, call: Call) -> Response:
         """Release a request. The reply comes once its rules and idle instances are gone."""

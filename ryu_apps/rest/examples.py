@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from netmodel.amendment import Amendment
 from netmodel.api import Batch, ErrorView, RequestView
 from netmodel.fields import Model
 from netmodel.request import Request
@@ -24,6 +25,7 @@ NAMES = {"requests": "r1", "servers": "m1", "switches": "s1"}
 BODIES: dict[type[Model], dict[str, Any]] = {
     Request: {"unicast": _UNICAST, "multicast": _MULTICAST, "chain": _CHAIN},
     Batch: {"two": {"requests": [_UNICAST, _MULTICAST]}},
+    Amendment: {"rate": {"mbps": 20}, "duration": {"duration_s": 600}},
 }
 
 #: By status and type of body.

@@ -3,7 +3,7 @@
 from typing import Any
 
 from netmodel import api
-from netmodel.api import RequestView
+from netmodel.api import ErrorView, RequestView
 from ryu_apps.rest.http import Reply
 
 _NO_REQUEST = {404: Reply("No request has this id.")}
@@ -17,6 +17,14 @@ SUBMIT = {
 LIST = {200: Reply("One page.", api.RequestPage)}
 BATCH = {200: Reply("A decision for each request, admitted or not.", api.BatchView)}
 SHOW = {200: Reply("The request.", RequestView), **_NO_REQUEST}
+AMEND = {
+    200: Reply("The request as changed, or as a dry run would change it.", RequestView),
+    409: Reply(
+        "Refused: the unchanged request with a `reason`, or an `error` if it is not in force.",
+        RequestView | ErrorView,
+    ),
+    **_NO_REQUEST,
+}
 RELEASE = {
     202: Reply("Released, but `pending_switches` keep rules until they reconnect.", RequestView),
     204: Reply("Released, now or earlier.", None),

@@ -46,6 +46,10 @@ def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
     assert client.submit(FLOW | {"id": "rival"})["reason"]["code"] == "conflict"
     shared = {"source": "h3", "destinations": ["h1"], "chain": ["firewall"], "sharing": "shared"}
     assert "scaling" in client.submit_batch([shared | {"mbps": 1}])
+    assert client.amend("r1", {"mbps": 20}, dry_run=True)["dry_run"]
+    assert client.amend("r1", {"mbps": 20})["request"]["mbps"] == 20
+    refused = client.amend("r1", {"mbps": 500})
+    assert (refused["reason"]["code"], refused["request"]["mbps"]) == ("bandwidth", 20)
     assert all(client.trace(view["id"])["ok"] for view in client.requests("active"))
     assert client.flows("s1")["meters"] and client.flows("s2")["flows"]
     server = client.instances()[0]["server"]
@@ -53,6 +57,7 @@ def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
     client.reopen(server)
     client.release("r1")
     assert client.request("r1")["state"] == "released"
+    assert client.send("PATCH", "/v1/requests/r1", b'{"mbps": 1}')[0] in (409, 422)
     assert client.topology() and client.health() and client.metrics() and client.openapi()
     operations = {
         op["operationId"] for path in client.spec["paths"].values() for op in path.values()
