@@ -1,14 +1,14 @@
 """Network files in YAML, JSON, GraphML or GML."""
 
-import json
 from pathlib import Path
 
-import yaml
-
+from netmodel.errors import InputError
+from netmodel.files.document import json_lines, load_json, load_yaml, located
 from netmodel.files.gml import parse_gml
 from netmodel.files.graph import to_network
 from netmodel.files.graphml import parse_graphml
-from netmodel.files.text import read_text, reading
+from netmodel.files.text import plain_spaces, read_text, reading
+from netmodel.files.values import normalise
 from netmodel.network import Network
 
 
@@ -20,9 +20,10 @@ def read_network(path: Path) -> Network:
                 return to_network(parse_graphml(read_text(path)))
             case ".gml":  # Latin-1 by its specification, but mostly UTF-8 in practice
                 return to_network(parse_gml(read_text(path, fallback="latin-1")))
-            case ".json":  # PyYAML refuses JSON that is indented with tabs, and reads 1e3 as text
-                return Network.parse(json.loads(read_text(path)))
+        text = plain_spaces(read_text(path))
+        is_json = path.suffix.lower() == ".json"
+        data, lines = (load_json(text), {}) if is_json else load_yaml(text)
         try:
-            return Network.parse(yaml.safe_load(read_text(path)))
-        except yaml.YAMLError as error:
-            raise ValueError(str(error)) from None
+            return Network.parse(normalise(data, Network))
+        except InputError as error:
+            raise located(error, json_lines(text) if is_json else lines) from None

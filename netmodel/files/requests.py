@@ -12,14 +12,16 @@ from pydantic import ValidationError
 
 from netmodel.errors import InputError
 from netmodel.fields import Model
-from netmodel.files.table import rows
-from netmodel.files.text import read_text, reading
+from netmodel.files.document import unique_keys
+from netmodel.files.table import rows, separator_of
+from netmodel.files.text import plain_spaces, read_text, reading
+from netmodel.files.values import normalise
 
 M = TypeVar("M", bound=Model)
 
-_LIST_START = re.compile(r'\s*(\{\s*"requests"\s*:\s*)?\[\s*')
+_LIST_START = re.compile(r'\s*(\{\s*"requests"\s*:\s*)?\[\s*', re.IGNORECASE)
 _COMMA = re.compile(r"\s*(,\s*)?")
-_DECODER = json.JSONDecoder()
+_DECODER = json.JSONDecoder(object_pairs_hook=unique_keys)
 
 
 def read_requests(path: Path | str, model: type[M]) -> list[tuple[int, M]]:
@@ -29,13 +31,14 @@ def read_requests(path: Path | str, model: type[M]) -> list[tuple[int, M]]:
     """
     path = Path(path)
     with reading(path), _no_collection():
-        return list(_compact(_requests(read_text(path), path.suffix.lower(), model)))
+        return list(_compact(_requests(plain_spaces(read_text(path)), path.suffix.lower(), model)))
 
 
 def _requests(text: str, suffix: str, model: type[M]) -> Iterator[tuple[int, M]]:
     is_json = suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\s*[\[{]", text)
     if suffix == ".csv" or not is_json:
-        return _checked(rows(text, model), model, from_text=True)
+        separator = separator_of(text, model)
+        return _checked(rows(text, model, separator), model, point_groups=separator != ",")
     if start := _LIST_START.match(text):
         return _checked(_listed(text, start), model)
     if suffix not in (".jsonl", ".ndjson") and _spans_lines(text):
@@ -66,22 +69,34 @@ def _no_collection() -> Iterator[None]:
 
 
 def _checked(
-    items: Iterable[tuple[int, Any]], model: type[M], from_text: bool = False
+    items: Iterable[tuple[int, Any]], model: type[M], point_groups: bool = False
 ) -> Iterator[tuple[int, M]]:
     for line, data in items:
         try:
-            yield line, model.model_validate(data, strict=False if from_text else None)
-        except ValidationError as error:
-            raise ValueError(f"line {line}: {InputError.from_validation(error)}") from None
+            yield line, model.parse(normalise(data, model, (), point_groups))
+        except InputError as error:
+            raise ValueError(f"line {line}: {error}") from None
 
 
 def _lines(text: str, model: type[M]) -> Iterator[tuple[int, M]]:
     for line, content in enumerate(text.split("\n"), 1):
         try:
-            yield line, model.model_validate_json(content)
+            request = model.model_validate_json(content)
         except ValidationError:
-            if content.strip():  # the slower way words the error better
-                yield from _checked([_single(content, line)], model)
+            pass
+        else:
+            # pydantic lets a key repeat, which leaves more colons than fields.
+            spare = content.count(":") - len(request.__pydantic_fields_set__)
+            if not spare or spare == _nested_fields(request):
+                yield line, request
+                continue
+        if content.strip():  # the slower way forgives more, and words the error better
+            yield from _checked([_single(content, line)], model)
+
+
+def _nested_fields(request: Model) -> int:
+    values = (getattr(request, name) for name in request.__pydantic_fields_set__)
+    return sum(len(getattr(value, "__pydantic_fields_set__", ())) for value in values)
 
 
 def _spans_lines(text: str) -> bool:
@@ -126,6 +141,8 @@ def _value(text: str, at: int, first_line: int = 1) -> tuple[Any, int]:
         return _DECODER.raw_decode(text, at)
     except json.JSONDecodeError as error:
         raise _malformed(error.msg, text, error.pos, first_line) from None
+    except InputError as error:
+        raise _malformed(str(error), text, at, first_line) from None
     except RecursionError:
         raise _malformed("nested too deeply", text, at, first_line) from None
     except ValueError:

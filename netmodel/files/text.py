@@ -1,9 +1,12 @@
 """From a user's file to text, and from a fault in it to a message that names the file."""
 
 import codecs
+import logging
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from netmodel.errors import SluiceError
@@ -15,6 +18,32 @@ _MARKS = (  # UTF-32 first, since its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF16_LE, "UTF-16"),
     (codecs.BOM_UTF16_BE, "UTF-16"),
 )
+_NOTICES: ContextVar[dict[str, None] | None] = ContextVar("notices", default=None)
+_SPACES = {"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
+
+
+def notice(message: str) -> None:
+    """Tell the user of an assumption made about the file being read."""
+    if (notices := _NOTICES.get()) is not None:
+        notices[message] = None
+
+
+@contextmanager
+def collecting_notices() -> Iterator[dict[str, None]]:
+    """Gather the distinct notices, in order, as the keys of a dictionary."""
+    notices: dict[str, None] = {}
+    token = _NOTICES.set(notices)
+    try:
+        yield notices
+    finally:
+        _NOTICES.reset(token)
+
+
+def plain_spaces(text: str) -> str:
+    """Text without the invisible characters that come with pasting."""
+    for odd, plain in _SPACES.items():
+        text = text.replace(odd, plain)
+    return text
 
 
 def read_text(path: Path, fallback: str | None = None) -> str:
@@ -26,24 +55,41 @@ def read_text(path: Path, fallback: str | None = None) -> str:
     except LookupError:
         raise ValueError(f"line 1: unknown encoding {encoding}") from None
     except UnicodeDecodeError as error:
-        if fallback is None:
-            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-            raise ValueError(f"line {line}: not {encoding} text; save it as UTF-8") from None
-        text = data.decode(fallback)
+        line = len(re.split("\r\n?|\n", data[: error.start].decode(encoding, "replace")))
+        fallback = os.environ.get("SLUICE_ENCODING") or fallback
+        advice = "save it as UTF-8, or name its encoding, as in SLUICE_ENCODING=cp1252"
+        if fallback is None or encoding != "UTF-8":
+            raise ValueError(f"line {line}: not {encoding} text; {advice}") from None
+        try:
+            text = data.decode(fallback)
+        except (LookupError, UnicodeError):
+            raise ValueError(f"line {line}: neither UTF-8 nor {fallback}; {advice}") from None
+        notice(f"line {line}: not UTF-8, so the file is read as {fallback}")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _stated_encoding(data: bytes) -> str | None:
     if declared := _XML_ENCODING.match(data):
         return declared[1].decode()
-    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    if marked := next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None):
+        return marked
+    # With no mark, UTF-16 shows in the zero byte of every ASCII character.
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if max(even, odd) * 4 > len(data[:400]):
+        return "UTF-16-LE" if odd > even else "UTF-16-BE"
+    return None
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Report whatever is wrong with the file as a `SluiceError` that begins with its path."""
     try:
-        yield
+        with collecting_notices() as notices:
+            yield
+        for message in notices:
+            if _NOTICES.get() is None:
+                logging.getLogger(__name__).warning("%s: %s", path, message)
+            notice(f"{path}: {message}")
     except OSError as error:
         raise SluiceError(f"{path}: {error.strerror}") from None
     except RecursionError:

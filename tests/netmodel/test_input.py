@@ -98,7 +98,7 @@ def test_json_may_be_indented_with_tabs(tmp_path):
         ("absent.yaml", None, "No such file"),
         ("empty.yaml", "", "must be an object"),
         ("cut.yaml", "switches:\n  - {name: s1\n", "line 2"),
-        ("date.yaml", "switches: [{name: 2020-13-45}]", "month"),
+        ("date.yaml", "switches: [{name: s, tcam: 2020-13-45}]", "line 1: .*tcam"),
         ("cut.json", '{\n"switches": [', "line 2"),
         ("deep.json", "[" * 100_000, "nested too deeply"),
     ],

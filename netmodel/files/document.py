@@ -1,0 +1,99 @@
+"""YAML and JSON as plain data, with the line of every field."""
+
+import json
+from contextlib import suppress
+from typing import Any
+
+import yaml
+
+from netmodel.errors import InputError, Location, quote
+from netmodel.files.values import field_name
+
+Lines = dict[Location, int]
+
+_MOST_ALIASED = 200_000
+
+
+def load_yaml(text: str) -> tuple[Any, Lines]:
+    """Scalars stay text, because only the model knows whether `NO` or `010` is a name."""
+    try:
+        root = yaml.compose(text, yaml.SafeLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        cause = str(error.problem)
+        if "'\\t'" in cause:
+            cause = "a tab; use spaces"
+        elif error.context_mark:
+            cause += f" ({error.context} on line {error.context_mark.line + 1})"
+        raise ValueError(f"line {line}: not valid YAML: {cause}") from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise ValueError(f"line {line}: not valid YAML: a control character") from None
+    lines: Lines = {}
+    budget = len(text) + _MOST_ALIASED
+
+    def plain(node: yaml.Node, at: Location) -> Any:
+        nonlocal budget
+        line = lines.setdefault(at, node.start_mark.line + 1)
+        if (budget := budget - 1) < 0 or len(at) > 32:
+            raise ValueError(f"line {line}: nested too deeply, or its aliases expand too far")
+        if isinstance(node, yaml.SequenceNode):
+            return [plain(item, (*at, i)) for i, item in enumerate(node.value)]
+        if isinstance(node, yaml.ScalarNode):
+            return None if node.tag.endswith(":null") else node.value
+        own: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        for key, value in node.value:
+            line = key.start_mark.line + 1
+            if not isinstance(key, yaml.ScalarNode):
+                raise ValueError(f"line {line}: a key must be a name")
+            if key.value in own:
+                raise ValueError(f"line {line}: {quote(key.value)} is given twice")
+            lines[(*at, field_name(key.value))] = line
+            own[key.value] = plain(value, (*at, field_name(key.value)))
+        bases = own.pop("<<", [])
+        for base in bases if isinstance(bases, list) else [bases]:
+            if not isinstance(base, dict):
+                raise ValueError(f"line {lines[(*at, '<<')]}: << must refer to named fields")
+            merged = base | merged
+        return merged | own
+
+    return (plain(root, ()) if root else None), lines
+
+
+def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object, unless a repeated key would hide a value."""
+    data: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in data:
+            raise InputError.at((), f"{quote(key)} is given twice")
+        data[key] = value
+    return data
+
+
+def load_json(text: str) -> Any:
+    """The value that `text` holds."""
+    try:
+        return json.loads(text, object_pairs_hook=unique_keys)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {error.lineno}: not valid JSON: {error.msg}") from None
+    except InputError:
+        load_yaml(text.replace("\t", " "))  # finds the repeat too, and knows its line
+        raise
+
+
+def json_lines(text: str) -> Lines:
+    """The lines of a JSON text's fields. But for its tabs, JSON is YAML."""
+    with suppress(ValueError):
+        return load_yaml(text.replace("\t", " "))[1]
+    return {}
+
+
+def located(error: InputError, lines: Lines) -> ValueError:
+    """Each problem with its line, or that of the nearest thing around it."""
+
+    def line(location: Location) -> int:
+        at = tuple(field_name(p) if isinstance(p, str) else p for p in location)
+        return next((lines[at[:n]] for n in range(len(at), -1, -1) if at[:n] in lines), 1)
+
+    return ValueError("; ".join(f"line {line(p.location)}: {p}" for p in error.problems))
