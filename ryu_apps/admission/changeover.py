@@ -61,7 +61,7 @@ class Changeover:
     def make_before_break(self, moved: Sequence[Move]) -> None:
         """Hold both placements until traffic has left the old one."""
         self._prepare(moved, overlap=True)
-        drain_s = max(map(_drain_s, self._going.values()), default=0)
+        drain_s = max(map(drain_time_s, self._going.values()), default=0)
         if self._together:
             # Nothing old is removed until every request has turned, so all can turn back.
             self._apply({r: _merge(s.new, s.old) for r, s in self._going.items()})
@@ -175,7 +175,7 @@ def _merge(under: Side, over: Side) -> list[Rule]:
     return list({rule.key: rule for rule in (*under.rules, *over.rules)}.values())
 
 
-def _drain_s(step: Step) -> float:
+def drain_time_s(step: Step) -> float:
     """How long packets may still be on the old route."""
     held, wanted = step.old.placement, step.new.placement
     if held is None or wanted is None or held.route == wanted.route:

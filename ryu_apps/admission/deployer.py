@@ -8,7 +8,7 @@ from algorithms.engine import Engine
 from flowrules.compiler import compile_rules
 from flowrules.rules import Rule
 from netmodel.decision import Reason
-from ryu_apps.admission.changeover import Changeover, Move, Side, Step
+from ryu_apps.admission.changeover import Changeover, Move, Side, Step, drain_time_s
 from ryu_apps.admission.records import Record, Registry
 from ryu_apps.discovery.topology import Topology
 from ryu_apps.framework import sleep
@@ -117,6 +117,23 @@ class Deployer:
         if any(record.request.chain for record in (*standing.values(), *records)):
             self.fleet.prune()
         return failures
+
+    def amend(self, old: Record, new: Record, in_place: bool) -> Reason | None:
+        """Carry out a client's change, which is known to fit, or leave all as it was."""
+        self.journal.write([new])
+        if new.placement and new.placement != old.placement:
+            step = self._step(old, new)
+            drain_s = 0 if in_place else drain_time_s(step)
+            applied = self.installer.apply({step.serial: step.new.rules}, drain_s)
+            reason = applied.failures.get(step.serial) or self.ledger.reserve(new.id, new.placement)
+            if reason:
+                self.installer.apply({step.serial: step.old.rules})
+                self.installer.expect({step.serial: step.old.rules})
+                self.journal.note([old])
+                return reason
+        self._commit([new])
+        self._reindex(old, new)
+        return None
 
     def _step(self, old: Record, new: Record) -> Step:
         assert old.circuit

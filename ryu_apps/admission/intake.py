@@ -1,14 +1,16 @@
 """What comes before any policy: names are resolved, and a request's packets must be free."""
 
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from flowrules import numbering
 from flowrules.circuit import Circuit, circuit_for
+from flowrules.traffic import Traffic
 from netmodel.decision import Reason
 from netmodel.demand import Demand, resolve
 from netmodel.errors import InputError
 from netmodel.functions import LoadBalancer
+from netmodel.placement import Endpoint
 from netmodel.request import Request
 from ryu_apps.admission.records import Registry
 from ryu_apps.discovery.hosts import HostDiscovery
@@ -35,7 +37,7 @@ class Intake:
             if request_id in demands:
                 raise InputError.at((i, "id"), f"{request_id} is in this batch twice")
             try:
-                demands[request_id] = self._resolve(request_id, request)
+                demands[request_id] = self.resolve(request_id, request)
             except InputError as error:
                 raise error.within(i) from None
         return list(demands.values())
@@ -47,7 +49,8 @@ class Intake:
             if isinstance(function.behaviour, LoadBalancer):
                 yield from (backend.host for backend in function.behaviour.targets if backend.host)
 
-    def _resolve(self, request_id: str, request: Request) -> Demand:
+    def resolve(self, request_id: str, request: Request) -> Demand:
+        """The demand of one request, from the hosts that are known now."""
         demand = resolve(request_id, request, self.hosts.endpoint, self._catalogue)
         for i, function in enumerate(demand.chain):
             if function.behaviour is None:
@@ -62,14 +65,24 @@ class Intake:
         """The request's identity in the data plane, or why it cannot have one now."""
         if demand.id in self.registry.admitted:
             return Reason("conflict", f"the id {demand.id} belongs to another request in force")
-        topology = self.topology
-        for name, switch in (demand.source, *demand.targets, *demand.backends):
-            if not topology.host_is_up(name) or topology.wiring.hosts[name].switch != switch:
-                return Reason("unreachable", f"host {name} is not up on {switch}")
+        if reason := self.absent((demand.source, *demand.targets, *demand.backends)):
+            return reason
         serial = self.registry.next_serial()
         if serial is None:
             return Reason("tcam", f"all {numbering.MAX_SERIAL} labels are in use")
-        circuit = circuit_for(serial, request, demand, topology.wiring)
-        if holder := self.registry.claims.holder(circuit.claims):
+        circuit = circuit_for(serial, request, demand, self.topology.wiring)
+        return self.overlap(circuit.claims) or circuit
+
+    def absent(self, hosts: Iterable[Endpoint]) -> Reason | None:
+        """Names the first host that is not up where it is expected."""
+        topology = self.topology
+        for name, switch in hosts:
+            if not topology.host_is_up(name) or topology.wiring.hosts[name].switch != switch:
+                return Reason("unreachable", f"host {name} is not up on {switch}")
+        return None
+
+    def overlap(self, claims: Sequence[Traffic]) -> Reason | None:
+        """Names a request that has taken some of these packets."""
+        if holder := self.registry.claims.holder(claims):
             return Reason("conflict", f"its match overlaps request {holder[0]} ({holder[1]})")
-        return circuit
+        return None

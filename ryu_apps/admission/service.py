@@ -4,9 +4,13 @@ import logging
 import time
 from collections.abc import Sequence
 
+from netmodel.amendment import Amendment
+from netmodel.decision import Reason
 from netmodel.request import Request
+from ryu_apps.admission.amend import amend
 from ryu_apps.admission.deployer import Deployer
 from ryu_apps.admission.intake import Intake
+from ryu_apps.admission.records import Record
 from ryu_apps.admission.slot import Decided, Slot
 from ryu_apps.discovery.hosts import HostDiscovery
 from ryu_apps.framework import every
@@ -36,6 +40,24 @@ class Admission:
             why = f": {record.reason.message}" if record.reason else ""
             log.info("%s is %s%s", record.id, record.state, why)
         return decided
+
+    def amend(
+        self, request_id: str, amendment: Amendment, dry_run: bool = False
+    ) -> Record | Reason:
+        """Change a request in force, or leave it as it was and say why.
+
+        Raises `KeyError` for an unknown id, and `InputError` for a change that makes no sense.
+        """
+        if amendment.destinations and (standing := self.registry.admitted.get(request_id)):
+            staying = set(standing.request.destinations)
+            self.intake.hosts.locate(n for n in amendment.destinations if n not in staying)
+        with self.deployer.changing():
+            record = self.registry.get(request_id)
+            if record is None:
+                raise KeyError(request_id)
+            if record.circuit is None:
+                return Reason("conflict", f"{request_id} is {record.state}, so it cannot change")
+            return amend(self.deployer, self.intake, record, amendment, dry_run)
 
     def release(self, request_id: str) -> list[str]:
         """End a request, if it is in force. Returns the switches that could not be told."""

@@ -6,16 +6,17 @@ from typing import Annotated, Any
 
 import typer
 
+from netmodel.amendment import Amendment
 from netmodel.api import BatchView
 from netmodel.decision import State
-from netmodel.errors import SluiceError
+from netmodel.errors import SluiceError, unknown
 from netmodel.files.requests import read_requests
 from netmodel.request import Request
 from sluice.cli import render
 from sluice.cli.options import JsonOption, with_client
 from sluice.client import ApiError, Client
 
-app = typer.Typer(no_args_is_help=True, help="Submit, list, show and release requests.")
+app = typer.Typer(no_args_is_help=True, help="Submit, list, show, change and release requests.")
 
 IdArgument = Annotated[str, typer.Argument(metavar="ID", help="The request's id.")]
 
@@ -75,7 +76,7 @@ def add(
         "max_delay_ms": max_delay_ms,
         "protect": protect or None,
         "duration_s": duration_s,
-        "chain": [name.strip() for names in chain or () for name in names.split(",")] or None,
+        "chain": _names(chain) or None,
         "sharing": sharing,
         "reliability": reliability,
         "replicas": replicas,
@@ -107,6 +108,60 @@ def _submit_file(client: Client, path: Path) -> BatchView:
         if fault := re.match(r"requests\[(\d+)\]\.(.*)", str(error), re.DOTALL):
             raise SluiceError(f"{path}: line {numbered[int(fault[1])][0]}: {fault[2]}") from None
         raise
+
+
+@app.command("set")
+@with_client
+def set_(
+    client: Client,
+    request_id: IdArgument,
+    mbps: Annotated[float | None, typer.Option(help="The new rate.")] = None,
+    reverse_mbps: Annotated[float | None, typer.Option(help="The way back; 0 ends it.")] = None,
+    duration_s: Annotated[float | None, typer.Option(help="Release this long from now.")] = None,
+    no_expiry: Annotated[bool, typer.Option("--no-expiry", help="Keep it until released.")] = False,
+    destinations: Annotated[
+        list[str] | None, typer.Option(metavar="HOST,...", help="All the receivers.")
+    ] = None,
+    add: Annotated[list[str] | None, typer.Option(metavar="HOST,...", help="To join.")] = None,
+    remove: Annotated[list[str] | None, typer.Option(metavar="HOST,...", help="To leave.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only decide.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Change a request's rate, duration or receivers. Exits with status 3 if that is refused."""
+    if destinations and (add or remove):
+        raise typer.BadParameter("takes no --add or --remove", param_hint="--destinations")
+    if no_expiry and duration_s is not None:
+        raise typer.BadParameter("takes no --duration-s", param_hint="--no-expiry")
+    fields: dict[str, Any] = {"mbps": mbps, "reverse_mbps": reverse_mbps, "duration_s": duration_s}
+    changes = {name: value for name, value in fields.items() if value is not None}
+    if no_expiry:
+        changes["duration_s"] = None
+    if destinations:
+        changes["destinations"] = _names(destinations)
+    elif add or remove:
+        changes["destinations"] = _receivers(client, request_id, _names(add), _names(remove))
+    view = client.amend(request_id, Amendment.parse(changes).changes, dry_run)
+    stands = client.request(request_id) if view["state"] == "degraded" else view
+    # A request that waits has a reason of its own, which a refusal replaces in the answer.
+    refused = "reason" in view and (stands is view or view["reason"] != stands.get("reason"))
+    if refused and not as_json:
+        print(f"{request_id}: not changed: {view['reason']['message']}")
+    else:
+        (render.print_json if as_json else render.print_decision)(view)
+    if refused:
+        raise typer.Exit(REJECTED)
+
+
+def _names(options: list[str] | None) -> list[str]:
+    return [name.strip() for names in options or () for name in names.split(",")]
+
+
+def _receivers(client: Client, request_id: str, add: list[str], remove: list[str]) -> list[str]:
+    present = client.request(request_id)["request"]["destinations"]
+    for name in remove:
+        if name not in present:
+            raise SluiceError(f"--remove: {unknown('receiver', name, present)}")
+    return [name for name in dict.fromkeys([*present, *add]) if name not in remove]
 
 
 @app.command("list")

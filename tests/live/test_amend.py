@@ -1,0 +1,103 @@
+"""Changes to requests that carry traffic."""
+
+import subprocess
+import sys
+
+import pytest
+
+from sluice.client import ApiError
+from tests.live.harness import SLUICE, Testbed
+from tests.waiting import wait_for
+
+NETWORK = {
+    "switches": [{"name": f"s{n}", "tcam": 3} for n in (1, 2, 3)],
+    "links": [
+        {"a": "s1", "b": "s2", "mbps": 10},
+        {"a": "s1", "b": "s3", "mbps": 50},
+        {"a": "s3", "b": "s2", "mbps": 50},
+    ],
+    "hosts": [{"name": f"h{n}", "switch": f"s{n}"} for n in (1, 2, 3)],
+}
+RECEIVE = """
+import socket, sys
+s = socket.socket(type=socket.SOCK_DGRAM)
+s.bind(("", 5000)); s.settimeout(10)
+s.setsockopt(0, socket.IP_ADD_MEMBERSHIP, b"".join(map(socket.inet_aton, sys.argv[1:])))
+print(flush=True)
+while (data := s.recv(99)) != b"end": print(int(data), flush=True)
+"""
+SEND = """
+import select, socket, sys
+s = socket.socket(type=socket.SOCK_DGRAM)
+s.setsockopt(0, socket.IP_MULTICAST_IF, socket.inet_aton(sys.argv[2]))
+for n in range(2000):
+    s.sendto(b"%d" % n, (sys.argv[1], 5000))
+    if select.select([0], [], [], 0.005)[0]: break
+s.sendto(b"end", (sys.argv[1], 5000)); print(n + 1)
+"""
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    with Testbed(NETWORK, tmp_path_factory.mktemp("amend")) as bed:
+        yield bed
+
+
+@pytest.fixture
+def bed(shared):
+    yield shared
+    shared.reset()
+
+
+def submit(bed, *destinations, **terms):
+    request = {"id": "r", "source": "h1", "destinations": list(destinations), "mbps": 5}
+    view = bed.client.submit(request | terms)
+    assert view["state"] == "active"
+    return view
+
+
+def test_a_rate_stays_moves_or_is_refused(bed):
+    links = submit(bed, "h2", duration_s=99)["links"]
+    assert bed.client.amend("r", {"mbps": 10})["links"] == links
+    assert "rate=10000" in bed.ofctl("s1", "dump-meters")
+    moved = bed.client.amend("r", {"mbps": 40, "reverse_mbps": 1, "duration_s": None})
+    assert moved["links"] == [["s1", "s3"], ["s3", "s2"]]
+    assert "expires_at" not in moved
+    booked = bed.bookings()
+    argv = [*SLUICE, "request", "set", "r", "--mbps=60", f"--url={bed.controller.url}"]
+    refused = subprocess.run(argv, capture_output=True, text=True)
+    assert (refused.returncode, "not changed" in refused.stdout) == (3, True), refused.stderr
+    bed.client.amend("r", {"mbps": 1}, dry_run=True)
+    with pytest.raises(ApiError, match="destinations"):
+        bed.client.amend("r", {"destinations": ["h3"]})
+    assert (bed.bookings(), bed.entries()) == (booked, moved["entries"])
+    assert bed.client.request("r")["request"] == moved["request"]
+
+
+def test_a_receiver_that_stays_gets_each_packet_once(bed):
+    group = submit(bed, "h2", "h3")["group"]
+    ips = {host["name"]: host["ip"] for host in bed.client.topology()["hosts"]}
+
+    def start(host, script):
+        argv = bed.lab.command(host, [sys.executable, "-c", script, group, ips[host]])
+        return subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+    with start("h2", RECEIVE) as receiver:
+        receiver.stdout.readline()
+        with start("h1", SEND) as sender:
+            got = []
+            for change in [{"destinations": d} for d in (["h2"], ["h2", "h3"], ["h2"])]:
+                got += [int(receiver.stdout.readline()) for _ in range(40)]
+                view = bed.client.amend("r", change)
+                assert (view["group"], view["entries"]) == (group, bed.entries())
+                assert view["request"]["destinations"] == change["destinations"]
+            sent = int(sender.communicate()[0])
+        got += map(int, receiver.stdout)
+    assert sorted(got) == list(range(sent))
+
+
+def test_a_new_duration_ends_the_request_for_good(bed):
+    submit(bed, "h2")
+    bed.client.amend("r", {"duration_s": 0.1})
+    wait_for(lambda: bed.client.request("r")["state"] == "released", 5, "the expiry")
+    assert bed.client.amend("r", {"mbps": 1})["reason"]["code"] == "conflict"
