@@ -101,3 +101,30 @@ def test_a_new_duration_ends_the_request_for_good(bed):
     bed.client.amend("r", {"duration_s": 0.1})
     wait_for(lambda: bed.client.request("r")["state"] == "released", 5, "the expiry")
     assert bed.client.amend("r", {"mbps": 1})["reason"]["code"] == "conflict"
+
+
+def test_full_tables_do_not_stop_a_request_from_shrinking(bed):
+    submit(bed, "h2", "h3")
+    for port in (1, 2):
+        submit(bed, "h2", id=f"f{port}", mbps=1, match={"protocol": "udp", "dst_port": port})
+    assert bed.entries()["s1"] == 3
+    for change in ({"mbps": 1}, {"destinations": ["h3"]}):
+        assert "reason" not in bed.client.amend("r", change)
+    assert "rate=5000" not in bed.ofctl("s1", "dump-meters")
+
+
+def test_a_protected_request_keeps_its_backup(bed):
+    before = submit(bed, "h2", protect=True)
+    after = bed.client.amend("r", {"mbps": 8})
+    assert (after["request"]["mbps"], after["backup_links"]) == (8, before["backup_links"])
+    assert bed.client.amend("r", {"mbps": 20})["reason"]["code"] == "bandwidth"
+
+
+def test_a_change_survives_a_restart(bed):
+    group = submit(bed, "h2", "h3")["group"]
+    changed = bed.client.amend("r", {"mbps": 2, "destinations": ["h3"]})
+    bed.controller.kill()
+    bed.controller.start()
+    bed.wait_discovered()
+    view = bed.client.request("r")
+    assert (view["request"], view["group"]) == (changed["request"], group)
