@@ -164,10 +164,8 @@ class Api:
         record = self._record(call)
         try:
             outcome = self.admission.amend(record.id, call.body, call.query.dry_run)
-        except KeyError:  # it ended while this call waited for its turn, or before
-            state = self._record(call).state
-            raise HttpError(409, f"request {record.id} is {state}, so it cannot change") from None
-        refused = isinstance(outcome, Reason)
+        except KeyError:  # it was forgotten while this call waited for its turn
+            raise HttpError(404, f"there is no request {quote(record.id)}") from None
         if isinstance(outcome, Reason):
             view = self._record(call).view()
             view["reason"] = {"code": outcome.code, "message": outcome.message}
@@ -175,7 +173,7 @@ class Api:
             view = outcome.view()
         if call.query.dry_run:
             view["dry_run"] = True
-        return reply(view, 409 if refused else 200)
+        return reply(view, 409 if isinstance(outcome, Reason) else 200)
 
     def release(self, call: Call) -> Response:
         """Release a request. The reply comes once its rules and idle instances are gone."""

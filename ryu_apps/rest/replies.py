@@ -3,7 +3,7 @@
 from typing import Any
 
 from netmodel import api
-from netmodel.api import ErrorView, RequestView
+from netmodel.api import RequestView
 from ryu_apps.rest.http import Reply
 
 _NO_REQUEST = {404: Reply("No request has this id.")}
@@ -19,10 +19,7 @@ BATCH = {200: Reply("A decision for each request, admitted or not.", api.BatchVi
 SHOW = {200: Reply("The request.", RequestView), **_NO_REQUEST}
 AMEND = {
     200: Reply("The request as changed, or as a dry run would change it.", RequestView),
-    409: Reply(
-        "Refused: the unchanged request with a `reason`, or an `error` if it is not in force.",
-        RequestView | ErrorView,
-    ),
+    409: Reply("Refused: the request as it was, with the `reason`.", RequestView),
     **_NO_REQUEST,
 }
 RELEASE = {

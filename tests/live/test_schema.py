@@ -57,7 +57,7 @@ def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
     client.reopen(server)
     client.release("r1")
     assert client.request("r1")["state"] == "released"
-    assert client.send("PATCH", "/v1/requests/r1", b'{"mbps": 1}')[0] in (409, 422)
+    assert client.amend("r1", {"mbps": 1})["reason"]["code"] == "conflict"
     assert client.topology() and client.health() and client.metrics() and client.openapi()
     operations = {
         op["operationId"] for path in client.spec["paths"].values() for op in path.values()
