@@ -4,6 +4,7 @@ import codecs
 import logging
 import os
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -40,10 +41,10 @@ def collecting_notices() -> Iterator[dict[str, None]]:
 
 
 def plain_spaces(text: str) -> str:
-    """Text without the invisible characters that come with pasting."""
+    """Text without the invisible characters of pasting, and with each accent in one form."""
     for odd, plain in _SPACES.items():
         text = text.replace(odd, plain)
-    return text
+    return unicodedata.normalize("NFC", text)
 
 
 def read_text(path: Path, fallback: str | None = None) -> str:

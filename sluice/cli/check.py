@@ -61,12 +61,14 @@ def _report(file: Path, spec: str | None) -> dict[str, Any]:
         if spec:
             raise SluiceError(f"{file} is a network, and --network is for request files")
         network = read_network(file)
-        summary = {section: len(getattr(network, section)) for section in _SECTIONS}
-        return {"kind": "network", "summary": summary, "content": network.model_dump()}
+        sizes = {section: len(getattr(network, section)) for section in _SECTIONS}
+        return {"kind": "network", "summary": sizes, "content": network.model_dump()}
     rows = read_requests(file, Arrival)
+    if not rows:
+        raise SluiceError(f"{file}: holds no requests")
     if spec:
         _check_names(file, rows, load_network(spec))
-    summary = {
+    summary: dict[str, float] = {
         "requests": len(rows),
         "multicast": sum(r.multicast for _, r in rows),
         "chains": sum(bool(r.chain) for _, r in rows),

@@ -44,3 +44,9 @@ def test_doubt_stops_the_reading_at_its_line(tmp_path, name, text, message):
     (path := tmp_path / name).write_text(text)
     with pytest.raises(SluiceError, match=f"line 2: .*{message}"):
         read_network(path) if name[0] == "n" else read_requests(path, Request)
+
+
+def test_an_accent_is_the_same_composed_or_not(tmp_path):
+    text = "switches: [{name: Ko\u0308ln}]\nhosts: [{name: h, switch: K\xf6ln}]"
+    (path := tmp_path / "n.yaml").write_bytes(text.encode())
+    assert read_network(path).switches[0].name == "K\xf6ln"
