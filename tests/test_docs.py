@@ -9,7 +9,7 @@ from sluice.cli import app
 
 ROOT = Path(__file__).resolve().parents[1]
 README = ROOT / "README.md"
-PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [README, *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def prose(page):
@@ -37,8 +37,11 @@ def test_links_and_anchors_resolve():
     assert not broken
 
 
-def test_the_readme_links_every_page():
-    assert set(PAGES[1:]) <= {path for path, _ in links(README)}
+def test_every_page_is_reachable_from_the_readme():
+    reached = [README]
+    for page in reached:
+        reached += {path for path, _ in links(page) if path in PAGES} - set(reached)
+    assert set(reached) == set(PAGES)
 
 
 def test_every_command_and_flag_is_listed():
