@@ -21,16 +21,18 @@ class Guard:
     def check(
         self, method: str, path: str, headers: Mapping[str, str], public: bool = False
     ) -> None:
-        """Raise `HttpError` unless the call may go on. A `public` one needs no token."""
-        self._check_origin(headers)
+        """Raise `HttpError` unless the call may go on. A `public` one holds no data.
+
+        So it needs no token, and a link on another site may lead to it.
+        """
+        host = headers.get("Host", "localhost").lower()
+        if not public:
+            _check_origin(host, headers)
+        self._check_host(host)
         if any(self._tokens) and path != HEALTH_PATH and not public:
             self._check_token(method, headers.get("Authorization", ""))
 
-    def _check_origin(self, headers: Mapping[str, str]) -> None:
-        host, origin = headers.get("Host", "localhost").lower(), headers.get("Origin")
-        foreign = origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}")
-        if foreign or headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin"):
-            raise HttpError(403, "a page on another origin may not call this API")
+    def _check_host(self, host: str) -> None:
         # A page that points its own name at 127.0.0.1 is of the same origin, but for that name.
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
         if not (self._any_host or is_loopback(name)):
@@ -51,3 +53,10 @@ class Guard:
             raise HttpError(401, "the token is wrong", None, **_CHALLENGE)
         if not writes and method not in ("GET", "HEAD"):
             raise HttpError(403, "the token is read-only")
+
+
+def _check_origin(host: str, headers: Mapping[str, str]) -> None:
+    origin = headers.get("Origin")
+    foreign = origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}")
+    if foreign or headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin"):
+        raise HttpError(403, "a page on another origin may not call this API")
