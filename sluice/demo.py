@@ -69,6 +69,7 @@ def _network(state: Path, listen: str) -> Iterator[tuple[Client, "subprocess.Pop
             yield Client(banner[1]), process
         finally:
             process.terminate()
+            process.wait()  # on Ctrl-C too, or its state folder would go while it still runs
 
 
 def _heading(text: str) -> None:

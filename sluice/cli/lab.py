@@ -79,7 +79,7 @@ def exec_(
 def link(
     a: Annotated[str, typer.Argument(metavar="A", help="A switch or a host.")],
     b: Annotated[str, typer.Argument(metavar="B", help="Its neighbour.")],
-    change: Annotated[LinkState, typer.Argument(metavar="up|down")],
+    change: Annotated[LinkState, typer.Argument(metavar="up|down", help="Restore it, or cut it.")],
     state: StateOption = DEFAULT_STATE,
 ) -> None:
     """Cut or restore a link of a running lab."""

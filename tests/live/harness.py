@@ -1,10 +1,11 @@
 """A real controller, and a lab for it, as live tests and benchmarks use them."""
 
 import re
+import resource
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 
@@ -194,3 +195,15 @@ class Testbed:
             if view["state"] in ("active", "degraded"):
                 self.client.release(view["id"])
         self.assert_empty()
+
+
+@contextmanager
+def full_disk(bed):
+    """The controller can write to no file meanwhile."""
+    pid = bed.controller.process.pid
+    limits = resource.prlimit(pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        yield
+    finally:
+        resource.prlimit(pid, resource.RLIMIT_FSIZE, limits)

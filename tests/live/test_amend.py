@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from sluice.client import ApiError
-from tests.live.harness import SLUICE, Testbed
+from tests.live.harness import SLUICE, Testbed, full_disk
 from tests.waiting import wait_for
 
 NETWORK = {
@@ -128,3 +128,46 @@ def test_a_change_survives_a_restart(bed):
     bed.wait_discovered()
     view = bed.client.request("r")
     assert (view["request"], view["group"]) == (changed["request"], group)
+
+
+def test_a_change_that_cannot_be_stored_is_not_made(bed):
+    before = submit(bed, "h2")
+    booked = bed.bookings()
+    with full_disk(bed), pytest.raises(ApiError) as refusal:
+        bed.client.amend("r", {"mbps": 40})
+    assert refusal.value.status == 503
+    assert bed.client.request("r") == before
+    assert (bed.bookings(), bed.entries()) == (booked, before["entries"])
+
+
+def test_a_change_that_a_switch_refuses_is_undone(bed):
+    before = submit(bed, "h2")
+    booked = bed.bookings()
+    for port in (1, 2, 3):
+        bed.ofctl("s3", "add-flow", f"cookie=7,udp,udp_dst={port},actions=drop")
+    try:
+        assert bed.client.amend("r", {"mbps": 40})["reason"]["code"] == "tcam"
+    finally:
+        bed.ofctl("s3", "del-flows", "cookie=7/-1")
+    assert bed.client.request("r") == before
+    assert (bed.bookings(), bed.entries()) == (booked, before["entries"])
+    assert "rate=5000" in bed.ofctl("s1", "dump-meters")
+
+
+def test_a_degraded_request_returns_with_its_new_rate(bed):
+    submit(bed, "h2")
+    bed.lab.set_link("s2", "h2", up=False)
+    try:
+        wait_for(lambda: bed.client.request("r")["state"] == "degraded", 10, "it to degrade")
+        assert bed.client.amend("r", {"mbps": 30})["request"]["mbps"] == 30
+    finally:
+        bed.lab.set_link("s2", "h2", up=True)
+    wait_for(lambda: bed.client.request("r")["state"] == "active", 10, "it to return")
+    assert "rate=30000" in bed.ofctl("s1", "dump-meters")
+
+
+def test_the_command_adds_and_removes_receivers(bed):
+    submit(bed, "h2", group="239.1.1.1")
+    argv = [*SLUICE, "request", "set", "r", "--add=h3", "--remove=h2"]
+    subprocess.run([*argv, f"--url={bed.controller.url}"], check=True, capture_output=True)
+    assert bed.client.trace("r")["delivered"] == ["h3"]

@@ -3,10 +3,9 @@
 import json
 import os
 import re
-import resource
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -16,7 +15,7 @@ from mininet_topos.running import RunningLab
 from netmodel.network import Network
 from ryu_apps.store.sqlite import SqliteStore
 from sluice.client import ApiError
-from tests.live.harness import Testbed
+from tests.live.harness import Testbed, full_disk
 from tests.waiting import wait_for
 
 NETWORK = {
@@ -64,17 +63,6 @@ def start(bed):
     bed.controller.start()
     bed.wait_discovered()
     wait_for(lambda: bed.client.health()["ready"], 20, "the controller to settle")
-
-
-@contextmanager
-def full_disk(bed):
-    pid = bed.controller.process.pid
-    limits = resource.prlimit(pid, resource.RLIMIT_FSIZE)
-    resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, limits[1]))
-    try:
-        yield
-    finally:
-        resource.prlimit(pid, resource.RLIMIT_FSIZE, limits)
 
 
 def test_a_killed_controller_comes_back_with_no_packet_lost(bed):

@@ -133,3 +133,11 @@ def test_claims(address, old_port, port, mac, in_request, verdict):
     if old_port == "disconnected":
         topology.switch_down("s1")
     assert judge(topology, Attachment("s1", port, address, mac), lambda _: in_request) is verdict
+
+
+def test_a_link_on_another_site_opens_a_public_page_and_nothing_else():
+    page = Route("GET", "/", lambda call: reply({}), public=True)
+    application, followed = Application([*ROUTES, page], Access()), {"Sec-Fetch-Site": "cross-site"}
+    assert call(application, "GET", "/", followed).status_int == 200
+    assert call(application, "GET", "/x", followed).status_int == 403
+    assert call(application, "GET", "/", {"Host": "rebound.example"}).status_int == 403

@@ -1,0 +1,36 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+
+def check(path, *flags):
+    argv = [sys.executable, "-m", "sluice", "check", str(path), *flags]
+    return subprocess.run(argv, capture_output=True, text=True)
+
+
+def test_a_spreadsheets_file_reads_like_a_clean_one(tmp_path):
+    clean, saved = tmp_path / "clean.csv", tmp_path / "saved.csv"
+    clean.write_text("source,destinations,mbps,protocol\nh1,h2,1.5,tcp\nh1,h3,1000,udp\n")
+    rows = ["Source; Destinations ;Mbps;Protocol", "h1;h2;1,5;TCP", ";;;", "h1;h3;1G;UDP", ""]
+    saved.write_bytes("\r\n".join(rows).encode("utf-16"))
+    first, second = (json.loads(check(path, "--json").stdout) for path in (clean, saved))
+    assert [request["mbps"] for request in first["content"]] == [1.5, 1000]
+    assert second["content"] == first["content"]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "flags", "parts"),
+    [
+        ("n.yaml", "switches:\n  - {name: s1}\n  - {name: s2, tcam: lots}\n", [], ["3", "tcam"]),
+        ("r.csv", "source,destinations,mbps\nh1,h9,1\n", ["--network=mesh"], ["2", "h9"]),
+    ],
+)
+def test_a_problem_is_named_with_its_line(tmp_path, name, text, flags, parts):
+    (tmp_path / name).write_text(text)
+    done = check(tmp_path / name, *flags)
+    assert done.returncode == 1
+    assert f"line {parts[0]}" in done.stderr
+    assert parts[1] in done.stderr
+    assert "Traceback" not in done.stderr
