@@ -12,6 +12,8 @@ from ryu_apps.discovery.topology import Topology
 
 #: How long a switch that has lost only its control connection is trusted to go on forwarding.
 GRACE_S = 5.0
+#: The two ends of a cut link report it one after the other. This is how long the second may take.
+_OTHER_END_S = 1.0
 
 
 class Damage:
@@ -22,6 +24,8 @@ class Damage:
         self._clock = clock
         self._revision = -1
         self._grace_ends: dict[str, float] = {}
+        #: The arcs that are down at their head alone, and until when their tail may still follow.
+        self._half_cut: dict[Arc, float] = {}
         self._next_end = float("inf")
         self._followed, self._surveyed = Wiring(), Wiring()
         #: The links, switches and hosts that carry nothing.
@@ -45,7 +49,13 @@ class Damage:
             if not switch.up
         }
         ends = self._grace_ends
-        self._next_end = min((end for end in ends.values() if end > now), default=float("inf"))
+        self._half_cut = {
+            (a, b): self._half_cut.get((a, b), now + _OTHER_END_S)
+            for (a, b), port in wiring.ports.items()
+            if topology.port_is_up(a, port) and not topology.port_is_up(b, wiring.ports[b, a])
+        }
+        coming = (end for end in (*ends.values(), *self._half_cut.values()) if end > now)
+        self._next_end = min(coming, default=float("inf"))
         self.down = {("table", name) for name, end in ends.items() if end <= now}
         self.down |= {("link", *arc) for arc in wiring.ports if not topology.cable_is_up(arc)}
         self.down |= _host_links(name for name in wiring.hosts if not topology.host_is_up(name))
@@ -95,11 +105,10 @@ class Damage:
         # Fast failover sees only a port without a carrier, and not a switch or link gone mute.
         topology = self._topology
         first = next((arc for arc in leg.links if not self._works(leg, [arc])), None)
-        return (
-            first is not None
-            and not topology.port_is_up(first[0], topology.wiring.ports[first])
-            and self._works(leg, leg.backup)
-        )
+        if first is None or not self._works(leg, leg.backup):
+            return False
+        awaited = self._half_cut.get(first, 0) > self._clock()
+        return awaited or not topology.port_is_up(first[0], topology.wiring.ports[first])
 
     def _works(self, leg: Leg, arcs: Iterable[Arc]) -> bool:
         down = self.down

@@ -277,10 +277,12 @@ def test_the_commands_take_chains_and_files(bed, tmp_path):
     assert sluice(bed, "instances").count("primary") == 3
 
 
-def test_a_restarted_controller_stops_what_it_does_not_hold(bed):
+def test_a_controller_with_a_new_store_stops_the_old_ones_instances(bed):
     admit(bed, ["nat"])
     (instance,) = bed.client.instances()
     bed.controller.stop()
+    for path in bed.state.glob("store.db*"):
+        path.unlink()
     bed.controller.start()
     bed.wait_discovered()
     assert not runs(instance["pid"])

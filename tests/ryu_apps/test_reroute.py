@@ -19,6 +19,7 @@ from ryu_apps.openflow.channel import Refusal
 from ryu_apps.openflow.installer import Installer
 from ryu_apps.recovery import reroute
 from ryu_apps.recovery.backoff import Backoff
+from tests.waiting import wait_for
 
 UP, DOWN = PortState(True, "mac"), PortState(False, "mac")
 PORTS = dict.fromkeys(range(1, 10), UP)
@@ -169,3 +170,15 @@ def test_an_idle_pass_looks_at_no_request(net, monkeypatch):
     assert net.settle() == {"a": "bandwidth", "b": DETOUR}
     monkeypatch.setattr(reroute, "Replan", lambda *_: pytest.fail("it made a plan"))
     net.settle()
+
+
+@pytest.mark.parametrize("near_end_follows", [True, False])
+def test_a_protected_path_cut_at_its_far_end_waits_for_the_near_end(net, near_end_follows):
+    net.admit("a", protect=True)
+    net.topology.set_port("s3", 1, DOWN)
+    assert net.settle() == {"a": DIRECT}
+    if near_end_follows:
+        net.topology.set_port("s1", 3, DOWN)
+        assert net.settle() == {"a": DIRECT}  # the fast-failover group has turned by itself
+    else:
+        wait_for(lambda: net.settle() == {"a": DETOUR}, 5, "the reroute")
