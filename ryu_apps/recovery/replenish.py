@@ -34,9 +34,8 @@ class Replenisher:
 
     def run(self) -> None:
         """Try each request that is short of something, the most valuable first."""
-        ledger = self._deployer.ledger
-        # A request cannot fall short without giving something back.
-        books = self._deployer.topology.revision, len(self._admitted), ledger.residual.tobytes()
+        # Counters, not amounts: another request may come to hold just what an earlier one did.
+        books = self._deployer.topology.revision, self._deployer.installer.revision
         if books == self._content_with:
             return
         short = [record for record in self._admitted.values() if self._is_short(record)]
