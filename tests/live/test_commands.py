@@ -15,7 +15,8 @@ from tests.waiting import wait_for
 
 @pytest.fixture(scope="module")
 def mesh(tmp_path_factory):
-    with Testbed("mesh", tmp_path_factory.mktemp("commands")) as running:
+    # The audit would mend the rule that a test deletes by hand.
+    with Testbed("mesh", tmp_path_factory.mktemp("commands"), "--audit-s=3600") as running:
         yield running
 
 

@@ -15,7 +15,8 @@ PORT = 5001
 
 @pytest.fixture(scope="module")
 def mesh(tmp_path_factory):
-    with Testbed("mesh", tmp_path_factory.mktemp("traffic")) as running:
+    # The audit would mend the rule that a test deletes by hand.
+    with Testbed("mesh", tmp_path_factory.mktemp("traffic"), "--audit-s=3600") as running:
         yield running
 
 
