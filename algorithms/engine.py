@@ -1,9 +1,13 @@
 """The engine that the controller and the simulator share: policies at work on one ledger."""
 
 import pkgutil
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import product
+
+import numpy as np
 
 from algorithms.batch import BatchPolicy, Plan, Problem, placements_in
 from algorithms.deadline import Deadline
@@ -11,18 +15,24 @@ from algorithms.ledger import Ledger
 from algorithms.routing.exponential import Exponential
 from algorithms.routing.policy import Policy, Shortest
 from algorithms.routing.priced import Priced
+from algorithms.routing.router import Router
+from algorithms.routing.trees import TREES
 from algorithms.scaling.migration import carry_out
 from algorithms.settings import Settings
 from netmodel.decision import Outcome, Reason
-from netmodel.demand import Demand
+from netmodel.demand import NOWHERE, Demand
 from netmodel.errors import InputError, unknown
 from netmodel.network import Link, Network, Server, Switch
-from netmodel.placement import Endpoint
+from netmodel.placement import Endpoint, Placement
+from netmodel.window import Window
 
 #: Enough for a policy that learns to revise its prices once.
 _WARM_UP_ROUNDS = 20
 #: How often a slot is solved again without the demands that cannot pay their toll.
 _MOST_RETRIES = 2
+_QUICKEST = {"scaling_policy": "multistage", "replica_policy": "greedy"}
+#: Stands for the family of a problem that only moves what is running.
+_ANY = Demand("", NOWHERE, (), 0)
 
 POLICIES: dict[str, Callable[[Settings], Policy]] = {
     "priced": Priced,
@@ -88,54 +98,137 @@ class Engine:
         #: The demand behind each chain that is booked.
         self.running: dict[str, Demand] = {}
 
+    def router(self, demand: Demand, ledger: Ledger | None = None) -> Router:
+        """The policy's router, on the room that a demand has in the ledger or in a copy of it."""
+        return self.policy.router((ledger or self.ledger).room_for(demand))
+
     def preview(self, demand: Demand) -> Outcome:
         """What `admit` would answer. Changes nothing."""
         if demand.chain:
-            return solve(self.problem([demand])).outcomes[demand.id]
-        return self.policy.decide(self.ledger, demand)
+            return solve(self.tolled(self.problem([demand]))).outcomes[demand.id]
+        room = self.ledger.room_for(demand)
+        outcome = self.policy.decide(room, demand)
+        if not isinstance(outcome, Reason):
+            return outcome
+        if demand.priority and outcome.code == "policy":  # it could have had the room by force
+            return self.policy.router(room).place(demand)
+        return room.graph.explain(outcome)
 
     def admit(self, demand: Demand) -> Outcome:
         """Decide one demand, and book its placement."""
         if demand.chain:
             return self.admit_together([demand]).outcomes[demand.id]
-        outcome = self.policy.decide(self.ledger, demand)
+        outcome = self.preview(demand)
         if not isinstance(outcome, Reason):
-            outcome = self.ledger.reserve(demand.id, outcome) or outcome
-        self.policy.learn(self.ledger, demand, outcome)
+            outcome = self.ledger.book(demand, outcome) or outcome
+        self.learn(demand, outcome)
         return outcome
+
+    def learn(self, demand: Demand, outcome: Outcome) -> None:
+        """Tell the policy of a decision, once it is booked."""
+        learn = self.policy.learn_chain if demand.chain else self.policy.learn
+        learn(self.ledger.room_for(demand), demand, outcome)
 
     def admit_together(self, demands: Sequence[Demand]) -> Plan:
         """Decide one of a slot's `families`, and book the plan."""
-        plan = solve(self.problem(demands))
+        plan = solve(self.tolled(self.problem(demands)))
         for migration in plan.migrations:
             refusal = carry_out(self.ledger, migration)
             assert refusal is None, f"a planned migration does not fit: {refusal}"
         for demand in demands:
-            if not isinstance(outcome := plan.outcomes[demand.id], Reason):
-                refusal = self.ledger.reserve(demand.id, outcome)
-                assert refusal is None, f"the plan for {demand.id} does not fit: {refusal}"
-                self.running[demand.id] = demand
-            self.policy.learn_chain(self.ledger, demand, outcome)
+            outcome = plan.outcomes[demand.id]
+            if isinstance(outcome, Placement) and (refusal := self.book(demand, outcome)):
+                # A plan cannot see that it keeps a shared instance on into a reservation.
+                assert self.ledger.reserved, f"the plan for {demand.id} does not fit: {refusal}"
+                outcome = plan.outcomes[demand.id] = refusal
+            self.learn(demand, outcome)
         return plan
 
-    def problem(self, demands: Sequence[Demand]) -> Problem:
-        """One family of demands, with a snapshot of everything that deciding them needs."""
-        toll = self.policy.toll(self.ledger, demands)
-        return Problem(self.ledger.copy(), demands, self.settings, dict(self.running), toll)
+    def problem(
+        self,
+        demands: Sequence[Demand],
+        running: Mapping[str, Demand] | None = None,
+        ledger: Ledger | None = None,
+        anew: Iterable[str] = (),
+    ) -> Problem:
+        """One of the `families`, with a snapshot of everything that deciding it needs.
+
+        A policy may move only those of the `running` chains that have the same room as the family.
+        Demands that are placed `anew` give up a plan, but keep instances until the new ones run.
+        """
+        ledger, running = ledger or self.ledger, self.running if running is None else running
+        longest = max(demands, key=lambda demand: demand.window.end, default=_ANY)
+        room = ledger.room_for(longest).copy()
+        room.stays = {}
+        for request_id in anew:
+            room.release(request_id)
+            if kept := ledger.placements.get(request_id):
+                room.reserve(f"/{request_id}", kept, force=True)
+        barred, window = ledger.barred(longest), longest.window
+        alike = {
+            request_id: demand
+            for request_id, demand in running.items()
+            if ledger.barred(demand) == barred and (demand.window == window or not ledger.reserved)
+        }
+        hide_unusable(ledger, room, window, alike)
+        return Problem(room, demands, self.settings, alike)
+
+    def tolled(self, problem: Problem) -> Problem:
+        """The problem, with the prices that new requests pay. Those with a priority pay none."""
+        paying = [demand for demand in problem.demands if not demand.priority]
+        return problem._replace(toll=self.policy.toll(problem.ledger, paying))
+
+    def book(self, demand: Demand, placement: Placement) -> Reason | None:
+        """Book a placement for a demand's window, in place of what it holds; or say why not."""
+        refusal = self.ledger.book(demand, placement)
+        if demand.chain and not (refusal or demand.window.ahead):
+            self.running[demand.id] = demand
+        return refusal
 
     def release(self, request_id: str) -> None:
         """Give back whatever a request holds."""
         self.ledger.release(request_id)
         self.running.pop(request_id, None)
 
+    def families(self, demands: Iterable[Demand]) -> list[list[Demand]]:
+        """The chains, in groups that share a policy and their room, the highest priority first."""
+        if not (demands := [demand for demand in demands if demand.chain]):
+            return []
+        ledger, settings = self.ledger, list(BATCH_POLICIES)
+        room = cache(lambda window: ledger.room(window).tobytes() if ledger.reserved else None)
+        groups: dict[Hashable, list[Demand]] = {}
+        for demand in demands:
+            when = demand.window if demand.window.ahead else room(demand.window)
+            key = demand.priority, deciding_setting(demand), ledger.barred(demand), when
+            groups.setdefault(key, []).append(demand)
+        return sorted(
+            groups.values(), key=lambda g: (-g[0].priority, settings.index(deciding_setting(g[0])))
+        )
 
-def families(demands: Iterable[Demand]) -> list[list[Demand]]:
-    """The demands that have chains, grouped by the setting that chooses their policy."""
-    groups: dict[str, list[Demand]] = {setting: [] for setting in BATCH_POLICIES}
-    for demand in demands:
-        if demand.chain:
-            groups[deciding_setting(demand)].append(demand)
-    return [group for group in groups.values() if group]
+
+def hide_unusable(ledger: Ledger, room: Ledger, window: Window, running: dict[str, Demand]) -> None:
+    """Keep policies from joining or moving the shared instances that they cannot count on.
+
+    Those are out of reach, or migrating, or on a server that is reserved for after their end.
+    """
+    servers = {server.name for server in room.network.servers if server.switch in room.graph.index}
+    numbers = Counter(instance.number for instance in room.instances)
+    for instance in [instance for instance in room.instances if instance.shared]:
+        usable = instance.server in servers and numbers[instance.number] == 1
+        if usable and ledger.reserved and (end := ledger.timeline.end_of(instance)) < window.end:
+            slot = ledger.slots["server", instance.server]
+            usable = ledger.room(Window(end, window.end)).item(slot) >= instance.mhz
+        for user in () if usable else room.instances.pop(instance):
+            running.pop(user, None)
+
+
+def place_quickly(room: Ledger, demand: Demand, settings: Settings) -> Outcome:
+    """A placement for one demand, by the quickest methods, and with no prices. Books nothing."""
+    if not demand.chain:
+        return Router(room, np.zeros(len(room.resources)), TREES[settings.tree]).place(demand)
+    problem = Problem(room.copy(), [demand], settings.model_copy(update=_QUICKEST), {})
+    hide_unusable(room, problem.ledger, demand.window, {})
+    return solve(problem).outcomes[demand.id]
 
 
 def deciding_setting(demand: Demand) -> str:
@@ -157,8 +250,11 @@ def solve(problem: Problem) -> Plan:
         problem = problem._replace(demands=demands)
     # The thesis's policies stay as it has them, and `optimal` is the best for the slot alone.
     if problem.toll and name == Settings.model_fields[setting].default:
-        return _with_toll(policy, problem)
-    return policy(problem)
+        plan = _with_toll(policy, problem)
+    else:
+        plan = policy(problem)
+    explain = problem.ledger.graph.explain
+    return plan._replace(outcomes={name: explain(o) for name, o in plan.outcomes.items()})
 
 
 def _with_toll(policy: BatchPolicy, problem: Problem) -> Plan:
@@ -198,5 +294,7 @@ def warm_up(settings: Settings | None = None, chains: bool = True) -> None:
         for number in range(_WARM_UP_ROUNDS):
             engine.admit(Demand(f"path {number}", a, (c,), 1))
             engine.admit(Demand(f"tree {number}", a, (b, c), 1))
+    engine.admit(Demand("later", a, (c,), 1, window=Window(1, 2)))
+    engine.ledger.timeline.above(engine.ledger.residual)
     if chains:
         engine.admit(Demand("chain", a, (c,), 1, chain=(network.catalogue["nat"],)))

@@ -1,13 +1,16 @@
 """The switches and links that are up, in compressed sparse rows."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from algorithms.compiled import Ints
+from netmodel.decision import Outcome, Reason
 from netmodel.network import Network
-from netmodel.placement import Arc, Resource
+from netmodel.placement import Arc, Part, Resource, link_between, spell_part
 from netmodel.units import to_us
+
+_MOST_NAMED = 5
 
 
 class Graph:
@@ -17,11 +20,18 @@ class Graph:
     table at its head. `twins` gives the arc in the other direction.
     """
 
-    def __init__(self, network: Network, slots: Mapping[Resource, int]) -> None:
-        self.names = [switch.name for switch in network.switches]
+    def __init__(
+        self, network: Network, slots: Mapping[Resource, int], without: Collection[Part] = ()
+    ) -> None:
+        self._without = without
+        self.names = [switch.name for switch in network.switches if switch.name not in without]
         self.index = {name: i for i, name in enumerate(self.names)}
         self.delay_us: dict[Arc, int] = {}
         for link in network.links:
+            if without and any(
+                p in without for p in (link.a, link.b, link_between(link.a, link.b))
+            ):
+                continue
             self.delay_us[link.a, link.b] = self.delay_us[link.b, link.a] = to_us(link.delay_ms)
         self.arcs = sorted(self.delay_us, key=lambda a: (self.index[a[0]], self.index[a[1]]))
         self.arc_index = {arc: i for i, arc in enumerate(self.arcs)}
@@ -36,6 +46,15 @@ class Graph:
         self.columns = np.stack(
             [self.heads, self.twins, self.delays, self.link_slots, self.table_slots]
         )
+
+    def explain(self, outcome: Outcome) -> Outcome:
+        """An outcome, which if it is for want of a route names what was left out of the graph."""
+        if not (self._without and isinstance(outcome, Reason)) or outcome.code == "policy":
+            return outcome
+        names = sorted(map(spell_part, self._without))
+        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+        note = f"; it must stay off {', '.join(names[:_MOST_NAMED])}{more}"
+        return Reason(outcome.code, outcome.message + note)
 
 
 def _array(values: list[int]) -> Ints:

@@ -1,20 +1,23 @@
 """The ledger: the only place where resources are booked."""
 
 import copy
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from algorithms.compiled import Ints
 from algorithms.graph import Graph
+from algorithms.stays import Stay, draw_timeline, hull, redraw
+from algorithms.timeline import Steps, Timeline
 from algorithms.tries import Tries
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.functions import Function
 from netmodel.network import Network, Server
-from netmodel.placement import Footprint, Instance, Placement, Resource, Route
+from netmodel.placement import Footprint, Instance, Part, Placement, Resource, Route
 from netmodel.sharing import Entries, SharedEntry, Trie
 from netmodel.units import to_kbps, to_mbps
+from netmodel.window import ALWAYS, Window
 
 #: Amounts by slot.
 Charge = dict[int, int]
@@ -23,6 +26,8 @@ _HOST_LINKS = ("uplink", "downlink")
 _COUNTED = ("meters", "groups")
 #: The kinds of resource that have a slot only where the network gives a limit.
 _OPTIONAL = _HOST_LINKS + _COUNTED
+_MOST_GRAPHS = 64
+_IN_WINDOW = ", at the busiest time of its window"
 
 
 class Ledger:
@@ -31,6 +36,10 @@ class Ledger:
     Each resource has a slot in `capacity` and `residual`. Slots are never renumbered, so a
     policy may keep arrays of its own beside them. Under shared duplex, both directions of a
     link have the same slot.
+
+    `residual` is what is free now. The ledger also knows when each booking ends, and what is
+    `reserved` for later, but it has no clock: a booking stays as it is until it is changed.
+    Policies need to know none of that, since they decide on `room_for` a demand.
     """
 
     def __init__(self, network: Network, entries: Entries = "own") -> None:
@@ -48,8 +57,15 @@ class Ledger:
         #: The same instances, as their agents know them: (server, number, function).
         self.located: set[tuple[str, int, str]] = set()
         self.number_after(0)
-        #: Servers that are being drained.
-        self.closed: frozenset[str] = frozenset()
+        #: The servers, switches and links that are drained.
+        self.closed: frozenset[Part] = frozenset()
+        #: The bookings whose windows have yet to open. They are in none of the above.
+        self.reserved: dict[str, Placement] = {}
+        #: What is promised to each request, unless that is just what it holds, for ever.
+        self.stays: dict[str, Sequence[Stay]] = {}
+        self._timeline: Timeline | None = None
+        #: What a rejection adds, where the room is that of a window.
+        self._when = ""
         self.update(network)
 
     def update(self, network: Network) -> None:
@@ -61,7 +77,7 @@ class Ledger:
         known = len(self.capacity)
         #: Whether any switch is short of meters or groups.
         self.counts_ids = any(resource[0] in _COUNTED for resource in self.resources)
-        if any(resource[0] in _OPTIONAL for resource in self.resources[known:]):
+        if newly_limited := any(resource[0] in _OPTIONAL for resource in self.resources[known:]):
             # It was free until it had a limit, so it may be in use already.
             for placement in self.placements.values():
                 for slot, amount in self.takes(placement).items():
@@ -72,6 +88,11 @@ class Ledger:
         self.residual = self.capacity - used
         self.is_table = np.array([r[0] in ("table", *_COUNTED) for r in self.resources], np.bool_)
         self.graph = Graph(network, self.slots)
+        self._graphs: dict[frozenset[Part], Graph] = {}
+        if self._timeline and newly_limited:
+            self._timeline = draw_timeline(self)
+        elif self._timeline:
+            self._timeline.widen(len(self.resources))
 
     def _declare(self, network: Network) -> Iterator[tuple[int, int]]:
         pairs: list[tuple[Resource, Resource, float]] = [
@@ -114,6 +135,11 @@ class Ledger:
             return 0, 0
         return int(self.capacity[slot] - self.residual[slot]), int(self.capacity[slot])
 
+    def by_kind(self, kbps: int, mhz: int) -> Ints:
+        """An amount for each slot: so much of a link or a server, and one entry of a table."""
+        is_server = np.array([resource[0] == "server" for resource in self.resources], np.bool_)
+        return np.where(self.is_table, 1, np.where(is_server, mhz, kbps))
+
     def charge(self, footprint: Footprint) -> Charge:
         """A footprint by slot. A host link, a meter or a group is free where it has no limit."""
         charge: Charge = {}
@@ -142,7 +168,8 @@ class Ledger:
         return [
             server
             for server in self.network.servers
-            if server.switch in self.graph.index and server.name not in self.closed
+            if server.switch in self.graph.index
+            and self.closed.isdisjoint((server.name, server.switch))
         ]
 
     def free_mhz(self, server: str) -> int:
@@ -176,6 +203,12 @@ class Ledger:
 
     def quote(self, placement: Placement, request_id: str | None = None) -> Charge | Reason:
         """What booking a placement would take, less what the request holds; or why it cannot."""
+        charge = self._cost(placement, request_id)
+        return charge if isinstance(charge, Reason) else self.shortfall(charge) or charge
+
+    def _cost(
+        self, placement: Placement, request_id: str | None, force: bool = False
+    ) -> Charge | Reason:
         charge, loads, shared = self.takes(placement), placement.loads, placement.shared
         if shared:
             if clash := self.tries.clash(shared):
@@ -189,7 +222,7 @@ class Ledger:
             if users is None:
                 slot = self.slots["server", instance.server]
                 charge[slot] = charge.get(slot, 0) + instance.mhz
-            if instance.max_kbps is not None:
+            if instance.max_kbps is not None and not force:
                 free = instance.max_kbps - sum(
                     n for r, n in (users or {}).items() if r != request_id
                 )
@@ -201,7 +234,7 @@ class Ledger:
         if request_id in self.placements:
             for slot, amount in self._refund(request_id, loads, shared).items():
                 charge[slot] = charge.get(slot, 0) - amount
-        return self.shortfall(charge) or charge
+        return charge
 
     def _refund(
         self, request_id: str, kept: Container[Instance] = (), shared: Container[SharedEntry] = ()
@@ -220,12 +253,16 @@ class Ledger:
 
     def shortfall(self, charge: Charge) -> Reason | None:
         """Why the charge does not fit, naming the resource that falls furthest short."""
-        free = self.residual.item
+        return self._shortfall(charge, self.residual, self._when)
+
+    def _shortfall(self, charge: Charge, room: Ints, when: str) -> Reason | None:
+        free = room.item
         short = [slot for slot, amount in charge.items() if amount > free(slot) and amount > 0]
         if not short:
             return None
         slot = min(short, key=lambda s: (free(s) / charge[s], s))
-        return self._explain(slot, charge[slot])
+        code, message = self._explain(slot, max(0, free(slot)), charge[slot])
+        return Reason(code, message + when)
 
     def name(self, slot: int) -> str:
         """A slot's resource, in words."""
@@ -237,9 +274,8 @@ class Ledger:
             return f"the {'link' if shared else kind} of host {names[0]}"
         return {"server": "server ", "table": "the table of "}.get(kind, "switch ") + names[0]
 
-    def _explain(self, slot: int, need: int) -> Reason:
-        free, capacity = max(0, self.residual.item(slot)), self.capacity.item(slot)
-        name, kind = self.name(slot), self.resources[slot][0]
+    def _explain(self, slot: int, free: int, need: int) -> Reason:
+        name, kind, capacity = self.name(slot), self.resources[slot][0], self.capacity.item(slot)
         if kind in ("table", *_COUNTED):
             unit = "entries" if kind == "table" else kind
             return Reason("tcam", _lack(name, free, capacity, need, unit))
@@ -249,15 +285,52 @@ class Ledger:
             "bandwidth", _lack(name, to_mbps(free), to_mbps(capacity), to_mbps(need), "Mbit/s")
         )
 
-    def reserve(self, request_id: str, placement: Placement) -> Reason | None:
-        """Book a placement in place of what the request holds, or change nothing and say why."""
-        charge = self.quote(placement, request_id)
+    def book(self, demand: Demand, placement: Placement, force: bool = False) -> Reason | None:
+        """`reserve` a placement for a demand's window."""
+        stays = () if demand.window == ALWAYS else [Stay(placement, demand.window)]
+        return self.reserve(demand.id, placement, stays, force)
+
+    def reserve(
+        self,
+        request_id: str,
+        placement: Placement,
+        stays: Sequence[Stay] | None = None,
+        force: bool = False,
+    ) -> Reason | None:
+        """Book a placement in place of what the request holds, or change nothing and say why.
+
+        It is for ever, or for the window that the request has. A request that is changing has a
+        stay for each part of its placement, and is promised the most of them at each instant.
+        With `force` it is booked even beyond capacity.
+        """
+        if stays is None:
+            stays = [Stay(placement, self.window(request_id))] if request_id in self.stays else ()
+        ahead = bool(stays) and all(stay.window.ahead for stay in stays)
+        if ahead:
+            refund = self._refund(request_id) if request_id in self.placements else {}
+            charge: Charge | Reason = {slot: -amount for slot, amount in refund.items()}
+        else:
+            charge = self._cost(placement, request_id, force)
         if isinstance(charge, Reason):
             return charge
+        if not force and (refusal := self.shortfall(charge)):
+            return refusal
+        if ahead or self._timeline or self.reserved:
+            steps = redraw(self, request_id, None if ahead else placement, stays)
+            if force or not (ahead or self.reserved):
+                self.timeline.put(steps)
+            elif refusal := self._promise(steps, charge, hull(stays)):
+                return refusal
         for slot, amount in charge.items():
             self.residual[slot] -= amount
-        self.tries.count(placement.shared, 1)
+        if not ahead:
+            self.tries.count(placement.shared, 1)
         self._vacate(request_id)
+        if stays:
+            self.stays[request_id] = stays
+        if ahead:
+            self.reserved[request_id] = placement
+            return None
         self.placements[request_id] = placement
         for instance, kbps in placement.loads.items():
             self.instances[instance] = {**self.instances.get(instance, {}), request_id: kbps}
@@ -266,12 +339,16 @@ class Ledger:
 
     def release(self, request_id: str) -> None:
         """Give back whatever the request holds."""
+        if self._timeline:
+            self._timeline.put(redraw(self, request_id, None, ()))
         if request_id in self.placements:
             for slot, amount in self._refund(request_id).items():
                 self.residual[slot] += amount
-            self._vacate(request_id)
+        self._vacate(request_id)
 
     def _vacate(self, request_id: str) -> None:
+        if self.stays.pop(request_id, None):
+            self.reserved.pop(request_id, None)
         if held := self.placements.pop(request_id, None):
             self.tries.count(held.shared, -1)
             for instance in held.loads:
@@ -281,8 +358,82 @@ class Ledger:
                 else:
                     self.located.discard((instance.server, instance.number, instance.function))
 
-    def copy(self) -> "Ledger":
-        """An independent ledger with the same bookings, for trying things out."""
+    def booking(self, request_id: str) -> Placement | None:
+        """What a request holds, now or later."""
+        return self.placements.get(request_id) or self.reserved.get(request_id)
+
+    def window(self, request_id: str) -> Window:
+        """When a request's booking holds."""
+        return hull(self.stays.get(request_id, ()))
+
+    @property
+    def timeline(self) -> Timeline:
+        """How the use of each slot will change. It is kept up from when it is first asked for."""
+        if self._timeline is None:
+            self._timeline = draw_timeline(self)
+        return self._timeline
+
+    def _promise(
+        self, steps: Mapping[Hashable, Steps | None], charge: Charge, window: Window
+    ) -> Reason | None:
+        """Put steps on the timeline, unless they and a charge now overbook a slot in a window."""
+        undo = self.timeline.put(steps)
+        after = self.room(window)
+        for slot, amount in charge.items():
+            after[slot] -= amount
+        if after.min(initial=0) >= 0:
+            return None
+        self.timeline.put(undo)
+        before = self.room(window)
+        taken = {s: int(before[s] - after[s]) for s in np.flatnonzero(after < 0).tolist()}
+        if not (refusal := self._shortfall(taken, before, _IN_WINDOW)):
+            self.timeline.put(steps)
+        return refusal
+
+    def room(self, window: Window = ALWAYS) -> Ints:
+        """What each slot has free throughout a window."""
+        if self.reserved or window.ahead:
+            return self.residual - self.timeline.peaks(window)
+        return self.residual.copy()  # from now on it can only grow
+
+    def barred(self, demand: Demand) -> frozenset[Part]:
+        """The links and switches that a demand avoids, or that are drained, less its own ends."""
+        parts = self.closed | demand.avoid
+        return parts - {host.switch for host in demand.hosts} if parts else parts
+
+    def room_for(self, demand: Demand) -> "Ledger":
+        """A ledger without time: what is free throughout a demand's window, where it may go.
+
+        Whatever the demand holds is booked there for all of the window. Only a `copy` of the
+        result may be changed.
+        """
+        window, barred = demand.window, self.barred(demand)
+        if not (barred or self.reserved or window.ahead):
+            return self
+        view = copy.copy(self)
+        view.reserved, view.stays, view._timeline, view._graphs = {}, {}, None, {}
+        if barred:
+            if barred not in self._graphs:
+                if len(self._graphs) >= _MOST_GRAPHS:
+                    self._graphs.clear()
+                self._graphs[barred] = Graph(self.network, self.slots, barred)
+            view.graph = self._graphs[barred]
+        if self.reserved or window.ahead:
+            own = redraw(self, demand.id, None, ()) if demand.id in self.stays else {}
+            undo = self.timeline.put(own)
+            view.residual, view._when = self.room(window), _IN_WINDOW
+            self.timeline.put(undo)
+        if window.ahead:
+            view.placements, view.instances, view.located, view.tries = {}, {}, set(), Tries()
+            if held := self.reserved.get(demand.id):
+                view.reserve(demand.id, held, force=True)
+        return view
+
+    def copy(self, timed: bool = False) -> "Ledger":
+        """An independent ledger with the same bookings, for trying things out.
+
+        Unless it is `timed`, it keeps the timeline up only if there are reservations.
+        """
         twin = copy.copy(self)
         twin.slots = dict(self.slots)
         twin.resources = list(self.resources)
@@ -291,6 +442,8 @@ class Ledger:
         twin.instances = dict(self.instances)
         twin.located = set(self.located)
         twin.tries = self.tries.copy()
+        twin.reserved, twin.stays = dict(self.reserved), dict(self.stays)
+        twin._timeline = self.timeline.copy() if timed or self.reserved else None
         return twin
 
 

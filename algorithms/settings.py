@@ -69,6 +69,10 @@ class Settings(Model):
         """What carrying a demand adds to the objective."""
         return _value(self.objective, demand)
 
+    def rank(self, demand: Demand) -> tuple[float, ...]:
+        """Less for the demand that gets room first: by priority, and then by value."""
+        return -demand.priority, -self.value(demand), -demand.payment
+
     def objective_for(self, demand: Demand) -> Objective:
         """The objective if one was given, and otherwise the thesis's for this kind of demand."""
         if not demand.chain or "objective" in self.model_fields_set:

@@ -1,12 +1,14 @@
 """Which packets belong to a request, and whether two requests claim the same ones."""
 
+from bisect import bisect_left, insort
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import lru_cache
 from ipaddress import IPv4Network
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 from flowrules.rules import IPV4, TAGGED, Match
+from netmodel.window import ALWAYS, Window
 
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17}
 
@@ -81,7 +83,7 @@ _SHAPES = ((0, 0, 0), (1, 0, 0), (1, 1, 0), (1, 0, 1), (1, 1, 1))
 #: The lengths of a source and a destination prefix.
 _Lengths = tuple[int, int]
 _EXACT = 32, 32
-_Index = dict[Hashable, dict[Traffic, str]]
+_Index = dict[Hashable, dict[Traffic, None]]
 
 
 class Claims:
@@ -92,19 +94,24 @@ class Claims:
     filed under as much of its addresses as each shorter prefix that has asked about it gives.
 
     The same packets may be claimed twice, on their way to a router and from it. So claims overlap
-    only if their hosts are in one `place`.
+    only if their hosts are in one `place`, and their windows overlap too.
     """
 
     def __init__(self, place: Callable[[str], Hashable] = str) -> None:
         self._place = place
         #: By the lengths of the claims, and then by the lengths that they are cut to.
         self._indexes: dict[_Lengths, dict[_Lengths, _Index]] = {}
+        #: The (start, end, request) of each claim, in order.
+        self._turns: dict[Traffic, list[tuple[float, float, str]]] = {}
 
-    def holder(self, wanted: Iterable[Traffic]) -> tuple[str, Traffic] | None:
-        """A request whose traffic overlaps any of `wanted`, with that traffic."""
-        return next((found for traffic in wanted for found in self.holders(traffic)), None)
+    def holder(
+        self, wanted: Iterable[Traffic], window: Window = ALWAYS, besides: str | None = None
+    ) -> tuple[str, Traffic] | None:
+        """A request, `besides` one, whose traffic overlaps any of `wanted`; with that traffic."""
+        found = (held for traffic in wanted for held in self.holders(traffic, window))
+        return next((held for held in found if held[0] != besides), None)
 
-    def holders(self, wanted: Traffic) -> Iterator[tuple[str, Traffic]]:
+    def holders(self, wanted: Traffic, window: Window = ALWAYS) -> Iterator[tuple[str, Traffic]]:
         """Each claim that overlaps, with its request."""
         asked, place = _lengths(wanted), self._place
         for held, indexes in self._indexes.items():
@@ -112,29 +119,43 @@ class Claims:
             if cut not in indexes:
                 indexes[cut] = {}
                 for claims in indexes[held].values():
-                    for traffic, request_id in claims.items():
-                        _file(indexes[cut], cut, traffic, request_id)
+                    for traffic in claims:
+                        _file(indexes[cut], cut, traffic)
             ends = _ends(wanted, cut)
             for key in product(*((field, None) if field else (0,) for field in wanted[2:5])):
-                for traffic, request_id in reversed(indexes[cut].get((ends, *key), {}).items()):
+                for traffic in reversed(indexes[cut].get((ends, *key), {})):
                     if traffic.host == wanted.host or place(traffic.host) == place(wanted.host):
-                        yield request_id, traffic
+                        yield from ((r, traffic) for r in self._during(traffic, window))
 
-    def add(self, request_id: str, claimed: Iterable[Traffic]) -> None:
-        """Record a request's claims. One that repeats an earlier claim takes its place."""
+    def _during(self, traffic: Traffic, window: Window) -> Iterator[str]:
+        """Turns follow each other, but that one which has begun may run over into the next ones."""
+        turns = self._turns[traffic]
+        first = max(0, bisect_left(turns, (window.start,)) - 1)
+        for i in chain(range(min(first, 1)), range(first, bisect_left(turns, (window.end,)))):
+            if turns[i][1] > window.start:
+                yield turns[i][2]
+
+    def add(self, request_id: str, claimed: Iterable[Traffic], window: Window = ALWAYS) -> None:
+        """Record a request's claims."""
         for traffic in claimed:
-            held = _lengths(traffic)
-            for cut, index in self._indexes.setdefault(held, {held: {}}).items():
-                _file(index, cut, traffic, request_id)
+            if traffic not in self._turns:
+                held = _lengths(traffic)
+                for cut, index in self._indexes.setdefault(held, {held: {}}).items():
+                    _file(index, cut, traffic)
+            insort(self._turns.setdefault(traffic, []), (*window, request_id))
 
-    def remove(self, claimed: Iterable[Traffic]) -> None:
+    def remove(self, request_id: str, claimed: Iterable[Traffic], window: Window = ALWAYS) -> None:
         """Forget claims made earlier."""
         for traffic in claimed:
-            for cut, index in self._indexes[_lengths(traffic)].items():
-                for key in _keys(traffic, cut):
-                    del index[key][traffic]
-                    if not index[key]:
-                        del index[key]
+            turns = self._turns[traffic]
+            del turns[bisect_left(turns, (*window, request_id))]
+            if not turns:
+                del self._turns[traffic]
+                for cut, index in self._indexes[_lengths(traffic)].items():
+                    for key in _keys(traffic, cut):
+                        del index[key][traffic]
+                        if not index[key]:
+                            del index[key]
 
 
 def _lengths(traffic: Traffic) -> _Lengths:
@@ -153,9 +174,9 @@ def _ends(traffic: Traffic, cut: _Lengths) -> Hashable:
     return tuple(int(_network(end).network_address) >> 32 - length for end, length in ends)
 
 
-def _file(index: _Index, cut: _Lengths, traffic: Traffic, request_id: str) -> None:
+def _file(index: _Index, cut: _Lengths, traffic: Traffic) -> None:
     for key in _keys(traffic, cut):
-        index.setdefault(key, {})[traffic] = request_id
+        index.setdefault(key, {})[traffic] = None
 
 
 def _keys(traffic: Traffic, cut: _Lengths) -> list[Hashable]:

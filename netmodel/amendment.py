@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from netmodel.errors import InputError, Problem
 from netmodel.fields import Mbps, Model
-from netmodel.request import Destinations, Seconds
+from netmodel.request import Destinations, Priority, Seconds
 
 
 class Amendment(Model):
@@ -17,16 +17,20 @@ class Amendment(Model):
         None, description="The new rate of the way back; 0 gives it up. Unicast only."
     )
     duration_s: Seconds | None = Field(
-        None, description="Release the request this long from now; null removes the expiry."
+        None,
+        description="Release the request this long from now or, if it is scheduled, from its "
+        "start. Null removes the expiry.",
     )
     destinations: Destinations | None = Field(
         None, description="All the receivers from now on. Multicast only."
     )
+    priority: Priority | None = Field(None, description="The new priority.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not self.changes:
-            raise InputError(Problem((), "give mbps, reverse_mbps, duration_s or destinations"))
+            fields = "mbps, reverse_mbps, duration_s, destinations or priority"
+            raise InputError(Problem((), f"give {fields}"))
         return self
 
     @property

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, NotRequired
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from netmodel.decision import Decision, ReasonView
+from netmodel.decision import Code, Decision, ReasonView
 from netmodel.fields import Many, Model
 from netmodel.request import Request
 
@@ -13,6 +13,13 @@ MAX_BATCH = 10_000
 
 #: Only what is `up` takes new traffic. What is `unknown` cannot be reached, and keeps what it has.
 Status = Literal["up", "down", "unknown"]
+
+EventKind = Literal[
+    "admitted", "scheduled", "rejected", "started", "amended", "released", "expired", "reinstated",
+    "rerouted", "moved", "failover", "degraded", "preempted", "restored", "at_risk", "replanned",
+    "link_up", "link_down", "switch_up", "switch_down", "host_up", "host_down",
+    "server_up", "server_down", "drained", "reopened", "controller_started", "clock_jumped",
+]  # fmt: skip
 
 
 class Batch(Model):
@@ -41,12 +48,94 @@ class StuckView(PlacedView):
     reason: ReasonView
 
 
-class DrainView(TypedDict):
-    """What became of a drained server's instances."""
+class ReroutedView(TypedDict):
+    """A request, or a reservation, and the links that it has moved to."""
 
-    server: str
+    id: str
+    links: list[list[str]]
+
+
+class StrandedView(TypedDict):
+    """A request, or a reservation, that could not move."""
+
+    id: str
+    reason: ReasonView
+
+
+class RoutesView(TypedDict):
+    """The requests that have left a drained part, and those that are still on it."""
+
+    moved: list[ReroutedView]
+    stuck: list[StrandedView]
+
+
+class InstancesMovedView(TypedDict):
+    """The instances that have left their servers, and those that could not."""
+
     moved: list[MoveView]
     stuck: list[StuckView]
+
+
+class DrainView(InstancesMovedView):
+    """What became of a drained server's instances, and of any reservations that planned on it."""
+
+    server: str
+    reservations: NotRequired[RoutesView]
+    dry_run: NotRequired[bool]
+
+
+class LinkDrainView(RoutesView):
+    """What became of the requests on a drained link."""
+
+    link: list[str]
+    dry_run: NotRequired[bool]
+
+
+class SwitchDrainView(RoutesView):
+    """What became of the requests on a drained switch, and of the instances on its servers."""
+
+    switch: str
+    instances: InstancesMovedView
+    dry_run: NotRequired[bool]
+
+
+class AvailabilityView(TypedDict):
+    """The largest rate that fits in a window, and the earliest start for the rate asked, if any."""
+
+    max_mbps: float
+    earliest_start_at: float | None
+
+
+class PreemptionView(TypedDict):
+    """The requests that give way, by id. Those of other tenants are only counted."""
+
+    moved: list[str]
+    degraded: list[str]
+    others: NotRequired[int]
+
+
+class EventView(TypedDict):
+    """Something that happened to a `request`, or else to the network. Numbers rise with time."""
+
+    number: int
+    time: float
+    kind: EventKind
+    message: str
+    request: NotRequired[str]
+    code: NotRequired[Code]
+
+
+class EventPage(TypedDict):
+    """Events in order. `more` lie beyond the page, and `after=last` gives those that follow it.
+
+    A page of one request's has the bytes that its meters have passed and dropped.
+    """
+
+    events: list[EventView]
+    more: bool
+    last: int
+    carried_bytes: NotRequired[int]
+    dropped_bytes: NotRequired[int]
 
 
 class CostsView(TypedDict):
@@ -66,11 +155,21 @@ class ScalingView(TypedDict):
 
 
 class RequestView(Decision):
-    """A decision, with the request that it answers."""
+    """A decision, with the request that it answers.
+
+    A scheduled one `starts_at` a time, and has a `reason` if it is `at_risk`. One that is only
+    `booked_until` a time before its end must then give its room up to a reservation.
+    """
 
     request: dict[str, Any]
     group: NotRequired[str]
+    starts_at: NotRequired[float]
     expires_at: NotRequired[float]
+    booked_until: NotRequired[float]
+    at_risk: NotRequired[bool]
+    tenant: NotRequired[str]
+    preempts: NotRequired[PreemptionView]
+    would_fit: NotRequired[AvailabilityView]
     dry_run: NotRequired[bool]
     pending_switches: NotRequired[list[str]]
     scaling: NotRequired[ScalingView]
@@ -103,6 +202,7 @@ class SwitchView(TypedDict):
     dpid: int
     up: bool
     status: Status
+    closed: bool
     entries: int
     tcam: int
     position: NotRequired[list[float]]
@@ -117,6 +217,7 @@ class LinkView(TypedDict):
     b_port: int
     up: bool
     status: Status
+    closed: bool
     mbps: float
     delay_ms: float
     booked_ab_mbps: float

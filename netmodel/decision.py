@@ -1,6 +1,7 @@
 """The answer to a request, in the form that REST and the simulator both give."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
@@ -8,7 +9,7 @@ from typing_extensions import TypedDict
 from netmodel.placement import Placement
 from netmodel.units import to_ms
 
-State = Literal["active", "rejected", "degraded", "released"]
+State = Literal["active", "rejected", "degraded", "released", "scheduled"]
 Code = Literal[
     "bandwidth",
     "tcam",
@@ -19,7 +20,11 @@ Code = Literal[
     "conflict",
     "policy",
     "switch",
+    "preempted",
+    "quota",
 ]
+#: The codes that say that the room is taken.
+NO_ROOM = "bandwidth", "tcam", "compute"
 
 
 class Reason(NamedTuple):
@@ -88,3 +93,14 @@ def describe(request_id: str, outcome: Outcome) -> Decision:
         elif leg.backup:
             decision["backup_links"] = [list(arc) for arc in leg.backup]
     return decision
+
+
+def route_text(links: Sequence[Sequence[str]]) -> str:
+    """Links as runs: `s1 > s2 > s4, s2 > s3`."""
+    runs: list[list[str]] = []
+    for tail, head in links:
+        if runs and runs[-1][-1] == tail:
+            runs[-1].append(head)
+        else:
+            runs.append([tail, head])
+    return ", ".join(" > ".join(run) for run in runs) or "within one switch"

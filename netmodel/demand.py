@@ -1,20 +1,22 @@
 """A request with its names resolved and its amounts in the ledger's units."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 
 from netmodel.errors import InputError, unknown
 from netmodel.functions import Function, LoadBalancer, Nat
-from netmodel.placement import Endpoint
+from netmodel.placement import Arc, Endpoint, Part, link_between
 from netmodel.request import Arrival, Request
 from netmodel.sharing import Entries
 from netmodel.units import to_kbps, to_us
+from netmodel.window import ALWAYS, Window
 
 #: The source of a demand for replicas alone, which has no targets.
 NOWHERE = Endpoint("", "")
 
 #: More than any link carries, and still safe to add up in 64 bits.
 _MOST_KBPS = 10**15
+_NOTHING: frozenset[Part] = frozenset()
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +45,11 @@ class Demand:
     duration_s: float | None = None
     #: The kind of entries that it must have, whichever the network uses.
     entries: Entries | None = None
+    #: When it holds its room.
+    window: Window = ALWAYS
+    priority: int = 0
+    #: The links and switches that it must stay off.
+    avoid: frozenset[Part] = frozenset()
 
     @property
     def may_share(self) -> bool:
@@ -67,6 +74,15 @@ class Demand:
     def receivers(self) -> tuple[Endpoint, ...]:
         """Where the traffic ends up."""
         return self.backends or self.targets
+
+    @property
+    def hosts(self) -> tuple[Endpoint, ...]:
+        """Every host that it names."""
+        return self.source, *self.targets, *self.backends
+
+    def during(self, window: Window) -> "Demand":
+        """The same demand, for another window."""
+        return self if window == self.window else replace(self, window=window)
 
     @property
     def rates(self) -> list[int]:
@@ -148,4 +164,33 @@ def resolve(
         request.protect,
         None if arrival else request.duration_s,
         "own" if request.multicast else None,
+        priority=request.priority,
+        avoid=avoided_by(request),
     )
+
+
+def avoided_by(request: Request) -> frozenset[Part]:
+    """The parts that a request must stay off."""
+    switches, links = request.avoid.switches, request.avoid.links
+    if not (switches or links):
+        return _NOTHING
+    return frozenset((*switches, *(link_between(*ends) for ends in links)))
+
+
+def check_avoided(
+    request: Request, demand: Demand, switches: Collection[str], links: Collection[Arc]
+) -> None:
+    """Raise `InputError` unless the network has all that a request avoids, and it can do so."""
+    hosts = {host.switch: host.name for host in demand.hosts}
+    for i, name in enumerate(request.avoid.switches):
+        if name not in switches:
+            raise InputError.at(("avoid", "switches", i), unknown("switch", name, list(switches)))
+        if name in hosts:
+            raise InputError.at(("avoid", "switches", i), f"the request needs it for {hosts[name]}")
+    for i, (a, b) in enumerate(request.avoid.links):
+        for end, name in enumerate((a, b)):
+            if name not in switches:
+                why = unknown("switch", name, list(switches))
+                raise InputError.at(("avoid", "links", i, end), why)
+        if (a, b) not in links and (b, a) not in links:
+            raise InputError.at(("avoid", "links", i), f"no link joins {a} and {b}")

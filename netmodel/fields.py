@@ -86,7 +86,8 @@ Name = Annotated[
     Field(min_length=1, max_length=128, pattern=r"^[^/\x00-\x1f\x7f-\x9f]+$"),
     AfterValidator(_name),
 ]
-Mbps = Annotated[float, Field(ge=0.001, le=100_000_000)]
+MAX_MBPS = 100_000_000
+Mbps = Annotated[float, Field(ge=0.001, le=MAX_MBPS)]
 Milliseconds = Annotated[float, Field(ge=0, le=3_600_000)]
 Probability = Annotated[float, Field(ge=0, lt=1)]
 SwitchPort = Annotated[int, Field(ge=1, lt=0xFF00)]

@@ -10,6 +10,9 @@ from netmodel.sharing import SharedEntry, Trie, shared_entries
 #: One direction of a link: (from switch, to switch).
 Arc = tuple[str, str]
 
+#: What can be drained or avoided: a server or a switch by its name, or a link by `link_between`.
+Part = str | Arc
+
 #: ("link", from, to), ("uplink", host) and ("downlink", host) in kbit/s; ("table", switch)
 #: in entries, and so are ("meters", switch) and ("groups", switch); ("server", name) in MHz.
 Resource = tuple[str, ...]
@@ -17,6 +20,16 @@ Footprint = dict[Resource, int]
 
 #: Route versions wrap round at this number, the room that a label has for them.
 VERSIONS = 256
+
+
+def link_between(a: str, b: str) -> Arc:
+    """The link between two switches, whichever is named first."""
+    return (a, b) if a < b else (b, a)
+
+
+def spell_part(part: Part) -> str:
+    """A part, in words."""
+    return part if isinstance(part, str) else f"link {part[0]} - {part[1]}"
 
 
 class Endpoint(NamedTuple):
@@ -255,6 +268,14 @@ class Placement:
     def links(self) -> list[Arc]:
         """Each forward traversal of a link."""
         return [arc for leg in self.route.legs if not leg.reverse for arc in leg.links]
+
+    def parts(self) -> set[Part]:
+        """Every link, switch and server that it passes."""
+        parts: set[Part] = {instance.server for instance in self.loads}
+        for kind, *names in self.footprint:
+            if kind in ("link", "table"):
+                parts.add(link_between(*names) if kind == "link" else names[0])
+        return parts
 
     @property
     def entries(self) -> dict[str, int]:

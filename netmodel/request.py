@@ -6,14 +6,17 @@ from pydantic import Field, model_validator
 
 from netmodel.errors import InputError, Problem
 from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, Prefix, TransportPort
+from netmodel.window import Instant
 
 MAX_DESTINATIONS = 1024
 MAX_CHAIN = 32
 MAX_REPLICAS = 64
+MAX_AVOIDED = 1024
 #: TCP needs a burst of about a quarter of a second to reach a policed rate.
 DEFAULT_BURST_MS = 250
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
+Priority = Annotated[int, Field(ge=0, le=7)]
 Destinations = Annotated[Many[Name], Field(min_length=1, max_length=MAX_DESTINATIONS)]
 
 
@@ -37,6 +40,16 @@ class Match(Model):
         return self
 
 
+class Avoid(Model):
+    """Parts of the network that a request must stay off, also when it is rerouted."""
+
+    switches: Annotated[Many[Name], Field(max_length=MAX_AVOIDED)] = ()
+    links: Annotated[
+        Many[Annotated[Many[Name], Field(min_length=2, max_length=2)]],
+        Field(max_length=MAX_AVOIDED, description="Each is the names of its two switches."),
+    ] = ()
+
+
 class Terms(Model):
     """The optional fields of a request, live or simulated."""
 
@@ -55,7 +68,12 @@ class Terms(Model):
     protect: bool = Field(
         False, description="Books a link-disjoint backup path too. Unicast without a chain only."
     )
-    duration_s: Seconds | None = Field(None, description="Release the request after this long.")
+    start_at: Instant | None = Field(
+        None, description="Book it now, and install it then: a Unix time, or one in RFC 3339."
+    )
+    duration_s: Seconds | None = Field(None, description="Release it this long after its start.")
+    priority: Priority = Field(0, description="It may take the room of requests with a lower one.")
+    avoid: Avoid = Avoid()
     chain: Annotated[Many[Name], Field(max_length=MAX_CHAIN)] = Field(
         (), description="Names of functions that the traffic passes through, in order."
     )
@@ -79,6 +97,13 @@ class Terms(Model):
                 raise InputError.at(field, "needs a chain to replicate")
             if self.sharing == "shared":
                 raise InputError.at(field, "replicas are dedicated, so leave sharing out")
+        replicated, shared = self.reliability or self.replicas, self.sharing == "shared"
+        if self.start_at is not None and self.chain and (replicated or shared):
+            raise InputError.at(
+                "start_at",
+                f"a {'shared' if shared else 'replicated'} chain cannot be booked ahead; unicast, "
+                "multicast and dedicated chains can",
+            )
         seen = set()
         for i, name in enumerate(destinations):
             if name == source:

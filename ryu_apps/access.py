@@ -10,6 +10,8 @@ from pydantic import Field
 
 from netmodel.errors import SluiceError
 from netmodel.fields import Model
+from netmodel.files.tenants import read_tenants
+from netmodel.tenants import Tenant
 from netmodel.tokens import READ_TOKEN_VARIABLE, TOKEN_VARIABLE, read_token
 
 
@@ -28,6 +30,9 @@ class Access(Model):
     )
     read_token_file: Path | None = Field(
         default=None, description=f"A file with the read-only token (or set {READ_TOKEN_VARIABLE})."
+    )
+    tenants: Path | None = Field(
+        default=None, description="A file of tenants, with their tokens, hosts and quotas."
     )
     tls_cert: Path | None = Field(
         default=None, description="Serve REST over TLS with this PEM certificate."
@@ -53,9 +58,23 @@ class Access(Model):
             raise SluiceError("the read-only token must differ from the read-write token")
         return Tokens(write, read)
 
+    @cached_property
+    def tenant_tokens(self) -> dict[str, Tenant]:
+        """Each tenant, by its token."""
+        tenants = read_tenants(self.tenants) if self.tenants else {}
+        for token in self.tokens:
+            if token in tenants:
+                raise SluiceError(f"--tenants: {tenants[token].name} has an operator's token")
+        return tenants
+
+    @property
+    def needs_token(self) -> bool:
+        """Whether callers must show one."""
+        return bool(self.tenant_tokens) or any(self.tokens)
+
     def check(self, listen: tuple[str, int], openflow: tuple[str, int]) -> None:
         """Refuse to be open to other machines by accident."""
-        if not (any(self.tokens) or self.insecure or is_loopback(listen[0])):
+        if not (self.needs_token or self.insecure or is_loopback(listen[0])):
             raise SluiceError(
                 f"--listen: {listen[0]} is not loopback, so it needs a token: give --token-file "
                 f"or set {TOKEN_VARIABLE}, or let anyone in with --insecure"

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from algorithms.engine import Engine, warm_up
 from netmodel.api import HealthView
+from netmodel.errors import SluiceError, unknown
+from netmodel.fields import is_host_address
 from ryu_apps import dashboard, framework, health
 from ryu_apps.admission.intake import Intake
 from ryu_apps.admission.service import Admission
@@ -28,6 +30,7 @@ from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.recovery.repairs import Repairs
 from ryu_apps.recovery.standbys import Standbys
+from ryu_apps.recovery.watch import Watch
 from ryu_apps.rest.api import Api, health_route
 from ryu_apps.rest.http import Application, HttpError, Route
 from ryu_apps.servers.agents import RemoteAgents
@@ -56,6 +59,7 @@ class Controller:
 
     def __init__(self, config: Config) -> None:
         config.access.check(config.listen, config.openflow)
+        _check_tenants(config)
         self.config = config
         self.engine = Engine(config.network, config.settings)
         self.topology = Topology(config.network)
@@ -135,7 +139,8 @@ class Controller:
 
     def _lead(self, store: Store, values: dict[str, bytes]) -> None:
         loop, switches, operation = self._loop, self._switches, self.config.operation
-        core = Core(loop, self.engine, self._installer, self._agents, Solvers(in_thread))
+        solvers, tenants = Solvers(in_thread), self.config.access.tenant_tokens.values()
+        core = Core(loop, self.engine, self._installer, self._agents, solvers, time.time, tenants)
         if operation.best_effort:
             BestEffort(self._installer)
         contents = off_hub(read, values, self.config.network.catalogue)
@@ -156,9 +161,10 @@ class Controller:
         switches.on_frame = on_frame
         repairs = Repairs(core, operation.hold_down_s)
         Standbys(core)
+        Watch(core)
         loop.every(operation.audit_s, self._installer.audit, bulk=True)
         loop.spawn(self._settle(core, contents))
-        admission = Admission(Intake(core, hosts.locate, time.time))
+        admission = Admission(Intake(core, hosts.locate))
         doctor = Doctor(self._installer, self.listening)
         self._offer(Api(loop, admission, switches, repairs, doctor, self.health).routes())
         if term := self._term:
@@ -243,9 +249,10 @@ class Controller:
                 return f"the store has not answered for {backlog['seconds']:.0f} s"
         return "ok"
 
-    def health(self) -> HealthView:
-        """Readiness, with counts of what is up."""
+    def health(self, tenant: str | None = None) -> HealthView:
+        """Readiness, with counts of what is up, and of the requests that a caller may see."""
         topology, status = self.topology, self._status()
+        admitted = self._core.registry.admitted.values() if self._core else ()
         return {
             "ready": status == "ok",
             "status": status,
@@ -257,7 +264,17 @@ class Controller:
             "links": sum(map(topology.link_is_up, topology.links())),
             "hosts": sum(map(topology.host_is_up, topology.wiring.hosts)),
             "servers": sum(map(topology.server_is_up, topology.declared.servers)),
-            "requests": len(self._core.registry.admitted) if self._core else 0,
+            "requests": sum(r.tenant == tenant for r in admitted) if tenant else len(admitted),
             "stuck": health.stuck(self._core) if self._core else [],
             "refusing": [{"switch": s, "reason": r} for s, r in self._installer.refusing.items()],
         }
+
+
+def _check_tenants(config: Config) -> None:
+    """A host that the network file lacks can only be known by its address."""
+    names = [host.name for host in config.network.hosts]
+    for i, tenant in enumerate(config.access.tenant_tokens.values()):
+        for j, host in enumerate(tenant.hosts or ()):
+            if host not in names and not is_host_address(host):
+                where = f"{config.access.tenants}: tenants[{i}].hosts[{j}]"
+                raise SluiceError(f"{where}: {unknown('host', host, names)}")

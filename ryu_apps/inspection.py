@@ -2,15 +2,18 @@
 
 from collections import Counter
 
+from algorithms.ledger import Ledger
 from flowrules import numbering
 from flowrules.rules import ANY_PORT, Flow, Group, spell
 from netmodel.api import InstancesView, Status, SwitchView, TablesView, TopologyView
-from netmodel.placement import Instance
+from netmodel.placement import Instance, link_between
+from netmodel.tenants import Tenant
 from netmodel.units import to_mbps
+from ryu_apps.core.channel import Counters
+from ryu_apps.core.records import visible
 from ryu_apps.core.state import Core
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.tables import (
-    Counters,
     is_ours,
     read_group_counters,
     read_meter_counters,
@@ -25,12 +28,23 @@ _OWNERS = {
 }
 
 
-def topology_view(core: Core) -> TopologyView:
-    """The network as discovered, with what is booked on it."""
-    topology, usage = core.topology, core.ledger.usage
+def _booked_by(core: Core, tenant: Tenant | None) -> Ledger:
+    if tenant is None:
+        return core.ledger
+    own = Ledger(core.topology.known())
+    for request_id, placement in core.ledger.placements.items():
+        if (record := core.registry.admitted.get(request_id)) and visible(record, tenant.name):
+            own.reserve(request_id, placement, force=True)
+    return own
+
+
+def topology_view(core: Core, tenant: Tenant | None = None) -> TopologyView:
+    """The network as discovered, with what is booked now. A tenant sees its own part of that."""
+    topology, ledger, closed = core.topology, _booked_by(core, tenant), core.ledger.closed
+    usage, allowed = ledger.usage, topology.hosts_of(tenant) if tenant else None
     ports = topology.wiring.ports
     declared = topology.declared_hosts
-    instances = Counter(instance.server for instance in core.ledger.instances)
+    instances = Counter(instance.server for instance in ledger.instances)
 
     def booked(*resource: str) -> float:
         return to_mbps(usage(*resource)[0])
@@ -47,6 +61,7 @@ def topology_view(core: Core) -> TopologyView:
             "dpid": s.dpid,
             "up": s.up,
             "status": status(s.up, name in cut_off),
+            "closed": name in closed,
             "entries": usage("table", name)[0],
             "tcam": s.tcam,
         }
@@ -70,6 +85,7 @@ def topology_view(core: Core) -> TopologyView:
                 "status": status(
                     topology.link_is_up(link), not topology.cable_is_up((link.a, link.b))
                 ),
+                "closed": link_between(link.a, link.b) in closed,
                 "mbps": link.mbps,
                 "delay_ms": link.delay_ms,
                 "booked_ab_mbps": booked("link", link.a, link.b),
@@ -91,6 +107,7 @@ def topology_view(core: Core) -> TopologyView:
                 "booked_down_mbps": booked("downlink", name),
             }
             for name, host in sorted(topology.wiring.hosts.items(), key=lambda h: (len(h[0]), h[0]))
+            if allowed is None or name in allowed
         ],
         "servers": [
             {
@@ -99,7 +116,7 @@ def topology_view(core: Core) -> TopologyView:
                 "port": topology.wiring.servers.get(server.name),
                 "up": topology.server_is_up(server),
                 "status": status(topology.server_is_up(server), topology.server_is_down(server)),
-                "closed": server.name in core.ledger.closed,
+                "closed": server.name in closed,
                 "mhz": server.mhz,
                 "booked_mhz": usage("server", server.name)[0],
                 "instances": instances[server.name],
@@ -109,9 +126,18 @@ def topology_view(core: Core) -> TopologyView:
     }
 
 
-async def instances_view(core: Core) -> InstancesView:
-    """The instances that are booked, with counters read from their servers."""
+async def instances_view(core: Core, tenant: str | None = None) -> InstancesView:
+    """The instances that are booked, with counters read from their servers.
+
+    A tenant sees those that it uses, and no counters of one that is shared.
+    """
     counters, ledger = await core.fleet.counters(), core.ledger
+
+    def users(instance: Instance) -> dict[str, int]:
+        if tenant is None:
+            return dict(ledger.instances[instance])
+        loads = ((core.registry.admitted.get(r), n) for r, n in ledger.instances[instance].items())
+        return {record.name: kbps for record, kbps in loads if record and visible(record, tenant)}
 
     def carries(instance: Instance) -> bool:
         records = map(core.registry.admitted.get, ledger.instances[instance])
@@ -128,19 +154,24 @@ async def instances_view(core: Core) -> InstancesView:
                 "function": instance.function,
                 "server": instance.server,
                 "role": "primary" if carries(instance) else "standby",
-                "requests": list(ledger.instances[instance]),
+                "requests": list(loads),
                 "pid": core.fleet.pid(instance),
                 "mhz": instance.mhz,
-                "booked_mbps": to_mbps(ledger.load(instance)),
-                "counters": counters.get((instance.server, instance.number), {}),
+                "booked_mbps": to_mbps(sum(loads.values())),
+                "counters": {}
+                if tenant and instance.shared
+                else counters.get((instance.server, instance.number), {}),
             }
             for instance in sorted(ledger.instances, key=lambda instance: instance.number)
+            if (loads := users(instance))
         ]
     }
 
 
-async def tables_view(core: Core, channel: OpenFlowChannel) -> TablesView:
-    """Flows, groups, meters and their counters, read from the switch."""
+async def tables_view(
+    core: Core, channel: OpenFlowChannel, tenant: str | None = None
+) -> TablesView:
+    """Flows, groups, meters and their counters, read from the switch. A tenant gets its own."""
     switch, rules = channel.name, await read_rules(channel)
     group_counters = await read_group_counters(channel)
     meter_counters = await read_meter_counters(channel)
@@ -149,6 +180,12 @@ async def tables_view(core: Core, channel: OpenFlowChannel) -> TablesView:
         given = channel.as_given(rule)
         serial = numbering.owner(given) if given and is_ours(given) else None
         request = core.registry.id_of(serial)
+        if tenant:
+            if not (
+                (record := core.registry.admitted.get(request or "")) and visible(record, tenant)
+            ):
+                continue
+            request = record.name
         if isinstance(rule, Flow):
             view["flows"].append(
                 {

@@ -9,10 +9,11 @@ import pickle
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
 
 from algorithms.batch import BatchPolicy, Plan, Problem
 from netmodel.errors import SluiceError
@@ -24,6 +25,7 @@ _MOST_AT_ONCE = 8
 #: A worker numbers its instances from here, and they get their real numbers afterwards.
 _PROVISIONAL = 2**40
 
+T = TypeVar("T")
 Worker = subprocess.Popen[bytes]
 
 
@@ -35,12 +37,12 @@ class Solvers:
         self._places = Semaphore(_MOST_AT_ONCE), Semaphore(_MOST_AT_ONCE)
         self._idle: list[Worker] = []
 
-    async def __call__(self, policy: BatchPolicy, problem: Problem) -> Plan:
+    async def __call__(self, policy: Callable[[Problem], T], problem: Problem) -> T:
         large = len(problem.demands) > _MOST_IN_THREAD
         async with self._places[large]:
             work = (self._in_worker, policy, problem) if large else (policy, problem)
-            plan: Plan = await self._in_thread(*work)
-        return plan
+            found: T = await self._in_thread(*work)
+        return found
 
     def _in_worker(self, policy: BatchPolicy, problem: Problem) -> Plan:
         ledger = problem.ledger.copy()

@@ -17,9 +17,10 @@ from netmodel.fields import as_address, is_host_address
 from netmodel.functions import LoadBalancer
 from netmodel.placement import Endpoint, Instance
 from netmodel.request import Match
+from netmodel.window import spell_time
 from ryu_apps.admission.advice import command
 from ryu_apps.core.fleet import Health
-from ryu_apps.core.records import Record
+from ryu_apps.core.records import Record, visible
 from ryu_apps.core.state import Core
 
 _CHECKSUMS = (
@@ -29,11 +30,23 @@ _CHECKSUMS = (
 
 
 class Tracing:
-    """One call's traces. It reads each switch once, through `tables`."""
+    """One call's traces. It reads each switch once, through `tables`.
 
-    def __init__(self, core: Core, tables: Callable[[str], Iterable[Rule]]) -> None:
-        self._core, self._topology, self._tables = core, core.topology, cache(tables)
-        self._hosts, self._admitted = core.topology.wiring.hosts, core.registry.admitted
+    For a tenant it goes as if the requests of others, and their rules, were not there.
+    """
+
+    def __init__(
+        self, core: Core, tables: Callable[[str], Iterable[Rule]], tenant: str | None = None
+    ) -> None:
+        self._core, self._topology, self._tenant = core, core.topology, tenant
+        self._hosts = core.topology.wiring.hosts
+        self._admitted = {r: v for r, v in core.registry.admitted.items() if visible(v, tenant)}
+
+        def shown(rule: Rule) -> bool:
+            owner = core.registry.id_of(numbering.owner(rule))
+            return owner is None or owner in self._admitted or not isinstance(rule, Flow)
+
+        self._tables = cache(lambda s: list(filter(shown, tables(s))) if tenant else tables(s))
 
     def request(self, record: Record) -> TraceView:
         """Walk a packet of an active request, and each reply that it reserves."""
@@ -56,7 +69,10 @@ class Tracing:
                 views.append(view)
             return _joined(views, all(view["ok"] for view in views))
 
-        view = cast(TraceView, {"id": record.id, **walk([source], receivers, reverse=False)})
+        view = cast(
+            TraceView,
+            {"id": record.id_for(self._tenant), **walk([source], receivers, reverse=False)},
+        )
         if circuit.replies:
             view["reverse"] = walk(receivers, [source], reverse=True)
         if notes := self._notes(circuit.traffic, circuit.multicast):
@@ -104,7 +120,7 @@ class Tracing:
 
     def _claims(self, packet: Traffic) -> list[tuple[Record, Traffic]]:
         """The requests that take a packet in, at its source or from a router."""
-        records = [record for record in self._admitted.values() if record.circuit]
+        records = [record for record in self._admitted.values() if not record.scheduled]
         claims = ((r, claim) for r in records if r.circuit for claim in r.circuit.claims)
         return [(record, claim) for record, claim in claims if claim.covers(packet)]
 
@@ -183,23 +199,29 @@ class Tracing:
         self, packet: Traffic, record: Record | None, flow: Flow | None, ports: list[str]
     ) -> str:
         owner = numbering.owner(flow) if flow else numbering.SYSTEM
+        name = record and record.id_for(self._tenant)
         if record and record.reason:
-            return f"it belongs to request {record.id}, which is degraded: {record.reason.message}"
+            return f"it belongs to request {name}, which is degraded: {record.reason.message}"
         if flow and owner is None and (record or flow.actions or flow.priority):
             what = "takes" if flow.actions else "drops"
             return f"another application's rule of priority {flow.priority} {what} it"
         if record and ports:
             return f"it leaves by {ports[0]}, where no host, switch or running function is known"
         if record:
-            return f"a rule of request {record.id} is missing; the next audit puts it back"
+            return f"a rule of request {name} is missing; the next audit puts it back"
         if self._core.installer.best_effort and (flow is None or owner == numbering.BEST_EFFORT):
             return "best effort has no way to its host; `sluice doctor` says what is down"
         for other, _ in self._claims(packet.replies()):
             if other.circuit and not (other.circuit.replies or other.circuit.multicast):
-                cure = command("set", other.id, "--reverse-mbps", "1")
-                return f"request {other.id} is one-way; reserve its way back with {cure}"
-        if near := self._core.registry.claims.holder([Traffic(packet.source, packet.destination)]):
-            return f"no request claims it: {near[0]} carries only {near[1]}"
+                cure = command("set", name := other.id_for(self._tenant), "--reverse-mbps", "1")
+                return f"request {name} is one-way; reserve its way back with {cure}"
+        for holder, held in self._core.registry.claims.holders(Traffic(*packet[:2])):
+            if near := self._admitted.get(holder):
+                name = near.id_for(self._tenant)
+                if near.scheduled:
+                    start = spell_time(near.window.start)
+                    return f"no request claims it yet: {name} starts at {start}"
+                return f"no request claims it: {name} carries only {held}"
         ends = map(self._topology.host_name, (packet.source, packet.destination))
         cure = command("add", *ends, "--mbps", "1", "--reverse-mbps", "1")
         return f"no request claims it; ask for one with {cure}, or start with --best-effort"

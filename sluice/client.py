@@ -3,6 +3,7 @@
 import http.client
 import json
 import ssl
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -11,15 +12,20 @@ from urllib.parse import quote, urlencode, urlsplit
 
 from netmodel.amendment import Amendment
 from netmodel.api import (
+    AvailabilityView,
     BatchView,
     DiagnosisView,
     DrainView,
+    EventPage,
+    EventView,
     FindingView,
     HealthView,
     InstanceView,
+    LinkDrainView,
     PacketTraceView,
     RequestPage,
     RequestView,
+    SwitchDrainView,
     TablesView,
     TopologyView,
     TraceView,
@@ -30,6 +36,8 @@ from netmodel.request import Request
 from netmodel.tokens import TOKEN_VARIABLE, checked_token, read_token
 
 DEFAULT_URL = "http://127.0.0.1:8080"
+#: How long one call waits for an event, and how long a follower waits for its controller.
+_FOLLOW_S, _RESTART_S = 20, 60
 
 RequestLike = Request | Mapping[str, Any]
 
@@ -106,7 +114,7 @@ class Client:
         return batch
 
     def requests(self, state: State | None = None, **filters: str | None) -> Iterator[RequestView]:
-        """Every request that passes the filters: `state`, `source`, `destination`, `switch`."""
+        """The requests that match `state`, `source`, `destination`, `switch`, `tenant`."""
         query = {name: value for name, value in {"state": state, **filters}.items() if value}
         offset: int | None = 0
         while offset is not None:
@@ -145,9 +153,8 @@ class Client:
         self, source: str, destination: str, **match: str | int | None
     ) -> PacketTraceView:
         """Any packet and its reply. `match` may give `protocol`, `src_port` and `dst_port`."""
-        given = {name: value for name, value in match.items() if value is not None}
-        query = urlencode({"source": source, "destination": destination, **given})
-        trace: PacketTraceView = self._call("GET", f"/v1/trace?{query}")
+        query = _query(source=source, destination=destination, **match)
+        trace: PacketTraceView = self._call("GET", f"/v1/trace{query}")
         return trace
 
     def diagnosis(self) -> list[FindingView]:
@@ -164,14 +171,84 @@ class Client:
         """The instances of functions, with their counters."""
         return list(self._call("GET", "/v1/instances")["instances"])
 
-    def drain(self, server: str) -> DrainView:
+    def availability(
+        self,
+        source: str,
+        destination: str,
+        start_at: float | str | None = None,
+        duration_s: float | None = None,
+        mbps: float | None = None,
+    ) -> AvailabilityView:
+        """The largest rate that fits in a window, and the earliest start for `mbps`."""
+        query = _query(
+            source=source,
+            destination=destination,
+            start_at=start_at,
+            duration_s=duration_s,
+            mbps=mbps,
+        )
+        found: AvailabilityView = self._call("GET", f"/v1/availability{query}")
+        return found
+
+    def events(
+        self,
+        request_id: str | None = None,
+        after: int | None = None,
+        before: int | None = None,
+        limit: int | None = None,
+        wait_s: float | None = None,
+    ) -> EventPage:
+        """A page of the history, by default its latest. One request's has its bytes too."""
+        path = "/v1/events" if request_id is None else f"{_request_path(request_id)}/events"
+        query = _query(after=after, before=before, limit=limit, wait_s=wait_s)
+        page: EventPage = self._call("GET", path + query)
+        return page
+
+    def follow(
+        self, request_id: str | None = None, after: int | None = None
+    ) -> Iterator[EventView]:
+        """Events as they happen, from now or from `after` a number. It outlasts a restart."""
+        after = self.events(request_id, limit=1)["last"] if after is None else after
+        heard_at = time.monotonic()
+        while True:
+            try:
+                page = self.events(request_id, after, wait_s=min(_FOLLOW_S, self.timeout_s / 2))
+            except (Unreachable, ApiError) as error:
+                passing = isinstance(error, Unreachable) or error.status == 503
+                if not passing or time.monotonic() - heard_at > _FOLLOW_S + _RESTART_S:
+                    raise
+                time.sleep(0.25)
+                continue
+            yield from page["events"]
+            after, heard_at = page["last"], time.monotonic()
+
+    def drain(self, server: str, dry_run: bool = False) -> DrainView:
         """Close a server to new instances, and move those that it has."""
-        drained: DrainView = self._call("POST", _drain_path(server))
+        drained: DrainView = self._call("POST", _drain_path("servers", server, dry_run=dry_run))
+        return drained
+
+    def drain_switch(self, switch: str, dry_run: bool = False) -> SwitchDrainView:
+        """Close a switch and its servers, and move what passes through them."""
+        path = _drain_path("switches", switch, dry_run=dry_run)
+        drained: SwitchDrainView = self._call("POST", path)
+        return drained
+
+    def drain_link(self, a: str, b: str, dry_run: bool = False) -> LinkDrainView:
+        """Close the link between two switches, and move the routes that it has."""
+        drained: LinkDrainView = self._call("POST", _drain_path("links", a, b, dry_run=dry_run))
         return drained
 
     def reopen(self, server: str) -> None:
         """Let a drained server take instances again."""
-        self._call("DELETE", _drain_path(server))
+        self._call("DELETE", _drain_path("servers", server))
+
+    def reopen_switch(self, switch: str) -> None:
+        """Let a drained switch take routes again."""
+        self._call("DELETE", _drain_path("switches", switch))
+
+    def reopen_link(self, a: str, b: str) -> None:
+        """Let a drained link take routes again."""
+        self._call("DELETE", _drain_path("links", a, b))
 
     def flows(self, switch: str) -> TablesView:
         """The flows, groups and meters of a switch."""
@@ -238,8 +315,14 @@ def _request_path(request_id: str) -> str:
     return f"/v1/requests/{quote(request_id, safe='')}"
 
 
-def _drain_path(server: str) -> str:
-    return f"/v1/servers/{quote(server, safe='')}/drain"
+def _drain_path(*names: str, dry_run: bool = False) -> str:
+    path = "/".join(quote(name, safe="") for name in names)
+    return f"/v1/{path}/drain{'?dry_run=true' if dry_run else ''}"
+
+
+def _query(**parameters: str | float | None) -> str:
+    given = urlencode({name: value for name, value in parameters.items() if value is not None})
+    return f"?{given}" if given else ""
 
 
 def _plain(request: RequestLike) -> Mapping[str, Any]:

@@ -1,10 +1,10 @@
 """The controller's engine, run on requests that arrive and leave slot by slot."""
 
-import heapq
+import math
 import time
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -14,18 +14,20 @@ import numpy as np
 
 from algorithms.batch import Migration
 from algorithms.compiled import Ints
-from algorithms.engine import Engine, families
+from algorithms.engine import Engine
 from algorithms.ledger import Ledger
 from algorithms.scaling.costs import SlotCosts, account, numbers
 from algorithms.settings import Settings
 from netmodel.decision import Decision, Outcome, Reason, describe
-from netmodel.demand import Demand, resolve
+from netmodel.demand import Demand, check_avoided, resolve
 from netmodel.errors import InputError, Problem, SluiceError, unknown
 from netmodel.files.requests import read_requests
 from netmodel.network import Network
 from netmodel.placement import Endpoint
 from netmodel.request import Arrival
 from netmodel.units import to_mbps
+from netmodel.window import ALWAYS, Window
+from sluice.timetable import Timetable
 
 Requests = Iterable[Demand | Arrival | Mapping[str, Any]]
 
@@ -61,6 +63,8 @@ class Simulation:
     bounds: Sequence[tuple[float, bool]] = ()
     #: Up to the last arrival. Empty unless some request asks to share instances.
     costs: Sequence[Period] = ()
+    #: The ids that lost their room at some time. The outcome says which never got it back.
+    preempted: Collection[str] = ()
 
     @property
     def total_cost(self) -> float:
@@ -68,9 +72,14 @@ class Simulation:
         return sum(p.costs.total + (p.slots - 1) * p.costs.service for p in self.costs)
 
     def decisions(self) -> Iterator[Decision]:
-        """Each decision as it was made, in the form that REST gives."""
+        """Each decision as it was made, or as pre-emption left it, in the form that REST gives."""
         for demand, outcome in zip(self.demands, self.outcomes, strict=True):
-            yield describe(demand.id, outcome)
+            decision = describe(demand.id, outcome)
+            if isinstance(outcome, Reason):
+                decision["state"] = "degraded" if outcome.code == "preempted" else "rejected"
+            elif demand.window.ahead:
+                decision["state"] = "scheduled"
+            yield decision
 
     def carried(self) -> Iterator[Demand]:
         """The demands that were admitted."""
@@ -119,6 +128,7 @@ def to_demands(network: Network, requests: Requests) -> list[Demand]:
     """Check requests against a network. An `InputError` is located by the request's index.
 
     Endpoints are hosts, their addresses, or switches. In a name, `_` may stand for a space.
+    A `start_at` counts in slots. If any request has one, a `duration_s` counts in slots too.
     """
     endpoints = {switch.name: Endpoint(switch.name, switch.name) for switch in network.switches}
     endpoints |= {host.name: Endpoint(host.name, host.switch) for host in network.hosts}
@@ -130,18 +140,40 @@ def to_demands(network: Network, requests: Requests) -> list[Demand]:
             return endpoint
         raise LookupError(unknown("host or switch", name, list(endpoints)))
 
+    switches, links = endpoints.keys() - network.addresses, {(k.a, k.b) for k in network.links}
     demands: dict[str, Demand] = {}
+    durations: dict[str, float] = {}
     for index, request in enumerate(requests):
         try:
             if not isinstance(request, Demand):
                 arrival = request if isinstance(request, Arrival) else Arrival.parse(dict(request))
                 request = resolve(arrival.id or f"#{index + 1}", arrival, locate, network.catalogue)
+                if request.avoid:
+                    check_avoided(arrival, request, switches, links)
+                if arrival.start_at is not None:
+                    request = request.during(_window(arrival))
+                if arrival.duration_s:
+                    durations[request.id] = arrival.duration_s
             if request.id in demands:
                 raise InputError.at("id", f"{request.id} is the id of an earlier request")
         except InputError as error:
             raise error.within(index) from None
         demands[request.id] = request
-    return list(demands.values())
+    if all(demand.window == ALWAYS for demand in demands.values()):
+        return list(demands.values())
+    return [
+        d.during(Window.of(d.slot, None, d.slots or durations.get(d.id)))
+        if d.window == ALWAYS
+        else d
+        for d in demands.values()
+    ]
+
+
+def _window(arrival: Arrival) -> Window:
+    window = Window.of(arrival.slot, arrival.start_at, arrival.slots or arrival.duration_s)
+    if window.end <= arrival.slot:
+        raise InputError.at("start_at", f"its window ends at {window.end:g}, before it arrives")
+    return window
 
 
 def load_requests(network: Network, path: Path | str) -> list[Demand]:
@@ -163,36 +195,37 @@ def simulate(network: Network, requests: Requests, settings: Settings | None = N
     demands = to_demands(network, requests)
     engine = Engine(network, settings)
     ledger, sharing = engine.ledger, any(demand.shared for demand in demands)
-    outcomes: dict[str, Outcome] = {}
-    departures: list[tuple[int, str]] = []
+    timetable = Timetable(engine)
     bounds: list[tuple[float, bool]] = []
     costs: dict[int, SlotCosts] = {}
     lowest = ledger.residual.copy()
     started = time.process_time()
     for slot, due in groupby(sorted(demands, key=lambda d: d.slot), lambda d: d.slot):
-        while departures and departures[0][0] <= slot:
-            left_in, request_id = heapq.heappop(departures)
-            engine.release(request_id)
-            if sharing and left_in < slot:
-                costs[left_in] = account(ledger, numbers(ledger), ())
+        for then in timetable.advance(slot):
+            if then < slot:
+                np.minimum(lowest, ledger.residual, out=lowest)
+            if sharing and math.ceil(then) < slot:
+                costs[math.ceil(then)] = account(ledger, numbers(ledger), ())
         arrivals, before = list(due), numbers(ledger) if sharing else set()
-        outcomes.update((d.id, engine.admit(d)) for d in arrivals if not d.chain)
+        for demand in arrivals:
+            if not demand.chain:
+                timetable.admit(demand)
         migrations: list[Migration] = []
-        for family in families(arrivals):
-            plan = engine.admit_together(family)
-            outcomes |= plan.outcomes
+        for family in engine.families(arrivals):
+            plan = timetable.admit_together(family)
             migrations += plan.migrations
             if plan.bound is not None:
                 bounds.append((plan.bound, bool(plan.proven)))
-        for demand in arrivals:
-            if demand.slots and not isinstance(outcomes[demand.id], Reason):
-                heapq.heappush(departures, (slot + demand.slots, demand.id))
         if sharing:
             costs[slot] = account(ledger, before, migrations)
+        np.minimum(lowest, ledger.residual, out=lowest)
+    for _ in timetable.finish():
         np.minimum(lowest, ledger.residual, out=lowest)
     seconds = time.process_time() - started
     ends = [*costs, max(costs, default=0) + 1][1:]
     periods = [Period(slot, end - slot, costs[slot]) for slot, end in zip(costs, ends, strict=True)]
-    in_order = [outcomes[demand.id] for demand in demands]
-    peak = ledger.capacity - lowest
-    return Simulation(engine.settings, demands, in_order, ledger, peak, seconds, bounds, periods)
+    outcomes = [timetable.outcomes[demand.id] for demand in demands]
+    peak, preempted = ledger.capacity - lowest, timetable.preempted
+    return Simulation(
+        engine.settings, demands, outcomes, ledger, peak, seconds, bounds, periods, preempted
+    )

@@ -20,6 +20,7 @@ from algorithms.settings import Settings
 from netmodel.demand import Demand
 from netmodel.errors import InputError
 from netmodel.network import Network
+from netmodel.window import ALWAYS
 
 _ROUNDS = 300
 #: Steps are in the logarithm of a price, and shrink from the first size to the last.
@@ -42,6 +43,10 @@ def upper_bound(
         raise InputError.at(
             "chain", "the bound covers unicast and multicast; an optimal policy gives its own"
         )
+    if any(demand.window != ALWAYS for demand in demands):
+        raise InputError.at("start_at", "the bound does not cover reservations")
+    if len({demand.priority for demand in demands}) > 1:
+        raise InputError.at("priority", "the bound does not cover requests that give up their room")
     problem = Relaxation(Ledger(network), demands, settings)
     if not problem.values.any():
         return 0.0

@@ -12,7 +12,7 @@ from algorithms.routing.legs import delay_us, too_slow, unrouted_legs
 from algorithms.routing.protection import protected_placement
 from algorithms.routing.search import HOP, arc_costs, cheapest_path, link_costs, survey_path
 from algorithms.routing.trees import TreeMethod, shortest_path_tree
-from netmodel.decision import Reason
+from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Arc, Instance, Leg, Placement, Route
 from netmodel.units import to_mbps
@@ -63,6 +63,11 @@ class Router(NamedTuple):
         if self._slowest(demand, cheap) <= demand.max_delay_us:
             return cheap
         return self._hurry(demand, cheap, demand.max_delay_us)
+
+    def place(self, demand: Demand, instances: tuple[Instance, ...] = ()) -> Outcome:
+        """Like `route`, for a caller that has no use for the charge."""
+        found = self.route(demand, instances)
+        return self.ledger.graph.explain(found) if isinstance(found, Reason) else found.placement
 
     def _single_path(self, demand: Demand) -> Candidate | Reason | None:
         """What `_attempt` gives for one path between two switches, in one kernel call.

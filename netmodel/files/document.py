@@ -2,16 +2,30 @@
 
 import json
 from contextlib import suppress
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import yaml
 
 from netmodel.errors import InputError, Location, quote
-from netmodel.files.values import field_name
+from netmodel.fields import Model
+from netmodel.files.text import plain_spaces, read_text
+from netmodel.files.values import field_name, normalise
 
+M = TypeVar("M", bound=Model)
 Lines = dict[Location, int]
 
 _MOST_ALIASED = 200_000
+
+
+def read_document(path: Path, model: type[M]) -> M:
+    """A YAML or JSON file as a model. Call it while `reading` the file."""
+    text, is_json = plain_spaces(read_text(path)), path.suffix.lower() == ".json"
+    data, lines = (load_json(text), {}) if is_json else load_yaml(text)
+    try:
+        return model.parse(normalise(data, model))
+    except InputError as error:
+        raise located(error, json_lines(text) if is_json else lines) from None
 
 
 def load_yaml(text: str) -> tuple[Any, Lines]:

@@ -2,13 +2,11 @@
 
 from pathlib import Path
 
-from netmodel.errors import InputError
-from netmodel.files.document import json_lines, load_json, load_yaml, located
+from netmodel.files.document import read_document
 from netmodel.files.gml import parse_gml
 from netmodel.files.graph import to_network
 from netmodel.files.graphml import parse_graphml
-from netmodel.files.text import plain_spaces, read_text, reading
-from netmodel.files.values import normalise
+from netmodel.files.text import read_text, reading
 from netmodel.network import Network
 
 
@@ -20,10 +18,4 @@ def read_network(path: Path) -> Network:
                 return to_network(parse_graphml(read_text(path)))
             case ".gml":  # Latin-1 by its specification, but mostly UTF-8 in practice
                 return to_network(parse_gml(read_text(path, fallback="latin-1")))
-        text = plain_spaces(read_text(path))
-        is_json = path.suffix.lower() == ".json"
-        data, lines = (load_json(text), {}) if is_json else load_yaml(text)
-        try:
-            return Network.parse(normalise(data, Network))
-        except InputError as error:
-            raise located(error, json_lines(text) if is_json else lines) from None
+        return read_document(path, Network)

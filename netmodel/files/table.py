@@ -69,6 +69,8 @@ def rows(text: str, model: type[Model], separator: str) -> Iterator[tuple[int, d
             for parent in parents:
                 target = target.setdefault(parent, {})
             target[field] = _items(cell) if is_list else cell
+            if field == "links":  # names in twos
+                target[field] = [target[field][i : i + 2] for i in range(0, len(target[field]), 2)]
         if len(cells) > len(columns) and "".join(cells[len(columns) :]).strip():
             raise ValueError(
                 f"line {line}: {len(cells)} cells for {len(columns)} columns;"
@@ -95,7 +97,11 @@ def _items(cell: str) -> list[str]:
 
 def _known(model: type[Model]) -> dict[str, _Column]:
     known = {".".join((*c.parents, c.field)): c for c in _columns(model)}
-    return {column.field: column for column in known.values()} | known
+    short = {
+        "_".join((*c.parents, c.field)) if "avoid" in c.parents else c.field: c
+        for c in known.values()
+    }
+    return short | known
 
 
 def _header(line: int, names: list[str], model: type[Model]) -> list[_Column | None]:

@@ -6,24 +6,33 @@ from algorithms.batch import Migration, Plan, Problem
 from algorithms.ledger import Ledger
 from algorithms.scaling.migration import carry_out
 from netmodel.decision import Reason
-from netmodel.placement import Placement
+from netmodel.demand import Demand
+from netmodel.placement import Instance, Placement
 from ryu_apps.core.state import Core
 
 log = logging.getLogger(__name__)
 
 
-def possible(ledger: Ledger, placement: Placement) -> bool:
-    """Whether all its parts are up, and no instance is new on a closed server."""
-    return all(map(ledger.supports, placement.routes)) and not any(
-        i.server in ledger.closed and i not in ledger.instances for i in placement.loads
-    )
+def possible(ledger: Ledger, demand: Demand | None, placement: Placement) -> bool:
+    """Whether all its parts are up, and no instance is new on a closed server.
+
+    Given its demand, nor may its routes be new on what that must stay off.
+    """
+    new = (instance for instance in placement.loads if instance not in ledger.instances)
+    if any(i.server in ledger.closed or i.switch in ledger.closed for i in new):
+        return False
+    if demand and (barred := ledger.barred(demand)):
+        had = held.parts() if (held := ledger.booking(demand.id)) else set()
+        if barred & placement.parts() - had - {instance.server for instance in placement.loads}:
+            return False
+    return all(map(ledger.supports, placement.routes))
 
 
-def bookable(core: Core, placement: Placement) -> bool:
+def bookable(core: Core, demand: Demand | None, placement: Placement) -> bool:
     """Like `possible`; nor may it use a shared instance that is migrating, or has migrated."""
     core.refresh()
     shared = {instance.number: instance for instance in placement.loads if instance.shared}
-    return possible(core.ledger, placement) and not (
+    return possible(core.ledger, demand, placement) and not (
         shared and any(shared.get(i.number, i) != i for i in core.ledger.instances)
     )
 
@@ -42,9 +51,9 @@ class Snapshot:
         for migration in plan.migrations:
             if not self._holds(trial, migration) or carry_out(trial, migration):
                 return None
-        for request_id, outcome in plan.outcomes.items():
-            if isinstance(outcome, Placement) and (
-                not possible(trial, outcome) or trial.reserve(request_id, outcome)
+        for demand in self.problem.demands:
+            if isinstance(outcome := plan.outcomes[demand.id], Placement) and (
+                not possible(trial, demand, outcome) or trial.book(demand, outcome)
             ):
                 return None
         return trial
@@ -56,7 +65,7 @@ class Snapshot:
         ).keys() == migration.placements.keys() and all(
             self._core.movable(r)
             and admitted[r].demand is self._seen.get(r)
-            and possible(ledger, placement)
+            and possible(ledger, admitted[r].demand, placement)
             and {*placement.loads, migration.old} == {*ledger.placements[r].loads, migration.new}
             for r, placement in migration.placements.items()
         )
@@ -68,10 +77,17 @@ class Snapshot:
         reason: Reason | None = Reason("conflict", "its requests changed meanwhile")
         if self._holds(core.ledger, migration):
             records = [core.registry.admitted[r].placed(p) for r, p in migration.placements.items()]
-            reason = await core.begin("migration", records, [(old, new)])
+            reason = await core.begin(
+                "migration", records, [(old, new)], why="a new request needs its room"
+            )
         if reason is None:
             log.info("%s moved from %s to %s", old.name, old.server, new.server)
             return None
-        message = f"{old.name} could not move from {old.server} to {new.server}: {reason.message}"
-        log.warning("%s", message)
-        return Reason(reason.code, message)
+        return not_moved(old, new, reason)
+
+
+def not_moved(old: Instance, new: Instance, reason: Reason) -> Reason:
+    """Report a migration that failed."""
+    message = f"{old.name} could not move from {old.server} to {new.server}: {reason.message}"
+    log.warning("%s", message)
+    return Reason(reason.code, message)

@@ -29,11 +29,11 @@ Step = Literal["store", "instances", "switches", "drain"]
 #: The first three are a client's, and the others the controller's own.
 Kind = Literal[
     "admission", "amendment", "release",
-    "expiry", "migration", "reroute", "failover", "degraded", "restored", "upkeep",
+    "start", "expiry", "migration", "reroute", "failover", "degraded", "restored", "upkeep",
 ]  # fmt: skip
 
 
-class Part(NamedTuple):
+class Share(NamedTuple):
     """One request's share of a change. `both` is what is booked for it meanwhile."""
 
     old: Record | None
@@ -41,6 +41,12 @@ class Part(NamedTuple):
     both: Placement | None
     had: Sequence[Rule]
     wanted: Sequence[Rule]
+
+    @property
+    def serial(self) -> int:
+        """That of its rules. A request gets one only as it starts."""
+        circuits = self.new.circuit, self.old and self.old.circuit
+        return next((circuit.serial for circuit in circuits if circuit), 0)
 
 
 class _Failure(Exception):
@@ -54,13 +60,18 @@ class Change(Future[Reason | None]):
     The life cycle is record, start instances, prepare, turn, drain, sweep, release the old. It ends
     with None, with the reason that it was undone, or with `StoreError`. An `urgent` change has no
     working traffic to lose, so it does not wait for the store.
+
+    Requests that are `ousted` to make room lose their rules as late as can be, and get them back
+    if the change is undone.
     """
 
     def __init__(
-        self, core: "Core", kind: Kind, parts: Sequence[Part], moves: Sequence[Move], urgent: bool
+        self, core: "Core", kind: Kind, moves: Sequence[Move], urgent: bool, why: str
     ) -> None:
         super().__init__()
-        self.kind, self.parts, self.urgent = kind, parts, urgent
+        self.kind, self.urgent, self.why = kind, urgent, why
+        self.shares: list[Share] = []
+        self.ousted: list[Share] = []
         self.for_client = kind in ("admission", "amendment", "release")
         #: Whether it may leave the request's id, or some of its packets, free for another.
         self.may_let_go = self.for_client or kind == "expiry"
@@ -73,20 +84,21 @@ class Change(Future[Reason | None]):
         self.missed: list[str] = []
         self._core, self._moves = core, moves
         self._stored: Future[None] | None = None
-        self._turned = False
+        self._turned = self._evicted = False
 
     def interrupt(self) -> None:
         """Have it stop waiting for agents and the store, since its request has a greater need."""
-        if not (self.kind in ("admission", "release") or self.done):
+        if not self.done and (self.ousted or self.kind not in ("admission", "release")):
             self.interrupted.set(None)
 
     async def run(self) -> None:
         """Go through the life cycle."""
         failure: Reason | None = None
         error: Exception | None = None
-        records = [part.new for part in self.parts]
+        everyone = [*self.ousted, *self.shares]
+        records = [share.new for share in everyone]
         try:
-            steps = self._steps([rule for part in self.parts for rule in part.wanted])
+            steps = self._steps(self.shares, forward=True)
             await self._advance(steps)
         except _Failure as failed:
             failure = failed.reason
@@ -104,7 +116,7 @@ class Change(Future[Reason | None]):
                 log.warning("%s", why)
         # A request that met an error was not decided, so it is not remembered as rejected.
         self._core.land(self, records, failure, remember=not error)
-        if instances := [i for part in self.parts if part.both for i in part.both.loads]:
+        if instances := [i for share in everyone if share.both for i in share.both.loads]:
             await self._core.fleet.prune(instances)
         if failure and self.for_client and self._stored:
             await first(stored)  # a client is told no only once a restart would agree
@@ -112,13 +124,13 @@ class Change(Future[Reason | None]):
         self.set(failure, error)
 
     async def _advance(self, steps: Steps) -> None:
-        core, parts = self._core, self.parts
+        core, shares = self._core, self.shares
         for _, rule in (*steps.prepare, *steps.cut_over):
             if not core.installer.channel(rule.switch):
                 raise _Failure(Reason("switch", f"{rule.switch} is not connected"))
         # A restart installs what is stored, so a route with traffic is replaced in the store only
         # once the new one is ready. With no traffic, the commit can go on beside the rest.
-        early = self.urgent or not any(part.had for part in parts)
+        early = self.urgent or not any(share.had for share in (*shares, *self.ousted))
         if early:
             self._record()
         if (fresh := self._fresh()) or self._moves:
@@ -129,12 +141,21 @@ class Change(Future[Reason | None]):
                 why = None if self.urgent else lost
             if why:
                 raise _Failure(Reason("compute", why))
-        await self._confirm(steps.prepare)
+        # Where the ousted hold the very entries that are needed, those cannot go in before.
+        ledger = core.ledger
+        waiting = (
+            steps.prepare if self.ousted and (ledger.residual[ledger.is_table] < 0).any() else []
+        )
+        await self._confirm([] if waiting else steps.prepare)
         if not early:
             self._record()
             await self._recorded()
-            if steps.cut_over and not all(map(self._still_sound, parts)):
+            if steps.cut_over and not all(map(self._still_sound, shares)):
                 raise _Failure(Reason("unreachable", "the new route failed before traffic turned"))
+        if self.ousted:
+            self._evicted = True
+            await self._for_the_ousted(forward=True)
+            await self._confirm(waiting)
         self._turned = True
         await self._confirm(steps.cut_over)
         await self._recorded()
@@ -144,37 +165,52 @@ class Change(Future[Reason | None]):
 
         That needs the word of the switches, and of the store, or a restart would turn to them.
         """
-        steps = self._steps([rule for part in self.parts for rule in part.had])
+        steps = self._steps(self.shares, forward=False)
         # A shared rule changes only to follow the wiring, and other requests count on that.
         steps.cut_over[:] = (edit for edit in steps.cut_over if not is_shared(edit.rule))
-        olds = [part.old or part.new.rejected(failure) for part in self.parts]
-        keeping = [_holding(old, part.both) for old, part in zip(olds, self.parts, strict=True)]
+        olds = [share.old or share.new.rejected(failure) for share in self.shares]
+        keeping = [_holding(old, share.both) for old, share in zip(olds, self.shares, strict=True)]
+        others = [share.old for share in self.ousted if share.old]
         certain = not (self._turned and await self._send(steps.cut_over))
         stored: Future[None] = Future()
         if self._stored:
-            stored = self._core.journal.write(keeping, retry=True)
+            stored = self._core.journal.write([*others, *keeping], retry=True)
             if not self.urgent:
                 await self._wait("store", stored)
                 certain &= bool(self._stored.error or (stored.done and not stored.error))
-        if not certain and all(old.placement for old in olds):
+        if not certain and all(old.installed for old in olds):
             await self._send(steps.close)
-            return keeping, stored
-        await self._retire(steps)
-        if self._stored:
-            self._core.journal.write(olds, retry=True)
-        return olds, stored
+            olds = keeping
+        else:
+            await self._retire(steps)
+            if self._stored:
+                self._core.journal.write(olds, retry=True)
+        if self._evicted:
+            await self._for_the_ousted(forward=False)
+        return [*others, *olds], stored
+
+    async def _for_the_ousted(self, forward: bool) -> None:
+        """Take their rules out, or put them back. It goes on only if their traffic has stopped."""
+        steps = [(share.serial, self._steps([share], forward)) for share in self.ousted]
+        self._now("switches")
+        for stage in ("prepare", "cut_over", "close", "sweep"):
+            sends = [self._core.installer.send(getattr(s, stage), serial) for serial, s in steps]
+            for sent in sends:
+                await sent
+            if forward and stage == "close" and (failed := [s.failure for s in sends if s.failure]):
+                raise _Failure(failed[0])
 
     async def _retire(self, steps: Steps) -> None:
-        if self._turned and steps.sweep and (drain_s := max(map(_drain_s, self.parts))):
+        if self._turned and steps.sweep and (drain_s := max(map(_drain_s, self.shares))):
             self._now("drain")
             await self._core.loop.sleep(drain_s)
         await self._send(steps.close)
         await self._send(steps.sweep)
 
-    def _steps(self, wanted: Sequence[Rule]) -> Steps:
+    def _steps(self, shares: Sequence[Share], forward: bool) -> Steps:
         installer = self._core.installer
-        circuits = ((part.old or part.new).circuit for part in self.parts)
-        have = [rule for c in circuits if c for rule in installer.rules_of(c.serial)]
+        have = [rule for s in shares if s.serial for rule in installer.rules_of(s.serial)]
+        wanted = [rule for share in shares for rule in (share.wanted if forward else share.had)]
         steps = diff(have, wanted)
         if installer.unconfirmed:
             same = set(have)
@@ -184,23 +220,24 @@ class Change(Future[Reason | None]):
 
     def _fresh(self) -> list[Instance]:
         fresh: dict[Instance, None] = {}
-        for old, new, *_ in self.parts:
-            if new.placement and new.request.chain:
-                had = old.placement.loads if old and old.placement else {}
-                fresh |= {instance: None for instance in new.placement.loads if instance not in had}
+        for old, new, *_ in self.shares:
+            if new.installed and new.request.chain:
+                had = old.installed.loads if old and old.installed else {}
+                fresh |= {instance: None for instance in new.installed.loads if instance not in had}
         return list(fresh)
 
-    def _still_sound(self, part: Part) -> bool:
-        if not (part.old and part.old.placement and part.new.placement):
+    def _still_sound(self, share: Share) -> bool:
+        if not (share.old and share.old.installed and share.new.installed):
             return True
-        old, new, core = part.old.placement.route, part.new.placement.route, self._core
+        old, new, core = share.old.installed.route, share.new.installed.route, self._core
         arcs, instances = set(new.arcs()) - set(old.arcs()), set(new.instances) - set(old.instances)
         return all(map(core.topology.cable_is_up, arcs)) and all(
             core.fleet.health(instance) < Health.DOUBTFUL for instance in instances
         )
 
     def _record(self) -> None:
-        records = (_holding(part.new, part.both) for part in self.parts)
+        records = [share.new for share in self.ousted]
+        records += (_holding(share.new, share.both) for share in self.shares)
         self._stored = self._core.journal.write(records, retry=self.urgent)
 
     async def _recorded(self) -> None:
@@ -228,8 +265,7 @@ class Change(Future[Reason | None]):
             return None
         self._now("switches")
         # Only chains change several at a time, and they share no rules.
-        circuit = (self.parts[0].old or self.parts[0].new).circuit
-        await (sent := self._core.installer.send(edits, circuit.serial if circuit else None))
+        await (sent := self._core.installer.send(edits, self.shares[0].serial))
         self.missed += sent.missed
         return sent.failure
 
@@ -239,16 +275,16 @@ class Change(Future[Reason | None]):
 
 def _holding(record: Record, both: Placement | None) -> Record:
     """The record, with whatever else is booked for it as its spare routes."""
-    if record.placement is None or both is None or both is record.placement:
+    if record.installed is None or both is None or both is record.placement:
         return record
-    return replace(record, spare=tuple(r for r in both.routes if r not in record.placement.routes))
+    return replace(record, spare=tuple(r for r in both.routes if r not in record.installed.routes))
 
 
-def _drain_s(part: Part) -> float:
+def _drain_s(share: Share) -> float:
     """How long packets may still be on the route that is left."""
-    if part.old is None or part.old.placement is None or part.new.placement is None:
+    if share.old is None or share.old.installed is None or share.new.installed is None:
         return 0
-    old, new = part.old.placement.route, part.new.placement.route
-    if old.version == new.version and not part.old.spare:
+    old, new = share.old.installed.route, share.new.installed.route
+    if old.version == new.version and not share.old.spare:
         return 0
     return _DRAIN_S + max(old.delay_us, new.delay_us) / 1e6

@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from flowrules.diff import Edit
 from flowrules.rules import Rule
@@ -21,6 +21,15 @@ _IDLE_S = 2.0
 _CHECK_S = 1.0
 
 Refusals = list[tuple[Edit, Reason]]
+
+
+class Counters(NamedTuple):
+    """What has reached a rule, and for a meter what it has dropped of that."""
+
+    packets: int = 0
+    bytes: int = 0
+    dropped_packets: int = 0
+    dropped_bytes: int = 0
 
 
 class SwitchError(SluiceError):
@@ -53,6 +62,14 @@ class Channel(ABC):
 
         A flow of another's that has the place of a system entry is among them.
         """
+
+    @abstractmethod
+    def count(self, meter_ids: Sequence[int]) -> Future[dict[int, Counters]]:
+        """Read some meters, ahead of whatever is sent next."""
+
+    @abstractmethod
+    async def count_all(self) -> dict[int, Counters]:
+        """Read every meter."""
 
     @abstractmethod
     def announce(self, ports: Iterable[int]) -> None:

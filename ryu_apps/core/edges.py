@@ -1,14 +1,16 @@
 """What the core needs of the world. Each has a real version, and a model in the tests."""
 
-from collections.abc import Iterable
-from typing import Protocol
+from collections.abc import Callable, Iterable
+from typing import Protocol, TypeVar
 
-from algorithms.batch import BatchPolicy, Plan, Problem
+from algorithms.batch import Problem
 from netmodel.agents import AgentStatus, InstanceStatus
 from netmodel.errors import SluiceError
-from netmodel.placement import Instance
+from netmodel.placement import Instance, Part
 from ryu_apps.core.loop import Future
 from ryu_apps.core.records import Record
+
+T = TypeVar("T")
 
 
 class StoreError(SluiceError):
@@ -27,8 +29,8 @@ class Journal(Protocol):
         The future fails with `StoreError` if that commit does. With `retry`, later ones try again.
         """
 
-    def write_drained(self, servers: frozenset[str]) -> Future[None]:
-        """Store which servers are drained."""
+    def write_drained(self, parts: frozenset[Part]) -> Future[None]:
+        """Store what is drained."""
 
 
 class Agents(Protocol):
@@ -48,7 +50,7 @@ class Agents(Protocol):
 
 
 class Solver(Protocol):
-    """Runs a policy for chains somewhere off the loop."""
+    """Runs a policy for chains, or any other search of a ledger, somewhere off the loop."""
 
-    async def __call__(self, policy: BatchPolicy, problem: Problem) -> Plan:
-        """The policy's plan."""
+    async def __call__(self, policy: Callable[[Problem], T], problem: Problem) -> T:
+        """What it finds. For more than a few demands, that must be a `Plan`."""

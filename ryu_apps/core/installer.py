@@ -2,16 +2,16 @@
 
 import logging
 from collections import defaultdict, deque
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from flowrules import numbering
 from flowrules.compiler import system_rules
 from flowrules.diff import Edit, diff, rank
 from flowrules.numbering import is_shared
-from flowrules.rules import BEST_EFFORT_TABLE, Flow, Rule
+from flowrules.rules import BEST_EFFORT_TABLE, Flow, Meter, Rule
 from netmodel.decision import Reason
-from ryu_apps.core.channel import Channel, Refusals, SwitchError
+from ryu_apps.core.channel import Channel, Counters, Refusals, SwitchError
 from ryu_apps.core.loop import Future, Loop, first
 from ryu_apps.core.topology import Topology
 
@@ -74,6 +74,9 @@ class Installer:
         #: Whether what no request claims goes on to the table of best effort.
         self.best_effort = False
         self._read_before: set[str] = set()
+        #: Told of a switch's readings by meter id, and of the meters that go after these.
+        self.on_counted: Callable[[str, Mapping[int, Counters], Sequence[int]], object]
+        self.on_counted = lambda *_: None
         self.on_up: list[Callable[[Channel], object]] = []
 
     def rules_of(self, serial: int) -> list[Rule]:
@@ -157,7 +160,7 @@ class Installer:
                 self._bring_up_to_date(parts[-1][1])
                 edits += parts[-1][1]
             try:
-                refused = dict(await outbox.channel.send(edits))
+                refused = dict(await self._send_counting(outbox.channel, edits))
             except SwitchError as error:
                 for sent, batch in parts:
                     self._missed(sent, outbox.channel.name, batch, str(error))
@@ -170,6 +173,32 @@ class Installer:
                         self._failed(sent, [edit], refused[edit])
                 sent.count_down()
         outbox.sending[lane] = False
+
+    def _send_counting(self, channel: Channel, edits: Sequence[Edit]) -> Future[Refusals]:
+        """A meter's counters go with it, and on some switches begin again when it is modified."""
+        meters = {r.id: verb for verb, r in edits if verb != "add" and isinstance(r, Meter)}
+        if meters:
+            self.count(channel.name, list(meters), [n for n in meters if meters[n] == "delete"])
+        answer = channel.send(edits)
+        if modified := [n for n in meters if meters[n] == "modify"]:
+            self.count(channel.name, modified)
+        return answer
+
+    def count(
+        self, switch: str, meter_ids: Sequence[int], gone: Sequence[int] = ()
+    ) -> Future[None]:
+        """Have some meters read, if their switch is connected."""
+        told: Future[None] = Future()
+
+        def tell() -> None:
+            self.on_counted(switch, counted.result(), gone)
+            told.set(None)
+
+        if channel := self.channel(switch):
+            (counted := channel.count(meter_ids)).then(tell)
+        else:
+            told.set(None)
+        return told
 
     def _bring_up_to_date(self, edits: list[Edit]) -> None:
         """A lane may overtake the other, so an edit of a shared rule must not undo a later one."""

@@ -173,6 +173,10 @@ class Loop:
             return 0
         return max(0, min(self._timers[0][0] - self.now, _TICK_S)) if self._timers else _TICK_S
 
+    def steady(self) -> float:
+        """Seconds from some fixed point. Unlike `now`, they go on through a stall."""
+        return self._clock()
+
     def spawn(self, coroutine: Coroutine[Any, Any, T], bulk: bool | None = None) -> Future[T]:
         """Begin a task, after those that are ready now."""
         task = _Task(self, coroutine, self.bulk if bulk is None else bulk)

@@ -3,8 +3,9 @@
 import heapq
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from algorithms.stays import Stay
 from flowrules import numbering
 from flowrules.circuit import Circuit
 from flowrules.traffic import Claims
@@ -14,6 +15,8 @@ from netmodel.demand import Demand
 from netmodel.functions import LoadBalancer, Nat
 from netmodel.placement import Instance, Placement, Route
 from netmodel.request import Request
+from netmodel.window import ALWAYS, Window
+from ryu_apps.core.history import Story
 
 #: Rejected and released requests are remembered up to this number; the oldest go first.
 MOST_FINISHED = 10_000
@@ -23,7 +26,11 @@ MOST_FINISHED_NAMES = 100_000
 
 @dataclass(frozen=True, slots=True)
 class Record:
-    """A request and its fate. It has a `circuit` and a `demand` from admission to release."""
+    """A request and its fate. It has a `circuit` and a `demand` from admission to release.
+
+    A scheduled one has its plan as its placement, or a `reason` why that is at risk, or both. Its
+    circuit has the serial 0 until it starts, unless its group's address derives from one.
+    """
 
     id: str
     request: Request
@@ -33,10 +40,33 @@ class Record:
     placement: Placement | None = None
     reason: Reason | None = None
     expires_at: float | None = None
+    #: Its window is what is booked, which may end before the request does.
     demand: Demand | None = None
     #: Routes that it holds besides. With a placement, packets may still be on them. Without one
     #: they have no legs, and keep a degraded chain's instances.
     spare: tuple[Route, ...] = ()
+    tenant: str | None = None
+    #: Its end by the steady clock, if it asked this process for a duration from now.
+    deadline: float | None = field(default=None, compare=False)
+
+    @property
+    def name(self) -> str:
+        """The id that its tenant knows it by. Its own differs only if another had taken that."""
+        return self.request.id or self.id
+
+    def id_for(self, tenant: str | None) -> str:
+        """The id that a caller knows it by."""
+        return self.name if tenant else self.id
+
+    @property
+    def scheduled(self) -> bool:
+        """Whether it has yet to start."""
+        return self.state == "scheduled"
+
+    @property
+    def installed(self) -> Placement | None:
+        """The placement that switches and servers have."""
+        return None if self.scheduled else self.placement
 
     @property
     def holding(self) -> Placement | None:
@@ -45,23 +75,66 @@ class Record:
             return self.placement
         return Placement((*(self.placement.routes if self.placement else ()), *self.spare))
 
+    @property
+    def window(self) -> Window:
+        """When it is in force."""
+        return Window(
+            self.demand.window.start if self.demand else ALWAYS.start, self.expires_at or ALWAYS.end
+        )
+
+    @property
+    def cut_at(self) -> float | None:
+        """When its booking ends, if that is before the request does."""
+        cut = self.demand and self.demand.window.end < self.window.end and self.holding
+        return self.demand.window.end if cut and self.demand else None
+
+    @property
+    def stays(self) -> list[Stay]:
+        """What it is promised. Spare routes beside a placement are about to go."""
+        lasting = self.placement or self.holding
+        return [Stay(lasting, self.demand.window)] if lasting and self.demand else []
+
+    @property
+    def due_at(self) -> float | None:
+        """When time alone changes it next."""
+        return self.window.start if self.scheduled else self.cut_at or self.expires_at
+
     def rejected(self, reason: Reason) -> "Record":
         """This request, turned away."""
-        return Record(self.id, self.request, self.created_at, "rejected", reason=reason)
+        return Record(self.id, self.request, self.created_at, reason=reason, tenant=self.tenant)
+
+    def during(self, window: Window) -> "Record":
+        """This request, booked for another window. It starts, or is put off, to suit."""
+        assert self.demand
+        state: State = "scheduled" if window.ahead else "active" if self.placement else "degraded"
+        return replace(self, demand=self.demand.during(window), state=state)
 
     def placed(self, placement: Placement) -> "Record":
-        """This request, carried on a placement."""
-        return replace(self, state="active", placement=placement, reason=None, spare=())
+        """This request, carried on a placement, or planned on it."""
+        state: State = "scheduled" if self.scheduled else "active"
+        return replace(self, state=state, placement=placement, reason=None, spare=())
 
     def degraded(self, reason: Reason) -> "Record":
-        """This request, still in force but holding nothing except its instances."""
+        """This request, still in force but holding nothing except the instances that it runs."""
+        if self.scheduled:
+            return self.ousted(reason)
         routes = self.placement.routes if self.placement else self.spare
         kept = tuple(route._replace(legs=()) for route in routes if route.instances)
+        if not kept:
+            return self.ousted(reason)
         return replace(self, state="degraded", placement=None, reason=reason, spare=kept)
+
+    def ousted(self, reason: Reason) -> "Record":
+        """This request, still in force but holding nothing at all."""
+        return replace(self, placement=None, reason=reason, spare=()).during(self.window)
 
     def released(self) -> "Record":
         """This request, ended."""
-        return Record(self.id, self.request, self.created_at, "released")
+        return Record(self.id, self.request, self.created_at, "released", tenant=self.tenant)
+
+    def expired(self) -> "Record":
+        """This request, ended by time. If by the time of day, which may be wrong, it notes when."""
+        return replace(self.released(), expires_at=None if self.deadline else self.expires_at)
 
     def stateful(self, source: Route, target: Route) -> list[tuple[Instance, Instance]]:
         """Each instance of one route whose state can be copied, and its twin in another."""
@@ -82,7 +155,21 @@ class Record:
             view["group"] = self.circuit.traffic.destination
         if self.circuit and self.expires_at:
             view["expires_at"] = self.expires_at
+        if self.scheduled:
+            view["starts_at"] = self.window.start
+            if self.reason:
+                view["at_risk"] = True
+                view["reason"] = {"code": self.reason.code, "message": self.reason.message}
+        if cut_at := self.cut_at:
+            view["booked_until"] = cut_at
+        if self.tenant:
+            view["tenant"] = self.tenant
         return view
+
+
+def visible(owned: "Record | Story", tenant: str | None) -> bool:
+    """Whether a caller may see a request. One who is no tenant sees all."""
+    return tenant is None or owned.tenant == tenant
 
 
 class Registry:
@@ -93,11 +180,15 @@ class Registry:
         self.claims = Claims(place_of)
         self._finished: OrderedDict[str, Record] = OrderedDict()
         self._finished_names = 0
-        self._circuits: dict[str, Circuit] = {}
+        self._circuits: dict[str, tuple[Circuit, Window]] = {}
         self._ids: dict[int, str] = {}
         self._destinations: Counter[str] = Counter()
         self._reply_addresses: Counter[str] = Counter()
-        self._expiries: list[tuple[float, str]] = []
+        self._timers: list[tuple[float, str]] = []
+        #: How many requests in force have each priority.
+        self.priorities: Counter[int] = Counter()
+        #: The requests that the time of day has ended, the oldest first.
+        self.expired: OrderedDict[str, Record] = OrderedDict()
         self.last_serial = self._last_wide = self._wide = 0
 
     def get(self, request_id: str) -> Record | None:
@@ -141,50 +232,64 @@ class Registry:
                 return serial
         return None
 
-    def claim(self, request_id: str, circuit: Circuit | None) -> None:
+    def claim(self, request_id: str, circuit: Circuit | None, window: Window = ALWAYS) -> None:
         """Set a circuit's serial and traffic aside for a request, in place of what it had."""
-        if (held := self._circuits.get(request_id)) is circuit:
+        held, during = self._circuits.get(request_id, (None, window))
+        if held is circuit and during == window:
             return
         if held:
-            del self._circuits[request_id], self._ids[held.serial]
+            del self._circuits[request_id]
+            self._ids.pop(held.serial, None)
             self._wide -= held.serial > numbering.MAX_SERIAL
             _count_down(self._destinations, held.traffic.destination)
             for replies in held.replies:
                 _count_down(self._reply_addresses, replies.destination)
-            self.claims.remove(held.claims)
+            self.claims.remove(request_id, held.claims, during)
         if circuit:
-            self._circuits[request_id], self._ids[circuit.serial] = circuit, request_id
+            self._circuits[request_id] = circuit, window
+            if circuit.serial:
+                self._ids[circuit.serial] = request_id
             self._wide += circuit.serial > numbering.MAX_SERIAL
             self._destinations[circuit.traffic.destination] += 1
             for replies in circuit.replies:
                 self._reply_addresses[replies.destination] += 1
-            self.claims.add(request_id, circuit.claims)
+            self.claims.add(request_id, circuit.claims, window)
 
     def put(self, record: Record) -> None:
         """Make a record what readers see under its id."""
         if earlier := self._finished.pop(record.id, None):
             self._finished_names -= _names(earlier)
+        if earlier := self.admitted.get(record.id):
+            self.priorities[earlier.request.priority] -= 1
+        if record.state != "rejected":
+            self.expired.pop(record.id, None)
         if record.circuit is None:
             self.admitted.pop(record.id, None)
+            if record.expires_at:
+                self.expired[record.id] = record
             self._finished[record.id] = record
             self._finished_names += _names(record)
             while len(self._finished) > MOST_FINISHED or self._finished_names > MOST_FINISHED_NAMES:
                 self._finished_names -= _names(self._finished.popitem(last=False)[1])
             return
         self.admitted[record.id] = record
-        if record.expires_at:
-            heapq.heappush(self._expiries, (record.expires_at, record.id))
-        if len(self._expiries) > 2 * len(self.admitted) + 100:
-            self._expiries = sorted(
-                (r.expires_at, r.id) for r in self.admitted.values() if r.expires_at
-            )
+        self.priorities[record.request.priority] += 1
+        if due_at := record.due_at:
+            heapq.heappush(self._timers, (due_at, record.id))
+        if len(self._timers) > 2 * len(self.admitted) + 100:
+            self._timers = sorted((at, r.id) for r in self.admitted.values() if (at := r.due_at))
 
-    def pop_expired(self, now: float) -> list[str]:
-        """The requests whose time is up. Each is named once, unless it is put again."""
+    @property
+    def next_due_at(self) -> float:
+        """No request is due before this."""
+        return self._timers[0][0] if self._timers else ALWAYS.end
+
+    def pop_due(self, now: float) -> list[str]:
+        """The requests whose time has come. Each is named once, unless it is put again."""
         due = {}
-        while self._expiries and self._expiries[0][0] <= now:
-            expires_at, request_id = heapq.heappop(self._expiries)
-            if (record := self.admitted.get(request_id)) and record.expires_at == expires_at:
+        while self.next_due_at <= now:
+            due_at, request_id = heapq.heappop(self._timers)
+            if (record := self.admitted.get(request_id)) and record.due_at == due_at:
                 due[request_id] = record
         return list(due)
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from netmodel.fields import is_host_address
 from netmodel.functions import Nat
 from netmodel.network import SYSTEM_ENTRIES, Host, Link, Network, Server, Switch
 from netmodel.placement import Arc, Endpoint, Route
+from netmodel.tenants import Tenant
 from netmodel.units import to_us
 from ryu_apps.core.symptoms import Finding, Symptoms
 
@@ -240,6 +241,18 @@ class Topology:
     def host_name(self, address: str) -> str:
         """The file's name for the host at an address; a learned host goes by the address."""
         return self._host_names.get(address, address)
+
+    def hosts_of(self, tenant: Tenant) -> set[str] | None:
+        """The names of the hosts that a tenant may use; None if it may use any."""
+        return None if tenant.hosts is None else set(map(self.host_name, tenant.hosts))
+
+    def parts(self) -> tuple[Collection[str], Collection[Arc]]:
+        """Every switch and link that is declared or has been found. A link is there either way."""
+        declared = ((link.a, link.b) for link in self.declared.links)
+        return self._declared_switches.keys() | self.switches.keys(), {
+            *declared,
+            *self.wiring.ports,
+        }
 
     def place_of(self, address: str) -> Hashable:
         """Equal for the addresses whose packets come in on the same port."""

@@ -8,14 +8,20 @@ from flowrules.diff import Edit, rank
 from flowrules.rules import Flow, Meter, Rule
 from netmodel.agents import PROBE_ADDRESS, side_mac, side_of
 from netmodel.decision import Reason
-from ryu_apps.core.channel import Channel, Refusals
+from ryu_apps.core.channel import Channel, Counters, Refusals
 from ryu_apps.core.loop import Future, Loop
 from ryu_apps.core.topology import PortState
 from ryu_apps.discovery import frames
 from ryu_apps.framework import has_guests, ofproto
 from ryu_apps.openflow import decode, encode
 from ryu_apps.openflow.ids import Ids, NoId
-from ryu_apps.openflow.tables import TableReader, is_ours, parse_meter
+from ryu_apps.openflow.tables import (
+    TableReader,
+    is_ours,
+    meter_counters,
+    parse_meter,
+    read_meter_counters,
+)
 from ryu_apps.openflow.wire import Wire
 
 log = logging.getLogger(__name__)
@@ -125,6 +131,26 @@ class OpenFlowChannel(Channel):
         rules = await self._reader.read(expected, gently)
         known = (self.as_given(rule) async for rule in self.loop.paced(rules))
         return [r async for r in known if r and (isinstance(r, Flow) or is_ours(r))]
+
+    def count(self, meter_ids: Sequence[int]) -> Future[dict[int, Counters]]:
+        short = {self.ids.short_meter(n) if self.ids else n: n for n in meter_ids}
+        bodies = (n.to_bytes(4) + bytes(4) for n in short if n)
+        answers = [self.query(ofproto.OFPMP_METER, body) for body in bodies]
+        counted: Future[dict[int, Counters]] = Future()
+
+        def gather() -> None:
+            found = meter_counters(p for a in answers if a.done and not a.error for p in a.result())
+            counted.set({short[n]: counters for n, counters in found if n in short})
+
+        answers[-1].then(gather) if answers else gather()
+        return counted
+
+    async def count_all(self) -> dict[int, Counters]:
+        counted = await read_meter_counters(self)
+        if self.ids is None:
+            return counted
+        meters = ((self.ids.inward(Meter(self.name, n, 0, 0)), c) for n, c in counted.items())
+        return {meter.id: counters for meter, counters in meters if isinstance(meter, Meter)}
 
     def as_given(self, rule: Rule) -> Rule | None:
         """A rule of the switch, with the ids and the rate that the core gave it."""

@@ -60,6 +60,10 @@ class Ids:
         ids = self._ranges.get(kind)
         return max(0, ids.most - len(ids.foreign)) if ids else None
 
+    def short_meter(self, long: int) -> int | None:
+        """The switch's id for one of the core's meters, if it has that meter."""
+        return self._ranges[Meter].short.get(long) if Meter in self._ranges else long
+
     def learn(self, rules: Iterable[Rule]) -> list[Rule]:
         """Take stock of a switch. Returns the meters and groups that a crash has left behind.
 

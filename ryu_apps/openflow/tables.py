@@ -1,8 +1,8 @@
 """Reading a switch's flows, groups and meters back as plain rules."""
 
 import struct
-from collections.abc import Callable, Hashable, Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
 
 from flowrules import numbering
 from flowrules.compiler import system_rules
@@ -18,6 +18,7 @@ from flowrules.rules import (
     Meter,
     Rule,
 )
+from ryu_apps.core.channel import Counters
 from ryu_apps.framework import ofproto, parser
 from ryu_apps.openflow.decode import entries
 from ryu_apps.openflow.encode import GROUP_TYPES, flows_with
@@ -32,15 +33,6 @@ _ALL_GROUPS, _ALL_METERS = (struct.pack("!I4x", n) for n in (ofproto.OFPG_ALL, o
 _FLOWS_PER_QUERY = 128
 #: It rests this many times as long as each query took, so it takes a twentieth of either side.
 _REST, _LONGEST_REST_S = 19, 0.25
-
-
-class Counters(NamedTuple):
-    """What has reached a rule, and for a meter what it has dropped."""
-
-    packets: int = 0
-    bytes: int = 0
-    dropped_packets: int = 0
-    dropped_bytes: int = 0
 
 
 class TableReader:
@@ -110,17 +102,19 @@ async def read_rules(channel: "OpenFlowChannel") -> dict[Rule, Counters]:
 
 
 async def read_meter_counters(channel: "OpenFlowChannel") -> dict[int, Counters]:
-    """The counters of each meter, by id."""
-    parts, counters = await channel.query(ofproto.OFPMP_METER, _ALL_METERS), {}
-    async for entry in channel.loop.paced(entries(parts, length_at=4)):
-        meter = parser.OFPMeterStats.parser(entry, 0)
-        counters[meter.meter_id] = Counters(
-            meter.packet_in_count,
-            meter.byte_in_count,
-            sum(band.packet_band_count for band in meter.band_stats),
-            sum(band.byte_band_count for band in meter.band_stats),
-        )
-    return counters
+    """The counters of each meter, by the id that the switch has for it."""
+    parts = await channel.query(ofproto.OFPMP_METER, _ALL_METERS)
+    return {
+        number: counters async for number, counters in channel.loop.paced(meter_counters(parts))
+    }
+
+
+def meter_counters(parts: Iterable[bytes]) -> Iterator[tuple[int, Counters]]:
+    """The id and the counters of each meter in a reply."""
+    for entry in entries(parts, length_at=4):
+        bands = list(struct.iter_unpack("!QQ", entry[40:]))
+        dropped = (sum(band[column] for band in bands) for column in (0, 1))
+        yield int.from_bytes(entry[:4]), Counters(*struct.unpack_from("!QQ", entry, 16), *dropped)
 
 
 async def read_group_counters(channel: "OpenFlowChannel") -> dict[int, Counters]:

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from algorithms.routing.legs import delay_us
+from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.placement import Arc, Endpoint, Leg, Resource, Route
+from netmodel.placement import Arc, Endpoint, Leg, Resource, Route, link_between, spell_part
 from ryu_apps.core.loop import Future
 from ryu_apps.core.state import Core
 from ryu_apps.core.topology import GRACE_S
@@ -109,7 +110,7 @@ class Damage:
         def now(host: Endpoint) -> Endpoint:
             return Endpoint(host.name, hosts[host.name].switch) if host.name in hosts else host
 
-        if all(now(host) == host for host in (demand.source, *demand.targets, *demand.backends)):
+        if all(now(host) == host for host in demand.hosts):
             return demand
         return replace(
             demand,
@@ -130,6 +131,15 @@ class Damage:
         """Whether a route that carries has its backups, and no switch that has long been silent."""
         arcs = route.arcs()
         return self._whole(arcs) and not any(self._long_lost(head) for _, head in arcs)
+
+    def fault(self, route: Route) -> Reason | None:
+        """Names what keeps a route from being `sound`, or from carrying."""
+        for a, b in route.arcs():
+            if not self._topology.cable_is_up((a, b)):
+                return Reason("unreachable", f"{spell_part(link_between(a, b))} is down")
+            if self._long_lost(b):
+                return Reason("switch", f"{b} is not connected")
+        return self._topology.absent(route.hosts())
 
     def late(self, demand: Demand, route: Route) -> bool:
         """Whether a route, or its backup, misses the delay bound in either direction."""

@@ -2,22 +2,26 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import replace
 
 from algorithms.engine import solve
+from algorithms.ledger import Ledger
+from algorithms.openings import Openings, longest_stay
 from algorithms.replicas.placing import top_up
-from netmodel.decision import Reason
-from netmodel.placement import Instance, Placement
+from netmodel.decision import Outcome, Reason
+from netmodel.demand import Demand
+from netmodel.placement import Instance, Placement, Resource
 from ryu_apps.admission.plans import Snapshot, bookable
+from ryu_apps.admission.preempt import Preempt, may_preempt
 from ryu_apps.core.backoff import Backoff
 from ryu_apps.core.change import Change, Kind
-from ryu_apps.core.fleet import Health, Move
+from ryu_apps.core.fleet import Move
 from ryu_apps.core.loop import Future, first
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Core
 from ryu_apps.recovery.damage import Damage
-from ryu_apps.recovery.planner import Need, Planner
+from ryu_apps.recovery.planner import LEAST_STAY_S, Need, Planner, restates
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +41,7 @@ class Repairs:
     """
 
     def __init__(self, core: Core, hold_down_s: float) -> None:
-        self._core, self._loop, self._hold_down_s = core, core.loop, hold_down_s
+        self.core, self._loop, self._hold_down_s = core, core.loop, hold_down_s
         self._damage = Damage(core, self._alarm)
         #: What has been done, by kind.
         self.counts: Counter[str] = Counter()
@@ -66,7 +70,13 @@ class Repairs:
     def _alarm(self) -> None:
         self._alarmed.set(None)
 
-    def _look_at(self, request_ids: Iterable[str], rewired: bool = False) -> None:
+    def planner(self, ledger: Ledger | None = None) -> Planner:
+        """A planner for the network as it is now, on the ledger or on a dry run's copy of it."""
+        self.core.refresh()
+        return Planner(self.core, self._damage, ledger)
+
+    def look_at(self, request_ids: Iterable[str], rewired: bool = False) -> None:
+        """Have requests looked at in the next round; with `rewired`, their rules too."""
         for request_id in request_ids:
             self._due[request_id] = rewired or self._due.get(request_id, False)
 
@@ -77,7 +87,7 @@ class Repairs:
         def due() -> None:
             if self._timers.get(request_id) == at:
                 del self._timers[request_id]
-                self._look_at([request_id], request_id in self._failures)
+                self.look_at([request_id], request_id in self._failures)
                 self._woken.set(None)
 
         if (at := self._loop.now + wait_s) < self._timers.get(request_id, float("inf")):
@@ -85,32 +95,40 @@ class Repairs:
             self._loop.sleep(wait_s).then(due)
 
     def _on_instances(self, instances: list[Instance]) -> None:
-        self._look_at(r for i in instances for r in self._core.ledger.instances.get(i, ()))
+        self.look_at(r for i in instances for r in self.core.ledger.instances.get(i, ()))
         self._alarm()
 
     def _on_landed(self, change: Change, failure: Reason | None) -> None:
-        for old, new, *_ in change.parts:
+        ousted = {share.new.id for share in change.ousted}
+        for old, new, *_ in (*change.ousted, *change.shares):
             flagged = self._deferred.pop(new.id, None)
-            if new.id not in self._core.registry.admitted:
+            if new.id not in self.core.registry.admitted:
                 for notes in (self._short, self._failures, self._parked_until):
                     notes.pop(new.id, None)
                 continue
             if not failure:
                 self._failures.pop(new.id, None)
-                self._report(change.kind, new)
-            elif not (change.for_client or change.interrupted.done or change.kind == "migration"):
+                self._report("degraded" if new.id in ousted else change.kind, new)
+            elif not (
+                change.for_client
+                or change.interrupted.done
+                or new.id in ousted
+                or change.kind in ("migration", "start")
+            ):
                 log.warning("%s could not be repaired: %s", new.id, failure.message)
                 earlier = self._failures.get(new.id, [])[-1:]
                 self._failures[new.id] = [*earlier, (change.urgent, failure)]
                 self._attempts.note(new.id)
             restated = old and not new.placement and replace(old, reason=new.reason) == new
-            if failure or flagged is not None or (old and not restated):
-                self._look_at([new.id], bool(failure or flagged))
+            if failure or flagged is not None or ((old or new.reason) and not restated):
+                self.look_at([new.id], bool(failure or flagged))
         if self._due or self._short:
             self._woken.set(None)
 
     def _report(self, kind: Kind, record: Record) -> None:
-        if kind in ("reroute", "failover", "degraded", "restored"):
+        if kind in ("reroute", "failover", "degraded", "restored") and not record.scheduled:
+            if kind == "degraded" and record.placement:  # it is only to lose its room later
+                return
             self.counts[kind] += 1
             if record.reason:
                 log.warning("%s is degraded: %s", record.id, record.reason.message)
@@ -121,7 +139,7 @@ class Repairs:
                 log.info("%s is %s", record.id, "rerouted" if kind == "reroute" else kind)
 
     async def _turn(self) -> None:
-        core, loop = self._core, self._loop
+        core, loop = self.core, self._loop
         await core.settled
         await first(self._woken, self._alarmed, loop.sleep(_TICK_S))
         self._woken, self._alarmed = Future(), Future()
@@ -135,7 +153,7 @@ class Repairs:
         retrying = not self._due and circumstances != self._tried_on and began >= self._rest_until
         if retrying:
             self._tried_on = circumstances
-            self._look_at(self._short)
+            self.look_at(self._short)
         if self._due:
             await self._round(retrying)
             self._woken.set(None)
@@ -143,27 +161,37 @@ class Repairs:
             self._rest_until = loop.now + min(_REST * (loop.now - began), _SOLVER_S)
 
     async def _find_users(self, changed: dict[tuple[str, ...], bool]) -> None:
-        ledger, rewired = self._core.ledger, [r for r, ports in changed.items() if ports]
+        ledger, rewired = self.core.ledger, [r for r, ports in changed.items() if ports]
         for instance, users in ledger.instances.items():
             if (server := ("server", instance.server)) in changed:
-                self._look_at(users, changed[server])
+                self.look_at(users, changed[server])
         async for request_id, placement in self._loop.paced(list(ledger.placements.items())):
             if not (used := placement.footprint.keys()).isdisjoint(changed.keys()):
-                self._look_at([request_id], not used.isdisjoint(rewired))
-        self._look_at(self._failures, rewired=True)
+                self.look_at([request_id], not used.isdisjoint(rewired))
+        self.look_at(self._failures, rewired=True)
+        if ledger.reserved:
+            self._loop.spawn(self._find_reservations(changed.keys()), bulk=True)
+
+    async def _find_reservations(self, changed: Set[Resource]) -> None:
+        servers = {resource[1] for resource in changed if resource[0] == "server"}
+        async for request_id, plan in self._loop.paced(list(self.core.ledger.reserved.items())):
+            used = plan.footprint.keys()
+            if not used.isdisjoint(changed) or (
+                servers and any(i.server in servers for i in plan.loads)
+            ):
+                self.look_at([request_id])
 
     async def _round(self, retrying: bool) -> None:
-        core = self._core
-        core.refresh()
-        planner, revision, queue = Planner(core, self._damage), core.topology.revision, []
-        self._look_at(planner.shed)
+        core = self.core
+        planner, revision, queue = self.planner(), core.topology.revision, []
+        self.look_at(planner.shed)
         due, self._due = self._due, {}
         async for request_id, rewired in self._loop.paced(due.items()):
             record, change = core.registry.admitted.get(request_id), core.changes.get(request_id)
             if change:
                 self._defer(request_id, rewired)
                 if change.kind == "degraded" and retrying:  # it keeps its place in the queue
-                    queue.append((Need.DEGRADED, change.parts[0].new))
+                    queue.append((Need.DEGRADED, change.shares[0].new))
                 elif record and not change.urgent and planner.need(record) == Need.BROKEN:
                     change.interrupt()
             elif record and not (record.placement or retrying):
@@ -176,7 +204,7 @@ class Repairs:
             await self._loop.pace()
             if revision != core.topology.revision or (self._alarmed.done and need > Need.DISPLACED):
                 for _, left in queue[place:]:
-                    self._look_at([left.id], due[left.id])
+                    self.look_at([left.id], due[left.id])
                 return
             standing = core.registry.admitted.get(record.id)
             if record.id in core.changes:
@@ -184,13 +212,14 @@ class Repairs:
                 if need == Need.DEGRADED:
                     planner.plan(record, need)  # so that cheaper requests leave it its room
             elif record is not standing or need != planner.need(record):
-                self._look_at([record.id], due[record.id])
+                self.look_at([record.id], due[record.id])
             else:
-                self._loop.bulk = place >= _MOST_FAST  # the lane of the change that it begins
+                # This sets the lane of the change that it begins.
+                self._loop.bulk = place >= _MOST_FAST or need == Need.AHEAD
                 await self._repair(planner, record, need, due[record.id])
 
     async def _repair(self, planner: Planner, record: Record, need: Need, rewired: bool) -> None:
-        core, request_id = self._core, record.id
+        core, request_id = self.core, record.id
         for instance in planner.dead(record):
             core.fleet.revive(instance)
         self._short.pop(request_id, None)
@@ -208,15 +237,17 @@ class Repairs:
             self._look_later(request_id, wait_s)
             if failures:
                 return
-        new, short, solve = planner.plan(record, need)
+        trouble = planner.trouble(record)
+        new, short, solve, _ = planner.plan(record, need)
         if short:
             self._short[request_id] = None
         if new is not record:
-            if (refusal := self._begin(record, new, need)) is None:
+            if (refusal := self._begin(record, new, need, why=trouble)) is None:
                 return
             self._short[request_id] = None
-            if need <= Need.DISPLACED:  # the room is another's until that one has moved
-                self._begin(record, record.degraded(refusal), need)
+            # The room is another's until that one has moved.
+            if need <= Need.DISPLACED or record.id in planner.shed:
+                self._begin(record, record.degraded(refusal), need, why=trouble)
                 return
         if record.placement and (record.spare or (rewired and not core.up_to_date(record))):
             if all(map(core.ledger.supports, record.placement.routes)) or not record.spare:
@@ -229,8 +260,8 @@ class Repairs:
             self._solving.add(request_id)
             solving = self._loop.spawn(self._solve(record))
             await first(solving, self._alarmed, self._loop.sleep(_SOLVER_S))
-            if booked := core.ledger.placements.get(request_id):
-                planner.trial.reserve(request_id, booked)
+            if booked := core.ledger.booking(request_id):
+                planner.trial.reserve(request_id, booked, core.ledger.stays.get(request_id, ()))
 
     def _hold_down_is_over(self, record: Record) -> bool:
         if record.placement or not record.spare:
@@ -242,11 +273,16 @@ class Repairs:
         return until <= self._loop.now
 
     def _begin(
-        self, old: Record, new: Record, need: Need, moves: Sequence[Move] = ()
+        self,
+        old: Record,
+        new: Record,
+        need: Need,
+        moves: Sequence[Move] = (),
+        why: Reason | None = None,
     ) -> Reason | None:
         """Set a change off, or say why it has no room."""
         kind: Kind = "reroute"
-        if old.placement == new.placement:
+        if old.placement == new.placement or old.scheduled:
             kind = "upkeep"
         elif new.placement is None:
             kind = "degraded"
@@ -255,49 +291,65 @@ class Repairs:
         elif len(new.placement.routes) < len(old.placement.routes):
             kind = "failover"
         urgent = need in (Need.BROKEN, Need.DEGRADED) or new.placement is None
-        change = self._core.begin(kind, [new], moves, urgent)
+        change = self.core.begin(kind, [new], moves, urgent, why=why.message if why else "")
         return change.result() if change.done else None
 
     async def _solve(self, record: Record) -> None:
-        """Find a chain the instances that it lacks. They get the state of those that it has."""
-        core, demand = self._core, record.demand
-        assert demand
+        """Find a chain the instances that it lacks, or a request the room of lower priorities."""
+        assert record.demand
+        demand = record.demand if record.installed else record.demand.during(record.window)
         try:
-            snapshot = Snapshot(core, core.problem([demand]))
-            plan = await core.solve(top_up if demand.replicated else solve, snapshot.problem)
-            outcome = plan.outcomes[record.id]
-            for migration in plan.migrations:
-                if not self._unchanged(record) or await snapshot.migrate(migration):
-                    break
-            if not self._unchanged(record):
-                self._look_at([record.id])
+            outcome = await self._solved(record, demand) if demand.chain else record.reason
+            if isinstance(outcome, Reason) and not record.installed:
+                if (
+                    not demand.chain or may_preempt(self.core, demand, outcome)
+                ) and await self._preempt(record, demand):
+                    return
+                if demand.chain and not record.placement and (cut := await self._cut(demand)):
+                    demand, outcome = cut, await self._solved(record, cut)
+            if not self.core.stands(record):
+                self.look_at([record.id])
             elif isinstance(outcome, Reason):
-                if record.reason and record.reason != outcome:
+                if not record.placement and restates(record, outcome):
                     self._begin(record, record.degraded(outcome), Need.DEGRADED)
-            else:
+            elif outcome:
                 self._attempts.note(record.id)
                 need = Need.WEAKENED if record.placement else Need.DEGRADED
-                moves = self._inherited(record, outcome)
-                if not bookable(core, outcome) or self._begin(
-                    record, record.placed(outcome), need, moves
+                new = record.during(demand.window).placed(outcome)
+                moves = self.core.inherited(record, outcome)
+                if not bookable(self.core, demand, outcome) or self._begin(
+                    record, new, need, moves
                 ):
-                    self._look_at([record.id])
+                    self.look_at([record.id])
         finally:
             self._solving.remove(record.id)
             self._woken.set(None)
 
-    def _unchanged(self, record: Record) -> bool:
-        core = self._core
-        return core.registry.admitted.get(record.id) is record and record.id not in core.changes
+    async def _solved(self, record: Record, demand: Demand) -> Outcome:
+        """The policy's outcome for a chain, after the migrations that it needs."""
+        snapshot = Snapshot(self.core, self.core.problem([demand]))
+        plan = await self.core.solve(top_up if demand.replicated else solve, snapshot.problem)
+        for migration in plan.migrations:
+            if not self.core.stands(record) or await snapshot.migrate(migration):
+                break
+        return plan.outcomes[record.id]
 
-    def _inherited(self, record: Record, placement: Placement) -> list[Move]:
-        fleet, held = self._core.fleet, record.holding
-        if held is None:
-            return []
-        return [
-            (old, new)
-            for route in placement.routes
-            for old, new in record.stateful(held.route, route)
-            if new not in self._core.ledger.instances
-            and (fleet.pid(old) or fleet.health(old) == Health.RUNNING)
-        ]
+    async def _cut(self, demand: Demand) -> Demand | None:
+        """A chain's demand, for as long as reservations leave it room."""
+        core = self.core
+        beyond, settings = core.time() + LEAST_STAY_S, core.engine.settings
+        if not core.ledger.reserved:
+            return None
+        return await core.explore(
+            lambda ledger: longest_stay(demand, beyond, Openings(ledger, settings).fits)
+        )
+
+    async def _preempt(self, record: Record, demand: Demand) -> bool:
+        async def draft(placement: Placement) -> Record | None:
+            fresh = record.during(demand.window).placed(placement)
+            return fresh if self.core.stands(record) else None
+
+        kind: Kind = "upkeep" if record.scheduled else "restored"
+        if (outcome := await Preempt(self.core, demand).run(kind, draft)) is not None:
+            self._attempts.note(record.id)
+        return outcome is not None

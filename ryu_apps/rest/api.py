@@ -1,8 +1,9 @@
 """The operations of the REST API."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property, partial
 from typing import Any, Literal
 from urllib.parse import quote as url_quote
 
@@ -11,17 +12,16 @@ from webob import Response
 
 from flowrules.rules import Rule
 from netmodel.amendment import Amendment
-from netmodel.api import MAX_BATCH, Batch, BatchView, HealthView, RequestPage, RequestView
-from netmodel.decision import Reason, State
-from netmodel.errors import InputError, Problem, quote, unknown
-from netmodel.fields import Name, TransportPort
-from netmodel.request import Match, Request
+from netmodel.api import MAX_BATCH, Batch, BatchView, HealthView, RequestPage
+from netmodel.decision import State
+from netmodel.errors import InputError, Location, Problem, quote, unknown
+from netmodel.fields import Mbps, Name, TransportPort, as_address
+from netmodel.request import Match, Request, Seconds
+from netmodel.window import Instant
 from ryu_apps import inspection
-from ryu_apps.admission.advice import warnings
-from ryu_apps.admission.drain import Drain
 from ryu_apps.admission.service import Admission
-from ryu_apps.admission.slot import Decided
-from ryu_apps.core.records import Record
+from ryu_apps.admission.slot import Answer, Decided
+from ryu_apps.core.records import Record, visible
 from ryu_apps.doctor import Doctor
 from ryu_apps.framework import HubLoop, paced
 from ryu_apps.metrics import CONTENT_TYPE, Metrics
@@ -29,10 +29,18 @@ from ryu_apps.openflow.switches import Switches
 from ryu_apps.openflow.tables import read_rules
 from ryu_apps.recovery.repairs import Repairs
 from ryu_apps.rest import replies
+from ryu_apps.rest.events import Events
 from ryu_apps.rest.guard import HEALTH_PATH
 from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
+from ryu_apps.rest.maintenance import Maintenance
 from ryu_apps.rest.openapi import document
-from ryu_apps.rest.views import drain_view, scaling_view
+from ryu_apps.rest.views import (
+    answer_view,
+    availability_view,
+    reason_view,
+    request_view,
+    scaling_view,
+)
 from ryu_apps.tracing import Tracing
 
 #: A larger batch gives way to other work.
@@ -52,6 +60,7 @@ class ListQuery(Query):
     source: str | None = Field(None, description="As the request gave it.")
     destination: str | None = Field(None, description="As the request gave it.")
     switch: str | None = Field(None, description="A switch where the request has entries.")
+    tenant: str | None = Field(None, description="Only this tenant's requests.")
     offset: int = Field(0, ge=0, description="How many to skip.")
     limit: int = Field(MAX_BATCH, ge=1, le=10 * MAX_BATCH, description="The most to list.")
 
@@ -59,9 +68,10 @@ class ListQuery(Query):
         """Whether a record passes every filter."""
         return (
             self.state in (None, record.state)
+            and self.tenant in (None, record.tenant)
             and self.source in (None, record.request.source)
             and self.destination in (None, *record.request.destinations)
-            and self.switch in (None, *(record.placement.entries if record.placement else ()))
+            and self.switch in (None, *(record.installed.entries if record.installed else ()))
         )
 
 
@@ -75,15 +85,25 @@ class PacketQuery(Query):
     dst_port: TransportPort | None = Field(None, description="For tcp or udp.")
 
 
-def health_route(health: Callable[[], HealthView]) -> Route:
+class AvailabilityQuery(Query):
+    """A request to find room for."""
+
+    source: Name = Field(description="A host's name or address.")
+    destination: Name = Field(description="A host's name or address.")
+    start_at: Instant | None = Field(None, description="A Unix time, or RFC 3339. By default now.")
+    duration_s: Seconds | None = Field(None, description="By default it has no end.")
+    mbps: Mbps | None = Field(None, description="The rate to find the earliest start for.")
+
+
+def health_route(health: Callable[[str | None], HealthView]) -> Route:
     """The one operation that a standby serves too."""
 
     def healthz(call: Call) -> Response:
         """Say whether the controller is ready for requests."""
-        view = health()
+        view = health(call.tenant_name)
         return reply(view, 200 if view["ready"] else 503)
 
-    return Route("GET", HEALTH_PATH, healthz, replies=replies.HEALTH)
+    return Route("GET", HEALTH_PATH, healthz, replies=replies.HEALTH, tenants=True)
 
 
 class Api:
@@ -96,77 +116,74 @@ class Api:
         switches: Switches,
         repairs: Repairs,
         doctor: Doctor,
-        health: Callable[[], HealthView],
+        health: Callable[[str | None], HealthView],
     ) -> None:
         self.admission, self.core, self.health = admission, admission.core, health
         self._wait, self._switches, self._doctor = loop.wait, switches, doctor
-        self._metrics = Metrics(self.core, switches, repairs.counts)
+        self._metrics = Metrics(self.core, repairs.counts)
+        self._others = *Events(loop, self.core).routes(), *Maintenance(loop, repairs).routes()
 
     def routes(self) -> list[Route]:
         """The routing table."""
-        one, drain = "/v1/requests/{id}", "/v1/servers/{name}/drain"
+        one, route = "/v1/requests/{id}", partial(Route, tenants=True)
         return [
-            Route("POST", "/v1/requests", self.submit, SubmitQuery, Request, replies.SUBMIT),
-            Route("GET", "/v1/requests", self.list_requests, ListQuery, replies=replies.LIST),
-            Route("POST", "/v1/batches", self.submit_batch, body=Batch, replies=replies.BATCH),
-            Route("GET", one, self.show, replies=replies.SHOW),
-            Route("PATCH", one, self.amend, SubmitQuery, Amendment, replies.AMEND),
-            Route("DELETE", one, self.release, replies=replies.RELEASE),
-            Route("GET", f"{one}/trace", self.trace, replies=replies.TRACE),
-            Route("GET", "/v1/trace", self.trace_packet, PacketQuery, replies=replies.PACKET_TRACE),
+            route("POST", "/v1/requests", self.submit, SubmitQuery, Request, replies.SUBMIT),
+            route("GET", "/v1/requests", self.list_requests, ListQuery, replies=replies.LIST),
+            route("POST", "/v1/batches", self.submit_batch, body=Batch, replies=replies.BATCH),
+            route("GET", one, self.show, replies=replies.SHOW),
+            route("PATCH", one, self.amend, SubmitQuery, Amendment, replies.AMEND),
+            route("DELETE", one, self.release, replies=replies.RELEASE),
+            route(
+                "GET",
+                "/v1/availability",
+                self.availability,
+                AvailabilityQuery,
+                replies=replies.AVAILABILITY,
+            ),
+            route("GET", f"{one}/trace", self.trace, replies=replies.TRACE),
+            route("GET", "/v1/trace", self.trace_packet, PacketQuery, replies=replies.PACKET_TRACE),
             Route("GET", "/v1/diagnosis", self.diagnosis, replies=replies.DIAGNOSIS),
-            Route("GET", "/v1/topology", self.topology, replies=replies.TOPOLOGY),
-            Route("GET", "/v1/instances", self.instances, replies=replies.INSTANCES),
-            Route("POST", drain, self.drain, replies=replies.DRAIN),
-            Route("DELETE", drain, self.reopen, replies=replies.REOPEN),
-            Route("GET", "/v1/switches/{name}/flows", self.flows, replies=replies.FLOWS),
-            Route("GET", "/metrics", self.metrics, replies=replies.METRICS),
-            Route("GET", "/openapi.json", self.openapi, replies=replies.OPENAPI),
+            route("GET", "/v1/topology", self.topology, replies=replies.TOPOLOGY),
+            route("GET", "/v1/instances", self.instances, replies=replies.INSTANCES),
+            route("GET", "/v1/switches/{name}/flows", self.flows, replies=replies.FLOWS),
+            *self._others,
+            route("GET", "/metrics", self.metrics, replies=replies.METRICS),
+            route("GET", "/openapi.json", self.openapi, replies=replies.OPENAPI),
             health_route(self.health),
         ]
 
-    def _view(self, record: Record) -> RequestView:
-        view = record.view()
-        if found := warnings(self.core, record):
-            view["warnings"] = found
-        return view
-
-    def _decide(self, requests: Sequence[Request], dry_run: bool, batch: bool) -> Decided:
-        def locate(problem: Problem) -> Problem:
-            where = problem.location
-            if where and isinstance(where[0], int):  # a request's index, and not a setting
-                where = ("requests", *where) if batch else where[1:]
-            return Problem(where, problem.message)
-
+    def _decide(
+        self, call: Call, requests: Sequence[Request], dry_run: bool, batch: bool
+    ) -> Decided:
         start = time.perf_counter()
-        try:
-            decided = self._wait(
-                self.admission.submit(requests, dry_run), len(requests) > _MOST_FAST
-            )
-        except InputError as error:
-            raise InputError(*map(locate, error.problems)) from None
+        with _located(("requests",) if batch else None):
+            work = self.admission.submit(requests, dry_run, call.tenant)
+            decided = self._wait(work, len(requests) > _MOST_FAST)
         if not dry_run:
             self._metrics.decided(decided.answers, time.perf_counter() - start, batch)
-        return decided
+        # The costs are those of every shared instance, whoever uses it.
+        return decided._replace(costs=None) if call.tenant else decided
 
     def submit(self, call: Call) -> Response:
-        """Admit or reject a request. The reply comes once every switch has confirmed."""
-        ((record, repeated),), _, costs = self._decide([call.body], call.query.dry_run, batch=False)
-        view = self._view(record)
+        """Admit, schedule or reject a request. The reply comes once every switch has confirmed."""
+        (answer,), _, costs = self._decide(call, [call.body], call.query.dry_run, batch=False)
+        view = answer_view(self.core, answer, call.tenant_name)
         if costs:
             view["scaling"] = scaling_view(costs)
         if call.query.dry_run:
             view["dry_run"] = True
-        if record.state == "rejected":
+        if view["state"] == "rejected":
             return reply(view, 409)
-        if repeated or call.query.dry_run:
+        if answer.repeated or call.query.dry_run:
             return reply(view)
-        return reply(view, 201, Location=f"/v1/requests/{url_quote(record.id, safe='')}")
+        return reply(view, 201, Location=f"/v1/requests/{url_quote(view['id'], safe='')}")
 
     def submit_batch(self, call: Call) -> Response:
         """Decide requests together, as one time slot."""
-        answers, plans, costs = self._decide(call.body.requests, dry_run=False, batch=True)
-        view: BatchView = {"decisions": [self._view(answer.record) for answer in paced(answers)]}
+        answers, plans, costs = self._decide(call, call.body.requests, dry_run=False, batch=True)
+        view: BatchView = {
+            "decisions": [answer_view(self.core, a, call.tenant_name) for a in paced(answers)]
+        }
         if costs:
             view["scaling"] = scaling_view(costs)
         if len(plans) == 1:  # with more, no one plan's figures speak for the batch
@@ -176,63 +193,83 @@ class Api:
                 view["proven"] = plans[0].proven
         return reply(view)
 
+    def availability(self, call: Call) -> Response:
+        """Find the largest rate that fits in a window, and the earliest start for a given rate."""
+        query: AvailabilityQuery = call.query
+        terms = query.model_dump(exclude={"destination"}, exclude_none=True)
+        with _located(None, destinations="destination"):
+            request = Request.parse({"destinations": [query.destination], "mbps": 1, **terms})
+            work = self.admission.availability(request, call.tenant, query.mbps is not None)
+            return reply(availability_view(self._wait(work)))
+
     def list_requests(self, call: Call) -> Response:
         """List the requests in force, and those that finished lately."""
         query: ListQuery = call.query
-        records = list(filter(query.passes, paced(list(self.core.registry))))
-        records.sort(key=lambda record: record.created_at)
+        tenant, records = call.tenant_name, paced(list(self.core.registry))
+        found = [record for record in records if visible(record, tenant) and query.passes(record)]
+        found.sort(key=lambda record: record.created_at)
         end = query.offset + query.limit
         page: RequestPage = {
-            "requests": [self._view(record) for record in paced(records[query.offset : end])],
-            "total": len(records),
-            "next_offset": end if end < len(records) else None,
+            "requests": [
+                request_view(self.core, r, tenant) for r in paced(found[query.offset : end])
+            ],
+            "total": len(found),
+            "next_offset": end if end < len(found) else None,
         }
         return reply(page)
 
     def _record(self, call: Call) -> Record:
-        if record := self.core.registry.get(call.path["id"]):
+        request_id, registry = (
+            self.core.id_for(call.path["id"], call.tenant_name),
+            self.core.registry,
+        )
+        record = registry.get(request_id) or registry.expired.get(request_id)
+        if record and visible(record, call.tenant_name):
             return record
         raise HttpError(404, f"there is no request {quote(call.path['id'])}")
 
     def show(self, call: Call) -> Response:
         """Show one request."""
-        return reply(self._view(self._record(call)))
+        return reply(request_view(self.core, self._record(call), call.tenant_name))
 
     def amend(self, call: Call) -> Response:
-        """Change a request's rate, duration or receivers. A refusal leaves it as it was."""
-        record = self._record(call)
-        outcome = self._wait(self.admission.amend(record.id, call.body, call.query.dry_run))
-        if isinstance(outcome, Reason):
-            view = self._view(self._record(call))
-            view["reason"] = {"code": outcome.code, "message": outcome.message}
+        """Change a request's rate, duration, priority or receivers. A refusal changes nothing."""
+        work = partial(self.admission.amend, self._record(call).id, call.body, call.query.dry_run)
+        if isinstance(outcome := self._wait(work(call.tenant)), Answer):
+            view = answer_view(self.core, outcome, call.tenant_name)
         else:
-            view = self._view(outcome)
+            unchanged = Answer(self._record(call), offer=outcome.offer)
+            view = answer_view(self.core, unchanged, call.tenant_name)
+            view["reason"] = reason_view(outcome.reason)
         if call.query.dry_run:
             view["dry_run"] = True
-        return reply(view, 409 if isinstance(outcome, Reason) else 200)
+        return reply(view, 200 if isinstance(outcome, Answer) else 409)
 
     def release(self, call: Call) -> Response:
         """Release a request. The reply comes once its rules and idle instances are gone."""
-        record = self._record(call)
-        if pending := self._wait(self.admission.release(record.id)):
-            return reply({**record.released().view(), "pending_switches": pending}, 202)
+        record, tenant = self._record(call), call.tenant_name
+        if pending := self._wait(self.admission.release(record.id, tenant)):
+            view = request_view(self.core, record.released(), tenant)
+            return reply({**view, "pending_switches": pending}, 202)
         return Response(status=204)
 
     def trace(self, call: Call) -> Response:
         """Walk a packet of the request through the tables read back from the switches."""
         record = self._record(call)
-        if record.placement is None:
-            raise HttpError(409, f"request {record.id} is {record.state}, so it has no rules")
-        return reply(Tracing(self.core, self._tables).request(record))
+        if record.installed is None:
+            raise HttpError(409, f"request {call.path['id']} is {record.state}, so it has no rules")
+        return reply(Tracing(self.core, self._tables, call.tenant_name).request(record))
 
     def trace_packet(self, call: Call) -> Response:
         """Follow any packet and its reply, and say where and why either is dropped."""
         query: PacketQuery = call.query
         match = Match.parse(query.model_dump(exclude={"source", "destination"}))
+        ends, group = [(query.source, "source")], as_address(query.destination)
+        ends += [] if group and group.is_multicast else [(query.destination, "destination")]
+        self.admission.intake.permit(call.tenant, ends)
         self._wait(self.admission.intake.locate((query.source, query.destination)))
-        return reply(
-            Tracing(self.core, self._tables).packet(query.source, query.destination, match)
-        )
+        tracing = Tracing(self.core, self._tables, call.tenant_name)
+        return reply(tracing.packet(query.source, query.destination, match))
 
     def diagnosis(self, call: Call) -> Response:
         """Name each mismatch between the file and the network, and each misconfiguration."""
@@ -244,27 +281,11 @@ class Api:
 
     def topology(self, call: Call) -> Response:
         """Show the network as discovered, with use and capacity."""
-        return reply(inspection.topology_view(self.core))
+        return reply(inspection.topology_view(self.core, call.tenant))
 
     def instances(self, call: Call) -> Response:
         """List the instances of functions, with counters read from their servers."""
-        return reply(self._wait(inspection.instances_view(self.core)))
-
-    def _server(self, call: Call) -> str:
-        name, known = call.path["name"], [s.name for s in self.core.topology.declared.servers]
-        if name not in known:
-            raise HttpError(404, unknown("server", name, known))
-        return name
-
-    def drain(self, call: Call) -> Response:
-        """Close a server to new instances, and move those that it has."""
-        name = self._server(call)
-        return reply(drain_view(name, self._wait(Drain(self.core, name).run())))
-
-    def reopen(self, call: Call) -> Response:
-        """Let a drained server take instances again."""
-        self._wait(self.core.set_closed(self._server(call), False))
-        return Response(status=204)
+        return reply(self._wait(inspection.instances_view(self.core, call.tenant_name)))
 
     def flows(self, call: Call) -> Response:
         """Read a switch's flows, groups, meters and counters."""
@@ -272,11 +293,13 @@ class Api:
         if name not in known:
             raise HttpError(404, unknown("switch", name, known))
         channel = self._switches.channel(name)
-        return reply(self._wait(inspection.tables_view(self.core, channel), bulk=True))
+        reading = inspection.tables_view(self.core, channel, call.tenant_name)
+        return reply(self._wait(reading, bulk=True))
 
     def metrics(self, call: Call) -> Response:
         """Give the metrics, for Prometheus to scrape."""
-        return Response(self._wait(self._metrics.scrape(), bulk=True), content_type=CONTENT_TYPE)
+        text = self._wait(self._metrics.scrape(call.tenant), bulk=True)
+        return Response(text, content_type=CONTENT_TYPE)
 
     def openapi(self, call: Call) -> Response:
         """Describe this API."""
@@ -285,3 +308,21 @@ class Api:
     @cached_property
     def _document(self) -> dict[str, Any]:
         return document(self.routes())
+
+
+@contextmanager
+def _located(outer: Location | None, **renamed: str) -> Iterator[None]:
+    """Restates errors that name a request by its index: within an `outer` field, or without it."""
+
+    def locate(problem: Problem) -> Problem:
+        where = problem.location
+        if where and isinstance(where[0], int):  # a request's index, and not a setting
+            where = (*outer, *where) if outer else where[1:]
+        if where and where[0] in renamed:
+            where = (renamed[str(where[0])],)
+        return Problem(where, problem.message)
+
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(*map(locate, error.problems)) from None

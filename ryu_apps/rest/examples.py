@@ -18,12 +18,26 @@ _CHAIN = {
     "chain": ["firewall"],
     "duration_s": 60,
 }
+_RESERVATION = {
+    "source": "h1",
+    "destinations": ["h3"],
+    "mbps": 20,
+    "start_at": "2100-01-31T09:00:00Z",
+    "duration_s": 3600,
+    "priority": 3,
+    "avoid": {"links": [["s1", "s2"]]},
+}
 
 #: A member of each collection that a path names.
-NAMES = {"requests": "r1", "servers": "m1", "switches": "s1"}
+NAMES = {"requests": "r1", "servers": "m1", "switches": "s1", "links": "s1", "b": "s2"}
 
 BODIES: dict[type[Model], dict[str, Any]] = {
-    Request: {"unicast": _UNICAST, "multicast": _MULTICAST, "chain": _CHAIN},
+    Request: {
+        "unicast": _UNICAST,
+        "multicast": _MULTICAST,
+        "chain": _CHAIN,
+        "reservation": _RESERVATION,
+    },
     Batch: {"two": {"requests": [_UNICAST, _MULTICAST]}},
     Amendment: {"rate": {"mbps": 20}, "duration": {"duration_s": 600}},
 }

@@ -13,6 +13,7 @@ from webob import Request, Response
 from netmodel.api import ErrorView
 from netmodel.errors import InputError, SluiceError, shorten
 from netmodel.fields import Model
+from netmodel.tenants import Forbidden, Tenant, name_of
 from ryu_apps.access import Access
 from ryu_apps.rest.body import framing_error, read_body
 from ryu_apps.rest.errors import HttpError as HttpError
@@ -33,6 +34,13 @@ class Call(NamedTuple):
     path: dict[str, str]
     query: Any
     body: Any
+    #: Who calls, unless that is an operator, who sees everything.
+    tenant: Tenant | None = None
+
+    @property
+    def tenant_name(self) -> str | None:
+        """The name that the caller's requests are kept under."""
+        return name_of(self.tenant)
 
 
 class Reply(NamedTuple):
@@ -46,7 +54,7 @@ class Route(NamedTuple):
     """One operation of the API.
 
     `replies` are the handler's own statuses. A `public` route needs no token, and stays out of
-    the OpenAPI document.
+    the OpenAPI document. Only a handler that keeps `tenants` to their own may be called by them.
     """
 
     method: str
@@ -56,6 +64,7 @@ class Route(NamedTuple):
     body: type[Model] | None = None
     replies: Mapping[int, Reply] = {}
     public: bool = False
+    tenants: bool = False
 
 
 def reply(body: Any, status: int = 200, **headers: str) -> Response:
@@ -111,7 +120,7 @@ class Application:
                 "error": str(error),
                 "problems": [{"field": p.field, "message": p.message} for p in error.problems],
             }
-            return reply(problems, 422)
+            return reply(problems, 403 if isinstance(error, Forbidden) else 422)
         except HttpError as error:
             return reply({"error": str(error), **error.fields}, error.status, **error.headers)
         except SluiceError as error:
@@ -128,10 +137,15 @@ class Application:
         values, matched = self._match(path) or ({}, None)
         methods = self._routes[matched.name] if matched else {}
         route = methods.get("GET" if request.method == "HEAD" else request.method)
-        self._guard.check(request.method, path, request.headers, bool(route and route.public))
+        tenant = self._guard.check(
+            request.method, path, request.headers, bool(route and route.public)
+        )
         self._gate(request.method, path)
-        if matched is None and self._others and not path.startswith("/v1/"):
-            theirs: Response = request.get_response(self._others)
+        guests = matched is None and not path.startswith("/v1/") and self._others
+        if tenant and (guests or (route and not route.tenants)):
+            raise HttpError(403, "this call is for operators, and the token is a tenant's")
+        if guests:
+            theirs: Response = request.get_response(guests)
             return theirs
         if matched is None:
             raise HttpError(404, f"there is nothing at {shorten(path)}")
@@ -140,4 +154,4 @@ class Application:
             raise HttpError(405, f"{matched.name} takes {allowed}", Allow=allowed)
         query = route.query.parse(parameters) if parameters else _no_query(route.query)
         body = read_body(request, route.body) if route.body else None
-        return route.handler(Call(values, query, body))
+        return route.handler(Call(values, query, body, tenant))

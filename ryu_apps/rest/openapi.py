@@ -21,7 +21,7 @@ Json = dict[str, Any]
 _ON_ANY_ROUTE = {
     400: Reply("The URL is not UTF-8, or the body is not JSON."),
     401: Reply("The token is missing or wrong."),
-    403: Reply("The token is read-only, or the call comes from a page on another origin."),
+    403: Reply("The token may not do this, or the call comes from a page on another origin."),
     411: Reply("The body is chunked."),
     413: Reply(f"The body is over {MAX_BODY_BYTES} bytes, or has too many values."),
     422: Reply("Bad input. `problems` names each field at fault."),
@@ -36,7 +36,8 @@ _HEADERS = {
 _BEARER = {
     "type": "http",
     "scheme": "bearer",
-    "description": "Needed if the controller has a token. The read-only token may only GET.",
+    "description": "Needed if the controller has a token or tenants. The read-only token may only "
+    "GET, and a tenant's sees and changes only that tenant's requests.",
 }
 _REF = "#/components/schemas/{model}"
 
@@ -114,15 +115,18 @@ def _parameters(route: Route) -> list[Json]:
             "in": "path",
             "required": True,
             "schema": TypeAdapter(Name).json_schema(),
-            "example": examples.NAMES[collection],
+            "example": examples.NAMES[collection or name],
         }
-        for collection, name in re.findall(r"(\w+)/\{(\w+)\}", route.path)
+        for collection, name in re.findall(r"(\w*)/\{(\w+)\}", route.path)
     ]
-    fields = route.query.model_json_schema(schema_generator=_Untitled)["properties"]
-    for name, schema in fields.items():
+    query = route.query.model_json_schema(schema_generator=_Untitled)
+    for name, schema in query["properties"].items():
         parameter = {"name": name, "in": "query", "description": schema.pop("description")}
+        if name in query.get("required", ()):
+            parameter["required"] = True
         # A URL cannot spell null: an optional parameter is left out instead.
-        parameters.append({**parameter, "schema": schema.get("anyOf", [schema])[0]})
+        one, *more = (s for s in schema.get("anyOf", [schema]) if s.get("type") != "null")
+        parameters.append({**parameter, "schema": {"anyOf": [one, *more]} if more else one})
     return parameters
 
 

@@ -8,10 +8,11 @@ from ryu_apps.rest.http import Reply
 
 _NO_REQUEST = {404: Reply("No request has this id.")}
 _NO_SERVER = {404: Reply("No server has this name.")}
+_NO_SWITCH = {404: Reply("No switch has this name.")}
 
 SUBMIT = {
     200: Reply("A dry run would be admitted, or this id and body are in force.", RequestView),
-    201: Reply("Admitted and installed.", RequestView),
+    201: Reply("Admitted and installed, or scheduled.", RequestView),
     409: Reply("Rejected, with the `reason`.", RequestView),
 }
 LIST = {200: Reply("One page.", api.RequestPage)}
@@ -37,8 +38,16 @@ DIAGNOSIS = {200: Reply("The findings.", api.DiagnosisView)}
 TOPOLOGY = {200: Reply("The network.", api.TopologyView)}
 INSTANCES = {200: Reply("The instances.", api.InstancesView)}
 DRAIN = {200: Reply("What moved, and what is stuck.", api.DrainView), **_NO_SERVER}
-REOPEN = {204: Reply("The server is open.", None), **_NO_SERVER}
-FLOWS = {200: Reply("The tables.", api.TablesView), 404: Reply("No switch has this name.")}
+DRAIN_SWITCH = {200: Reply("What moved, and what is stuck.", api.SwitchDrainView), **_NO_SWITCH}
+DRAIN_LINK = {
+    200: Reply("What moved, and what is stuck.", api.LinkDrainView),
+    404: Reply("No link joins switches with these names."),
+}
+REOPEN = {204: Reply("It is open.", None)}
+AVAILABILITY = {200: Reply("What fits.", api.AvailabilityView)}
+EVENTS = {200: Reply("One page.", api.EventPage)}
+STORY = {200: Reply("One page.", api.EventPage), **_NO_REQUEST}
+FLOWS = {200: Reply("The tables.", api.TablesView), **_NO_SWITCH}
 METRICS = {200: Reply("Prometheus's text format.", str)}
 OPENAPI = {200: Reply("This document.", dict[str, Any])}
 HEALTH = {

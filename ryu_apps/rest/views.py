@@ -1,12 +1,56 @@
-"""What a slot or a drain did to the instances, as REST gives it."""
+"""Decisions, drains and events, as REST gives them to a caller who may be a tenant."""
 
+from algorithms.openings import Offer
 from algorithms.scaling.costs import SlotCosts
-from netmodel.api import DrainView, MoveView, PlacedView, ScalingView
+from netmodel import api
+from netmodel.decision import Reason, ReasonView
 from netmodel.placement import Instance
-from ryu_apps.admission.drain import Drained
+from netmodel.units import to_mbps
+from ryu_apps.admission.advice import warnings
+from ryu_apps.admission.slot import Answer
+from ryu_apps.core.history import NETWORK, Event, History
+from ryu_apps.core.records import Record, visible
+from ryu_apps.core.state import Core
+from ryu_apps.recovery.drain import Drained
 
 
-def scaling_view(costs: SlotCosts) -> ScalingView:
+def request_view(core: Core, record: Record, tenant: str | None) -> api.RequestView:
+    """A request, with its warnings."""
+    view = record.view()
+    view["id"] = record.id_for(tenant)
+    if found := warnings(core, record):
+        view["warnings"] = found
+    return view
+
+
+def answer_view(core: Core, answer: Answer, tenant: str | None) -> api.RequestView:
+    """A request as it was decided, with who gave way to it or with what would fit."""
+    view = request_view(core, answer.record, tenant)
+    if answer.offer:
+        view["would_fit"] = availability_view(answer.offer)
+    if answer.displaced and any(answer.displaced):
+        moved, ousted = (
+            list({r.id_for(tenant): None for r in records if visible(r, tenant)})
+            for records in answer.displaced
+        )
+        view["preempts"] = {"moved": [r for r in moved if r not in ousted], "degraded": ousted}
+        hidden = {r.id for records in answer.displaced for r in records if not visible(r, tenant)}
+        if hidden:
+            view["preempts"]["others"] = len(hidden)
+    return view
+
+
+def availability_view(offer: Offer) -> api.AvailabilityView:
+    """What would fit."""
+    return {"max_mbps": to_mbps(offer.kbps), "earliest_start_at": offer.start}
+
+
+def reason_view(reason: Reason) -> ReasonView:
+    """A reason."""
+    return {"code": reason.code, "message": reason.message}
+
+
+def scaling_view(costs: SlotCosts) -> api.ScalingView:
     """A slot's launches, migrations and costs."""
     return {
         "launches": list(map(_placed, costs.launches)),
@@ -15,21 +59,36 @@ def scaling_view(costs: SlotCosts) -> ScalingView:
     }
 
 
-def drain_view(server: str, drained: Drained) -> DrainView:
-    """What left a server, and what could not."""
+def instances_moved_view(drained: Drained) -> api.InstancesMovedView:
+    """The instances that left, and those that could not."""
     return {
-        "server": server,
         "moved": [_move(old, new) for old, new in drained.moved],
-        "stuck": [
-            {**_placed(instance), "reason": {"code": reason.code, "message": reason.message}}
-            for instance, reason in drained.stuck.items()
-        ],
+        "stuck": [{**_placed(i), "reason": reason_view(why)} for i, why in drained.stuck.items()],
     }
 
 
-def _placed(instance: Instance) -> PlacedView:
+def routes_view(drained: Drained) -> api.RoutesView:
+    """The requests that left, and those that could not."""
+    return {
+        "moved": [{"id": r.id, "links": r.view()["links"]} for r in drained.rerouted],
+        "stuck": [{"id": r.id, "reason": reason_view(why)} for r, why in drained.stranded],
+    }
+
+
+def event_view(history: History, event: Event, tenant: str | None) -> api.EventView:
+    """An event that is still kept."""
+    number, time, kind, message, code, subject = event
+    view: api.EventView = {"number": number, "time": time, "kind": kind, "message": message}
+    if not subject.startswith(NETWORK):
+        view["request"] = (tenant and history.stories[subject].name) or subject
+    if code:
+        view["code"] = code
+    return view
+
+
+def _placed(instance: Instance) -> api.PlacedView:
     return {"id": instance.name, "function": instance.function, "server": instance.server}
 
 
-def _move(old: Instance, new: Instance) -> MoveView:
+def _move(old: Instance, new: Instance) -> api.MoveView:
     return {**_placed(old), "to": new.server}

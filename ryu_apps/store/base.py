@@ -6,7 +6,8 @@ from typing import Protocol
 from ryu_apps.core.edges import StoreError as StoreError
 
 #: The version of the keys and values. A store of a later version is refused, and left as it is.
-FORMAT = 1
+#: One of an earlier version is marked as this one with its first commit, and not before.
+FORMAT = 2
 
 #: New values by key; None deletes.
 Changes = Mapping[str, bytes | None]

@@ -7,12 +7,15 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from netmodel.functions import Function
+from netmodel.placement import Part
+from ryu_apps.core.history import Story
 from ryu_apps.core.records import Record
 from ryu_apps.store import schema
-from ryu_apps.store.requests import decode
+from ryu_apps.store.requests import decode, decode_expiry
+from ryu_apps.store.stories import decode_story
 
 _SWITCH, _COUNTERS = TypeAdapter(schema.StoredSwitch), TypeAdapter(schema.StoredCounters)
-_DRAINED, _PRICES = TypeAdapter(frozenset[str]), TypeAdapter(dict[str, Any])
+_DRAINED, _PRICES = TypeAdapter(frozenset[Part]), TypeAdapter(dict[str, Any])
 
 
 @dataclass
@@ -21,10 +24,12 @@ class Contents:
 
     values: Mapping[str, bytes]
     records: list[Record] = field(default_factory=list)
+    expired: list[Record] = field(default_factory=list)
+    stories: dict[str, Story] = field(default_factory=dict)
     switches: dict[str, schema.StoredSwitch] = field(default_factory=dict)
     last_serial: int = 0
     last_instance: int = 0
-    drained: frozenset[str] = frozenset()
+    drained: frozenset[Part] = frozenset()
     prices: dict[str, Any] | None = None
 
 
@@ -35,10 +40,14 @@ def read(values: Mapping[str, bytes], catalogue: Mapping[str, Function]) -> Cont
         if key.startswith(schema.REQUEST):
             record = decode(key, value, catalogue)
             assert record.circuit
-            if record.circuit.serial in serials:
+            if record.circuit.serial in serials and (record.circuit.serial or not record.scheduled):
                 raise schema.corrupt(key, "another request has its serial")
             serials.add(record.circuit.serial)
             contents.records.append(record)
+        elif key.startswith(schema.EXPIRED):
+            contents.expired.append(decode_expiry(key, value))
+        elif key.startswith(schema.STORY):
+            contents.stories[key.removeprefix(schema.STORY)] = decode_story(key, value)
         elif key.startswith(schema.SWITCH):
             contents.switches[key.removeprefix(schema.SWITCH)] = schema.parse(_SWITCH, key, value)
         elif key == schema.COUNTERS:
@@ -51,4 +60,5 @@ def read(values: Mapping[str, bytes], catalogue: Mapping[str, Function]) -> Cont
         else:
             raise schema.corrupt(key, "no such key is known")
     contents.records.sort(key=lambda record: record.created_at)
+    contents.expired.sort(key=lambda record: record.window.end)
     return contents

@@ -5,7 +5,7 @@ from base64 import b64decode, b64encode
 from collections.abc import Iterator
 from itertools import islice
 
-from ryu_apps.store.base import Changes, StoreError
+from ryu_apps.store.base import FORMAT, Changes, StoreError
 from ryu_apps.store.election import Election, Term
 from ryu_apps.store.etcd_keys import Operation
 
@@ -23,7 +23,7 @@ class EtcdStore:
 
     def __init__(self, term: Term) -> None:
         self.term = term
-        self._keys = term.keys
+        self._keys, self._marked = term.keys, False
 
     @classmethod
     def acquire(cls, url: str, address: str, lease_s: int) -> "EtcdStore":
@@ -42,6 +42,9 @@ class EtcdStore:
 
     def commit(self, changes: Changes) -> None:
         """Make all of the changes or none. After an error, only the next leader knows which."""
+        if not self._marked:
+            self.term.write([self._keys.put("format", str(FORMAT).encode())])
+            self._marked = True
         first_two = list(islice(self._transactions(changes), 2))
         if len(first_two) < 2:
             self.term.write(first_two[0] if first_two else [])

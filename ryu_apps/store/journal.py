@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Awaitable, Callable, Iterable, Mapping
+from itertools import islice
 
 from pydantic_core import to_json
 
 from algorithms.routing.priced import Priced
+from netmodel.placement import Part
 from ryu_apps.core.edges import StoreError
 from ryu_apps.core.loop import Future, first
 from ryu_apps.core.records import Record
@@ -13,9 +15,15 @@ from ryu_apps.core.state import Core
 from ryu_apps.store import schema
 from ryu_apps.store.base import Changes
 from ryu_apps.store.network import snapshot
-from ryu_apps.store.requests import encode
+from ryu_apps.store.requests import encode, encode_expiry
+from ryu_apps.store.stories import encode_story
 
 log = logging.getLogger(__name__)
+
+#: The keys that there may be many of. They are written whenever they change, and not compared.
+_MANY = schema.REQUEST, schema.EXPIRED, schema.STORY
+#: History waits this long for a commit to share. No commit takes more than so many stories.
+_HISTORY_S, _MOST_STORIES = 0.05, 100
 
 Commit = Callable[[Changes], Awaitable[None]]
 
@@ -32,7 +40,11 @@ class Journal:
     ) -> None:
         self._core, self._commit = core, commit
         #: What the store holds apart from requests, so that only differences are written.
-        self._held = {k: v for k, v in held.items() if not k.startswith(schema.REQUEST)}
+        self._held = {k: v for k, v in held.items() if not k.startswith(_MANY)}
+        #: The requests that the store has, or may have, as expired.
+        self._expired = {
+            k.removeprefix(schema.EXPIRED) for k in held if k.startswith(schema.EXPIRED)
+        }
         self._last_instance = last_instance
         #: What the next commit carries, and the part of that to keep if it fails.
         self._due: dict[str, bytes | None] = {}
@@ -46,17 +58,23 @@ class Journal:
     def write(self, records: Iterable[Record], retry: bool) -> Future[None]:
         """Store records with the next commit. See `edges.Journal`."""
         for record in records:
-            key = schema.REQUEST + record.id
-            self._due[key] = encode(record) if record.circuit else None
+            changes = {schema.REQUEST + record.id: encode(record) if record.circuit else None}
+            if record.expires_at and not record.circuit:
+                changes[schema.EXPIRED + record.id] = encode_expiry(record)
+                self._expired.add(record.id)
+            elif record.id in self._expired and record.state != "rejected":
+                changes[schema.EXPIRED + record.id] = self._owed[schema.EXPIRED + record.id] = None
+                self._expired.remove(record.id)
+            self._due |= changes
             if retry:
-                self._owed[key] = self._due[key]
+                self._owed |= changes
             if record.request.chain and (holding := record.holding):
                 self._last_instance = max(self._last_instance, *(i.number for i in holding.loads))
         return self._soon()
 
-    def write_drained(self, servers: frozenset[str]) -> Future[None]:
-        """Store which servers are drained."""
-        self._due[schema.DRAINED] = to_json(sorted(servers))
+    def write_drained(self, parts: frozenset[Part]) -> Future[None]:
+        """Store what is drained."""
+        self._due[schema.DRAINED] = to_json(sorted(parts, key=str))
         return self._soon()
 
     async def catch_up(self) -> None:
@@ -65,6 +83,17 @@ class Journal:
         if isinstance(policy, Priced) and policy.decisions != self._decisions:
             self._decisions, self._owed[schema.PRICES] = policy.decisions, to_json(policy.state())
         await first(self._soon())
+        while self._core.history.unsaved and not self._failing:
+            await first(self._soon())
+
+    async def keep_history(self) -> None:
+        """Store the next events soon, but with another commit if one comes."""
+        history, last = self._core.history, self._last
+        if not history.unsaved:
+            await history.grown
+        await self._core.loop.sleep(_HISTORY_S)
+        while history.unsaved and self._last is last and not self._failing:
+            await first(last := self._soon())
 
     def _soon(self) -> Future[None]:
         if self._next is None:
@@ -85,6 +114,12 @@ class Journal:
         if any(key.startswith(schema.REQUEST) for key in due):
             counters = {"serial": core.registry.last_serial, "instance": self._last_instance}
             due[schema.COUNTERS] = to_json(counters)
+        history = core.history
+        subjects = list(islice(history.unsaved, _MOST_STORIES))
+        for subject in subjects:
+            del history.unsaved[subject]
+            story = history.stories.get(subject)
+            due[schema.STORY + subject] = encode_story(story) if story and story.events else None
         due = {k: v for k, v in due.items() if v is None or v != self._held.get(k)}
         self.committing_since = core.loop.now
         try:
@@ -95,6 +130,7 @@ class Journal:
             if not self._failing:
                 log.warning("%s", error)
             self._failing, self._owed = True, owed | self._owed
+            history.unsaved.update(dict.fromkeys(subjects))
             raise
         finally:
             self.committing_since = None
@@ -102,5 +138,5 @@ class Journal:
         for key, value in due.items():
             if value is None:
                 self._held.pop(key, None)
-            elif not key.startswith(schema.REQUEST):
+            elif not key.startswith(_MANY):
                 self._held[key] = value

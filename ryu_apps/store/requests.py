@@ -10,15 +10,16 @@ from pydantic_core import to_json
 from flowrules.circuit import Circuit
 from flowrules.traffic import Traffic
 from netmodel.decision import Reason
-from netmodel.demand import Demand
+from netmodel.demand import Demand, avoided_by
 from netmodel.functions import Function
 from netmodel.placement import Endpoint, Instance, Leg, Placement, Route, Stop
 from netmodel.request import DEFAULT_BURST_MS
 from netmodel.sharing import Trie
+from netmodel.window import ALWAYS, Window
 from ryu_apps.core.records import Record
 from ryu_apps.store import schema
 
-_REQUEST = TypeAdapter(schema.StoredRequest)
+_REQUEST, _EXPIRY = TypeAdapter(schema.StoredRequest), TypeAdapter(schema.StoredExpiry)
 
 
 def encode(record: Record) -> bytes:
@@ -39,8 +40,24 @@ def encode(record: Record) -> bytes:
             "placement": placement and _store_placement(placement),
             "reason": reason and {"code": reason.code, "message": reason.message},
             **({"spare": list(map(_store_route, record.spare))} if record.spare else {}),
+            **({"starts_at": record.window.start} if record.scheduled else {}),
+            **({"booked_until": record.cut_at} if record.cut_at else {}),
+            **({"tenant": record.tenant} if record.tenant else {}),
         }
     )
+
+
+def encode_expiry(record: Record) -> bytes:
+    """The value to store for a request that has expired."""
+    request = record.request.model_dump(mode="json", exclude_defaults=True)
+    times = {"created_at": record.created_at, "expires_at": record.expires_at}
+    return to_json({"request": request, **times, "tenant": record.tenant})
+
+
+def decode_expiry(key: str, value: bytes) -> Record:
+    """The record of a request that has expired."""
+    stored = schema.parse(_EXPIRY, key, value)
+    return Record(key.removeprefix(schema.EXPIRED), state="released", **stored)
 
 
 def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
@@ -55,18 +72,27 @@ def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
         burst_ms=stored["request"].burst_ms or DEFAULT_BURST_MS,
         express=stored.get("express", False),
     )
-    demand = _demand(request_id, stored["demand"], catalogue)
+    request, end = stored["request"], stored.get("booked_until") or stored["expires_at"]
+    demand = replace(
+        _demand(request_id, stored["demand"], catalogue),
+        duration_s=request.duration_s,
+        entries=circuit.entries,
+        window=Window(stored.get("starts_at", ALWAYS.start), end or ALWAYS.end),
+        priority=request.priority,
+        avoid=avoided_by(request),
+    )
     return Record(
         id=request_id,
-        request=stored["request"],
+        request=request,
         created_at=stored["created_at"],
         expires_at=stored["expires_at"],
-        state="active" if placement else "degraded",
+        state="scheduled" if demand.window.ahead else "active" if placement else "degraded",
         circuit=circuit,
-        demand=replace(demand, duration_s=stored["request"].duration_s, entries=circuit.entries),
+        demand=demand,
         placement=_placement(placement) if placement else None,
         reason=Reason(**reason) if reason else None,
         spare=tuple(map(_route, stored.get("spare", ()))),
+        tenant=stored.get("tenant"),
     )
 
 

@@ -13,9 +13,11 @@ from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.errors import InputError
 from netmodel.network import Network
-from netmodel.placement import Placement, Route
+from netmodel.placement import Placement, Route, link_between
 from netmodel.units import to_kbps
 from ryu_apps.core.edges import StoreError
+from ryu_apps.core.history import NETWORK
+from ryu_apps.core.narration import narrate
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Core
 from ryu_apps.core.topology import Topology
@@ -44,9 +46,23 @@ async def restore(core: Core, contents: Contents, commit: Commit) -> Journal:
     recall(last_known, contents.switches, needed)
     if contents.switches:
         ledger.update(last_known.known())
-    ledger.closed = contents.drained & {server.name for server in topology.declared.servers}
+    switches, links = last_known.parts()
+    there = {
+        *switches,
+        *(link_between(*k) for k in links),
+        *(s.name for s in topology.declared.servers),
+    }
+    ledger.closed = contents.drained & there
     ledger.number_after(contents.last_instance)
     core.registry.last_serial = contents.last_serial
+    core.history.restore(contents.stories, (record.id for record in contents.records))
+    core.registry.expired.update((record.id, record) for record in contents.expired)
+    async for record in core.loop.paced(contents.records):
+        # Format 1 has no history, and a crash may come between an admission and its event.
+        story = core.history.story(record.id, record.name, record.tenant)
+        if not story.events or story.events[-1].time < record.created_at - 0.001:
+            narrate(core.history, "admission", None, record, time=record.created_at)
+    core.history.add(f"{NETWORK}controller", "controller_started", "the controller has started")
     changed = await _adopt(core, contents.records)
     if contents.prices and isinstance(policy := core.engine.policy, Priced):
         try:
@@ -57,6 +73,7 @@ async def restore(core: Core, contents: Contents, commit: Commit) -> Journal:
     core.journal = journal = Journal(core, commit, contents.values, contents.last_instance)
     journal.write(changed, retry=True)
     core.loop.every(_CATCH_UP_S, journal.catch_up)
+    core.loop.every(0, journal.keep_history)
     if contents.records:
         log.info("restored %d requests", len(contents.records))
     return journal
@@ -64,19 +81,22 @@ async def restore(core: Core, contents: Contents, commit: Commit) -> Journal:
 
 async def _adopt(core: Core, stored: list[Record]) -> list[Record]:
     """Book the records, the most valuable first. Returns those that could not stay as stored."""
-    topology, value = core.topology, core.engine.settings.value
+    topology, rank = core.topology, core.engine.settings.rank
     declared = {n: Attachment("", 0, ip, "") for n, ip in topology.declared.addresses.items()}
     addresses, changed = Wiring(hosts=declared | topology.wiring.hosts), []
-    ranked = sorted(stored, key=lambda record: -value(record.demand) if record.demand else 0)
+    # What is running comes before reservations, of which many may be over.
+    ranked = sorted(stored, key=lambda r: (r.scheduled, rank(r.demand) if r.demand else ()))
     async for record in core.loop.paced(ranked):
         current = _restated(topology, _readdressed(record, addresses))
-        if reason := (current.reason if record.placement else None) or core.adopt(current):
+        lost = current.reason if record.placement and not current.placement else None
+        if reason := lost or core.adopt(current):
             if topology.declared == Network():
                 raise _file_forgotten(record, reason)
-            log.warning("%s is degraded: %s", record.id, reason.message)
+            log.warning("%s has lost its room: %s", record.id, reason.message)
             current = current.degraded(reason)
             if core.adopt(current):
-                core.adopt(current := replace(current, spare=()))
+                core.adopt(current := current.ousted(reason))
+            narrate(core.history, "degraded", record, current)
         elif record.spare and not current.spare and topology.declared == Network():
             raise _file_forgotten(record, Reason("compute", "its servers are unknown"))
         if current != record:

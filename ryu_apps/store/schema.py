@@ -1,19 +1,23 @@
-"""The stored values of format 1, as JSON. A field that is added later must be optional."""
+"""The stored values, as JSON. What format 1 lacks is optional, so its values are read as they are.
+
+Format 2 has a number of its own because an earlier Sluice would install a reservation at once.
+"""
 
 from typing import Annotated, Literal, NotRequired, TypeVar
 
 from pydantic import Field, TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
-from netmodel.decision import ReasonView
+from netmodel.api import EventKind
+from netmodel.decision import Code, ReasonView
 from netmodel.errors import InputError, quote
 from netmodel.request import Request
 from ryu_apps.store.base import StoreError
 
 T = TypeVar("T")
 
-#: A request's id or a switch's name follows these.
-REQUEST, SWITCH = "request/", "switch/"
+#: A request's id, a subject of the history or a switch's name follows these.
+REQUEST, EXPIRED, STORY, SWITCH = "request/", "expired/", "history/", "switch/"
 COUNTERS, DRAINED, PRICES = "counters", "drained", "prices"
 
 Count = Annotated[int, Field(ge=0, lt=2**62)]
@@ -104,7 +108,7 @@ class StoredTraffic(TypedDict):
 
 
 class StoredRequest(TypedDict):
-    """A request in force. Without a placement it is degraded."""
+    """A request in force. With `starts_at` it is scheduled; else, without a placement, degraded."""
 
     request: Request
     created_at: float
@@ -118,6 +122,29 @@ class StoredRequest(TypedDict):
     placement: StoredPlacement | None
     reason: ReasonView | None
     spare: NotRequired[list[StoredRoute]]
+    starts_at: NotRequired[float]
+    booked_until: NotRequired[float]
+    tenant: NotRequired[str]
+
+
+class StoredExpiry(TypedDict):
+    """A request that the time of day has ended, which may have been wrong."""
+
+    request: Request
+    created_at: float
+    expires_at: float
+    tenant: str | None
+
+
+class StoredStory(TypedDict):
+    """An event is [number, time, kind, message, code]; a meter is its switch, id and counters."""
+
+    name: str | None
+    tenant: str | None
+    events: Annotated[list[tuple[Count, float, EventKind, str, Code | None]], Field(min_length=1)]
+    carried_bytes: int
+    dropped_bytes: int
+    meters: list[tuple[str, int, int, int, int, int]]
 
 
 class StoredPort(TypedDict):

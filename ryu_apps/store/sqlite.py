@@ -73,6 +73,7 @@ class SqliteStore:
         self.path = folder.absolute() / FILE
         self._log = self.path.with_name(f"{FILE}-wal")
         self._writer: sqlite3.Connection | None = None
+        self._outdated = False
         self._lock = _lock(folder)
         try:
             self._create_if_missing()
@@ -128,6 +129,7 @@ class SqliteStore:
                 f"the store {self.path} has format {version}, which is newer than this "
                 f"Sluice's {FORMAT}; upgrade Sluice, or choose another folder with --state"
             )
+        self._outdated = version < FORMAT
         (verdict,) = reader.execute("PRAGMA integrity_check(1)").fetchone()
         if verdict != "ok":
             raise self._corrupt(verdict.splitlines()[-1])
@@ -161,6 +163,9 @@ class SqliteStore:
                 for at in range(0, len(rows), _ROWS):
                     marks = ",".join(["(?, ?, ?)"] * len(some := rows[at : at + _ROWS]))
                     writer.execute(_PUT.format(marks), [field for row in some for field in row])
+                if self._outdated and changes:
+                    writer.execute(f"PRAGMA user_version = {FORMAT}")
+            self._outdated &= not changes
         except sqlite3.Error as error:
             if self._writer:
                 # Emptying the log lets the next commit use its room, even on a full disk.

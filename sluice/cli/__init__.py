@@ -13,6 +13,7 @@ from sluice.cli import (
     demo,
     drain,
     experiment,
+    history,
     inspect,
     lab,
     requests,
@@ -44,6 +45,8 @@ for command in (demo.demo, serve.up, serve.controller, lab.lab, agent.agent):
     app.command(rich_help_panel="Run")(command)
 app.add_typer(requests.app, name="request", rich_help_panel="Ask a controller")
 for command in (
+    requests.availability,
+    history.events,
     inspect.topology,
     inspect.flows,
     inspect.instances,

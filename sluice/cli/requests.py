@@ -1,6 +1,7 @@
-"""`sluice request ...`."""
+"""`sluice request ...` and `sluice availability`."""
 
 import re
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,6 +15,7 @@ from netmodel.errors import SluiceError, quote, unknown
 from netmodel.files.requests import read_requests
 from netmodel.files.values import normalise
 from netmodel.request import Request
+from netmodel.window import spell_time
 from sluice.cli import render
 from sluice.cli.options import JsonOption, with_client
 from sluice.client import ApiError, Client
@@ -35,6 +37,40 @@ def _rate(meaning: str) -> Any:
         raise typer.BadParameter(f"expected Mbit/s, or a rate such as 200k, not {quote(text)}")
 
     return typer.Option(help=meaning, parser=mbps, metavar="RATE")
+
+
+def _start() -> Any:
+    def start_at(text: str) -> str:
+        if text.startswith("+"):
+            with suppress(ValueError):
+                return str(round(time.time() + float(normalise(text, float, ("start_s",))), 3))
+            raise typer.BadParameter(f"expected a wait such as +90 or +2h, not {quote(text)}")
+        return text
+
+    meaning = "A Unix time, one such as 2030-01-31T09:00:00Z, or +SECONDS from now."
+    return typer.Option(help=meaning, parser=start_at, metavar="TIME")
+
+
+@with_client
+def availability(
+    client: Client,
+    source: Annotated[str, typer.Argument(help="A host's name or address.")],
+    destination: Annotated[str, typer.Argument(help="A host's name or address.")],
+    start_at: Annotated[str | None, _start()] = None,
+    duration_s: Annotated[float | None, typer.Option(help="By default it has no end.")] = None,
+    mbps: Annotated[float | None, _rate("Find the earliest start for this rate.")] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Show the largest rate that fits in a window, and the earliest start for a given rate."""
+    found = client.availability(source, destination, start_at, duration_s, mbps)
+    if as_json:
+        render.print_json(found)
+        return
+    print(f"Up to {found['max_mbps']:.10g} Mbit/s fits." if found["max_mbps"] else "Nothing fits.")
+    if mbps is not None:
+        start = found["earliest_start_at"]
+        when = "at no time" if start is None else f"from {spell_time(start)}"
+        print(f"{mbps:.10g} Mbit/s fits {when}.")
 
 
 @app.command()
@@ -61,7 +97,20 @@ def add(
     max_delay_ms: Annotated[float | None, typer.Option(help="Bound the one-way delay.")] = None,
     burst_ms: Annotated[float | None, typer.Option(help="How much may be sent at once.")] = None,
     protect: Annotated[bool, typer.Option("--protect", help="Book a backup path too.")] = False,
-    duration_s: Annotated[float | None, typer.Option(help="Release after this long.")] = None,
+    start_at: Annotated[str | None, _start()] = None,
+    duration_s: Annotated[
+        float | None, typer.Option(help="Release this long after its start.")
+    ] = None,
+    priority: Annotated[
+        int | None, typer.Option(help="0 to 7. It may displace lower ones.")
+    ] = None,
+    avoid: Annotated[
+        list[str] | None, typer.Option(metavar="SWITCH,...", help="Switches to stay off.")
+    ] = None,
+    avoid_link: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SWITCH,SWITCH", help="A link to stay off. Repeatable."),
+    ] = None,
     chain: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME,...", help="Functions to pass through, in order."),
@@ -86,6 +135,7 @@ def add(
     """Submit a request, or a file of them. Exits with status 3 if any is rejected."""
     match = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port}
     match |= {"source_prefix": source_prefix, "destination_prefix": destination_prefix}
+    avoided = {"switches": _names(avoid), "links": [_names([k]) for k in avoid_link or ()]}
     fields: dict[str, Any] = {
         "id": request_id,
         "source": source,
@@ -97,7 +147,10 @@ def add(
         "max_delay_ms": max_delay_ms,
         "burst_ms": burst_ms,
         "protect": protect or None,
+        "start_at": start_at,
         "duration_s": duration_s,
+        "priority": priority,
+        "avoid": {name: value for name, value in avoided.items() if value} or None,
         "chain": _names(chain) or None,
         "sharing": sharing,
         "reliability": reliability,
@@ -147,7 +200,10 @@ def set_(
     request_id: IdArgument,
     mbps: Annotated[float | None, _rate("The new rate.")] = None,
     reverse_mbps: Annotated[float | None, _rate("The way back; 0 ends it.")] = None,
-    duration_s: Annotated[float | None, typer.Option(help="Release this long from now.")] = None,
+    duration_s: Annotated[
+        float | None, typer.Option(help="Release this long from now, or from its start.")
+    ] = None,
+    priority: Annotated[int | None, typer.Option(help="The new priority.")] = None,
     no_expiry: Annotated[bool, typer.Option("--no-expiry", help="Keep it until released.")] = False,
     destinations: Annotated[
         list[str] | None, typer.Option(metavar="HOST,...", help="All the receivers.")
@@ -157,12 +213,13 @@ def set_(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only decide.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Change a request's rate, duration or receivers. Exits with status 3 if that is refused."""
+    """Change a request's rate, duration, priority or receivers. Exits with 3 if that is refused."""
     if destinations and (add or remove):
         raise typer.BadParameter("takes no --add or --remove", param_hint="--destinations")
     if no_expiry and duration_s is not None:
         raise typer.BadParameter("takes no --duration-s", param_hint="--no-expiry")
     fields: dict[str, Any] = {"mbps": mbps, "reverse_mbps": reverse_mbps, "duration_s": duration_s}
+    fields["priority"] = priority
     changes = {name: value for name, value in fields.items() if value is not None}
     if no_expiry:
         changes["duration_s"] = None
@@ -171,7 +228,9 @@ def set_(
     elif add or remove:
         changes["destinations"] = _receivers(client, request_id, _names(add), _names(remove))
     view = client.amend(request_id, Amendment.parse(changes).changes, dry_run)
-    stands = client.request(request_id) if view["state"] == "degraded" else view
+    stands = (
+        client.request(request_id) if view["state"] == "degraded" or "at_risk" in view else view
+    )
     # A request that waits has a reason of its own, which a refusal replaces in the answer.
     refused = "reason" in view and (stands is view or view["reason"] != stands.get("reason"))
     if refused and not as_json:
@@ -200,10 +259,11 @@ def list_(
     client: Client,
     state: Annotated[State | None, typer.Option(help="Only requests in this state.")] = None,
     switch: Annotated[str | None, typer.Option(help="Only those with entries there.")] = None,
+    tenant: Annotated[str | None, typer.Option(help="Only this tenant's.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """List requests, oldest first."""
-    views = list(client.requests(state, switch=switch))
+    views = list(client.requests(state, switch=switch, tenant=tenant))
     if as_json:
         render.print_json({"requests": views})
     elif views:

@@ -145,6 +145,7 @@ def _summarize(run: "Simulation") -> Summary:
         "carried_mbps": run.carried_mbps,
         "value": run.value,
         "rejections": run.rejections(),
+        "preempted": len(run.preempted),
         "by_size": [size._asdict() for size in run.acceptance_by_size()],
         "busiest": dict(run.busiest()),
         "seconds": run.seconds,
@@ -188,6 +189,8 @@ def _print(summaries: dict[str, Summary], ceiling: float | None, unit: str, reve
         rows.append(["share of the bound", *(_share(run["value"], ceiling) for run in runs)])
     for code in dict.fromkeys(code for run in runs for code in run["rejections"]):
         rows.append([f"rejected: {code}", *(run["rejections"].get(code, 0) for run in runs)])
+    if any(run["preempted"] for run in runs):
+        rows.append(["pre-empted at some time", *(run["preempted"] for run in runs)])
     if runs[0]["slots"]:
         for name in ("launches", "migrations", "setup_cost", "migration_cost"):
             rows.append(

@@ -32,7 +32,7 @@ def test_claims_conflict_exactly_when_they_share_a_packet():
             claims.add(str(i), wanted)
             held[str(i)] = wanted
         if rng.random() < 0.3:
-            claims.remove(held.pop(rng.choice(list(held))))
+            claims.remove(name := rng.choice(list(held)), held.pop(name))
 
 
 def test_prefixes_conflict_exactly_when_they_share_a_packet_and_a_port():
@@ -61,5 +61,5 @@ def test_prefixes_conflict_exactly_when_they_share_a_packet_and_a_port():
             claims.add(str(i), [traffic])
             held[str(i)] = traffic
         if held and rng.random() < 0.4:
-            claims.remove([held.pop(rng.choice(list(held)))])
+            claims.remove(name := rng.choice(list(held)), [held.pop(name)])
     assert 100 < refused < 1900

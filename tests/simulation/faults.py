@@ -13,9 +13,12 @@ from algorithms.settings import Settings
 from netmodel.amendment import Amendment
 from netmodel.decision import Reason
 from netmodel.errors import InputError
+from netmodel.placement import link_between
 from netmodel.request import Request
-from ryu_apps.admission.drain import Drain
+from netmodel.tenants import Tenant
+from ryu_apps.admission.amend import Refusal
 from ryu_apps.core.edges import StoreError
+from ryu_apps.recovery.drain import Drain
 from tests.simulation.oracle import Oracle, Promise
 from tests.simulation.world import HOST_PORT, World, network_of
 
@@ -42,12 +45,19 @@ KINDS = [
     (1, {"chain": ["large"], "sharing": "shared", "duration_s": 5}),
     (1, {"chain": ["nat"], "replicas": 2}),
     (1, {"chain": ["firewall"], "reliability": 0.98}),
+    # Here a start counts from now.
+    (1, {"start_at": 2, "duration_s": 4, "reverse_mbps": 2}),
+    (1, {"start_at": 20, "duration_s": 30}),
+    (2, {"start_at": 5}),
+    (1, {"start_at": 3, "duration_s": 10, "chain": ["large"]}),
 ]
-CALLS = {"admit": 22, "admit_batch": 5, "repeat": 2, "amend": 10, "release": 14, "drain": 4}
+TENANT = Tenant(name="t", token_file="-", max_mbps=25, max_requests=5, max_priority=7)
+CALLS = {"admit": 22, "admit_batch": 5, "repeat": 2, "amend": 10, "release": 14, "drain": 6}
 CONTROL_FAULTS = {
     "cut_channel": 3, "cut_all_channels": 1, "silence_switch": 3, "slow_switch": 2,
     "refusing_switch": 2, "silence_agent": 3, "slow_agent": 2, "refusing_agent": 1,
     "slow_store": 2, "refusing_store": 2, "slow_solver": 1, "stall": 1, "crash": 3,
+    "jump_clock": 1,
 }  # fmt: skip
 DATA_FAULTS = {
     "cut_link": 8, "mute_link": 1, "unplug_host": 2, "unplug_server": 2, "kill_instance": 3,
@@ -76,7 +86,7 @@ class Run:
             pick([1500, 2500]),
             functions=FUNCTIONS,
         )
-        self.world = World(network, settings, seed, best_effort=seed % 3 == 2).boot()
+        self.world = World(network, settings, seed, seed % 3 == 2, [TENANT]).boot()
         self.clock, self.oracle = self.world.clock, Oracle(self.world)
         self.counts, self._numbers, self._undo, self._calls = Counter(), count(1), {}, []
         self._busy = set()
@@ -132,6 +142,11 @@ class Run:
         (fanout, terms), number = self.rng.choice(KINDS), next(self._numbers)
         hosts = self.rng.sample(sorted(self.world.wiring.hosts), 1 + fanout)
         port = self.rng.choice([number] * 5 + [1, None])
+        terms = {"priority": self.rng.choice([0, 0, 0, 2, 5]), **terms}
+        if "start_at" in terms:
+            terms["start_at"] += round(self.world.time())
+        if self.rng.random() < 0.15:
+            terms["avoid"] = {"links": [[f"s{n}" for n in self.rng.choice(LINKS)]]}
         return Request.parse(
             {
                 "id": f"r{number}",
@@ -145,11 +160,19 @@ class Run:
 
     async def _submit(self, requests):
         promises, core = self.oracle.promises, self.world.core
+        tenant = self.rng.choice([None, None, TENANT])
         for request in requests:
-            ends_at = self.clock.now + (request.duration_s or float("inf"))
+            ends_at = (request.start_at or self.clock.now) + (request.duration_s or float("inf"))
             promises.setdefault(request.id, Promise([request], ends_at=ends_at))
+            self.oracle.mind_the_clock()
             self.note(f"  {request.model_dump(exclude_defaults=True)}")
-        for record, repeated in (await self.world.process.admission.submit(requests)).answers:
+        try:
+            decided = await self.world.process.admission.submit(requests, tenant=tenant)
+        except InputError as error:  # it waited until its window was over
+            assert "start_at" in str(error)
+            return
+        for record, repeated, displaced, _ in decided.answers:
+            self.counts["displaced"] += bool(displaced and any(displaced))
             self.note(f"  {record.id}: {record.reason or record.state}")
             self.counts[record.state] += 1
             if record.state == "rejected":
@@ -175,7 +198,12 @@ class Run:
             self._busy.remove(request.id)
 
         promise = self.oracle.promises.get(self._pick())
-        if promise and len(promise.versions) == 1 and promise.ends_at == float("inf"):
+        if (
+            promise
+            and len(promise.versions) == 1
+            and promise.ends_at == float("inf")
+            and not promise.versions[0].duration_s
+        ):
             self._busy.add(promise.versions[0].id)
             self._call(again(promise.versions[0]))
 
@@ -197,13 +225,15 @@ class Run:
             try:
                 outcome = await self.world.process.admission.amend(old.id, Amendment.parse(changes))
             except InputError:
-                outcome = Reason("conflict", "bad input")
+                outcome = Refusal(Reason("conflict", "bad input"))
+            outcome = outcome[0]
             self.note(f"  {old.id}: {outcome if isinstance(outcome, Reason) else 'amended'}")
             if isinstance(outcome, Reason):
                 # A switch that was given up on may yet act on what it was sent.
                 promise.versions = [old, *promise.versions[1:] * ("answer" in outcome.message)]
             else:
-                promise.versions, promise.circuit = [outcome.request], outcome.circuit
+                promise.versions = [outcome.request]
+                promise.circuit = promise.circuit and not outcome.scheduled and outcome.circuit
                 promise.protected &= bool(
                     outcome.placement and outcome.placement.route.legs[0].backup
                 )
@@ -218,19 +248,28 @@ class Run:
                 }
             elif not (old.multicast or old.chain) and self.rng.random() < 0.4:
                 changes = {"reverse_mbps": self.rng.choice([0, 3])}
+            elif self.rng.random() < 0.3:
+                changes |= {"duration_s": 40, "priority": self.rng.choice([0, 6])}
+                promise.ends_at = min(promise.ends_at, self.clock.now + 40)
+                self.oracle.mind_the_clock()
             self.note(f"  {old.id} {changes}")
             self._busy.add(old.id)
             self._call(amend(promise, old, changes))
 
     def drain(self):
-        async def drain(core, server):
+        async def drain(process, part):
             try:
-                self.counts["moved"] += len((await Drain(core, server).run()).moved)
+                self.note(f"  {part}")
+                await Drain(process.repairs, part, dry_run=True).run()
+                drained = await Drain(process.repairs, part).run()
+                self.counts["moved"] += len(drained.moved) + len(drained.rerouted)
             finally:
-                if self.world.process and self.world.core is core:
-                    await core.set_closed(server, False)
+                if self.world.process is process:
+                    await process.core.set_closed(part, False)
 
-        self._call(drain(self.world.core, self._any(self.world.servers).declared.name))
+        links = [link_between(f"s{a}", f"s{b}") for a, b in LINKS]
+        parts = self.rng.choice([self.world.servers, self.world.switches, links])
+        self._call(drain(self.world.process, self.rng.choice(sorted(parts))))
 
     def _any(self, parts):
         self.note(f"  {(name := self.rng.choice(sorted(parts)))}")
@@ -293,6 +332,10 @@ class Run:
     def stall(self):
         if self.world.process:
             self._set(self.world.process, "stalled", True)
+
+    def jump_clock(self):
+        self._set(self.world, "skew_s", self.rng.choice([10, 3600]))
+        self.oracle.mind_the_clock()
 
     def crash(self):
         self.world.crash()

@@ -73,7 +73,7 @@ class Pipe:
 class Switch:
     def __init__(self, world, name, dpid, tcam):
         self.world, self.name, self.dpid, self.size = world, name, dpid, tcam + SYSTEM_ENTRIES
-        self.rules, self.ports, self.channel = {}, {}, None
+        self.rules, self.ports, self.counters, self.channel = {}, {}, {}, None
         self.heal()
 
     def heal(self):
@@ -98,6 +98,7 @@ class Switch:
     def restart(self):
         self.disconnect()
         self.rules.clear()
+        self.counters.clear()
 
     def set_port(self, number, up):
         self.ports[number] = state = PortState(up, f"{self.name}:{number}")
@@ -122,6 +123,8 @@ class Switch:
             return Reason("tcam", f"the table of {self.name} is full")
         else:
             self.rules[rule.key] = rule
+        if isinstance(rule, Meter):  # as in Open vSwitch, even a modified one counts afresh
+            self.counters.pop(rule.id, None)
         self.world.edited(edit, old)
         return None
 
@@ -193,6 +196,18 @@ class ModelChannel(Channel):
             if gently:
                 await self.loop.sleep(self._world.rng.uniform(0, 0.05))
         return rules
+
+    def count(self, meter_ids):
+        counted, answer = Future(), self._answer(0, lambda: dict(self._switch.counters))
+        answer.then(
+            lambda: counted.set(
+                {} if answer.error else {n: c for n, c in answer.result().items() if n in meter_ids}
+            )
+        )
+        return counted
+
+    async def count_all(self):
+        return await self._answer(0, lambda: dict(self._switch.counters))
 
     def announce(self, ports):
         def emit(ports):

@@ -27,6 +27,8 @@ class Promise:
     protected: bool = False
     #: Whether its packets arrived when last they were walked.
     flowing: bool = False
+    #: Whether it has been pre-empted since the last calm.
+    gave_way: bool = False
     #: The ports, switches and instances that its rules have used since the last calm.
     uses: set = field(default_factory=set)
     #: The shared entries among those rules.
@@ -40,12 +42,34 @@ class Oracle:
         #: Each failure of the data plane since the last calm: whether it is a cut, and its parts.
         self.failures = {}
         self.walks = 0
+        self.clock_was_wrong = False
 
     def fail(self, name, parts, cut=False):
         self.failures[name] = cut, set(parts)
 
+    def mind_the_clock(self):
+        """While the clock is wrong, whatever has a start or an end is owed nothing."""
+        self.clock_was_wrong |= bool(self.world.skew_s)
+        for promise in self.promises.values() if self.world.skew_s else ():
+            if promise.ends_at < float("inf") or promise.versions[0].start_at:
+                promise.ends_at = -1
+
+    def _gives_way(self, request_id):
+        """Whether it is losing its room: to a higher priority, or to a reservation that is due."""
+        core = self.world.latest.core
+        change, record = core.changes.get(request_id), core.registry.admitted.get(request_id)
+        for share in change.ousted if change else ():
+            assert share.old.request.priority < change.shares[0].new.request.priority
+            if share.new.id == request_id:
+                return True
+        due = record and record.cut_at and record.cut_at <= self.world.time() + 0.01
+        return bool(due or (record and record.reason and record.reason.code == "preempted"))
+
     def _owed(self, promise):
         """A failure on its path excuses a loss, but for one cut of a protected request."""
+        promise.gave_way |= self._gives_way(promise.versions[0].id)
+        if promise.gave_way:
+            return False
         if not promise.sure or self.world.clock.now >= promise.ends_at:
             return False
         hits = [cut for cut, parts in self.failures.values() if parts & promise.uses]
@@ -54,6 +78,9 @@ class Oracle:
     def acknowledge(self, record):
         promise = self.promises[record.id]
         promise.sure, promise.circuit = True, record.circuit
+        if record.scheduled:
+            promise.circuit = None
+            return
         promise.protected = bool(record.placement and record.placement.route.legs[0].backup)
         self._note_uses(promise, record)
         if record.placement:
@@ -149,13 +176,18 @@ class Oracle:
         world = self.world
         if world.process:
             ledger, fresh = world.core.ledger, Ledger(world.network)
-            for request_id, placement in ledger.placements.items():
-                assert fresh.reserve(request_id, placement) is None, f"{request_id} is overbooked"
+            ousted = {s.new.id for change in world.core.changes.values() for s in change.ousted}
+            for request_id, placement in sorted(
+                ledger.placements.items(), key=lambda p: p[0] in ousted
+            ):
+                refusal = fresh.reserve(request_id, placement, force=request_id in ousted)
+                assert refusal is None, f"{request_id} is overbooked: {refusal}"
             for resource in fresh.resources:
                 assert fresh.usage(*resource)[0] == ledger.usage(*resource)[0], resource
+            self._check_calendar(ousted)
         load, counted = Counter(), set()
         for promise in self.promises.values():
-            if promise.sure and len(promise.versions) == 1:
+            if promise.sure and promise.circuit and len(promise.versions) == 1:
                 hops = world.walk(promise.versions[0].source, promise.circuit.traffic).hops
                 meters = (a for a in hops[0]["actions"] if a.startswith("meter:"))
                 for meter in meters:
@@ -169,14 +201,39 @@ class Oracle:
             most = max(load[link.a, link.b], load[link.b, link.a])
             assert most <= link.mbps * 1000, f"{link.a} - {link.b} carries {most} kbit/s"
 
+    def _check_calendar(self, ousted):
+        """By the records: room and quotas hold at each start, and none has started early."""
+        world = self.world
+        records = [r for r in world.core.registry.admitted.values() if r.id not in ousted]
+        for instant in {record.window.start for record in records}:
+            fresh = Ledger(world.network)
+            for record in records:
+                start, end = record.demand.window
+                if record.placement and start <= instant < end:
+                    refusal = fresh.reserve(record.id, record.placement)
+                    assert refusal is None, f"{record.id} is overbooked at {instant}: {refusal}"
+        for tenant in world.tenants if not self.clock_was_wrong else ():
+            own = [record for record in records if record.tenant == tenant.name]
+            for instant in {max(record.window.start, world.time()) for record in own}:
+                alive = [r.request for r in own if r.window.start <= instant < r.window.end]
+                assert len(alive) <= tenant.max_requests
+                assert sum(r.mbps + (r.reverse_mbps or 0) for r in alive) <= tenant.max_mbps
+        for record in records:
+            assert not (record.placement and record.demand.avoid & record.placement.parts())
+            early = not record.scheduled and (record.request.start_at or 0) > world.time() + 0.01
+            assert self.clock_was_wrong or not early, f"{record.id} has started early"
+
     def check_calm(self):
         """With every part sound, all must agree, and nothing be lost or left behind."""
         world, core = self.world, self.world.core
         records = core.registry.admitted
         assert not core.changes, f"{list(core.changes)} are still changing"
         assert not core.topology.missing(), core.topology.missing()
-        stored = read(world.store.values, world.network.catalogue).records
-        assert {record.id: record for record in stored} == records, "the store differs"
+        stored = read(world.store.values, world.network.catalogue)
+        assert {record.id: record for record in stored.records} == records, "the store differs"
+        assert stored.stories == core.history.stories, "the stored history differs"
+        assert records.keys() <= stored.stories.keys(), "a request has no history"
+        assert {record.id: record for record in stored.expired} == dict(core.registry.expired)
         for request_id, promise in self.promises.items():
             if request_id in records:
                 assert records[request_id].request in promise.versions, f"{request_id} has changed"
@@ -187,24 +244,33 @@ class Oracle:
         if world.best_effort:
             rules.update(core.installer.rules_of(numbering.BEST_EFFORT))
             rules.update(
-                g for r in records.values() for g in guard_rules(r.circuit, r.demand, world.wiring)
+                g
+                for r in records.values()
+                if not r.scheduled
+                for g in guard_rules(r.circuit, r.demand, world.wiring)
             )
             assert self.broadcast("h1").keys() == {*world.switches, *world.wiring.hosts} - {"h1"}
         instances = set()
         for record in records.values():
-            assert (record.expires_at or float("inf")) > world.clock.now, f"{record.id} is overdue"
+            assert (record.due_at or float("inf")) > world.time(), f"{record.id} is overdue"
             assert not record.spare, f"{record.id} keeps spare routes"
-            assert core.ledger.placements.get(record.id) == record.placement
-            if record.placement:
+            assert core.ledger.booking(record.id) == record.placement
+            if record.scheduled:
+                assert record.placement or record.reason
+            elif (record.request.start_at or 0) > world.time() + 2:
+                raise AssertionError(f"{record.id} has started early")
+            if record.installed:
                 rules.update(compile_rules(record.circuit, record.placement, world.wiring))
                 instances |= {(i.server, i.number, i.function) for i in record.placement.loads}
                 promise = Promise([record.request], circuit=record.circuit)
                 assert self.arrives(record.id, promise, connections=False), f"{record.id} is cut"
-            elif not record.demand.chain:
+            elif not (record.demand.chain or record.placement):
                 core.refresh()
-                found = core.engine.policy.router(core.ledger).route(record.demand.unprotected())
+                found = core.engine.router(record.demand).route(record.demand.unprotected())
                 assert isinstance(found, Reason), f"{record.id} is degraded, though it would fit"
-        assert core.ledger.placements.keys() <= records.keys(), "bookings are left behind"
+        assert {*core.ledger.placements, *core.ledger.reserved} <= records.keys(), (
+            "bookings are left behind"
+        )
         have = {rule for switch in world.switches.values() for rule in switch.rules.values()}
         assert have == rules, f"left behind: {have - rules}; missing: {rules - have}"
         running = {

@@ -14,10 +14,18 @@ class Scene(World):
     """The oracle watches every request that `admit` makes, so a test fails if one is cut off."""
 
     def __init__(
-        self, links=TRIANGLE, policy="shortest", entries="own", best_effort=False, **network
+        self,
+        links=TRIANGLE,
+        policy="shortest",
+        entries="own",
+        best_effort=False,
+        tenants=(),
+        **network,
     ):
         settings = Settings(policy=policy, objective="revenue", entries=entries)
-        super().__init__(network_of(links, **network), settings, best_effort=best_effort)
+        super().__init__(
+            network_of(links, **network), settings, best_effort=best_effort, tenants=tenants
+        )
         self.oracle, self.edits, self._ports = Oracle(self), [], count(1)
         self.boot()
 
@@ -28,7 +36,8 @@ class Scene(World):
 
     async def submit(self, name, **terms):
         request = self.request(name, **terms)
-        ((record, _),) = (await self.process.admission.submit([request])).answers
+        (answer,) = (await self.process.admission.submit([request])).answers
+        record = answer.record
         if record.state == "active":
             self.oracle.promises[name] = Promise([request], ends_at=record.expires_at or 1e9)
             self.oracle.acknowledge(record)
@@ -67,6 +76,6 @@ class Scene(World):
         self.crash()
         self.network = self.network.parse(self.network.model_dump(exclude_defaults=True) | changes)
         self.start()
-        self.until(lambda: self._starting.started.done)
-        self._starting.started.result()
+        self.until(lambda: self.latest.started.done)
+        self.latest.started.result()
         return self.core

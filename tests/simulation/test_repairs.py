@@ -168,7 +168,7 @@ def test_a_request_is_repaired_while_its_own_amendment_waits_for_the_store(net):
     assert not call.done
     net.store.heal()
     net.until(lambda: call.done)
-    assert (call.result().request.mbps, call.result().placement.links) == (6, DETOUR)
+    assert (call.result().record.request.mbps, call.result().record.placement.links) == (6, DETOUR)
 
 
 @pytest.mark.parametrize("refusing", [0, 1])

@@ -20,6 +20,7 @@ from ryu_apps.discovery.best_effort import BestEffort
 from ryu_apps.discovery.links import LinkDiscovery
 from ryu_apps.recovery.repairs import Repairs
 from ryu_apps.recovery.standbys import Standbys
+from ryu_apps.recovery.watch import Watch
 from ryu_apps.store import restart
 from ryu_apps.store.contents import read
 from tests.simulation.models import Agents, Clock, Server, Store, Switch
@@ -56,7 +57,10 @@ class Process(Loop):
         self.topology = Topology(world.network)
         self.installer = Installer(self, self.topology)
         engine = Engine(world.network, world.settings)
-        self.core = Core(self, engine, self.installer, Agents(world, self), self._solve)
+        agents = Agents(world, self)
+        self.core = Core(
+            self, engine, self.installer, agents, self._solve, world.time, world.tenants
+        )
         self.started = self.spawn(self._start())
 
     async def _start(self):
@@ -70,9 +74,10 @@ class Process(Loop):
         self.installer.on_up.append(self.find_hosts)
         self.repairs = Repairs(core, HOLD_DOWN_S)
         Standbys(core)
+        Watch(core)
         self.every(2, self.installer.audit, bulk=True)
         self.spawn(restart.settle(core, contents))
-        self.admission = Admission(Intake(core, self._locate, lambda: world.clock.now))
+        self.admission = Admission(Intake(core, self._locate))
         world.process = self
 
     async def _locate(self, names):
@@ -125,12 +130,12 @@ class Process(Loop):
 class World:
     """`observer` is told of each rule that changes, and of each instance that is stopped."""
 
-    def __init__(self, network, settings=None, seed=0, best_effort=False):
-        self.best_effort = best_effort
+    def __init__(self, network, settings=None, seed=0, best_effort=False, tenants=()):
+        self.best_effort, self.tenants, self.skew_s = best_effort, tenants, 0
         self.network, self.settings, self.rng = network, settings, random.Random(seed)
         self.clock = Clock(self.rng)
         self.store, self.solve_s = Store(self.clock), 0.01
-        self.process = self.observer = self._starting = None
+        self.process = self.observer = self.latest = None
         self.digest, self.mute = sha256(), set()
         self.switches = {
             s.name: Switch(self, s.name, network.dpids[s.name], s.tcam) for s in network.switches
@@ -149,6 +154,10 @@ class World:
     @property
     def core(self):
         return self.process.core
+
+    def time(self):
+        """The controller's time of day."""
+        return self.clock.now + self.skew_s
 
     def add_cable(self, near, far):
         for one, other in ((near, far), (far, near)):
@@ -181,13 +190,13 @@ class World:
         self.clock.after(0.2, self._reconnect)
 
     def start(self):
-        if not (self._starting and self._starting.alive):
-            self._starting = Process(self)
+        if not (self.latest and self.latest.alive):
+            self.latest = Process(self)
 
     def crash(self):
-        if self._starting:
+        if self.latest:
             self.process = None
-            self._starting.die()
+            self.latest.die()
         for switch in self.switches.values():
             if switch.channel:
                 switch.channel.hang_up()

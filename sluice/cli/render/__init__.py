@@ -1,6 +1,12 @@
 """API answers as text for a terminal."""
 
-from sluice.cli.render.decisions import print_batch, print_decision, print_drain, print_requests
+from sluice.cli.render.decisions import (
+    print_batch,
+    print_decision,
+    print_drain,
+    print_requests,
+    stuck_in,
+)
 from sluice.cli.render.network import print_instances, print_tables, print_topology, print_trace
 from sluice.cli.render.plain import print_json, print_table
 
@@ -15,4 +21,5 @@ __all__ = [
     "print_tables",
     "print_topology",
     "print_trace",
+    "stuck_in",
 ]

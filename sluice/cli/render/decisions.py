@@ -1,27 +1,20 @@
 """Requests, and what was decided about them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from netmodel.api import (
     BatchView,
     DrainView,
+    LinkDrainView,
     MoveView,
     RequestView,
     ScalingView,
+    SwitchDrainView,
 )
+from netmodel.decision import route_text
+from netmodel.window import spell_time
 from sluice.cli.render.plain import cell_text, print_table
-
-
-def route_text(links: Sequence[Sequence[str]]) -> str:
-    """Links as runs: `s1 > s2 > s4, s2 > s3`."""
-    runs: list[list[str]] = []
-    for tail, head in links:
-        if runs and runs[-1][-1] == tail:
-            runs[-1].append(head)
-        else:
-            runs.append([tail, head])
-    return ", ".join(" > ".join(run) for run in runs) or "within one switch"
 
 
 def _outcome(view: RequestView) -> str:
@@ -32,7 +25,10 @@ def _outcome(view: RequestView) -> str:
 
 def _request_text(request: Mapping[str, Any]) -> str:
     terms = {**request, **request.get("match", {})}
-    for shown in ("id", "match"):
+    avoid = terms.get("avoid", {})
+    if parts := [*avoid.get("switches", ()), *map(" - ".join, avoid.get("links", ()))]:
+        terms["avoid"] = ", ".join(parts)
+    for shown in ("id", "match", "start_at"):
         terms.pop(shown, None)
     ends = f"{terms.pop('source')} to {', '.join(terms.pop('destinations'))}"
     words = [f"{ends} at {terms.pop('mbps'):g} Mbit/s"]
@@ -68,15 +64,14 @@ def _scaling_details(scaling: ScalingView | None) -> dict[str, str]:
 def _print_details(details: Mapping[str, str | None]) -> None:
     for label, text in details.items():
         if text:
-            print(f"  {label:<12}{text}")
+            print(f"  {label:<11} {text}")
 
 
 def print_decision(view: RequestView) -> None:
     """Print one decision in full."""
-    state = (
-        "would be admitted" if view.get("dry_run") and view["state"] == "active" else view["state"]
-    )
-    print(f"{view['id']}: {state}")
+    would = {"active": "would be admitted", "scheduled": "would be scheduled"}
+    dry, preempts = view.get("dry_run"), view.get("preempts")
+    print(f"{view['id']}: {would.get(view['state'], view['state']) if dry else view['state']}")
     details = {
         "reason" if "reason" in view else "route": _outcome(view),
         "backup": route_text(view["backup_links"]) if "backup_links" in view else "",
@@ -90,6 +85,14 @@ def print_decision(view: RequestView) -> None:
         "delay": f"{view['delay_ms']:g} ms" if "delay_ms" in view else "",
         "entries": ", ".join(f"{switch} {n}" for switch, n in view.get("entries", {}).items()),
         "shared entries": ", ".join(view.get("shared_entries", ())),
+        "starts": spell_time(view["starts_at"]) if "starts_at" in view else "",
+        "ends": spell_time(round(view["expires_at"])) if "expires_at" in view else "",
+        "moves": (preempts and ", ".join(preempts["moved"])) or "",
+        "pre-empts": (preempts and ", ".join(preempts["degraded"])) or "",
+        "displaces": f"{preempts['others']} of other tenants"
+        if preempts and "others" in preempts
+        else "",
+        "tenant": view.get("tenant"),
         "asked for": _request_text(view["request"]),
     }
     _print_details(details | _scaling_details(view.get("scaling")))
@@ -109,7 +112,9 @@ def print_requests(views: Iterable[RequestView]) -> None:
                 r.get("source"),
                 " ".join(r.get("destinations", ())),
                 r.get("mbps"),
-                _outcome(v),
+                f"from {spell_time(v['starts_at'])}: {_outcome(v)}"
+                if "starts_at" in v
+                else _outcome(v),
             ]
             for v in views
             for r in [v["request"]]
@@ -124,18 +129,41 @@ def print_batch(batch: BatchView) -> None:
     for decision in decisions:
         for warning in decision.get("warnings", ()):
             print(f"{decision['id']}: {warning}")
-    print(f"Admitted {sum(d['state'] == 'active' for d in decisions)} of {len(decisions)}.")
+    print(f"Admitted {sum(d['state'] != 'rejected' for d in decisions)} of {len(decisions)}.")
     _print_details(_scaling_details(batch.get("scaling")))
     if "bound" in batch:
         proof = ", and its plan is proven optimal" if batch.get("proven") else ""
         print(f"The solver's bound for the chains is {batch['bound']:.6g}{proof}.")
 
 
-def print_drain(drained: DrainView) -> None:
-    """Print what left a server, and what could not."""
-    for move in drained["moved"]:
-        print(f"Moved {_move_text(move)}.")
-    for stuck in drained["stuck"]:
-        print(f"{stuck['id']} stays: {stuck['reason']['message']}")
-    left = f"still runs {len(drained['stuck'])}" if drained["stuck"] else "is empty"
-    print(f"{drained['server']} is closed to new instances, and {left}.")
+Drained = DrainView | LinkDrainView | SwitchDrainView
+
+
+def _entries(drained: Mapping[str, Any], key: str) -> list[Any]:
+    """The instances and the requests that have `moved`, or are `stuck`."""
+    parts = (drained.get("instances"), drained, drained.get("reservations"))
+    return [entry for part in parts if part for entry in part[key]]
+
+
+def stuck_in(drained: Drained) -> int:
+    """How many instances and requests a drain has had to leave."""
+    return len(_entries(drained, "stuck"))
+
+
+def print_drain(drained: Drained) -> None:
+    """Print what left a server, a switch or a link, and what could not."""
+    view: Mapping[str, Any] = drained
+    dry, left = view.get("dry_run"), stuck_in(drained)
+    for move in _entries(drained, "moved"):
+        words = _move_text(move) if "to" in move else f"{move['id']} to {route_text(move['links'])}"
+        print(f"{'Would move' if dry else 'Moved'} {words}.")
+    for stuck in _entries(drained, "stuck"):
+        print(f"{stuck['id']} {'would stay' if dry else 'stays'}: {stuck['reason']['message']}")
+    name = view.get("server") or view.get("switch") or f"link {' - '.join(view['link'])}"
+    new, keeps = ("instances", "runs") if "server" in view else ("routes", "has")
+    if dry:
+        print(f"{name} would {f'keep {left}' if left else 'be empty'}. Nothing has changed.")
+    else:
+        print(
+            f"{name} is closed to new {new}, and {f'still {keeps} {left}' if left else 'is empty'}."
+        )

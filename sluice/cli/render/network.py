@@ -41,7 +41,8 @@ def print_topology(topology: TopologyView) -> None:
     """Print switches, links, hosts and servers with their use."""
 
     def state(part: Mapping[str, object]) -> str:
-        return "up" if part["up"] else str(part.get("status", "down")).upper()
+        status = "up" if part["up"] else str(part.get("status", "down")).upper()
+        return f"{status}, closed" if part.get("closed") else status
 
     print_table(
         "Switches",
@@ -80,7 +81,7 @@ def print_topology(topology: TopologyView) -> None:
                 s["name"],
                 s["switch"],
                 s["port"],
-                state(s) + ", closed" * s["closed"],
+                state(s),
                 s["mhz"],
                 s["booked_mhz"],
                 s["instances"],

@@ -1,0 +1,113 @@
+"""What would fit: how much, from when, and for how long. Prices play no part in it."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from algorithms.compiled import Ints
+from algorithms.engine import place_quickly
+from algorithms.ledger import Ledger
+from algorithms.settings import Settings
+from algorithms.timeline import to_time
+from netmodel.decision import Reason
+from netmodel.demand import Demand
+from netmodel.window import Window
+
+#: Later than any reservation ends, in milliseconds.
+_LAST_MS = 2**50
+#: Each leap passes a time when something is in the way, so only a very full calendar needs so many.
+_MOST_LEAPS = 2000
+
+
+class Offer(NamedTuple):
+    """The largest rate in a demand's window, and the earliest start for its own rate."""
+
+    kbps: int
+    start: float | None
+
+
+class Openings:
+    """Searches a ledger by trying a demand on it, so whatever it finds does fit."""
+
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        self._ledger, self._settings = ledger, settings
+
+    def fits(self, demand: Demand, room: Ledger | None = None) -> bool:
+        """Whether a demand has room."""
+        room = room or self._ledger.room_for(demand)
+        return not isinstance(place_quickly(room, demand, self._settings), Reason)
+
+    def most_kbps(self, demand: Demand, ceiling: int) -> int:
+        """The largest rate up to a ceiling, or 0. The way back keeps its rate."""
+        room = self._ledger.room_for(demand)
+
+        def too_much(kbps: int) -> bool:
+            return not self.fits(replace(demand, kbps=kbps), room)
+
+        if ceiling < 1 or too_much(1):
+            return 0
+        # It is nearly always all that some link has left, and there are few of those to try.
+        rates = np.unique([1, ceiling, *room.residual.clip(1, ceiling)]).tolist()
+        above = bisect_left(rates, True, lo=1, key=too_much)
+        least: int = rates[above - 1]
+        if above == len(rates) or too_much(least + 1):
+            return least
+        return least + bisect_left(range(least + 1, rates[above]), True, key=too_much)
+
+    def earliest_start(self, demand: Demand, now: float, duration: float | None) -> float | None:
+        """The first time, from the start of its window on, at which a demand fits for so long."""
+        start, shortages = max(now, demand.window.start), None
+        for _ in range(_MOST_LEAPS):
+            demand = demand.during(Window.of(now, start, duration))
+            if self.fits(demand, room := self._ledger.room_for(demand)):
+                return start
+            shortages = self._shortages(demand) if shortages is None else shortages
+            shortages = shortages[shortages[:, 2] > start * 1000 + 0.5]
+            if (start := self._leap(room, demand, shortages)) == math.inf:
+                break
+        return None
+
+    def _shortages(self, demand: Demand) -> Ints:
+        """Rows of (slot, from, to, amount), for each time that a slot lacks an amount in demand."""
+        ledger, found = self._ledger, []
+        rates = {*demand.rates, demand.reverse_kbps or demand.kbps}
+        sizes = {demand.mhz, *(function.mhz for function in demand.chain)}
+        for kbps, mhz in {*((k, min(sizes)) for k in rates), *((min(rates), m) for m in sizes)}:
+            amounts = ledger.by_kind(kbps, mhz)
+            rows = ledger.timeline.above(ledger.residual - amounts)
+            found.append(np.column_stack([rows, amounts[rows[:, 0]]]))
+        return np.concatenate(found)
+
+    def _leap(self, room: Ledger, demand: Demand, shortages: Ints) -> float:
+        """The earliest start that the shortages within the demand's window do not rule out."""
+        in_the_way = shortages[shortages[:, 1] < demand.window.end * 1000 - 0.5]
+        hopeful = room.copy()
+
+        def may_fit(at: int) -> bool:
+            slots, _, _, amounts = in_the_way[in_the_way[:, 2] > at].T
+            hopeful.residual = room.capacity.copy()
+            np.minimum.at(hopeful.residual, slots, amounts - 1)
+            return self.fits(demand, hopeful)
+
+        if may_fit(-_LAST_MS):  # it needs some slot twice over, so try each time that one frees
+            return to_time(shortages[:, 2].min().item()) if len(shortages) else math.inf
+        ends = np.unique(in_the_way[:, 2]).tolist()
+        first = bisect_left(ends, True, key=may_fit)
+        return to_time(ends[first]) if first < len(ends) else math.inf
+
+
+def longest_stay(demand: Demand, beyond: float, fits: Callable[[Demand], bool]) -> Demand | None:
+    """A demand that does not fit, with its window cut as late as will do, if `beyond` a time."""
+    start, end = demand.window
+    ends = range(math.floor(max(start, beyond) * 1000 + 1.5), round(min(end * 1000, _LAST_MS)))
+
+    def cut(at: int) -> Demand:
+        return demand.during(Window(start, at / 1000))
+
+    if not ends or not fits(cut(ends[0])):
+        return None
+    return cut(ends[bisect_left(ends, True, lo=1, key=lambda at: not fits(cut(at))) - 1])

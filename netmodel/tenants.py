@@ -1,0 +1,47 @@
+"""The people who share a network, and what each of them may ask for."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from netmodel.errors import InputError
+from netmodel.fields import Many, Model, Name
+from netmodel.request import Priority
+
+
+class Forbidden(InputError):
+    """A tenant has asked for something that is not its to use."""
+
+
+class Tenant(Model):
+    """A limit that is left out is no limit, but for the priority. Quotas hold at each instant."""
+
+    name: Name
+    #: Relative to the file that lists the tenant.
+    token_file: Annotated[str, Field(min_length=1, max_length=4096, pattern=r"^[^\x00]+$")]
+    hosts: Many[Name] | None = None
+    max_mbps: Annotated[float, Field(ge=0, le=10**12)] | None = None
+    max_requests: Annotated[int, Field(ge=0, le=10**12)] | None = None
+    max_priority: Priority = 0
+
+
+class Tenants(Model):
+    """A tenants file."""
+
+    tenants: Many[Tenant]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.tenants:
+            raise InputError.at("tenants", "must list at least one tenant")
+        first: dict[str, int] = {}
+        for i, tenant in enumerate(self.tenants):
+            if first.setdefault(tenant.name, i) != i:
+                message = f"{tenant.name} is in tenants[{first[tenant.name]}] already"
+                raise InputError.at(("tenants", i, "name"), message)
+        return self
+
+
+def name_of(tenant: Tenant | None) -> str | None:
+    """The name that a caller's requests are kept under. An operator's have none."""
+    return tenant.name if tenant else None

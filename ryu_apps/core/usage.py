@@ -1,0 +1,84 @@
+"""The bytes that each request has carried and had dropped, counted by its meters."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from operator import sub
+
+from flowrules import numbering
+from flowrules.rules import Meter
+from ryu_apps.core.channel import Channel, Counters, SwitchError
+from ryu_apps.core.history import History
+from ryu_apps.core.installer import Installer
+from ryu_apps.core.loop import Future, first
+from ryu_apps.core.records import Record, Registry
+
+_INTERVAL_S = 60
+_PATIENCE_S = 1.0
+
+
+class Usage:
+    """Adds up what is new in each reading, so totals outlast the meters and the controller.
+
+    The installer reads a meter as it changes or goes. The rest are read now and then, so a switch
+    that restarts loses only a little.
+    """
+
+    def __init__(self, installer: Installer, registry: Registry, history: History) -> None:
+        self._installer, self._loop = installer, installer.loop
+        self._registry, self._history = registry, history
+        #: What the meters of each switch have dropped.
+        self.dropped: dict[str, Counters] = {}
+        self._reads: dict[str, Future[None]] = {}
+        #: The meters that have been read singly, while all those of their switch are being read.
+        self._newer: dict[str, set[int]] = {}
+        installer.on_counted = self._add
+        self._loop.every(_INTERVAL_S, self.read_all, bulk=True)
+
+    def _add(self, switch: str, readings: Mapping[int, Counters], gone: Sequence[int] = ()) -> None:
+        total = self.dropped.get(switch, Counters())
+        self._newer.get(switch, set()).update(readings, gone)
+        for meter_id in {*readings, *gone}:
+            request_id = self._registry.id_of(numbering.owner(Meter(switch, meter_id, 0, 0)))
+            if request_id is None or (story := self._history.stories.get(request_id)) is None:
+                continue
+            last = story.meters.get((switch, meter_id), Counters())
+            now = story.meters[switch, meter_id] = readings.get(meter_id, last)
+            new = Counters(*map(sub, now, last))
+            new = now if min(new) < 0 else new  # the meter was made anew
+            story.carried_bytes += new.bytes - new.dropped_bytes
+            story.dropped_bytes += new.dropped_bytes
+            total = Counters(*map(sum, zip(total, new, strict=True)))
+            if meter_id in gone:
+                del story.meters[switch, meter_id]
+            if now != last or (meter_id in gone and any(now)):
+                self._history.unsaved[request_id] = None
+        self.dropped[switch] = total
+
+    async def read_all(self) -> None:
+        """Read every meter. A switch that is slow to answer is counted when it does."""
+        for channel in self._installer.channels():
+            self.dropped.setdefault(channel.name, Counters())
+            if channel.name not in self._reads:
+                self._reads[channel.name] = self._loop.spawn(self._read(channel))
+        await self._wait(list(self._reads.values()))
+
+    async def _read(self, channel: Channel) -> None:
+        newer = self._newer[channel.name] = set()
+        try:
+            async for meter_id, reading in self._loop.paced((await channel.count_all()).items()):
+                if meter_id not in newer:
+                    self._add(channel.name, {meter_id: reading})
+        except SwitchError:
+            pass
+        finally:
+            del self._reads[channel.name], self._newer[channel.name]
+
+    async def read(self, record: Record) -> None:
+        """Read the meters of one request."""
+        serial = record.circuit.serial if record.circuit else 0
+        meters = (rule for rule in self._installer.rules_of(serial) if isinstance(rule, Meter))
+        await self._wait([self._installer.count(m.switch, [m.id]) for m in meters])
+
+    async def _wait(self, reads: Iterable[Future[None]]) -> None:
+        deadline = self._loop.sleep(_PATIENCE_S)
+        for read in reads:
+            await first(read, deadline)

@@ -1,0 +1,82 @@
+"""The operations that read the history."""
+
+from pydantic import Field
+from webob import Response
+
+from netmodel.api import EventPage
+from netmodel.errors import quote
+from netmodel.tenants import Tenant, name_of
+from ryu_apps.core.history import NETWORK, Event
+from ryu_apps.core.loop import first
+from ryu_apps.core.records import visible
+from ryu_apps.core.state import Core
+from ryu_apps.framework import HubLoop
+from ryu_apps.rest import replies
+from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
+from ryu_apps.rest.views import event_view
+
+_HOST = f"{NETWORK}host "
+
+
+class EventQuery(Query):
+    """Which events. With neither `after` nor `before`, they are the latest."""
+
+    after: int | None = Field(None, ge=0, description="The first events past this number.")
+    before: int | None = Field(None, ge=0, description="The last events short of this number.")
+    limit: int = Field(1000, ge=1, le=10_000, description="The most to list.")
+    wait_s: float = Field(0, ge=0, le=60, description="If there are none, wait so long for one.")
+
+
+class Events:
+    """A tenant gets those of its own requests and hosts, and those of the network."""
+
+    def __init__(self, loop: HubLoop, core: Core) -> None:
+        self._wait, self._core, self._history = loop.wait, core, core.history
+
+    def routes(self) -> list[Route]:
+        """Its part of the routing table."""
+        one = "/v1/requests/{id}/events"
+        return [
+            Route("GET", "/v1/events", self.events, EventQuery, None, replies.EVENTS, tenants=True),
+            Route("GET", one, self.request_events, EventQuery, None, replies.STORY, tenants=True),
+        ]
+
+    def events(self, call: Call) -> Response:
+        """List what has happened to requests and to the network. Follow it with `wait_s`."""
+        return reply(self._wait(self._page(None, call.query, call.tenant), bulk=True))
+
+    def request_events(self, call: Call) -> Response:
+        """List what has happened to one request, with the bytes that it has carried."""
+        core, name = self._core, call.path["id"]
+        request_id = core.id_for(name, call.tenant_name)
+        story = self._history.stories.get(request_id)
+        if story is None or not visible(story, call.tenant_name):
+            raise HttpError(404, f"there is no request {quote(name)}")
+        page = self._wait(self._page(request_id, call.query, call.tenant))
+        if record := core.registry.admitted.get(request_id):
+            self._wait(core.usage.read(record))
+        traffic = {"carried_bytes": story.carried_bytes, "dropped_bytes": story.dropped_bytes}
+        return reply({**page, **traffic})
+
+    async def _page(
+        self, subject: str | None, query: EventQuery, tenant: Tenant | None
+    ) -> EventPage:
+        history, name = self._history, name_of(tenant)
+        hosts = self._core.topology.hosts_of(tenant) if tenant else None
+
+        def wanted(event: Event) -> bool:
+            if event.subject.startswith(_HOST):
+                return hosts is None or event.subject.removeprefix(_HOST) in hosts
+            return event.subject[0] == NETWORK or visible(history.stories[event.subject], name)
+
+        deadline, after = self._core.loop.sleep(query.wait_s), query.after
+        while True:
+            events, more = history.page(subject, wanted, after, query.before, query.limit)
+            if events or deadline.done or not query.wait_s or query.before is not None:
+                return {
+                    "events": [event_view(history, event, name) for event in events],
+                    "more": more,
+                    "last": events[-1].number if events else query.after or 0,
+                }
+            after = max(after or 0, history.last_number)
+            await first(history.grown, deadline)
