@@ -209,12 +209,14 @@ class Engine:
 def hide_unusable(ledger: Ledger, room: Ledger, window: Window, running: dict[str, Demand]) -> None:
     """Keep policies from joining or moving the shared instances that they cannot count on.
 
-    Those are out of reach, or migrating, or on a server that is reserved for after their end.
+    Those are out of reach, or migrating, or on a server that is overbooked, or that is reserved
+    for after their end.
     """
     servers = {server.name for server in room.network.servers if server.switch in room.graph.index}
     numbers = Counter(instance.number for instance in room.instances)
     for instance in [instance for instance in room.instances if instance.shared]:
         usable = instance.server in servers and numbers[instance.number] == 1
+        usable = usable and ledger.free_mhz(instance.server) >= 0
         if usable and ledger.reserved and (end := ledger.timeline.end_of(instance)) < window.end:
             slot = ledger.slots["server", instance.server]
             usable = ledger.room(Window(end, window.end)).item(slot) >= instance.mhz
@@ -227,6 +229,7 @@ def place_quickly(room: Ledger, demand: Demand, settings: Settings) -> Outcome:
     if not demand.chain:
         return Router(room, np.zeros(len(room.resources)), TREES[settings.tree]).place(demand)
     problem = Problem(room.copy(), [demand], settings.model_copy(update=_QUICKEST), {})
+    problem.ledger.release(demand.id)
     hide_unusable(room, problem.ledger, demand.window, {})
     return solve(problem).outcomes[demand.id]
 

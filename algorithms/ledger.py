@@ -1,14 +1,14 @@
 """The ledger: the only place where resources are booked."""
 
 import copy
-from collections.abc import Container, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from algorithms.compiled import Ints
 from algorithms.graph import Graph
-from algorithms.stays import Stay, draw_timeline, hull, redraw
-from algorithms.timeline import Steps, Timeline
+from algorithms.stays import Calendar, Stay, commons, hull
 from algorithms.tries import Tries
 from netmodel.decision import Reason
 from netmodel.demand import Demand
@@ -63,7 +63,7 @@ class Ledger:
         self.reserved: dict[str, Placement] = {}
         #: What is promised to each request, unless that is just what it holds, for ever.
         self.stays: dict[str, Sequence[Stay]] = {}
-        self._timeline: Timeline | None = None
+        self._timeline: Calendar | None = None
         #: What a rejection adds, where the room is that of a window.
         self._when = ""
         self.update(network)
@@ -90,7 +90,7 @@ class Ledger:
         self.graph = Graph(network, self.slots)
         self._graphs: dict[frozenset[Part], Graph] = {}
         if self._timeline and newly_limited:
-            self._timeline = draw_timeline(self)
+            self._timeline = Calendar(self)
         elif self._timeline:
             self._timeline.widen(len(self.resources))
 
@@ -313,13 +313,17 @@ class Ledger:
             charge = self._cost(placement, request_id, force)
         if isinstance(charge, Reason):
             return charge
-        if not force and (refusal := self.shortfall(charge)):
+        if not force and (
+            refusal := self.shortfall(charge) or self._doomed(request_id, placement, ahead)
+        ):
             return refusal
         if ahead or self._timeline or self.reserved:
-            steps = redraw(self, request_id, None if ahead else placement, stays)
+            redraw = partial(
+                self.timeline.redraw, self, request_id, None if ahead else placement, stays
+            )
             if force or not (ahead or self.reserved):
-                self.timeline.put(steps)
-            elif refusal := self._promise(steps, charge, hull(stays)):
+                redraw()
+            elif refusal := self._promise(redraw, charge, hull(stays)):
                 return refusal
         for slot, amount in charge.items():
             self.residual[slot] -= amount
@@ -337,10 +341,23 @@ class Ledger:
             self.located.add((instance.server, instance.number, instance.function))
         return None
 
+    def _doomed(self, request_id: str, placement: Placement, ahead: bool) -> Reason | None:
+        """Joining an instance or an entry is free, but not where it may have to go to make room."""
+        if ahead or not (placement.route.instances or placement.route.legs[0].trie):
+            return None
+        had = commons(self, held) if (held := self.placements.get(request_id)) else {}
+        joined = (
+            charge for common, charge in commons(self, placement).items() if common not in had
+        )
+        free = self.residual.item
+        return self.shortfall(
+            {slot: n for one in joined for slot, n in one.items() if free(slot) < 0}
+        )
+
     def release(self, request_id: str) -> None:
         """Give back whatever the request holds."""
         if self._timeline:
-            self._timeline.put(redraw(self, request_id, None, ()))
+            self._timeline.redraw(self, request_id, None, ())
         if request_id in self.placements:
             for slot, amount in self._refund(request_id).items():
                 self.residual[slot] += amount
@@ -367,27 +384,27 @@ class Ledger:
         return hull(self.stays.get(request_id, ()))
 
     @property
-    def timeline(self) -> Timeline:
+    def timeline(self) -> Calendar:
         """How the use of each slot will change. It is kept up from when it is first asked for."""
         if self._timeline is None:
-            self._timeline = draw_timeline(self)
+            self._timeline = Calendar(self)
         return self._timeline
 
     def _promise(
-        self, steps: Mapping[Hashable, Steps | None], charge: Charge, window: Window
+        self, redraw: Callable[[], Callable[[], None]], charge: Charge, window: Window
     ) -> Reason | None:
-        """Put steps on the timeline, unless they and a charge now overbook a slot in a window."""
-        undo = self.timeline.put(steps)
+        """Redraw the timeline, unless with a charge now that overbooks a slot in a window."""
+        undo = redraw()
         after = self.room(window)
         for slot, amount in charge.items():
             after[slot] -= amount
         if after.min(initial=0) >= 0:
             return None
-        self.timeline.put(undo)
+        undo()
         before = self.room(window)
         taken = {s: int(before[s] - after[s]) for s in np.flatnonzero(after < 0).tolist()}
         if not (refusal := self._shortfall(taken, before, _IN_WINDOW)):
-            self.timeline.put(steps)
+            redraw()
         return refusal
 
     def room(self, window: Window = ALWAYS) -> Ints:
@@ -419,10 +436,9 @@ class Ledger:
                 self._graphs[barred] = Graph(self.network, self.slots, barred)
             view.graph = self._graphs[barred]
         if self.reserved or window.ahead:
-            own = redraw(self, demand.id, None, ()) if demand.id in self.stays else {}
-            undo = self.timeline.put(own)
+            undo = self.timeline.redraw(self, demand.id, self.placements.get(demand.id), ())
             view.residual, view._when = self.room(window), _IN_WINDOW
-            self.timeline.put(undo)
+            undo()
         if window.ahead:
             view.placements, view.instances, view.located, view.tries = {}, {}, set(), Tries()
             if held := self.reserved.get(demand.id):

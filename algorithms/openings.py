@@ -74,10 +74,17 @@ class Openings:
     def _shortages(self, demand: Demand) -> Ints:
         """Rows of (slot, from, to, amount), for each time that a slot lacks an amount in demand."""
         ledger, found = self._ledger, []
-        rates = {*demand.rates, demand.reverse_kbps or demand.kbps}
+        rates = {
+            *demand.rates,
+            demand.reverse_kbps or demand.kbps,
+            demand.kbps + demand.reverse_kbps,
+        }
         sizes = {demand.mhz, *(function.mhz for function in demand.chain)}
-        for kbps, mhz in {*((k, min(sizes)) for k in rates), *((min(rates), m) for m in sizes)}:
-            amounts = ledger.by_kind(kbps, mhz)
+        pairs = {*((kbps, min(sizes)) for kbps in rates), *((min(rates), mhz) for mhz in sizes)}
+        levels = [ledger.by_kind(*pair) for pair in pairs]
+        if demand.chain or demand.reverse_kbps or demand.protect:  # it may pass a slot many times
+            levels += [2 * ledger.by_kind(max(rates), 0), ledger.capacity]
+        for amounts in levels:
             rows = ledger.timeline.above(ledger.residual - amounts)
             found.append(np.column_stack([rows, amounts[rows[:, 0]]]))
         return np.concatenate(found)

@@ -178,7 +178,7 @@ class Preemption:
             trial.release(rival.id)
 
     def _move(self, trial: Ledger, rival: Demand) -> Placement | None:
-        """Book other routes, or failing that other instances, if they fit beside the old ones."""
+        """Book other routes, or a dedicated chain's other instances, beside the old ones."""
         held = self._held(rival.id)
         if not (held.route.legs and all(map(trial.supports, held.routes))):
             return None
@@ -186,7 +186,7 @@ class Preemption:
         room = trial.room_for(rival)
         router = self._router._replace(ledger=room)
         found = [router.place(rival, route.instances) for route in held.routes]
-        if rival.chain and not rival.replicated and isinstance(found[0], Reason):
+        if rival.chain and not (rival.replicated or rival.shared) and isinstance(found[0], Reason):
             found = [place_quickly(room, rival, self._settings)]
         trial.book(rival, held, force=True)
         routes = tuple(outcome.route for outcome in found if isinstance(outcome, Placement))

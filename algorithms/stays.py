@@ -1,13 +1,14 @@
 """Bookings as steps on the ledger's timeline.
 
 An instance or a shared entry is *common*: it is booked from its first user to its last. So it has
-a step of its own, when the last promise to any user ends. A reservation cannot know what it will
+a step of its own, when the last of them leaves. A reservation cannot know what it will
 be able to share, and is promised all that it needs.
 """
 
-from collections.abc import Hashable, Sequence
+from bisect import bisect_right, insort
+from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 from algorithms.timeline import PAST, Steps, Timeline, steps_of
 from netmodel.placement import Instance, Placement
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from algorithms.ledger import Charge, Ledger
 
 Common = Instance | SharedEntry
+#: Until when one request needs each of its commons, and what each takes.
+_Ends = dict[Common, tuple[float, "Charge"]]
 
 
 class Stay(NamedTuple):
@@ -35,52 +38,80 @@ def hull(stays: Sequence[Stay]) -> Window:
 def needs(ledger: "Ledger", placement: Placement) -> "Charge":
     """What a placement takes if it shares nothing."""
     charge = ledger.takes(placement)
-    for common in _commons(ledger, placement).values():
+    for common in commons(ledger, placement).values():
         for slot, amount in common.items():
             charge[slot] = charge.get(slot, 0) + amount
     return charge
 
 
-def draw_timeline(ledger: "Ledger") -> Timeline:
-    """The timeline of all that a ledger has booked."""
-    steps: dict[Hashable, Steps] = {}
-    last: dict[Common, tuple[float, Charge]] = {}
-    for request_id, held in ledger.placements.items():
-        if stays := ledger.stays.get(request_id, ()):
-            steps[request_id] = _own_steps(ledger, held, stays)
-        for common, (end, charge) in _ends(ledger, held, stays).items():
-            last[common] = max(end, last.get(common, (end,))[0]), charge
-    steps.update((common, _ending(*ending)) for common, ending in last.items())
-    steps.update((r, _own_steps(ledger, None, ledger.stays[r])) for r in ledger.reserved)
-    return Timeline(len(ledger.resources), steps)
+class Calendar(Timeline):
+    """The timeline of all that a ledger has booked, with when each user of a common leaves."""
+
+    def __init__(self, ledger: "Ledger") -> None:
+        steps: dict[Hashable, Steps] = {}
+        charges: dict[Common, Charge] = {}
+        self._leaving: dict[Common, list[float]] = {}
+        for request_id, held in ledger.placements.items():
+            if stays := ledger.stays.get(request_id, ()):
+                steps[request_id] = _own_steps(ledger, held, stays)
+            for common, (end, charge) in _ends(ledger, held, stays).items():
+                charges[common] = charge
+                insort(self._leaving.setdefault(common, []), end)
+        steps.update((c, _ending(ends[-1], charges[c])) for c, ends in self._leaving.items())
+        steps.update((r, _own_steps(ledger, None, ledger.stays[r])) for r in ledger.reserved)
+        super().__init__(len(ledger.resources), steps)
+
+    def end_of(self, common: Common) -> float:
+        """When the last user of a common leaves."""
+        return self._leaving[common][-1]
+
+    def redraw(
+        self, ledger: "Ledger", request_id: str, held: Placement | None, stays: Sequence[Stay]
+    ) -> Callable[[], None]:
+        """Show a request as holding this now, with these stays. Gives the way to undo that.
+
+        Call it while the ledger still has what the request held before.
+        """
+        old = ledger.placements.get(request_id)
+        had = _ends(ledger, old, ledger.stays.get(request_id, ())) if old else {}
+        has = _ends(ledger, held, stays) if held else {}
+        steps = self._swap(had, has)
+        steps[request_id] = _own_steps(ledger, held, stays) if stays else None
+        before = self.put(steps)
+
+        def undo() -> None:
+            self._swap(has, had)
+            self.put(before)
+
+        return undo
+
+    def _swap(self, had: _Ends, has: _Ends) -> dict[Hashable, Steps | None]:
+        """Replace one user's ends. Gives the steps of the commons whose last end changes."""
+        steps: dict[Hashable, Steps | None] = {}
+        for common, (_, charge) in (had | has).items():
+            ends = self._leaving.setdefault(common, [])
+            last = ends[-1:]
+            if common in had:
+                del ends[bisect_right(ends, had[common][0]) - 1]
+            if common in has:
+                insort(ends, has[common][0])
+            if last != ends[-1:]:
+                steps[common] = _ending(ends[-1], charge) if ends else None
+            if not ends:
+                del self._leaving[common]
+        return steps
+
+    def copy(self) -> Self:
+        twin = super().copy()
+        twin._leaving = {common: list(ends) for common, ends in self._leaving.items()}
+        return twin
 
 
-def redraw(
-    ledger: "Ledger", request_id: str, held: Placement | None, stays: Sequence[Stay]
-) -> dict[Hashable, Steps | None]:
-    """What changes on the timeline if a request comes to hold this now, and to have these stays.
-
-    While a common has other users, its end only moves later, even if the latest of them leaves.
-    """
-    had = _commons(ledger, old) if (old := ledger.placements.get(request_id)) else {}
-    steps: dict[Hashable, Steps | None] = {c: None for c in had if _users(ledger, c) == 1}
-    steps[request_id] = _own_steps(ledger, held, stays) if stays else None
-    for common, (end, charge) in _ends(ledger, held, stays).items() if held else ():
-        if _users(ledger, common) == (common in had) or end > ledger.timeline.end_of(common):
-            steps[common] = _ending(end, charge)
-    return steps
-
-
-def _commons(ledger: "Ledger", placement: Placement) -> dict[Common, "Charge"]:
+def commons(ledger: "Ledger", placement: Placement) -> dict[Common, "Charge"]:
+    """The instances and shared entries of a placement, with what each takes."""
     slots = ledger.slots
     instances = {i: {slots["server", i.server]: i.mhz} for i in placement.loads}
     return instances | {entry: {slots["table", entry.switch]: 1} for entry in placement.shared}
-
-
-def _users(ledger: "Ledger", common: Common) -> int:
-    if isinstance(common, Instance):
-        return len(ledger.instances.get(common, ()))
-    return ledger.tries.users(common)
 
 
 def _own_steps(ledger: "Ledger", held: Placement | None, stays: Sequence[Stay]) -> Steps:
@@ -90,17 +121,14 @@ def _own_steps(ledger: "Ledger", held: Placement | None, stays: Sequence[Stay]) 
     return steps_of(now, ((w, now if p is held else ledger.takes(p)) for p, w in stays))
 
 
-def _ends(
-    ledger: "Ledger", held: Placement, stays: Sequence[Stay]
-) -> dict[Common, tuple[float, "Charge"]]:
-    """Until when one request needs each of its commons."""
-    if not (commons := _commons(ledger, held)):
+def _ends(ledger: "Ledger", held: Placement, stays: Sequence[Stay]) -> _Ends:
+    if not (mine := commons(ledger, held)):
         return {}
-    ends = [(commons if p is held else _commons(ledger, p), w.end) for p, w in stays]
-    ends = ends or [(commons, ALWAYS.end)]
+    ends = [(mine if p is held else commons(ledger, p), w.end) for p, w in stays]
+    ends = ends or [(mine, ALWAYS.end)]
     return {
         common: (max((end for some, end in ends if common in some), default=PAST), charge)
-        for common, charge in commons.items()
+        for common, charge in mine.items()
     }
 
 

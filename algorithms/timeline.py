@@ -9,6 +9,7 @@ import copy
 import math
 from bisect import bisect_right
 from collections.abc import Hashable, Iterable, Mapping
+from typing import Self
 
 import numpy as np
 
@@ -66,10 +67,6 @@ class Timeline:
         if more := slots - self._summaries.shape[2]:
             self._summaries = np.pad(self._summaries, ((0, 0), (0, 0), (0, more)))
 
-    def end_of(self, key: Hashable) -> float:
-        """When a key takes its last step; never, if it takes none."""
-        return self._steps[key].item(-1, 0) / 1000 if key in self._steps else math.inf
-
     def put(self, steps: Mapping[Hashable, Steps | None]) -> dict[Hashable, Steps | None]:
         """Replace the steps of some keys. Putting what it returns undoes that."""
         before: dict[Hashable, Steps | None] = {}
@@ -119,7 +116,7 @@ class Timeline:
         """Rows of (slot, from, to), in milliseconds, for each time that one is above its limit."""
         return _above(np.concatenate(self._pages), limits, _FOREVER)
 
-    def copy(self) -> "Timeline":
+    def copy(self) -> Self:
         """An independent copy."""
         twin = copy.copy(self)
         twin._steps, twin._summaries = dict(self._steps), self._summaries.copy()

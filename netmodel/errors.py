@@ -53,7 +53,7 @@ class InputError(SluiceError, ValueError):
             cause = item.get("ctx", {}).get("error")
             if isinstance(cause, InputError):
                 problems += cause.within(*location).problems
-            elif item["type"] == "too_short" and item["input"]:
+            elif item["type"] == "too_short" and len(item["input"]) >= item["ctx"]["min_length"]:
                 continue  # too short only because an item, reported already, was dropped
             else:
                 message = str(cause or _restate(item["type"], item["msg"], item["input"]))

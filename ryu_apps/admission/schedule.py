@@ -35,7 +35,7 @@ class Schedule:
         self._busy: set[str] = set()
         self._jumped_at = self._loop.now
         self._loop.every(0, self._check, bulk=True)
-        self._loop.spawn(self._reinstate(), bulk=True)
+        self._loop.spawn(self._review(), bulk=True)
 
     async def _check(self) -> None:
         core, registry = self._core, self._core.registry
@@ -88,6 +88,7 @@ class Schedule:
                 elif record.window.end <= now:
                     failure = await core.begin("expiry", [record.expired()], urgent=True)
                 elif (record.due_at or record.window.end) > now:
+                    core.registry.set_timer(record)
                     return
                 elif not record.scheduled:
                     taken = Reason("preempted", "its room is promised to a reservation from now")
@@ -148,7 +149,7 @@ class Schedule:
         await core.settled
         async for ended in self._loop.paced(list(core.registry.expired.values())):
             window = Window(ended.request.start_at or ended.created_at, ended.window.end)
-            current = core.registry.expired.get(ended.id) is ended
+            current = core.registry.expired.get(ended.id) is ended and ended.id not in core.changes
             if current and ended.created_at - _JUMP_S <= core.time() < window.end - _JUMP_S:
                 try:
                     demand = intake.resolve(ended.id, ended.request).during(window)

@@ -170,12 +170,14 @@ class Change(Future[Reason | None]):
         steps.cut_over[:] = (edit for edit in steps.cut_over if not is_shared(edit.rule))
         olds = [share.old or share.new.rejected(failure) for share in self.shares]
         keeping = [_holding(old, share.both) for old, share in zip(olds, self.shares, strict=True)]
-        others = [share.old for share in self.ousted if share.old]
         certain = not (self._turned and await self._send(steps.cut_over))
+        # The ousted get their room back, unless packets may still be using it.
+        returning = certain or not all(old.installed for old in olds)
+        others = [share.old if returning and share.old else share.new for share in self.ousted]
         stored: Future[None] = Future()
         if self._stored:
             stored = self._core.journal.write([*others, *keeping], retry=True)
-            if not self.urgent:
+            if not (self.urgent or self.ousted):
                 await self._wait("store", stored)
                 certain &= bool(self._stored.error or (stored.done and not stored.error))
         if not certain and all(old.installed for old in olds):
@@ -185,7 +187,7 @@ class Change(Future[Reason | None]):
             await self._retire(steps)
             if self._stored:
                 self._core.journal.write(olds, retry=True)
-        if self._evicted:
+        if self._evicted and returning:
             await self._for_the_ousted(forward=False)
         return [*others, *olds], stored
 

@@ -274,6 +274,10 @@ class Registry:
             return
         self.admitted[record.id] = record
         self.priorities[record.request.priority] += 1
+        self.set_timer(record)
+
+    def set_timer(self, record: Record) -> None:
+        """Have `pop_due` name a request when its time comes."""
         if due_at := record.due_at:
             heapq.heappush(self._timers, (due_at, record.id))
         if len(self._timers) > 2 * len(self.admitted) + 100:
@@ -285,7 +289,7 @@ class Registry:
         return self._timers[0][0] if self._timers else ALWAYS.end
 
     def pop_due(self, now: float) -> list[str]:
-        """The requests whose time has come. Each is named once, unless it is put again."""
+        """The requests whose time has come. Each is named once, unless its timer is set again."""
         due = {}
         while self.next_due_at <= now:
             due_at, request_id = heapq.heappop(self._timers)

@@ -174,11 +174,11 @@ class Core:
             self._hold(record)
             if remember or record.circuit:
                 self.registry.put(record)
-            if not failure or (remember and old is None):
-                if record.id in ousted:
+            if record.id in ousted:
+                if record is share.new:
                     narrate(self.history, "preempted", old, record, change.why)
-                else:
-                    narrate(self.history, change.kind, old, record, "" if ousted else change.why)
+            elif not failure or (remember and old is None):
+                narrate(self.history, change.kind, old, record, "" if ousted else change.why)
             if held and held != record.holding:
                 self.freed += 1
                 if record.placement and not failure:

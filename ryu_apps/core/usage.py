@@ -47,7 +47,7 @@ class Usage:
             story.carried_bytes += new.bytes - new.dropped_bytes
             story.dropped_bytes += new.dropped_bytes
             total = Counters(*map(sum, zip(total, new, strict=True)))
-            if meter_id in gone:
+            if meter_id in gone or not any(now):
                 del story.meters[switch, meter_id]
             if now != last or (meter_id in gone and any(now)):
                 self._history.unsaved[request_id] = None

@@ -75,7 +75,8 @@ class Drain:
     async def _reroute(self, request_ids: dict[str, None]) -> dict[str, Reason]:
         core, stage = self._core, self._stage
         planner, changes, reasons = self._repairs.planner(stage.ledger), {}, {}
-        records = sorted(filter(None, map(stage.record, request_ids)), key=planner.rank)
+        records = [r for r in map(stage.record, request_ids) if r and r.placement]
+        records.sort(key=planner.rank)
         async for record in core.loop.paced(sorted(records, key=lambda r: r.scheduled)):
             if isinstance(new := await self._elsewhere(planner, record), Reason):
                 reasons[record.id] = new

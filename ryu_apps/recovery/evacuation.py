@@ -115,6 +115,8 @@ class Evacuation:
     async def _move_alone(self, instance: Instance, records: list[Record]) -> Reason | None:
         """Take the cheapest migration that works, within the room that all its users have."""
         running = {record.id: record.demand for record in records if record.demand}
+        if self._ledger.instances.get(instance, {}).keys() != running.keys():
+            return self._stage.changed
         first, *_ = demands = list(running.values())
         everyone = replace(
             first,

@@ -12,6 +12,7 @@ from algorithms.ledger import Ledger
 from algorithms.openings import longest_stay
 from algorithms.replicas.reliability import Target
 from algorithms.routing.router import Router
+from algorithms.stays import needs
 from netmodel.decision import NO_ROOM, Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Instance, Part, Placement, Route, link_between, spell_part
@@ -114,7 +115,7 @@ class Planner:
         over = set(np.flatnonzero(trial.room() < 0).tolist())
         booked = (trial.placements | trial.reserved) if over else {}
         for record in sorted(filter(None, map(admitted.get, booked)), key=self.rank, reverse=True):
-            slots = list(over.intersection(trial.takes(booked[record.id]))) if over else []
+            slots = list(over.intersection(needs(trial, booked[record.id]))) if over else []
             if slots and trial.room(trial.window(record.id))[slots].min() < 0:
                 trial.release(record.id)
                 shed[record.id] = None

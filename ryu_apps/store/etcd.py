@@ -42,12 +42,9 @@ class EtcdStore:
 
     def commit(self, changes: Changes) -> None:
         """Make all of the changes or none. After an error, only the next leader knows which."""
-        if not self._marked:
-            self.term.write([self._keys.put("format", str(FORMAT).encode())])
-            self._marked = True
         first_two = list(islice(self._transactions(changes), 2))
         if len(first_two) < 2:
-            self.term.write(first_two[0] if first_two else [])
+            self._write(first_two[0] if first_two else [])
             return
         text = {
             key: None if value is None else b64encode(value).decode()
@@ -55,11 +52,17 @@ class EtcdStore:
         }
         journal = json.dumps(text).encode()
         for start in range(0, len(journal), _MOST_BYTES):
-            self.term.write(
+            self._write(
                 [self._keys.put(f"journal/{start:012}", journal[start : start + _MOST_BYTES])]
             )
         self.term.write([self._keys.put("journal/sealed", b"")])
         self._apply(changes)
+
+    def _write(self, operations: list[Operation]) -> None:
+        """The first write of a term marks the store with this format."""
+        mark = [] if self._marked else [self._keys.put("format", str(FORMAT).encode())]
+        self.term.write([*operations, *mark])
+        self._marked = True
 
     def close(self) -> None:
         """Hand the lead over."""

@@ -12,6 +12,8 @@ from netmodel.request import MAX_DESTINATIONS, Request
 from ryu_apps.core.loop import Future
 from ryu_apps.core.records import Record, Registry
 from ryu_apps.store.base import StoreError
+from ryu_apps.store.etcd import EtcdStore
+from ryu_apps.store.etcd_keys import Keys
 from ryu_apps.store.sqlite import FILE, SqliteStore
 from tests.simulation.scene import Scene
 
@@ -91,12 +93,42 @@ def test_everything_comes_back(store):
     assert net.paths(31).keys() == REQUESTS.keys() - {"both ways"}
 
 
-def test_a_store_of_format_1_loads(tmp_path):
+@pytest.fixture(params=["sqlite", "etcd"])
+def format_1(request, tmp_path):
+    """A store that 3182d7d wrote, and a way to read which format it is marked with."""
     with closing(sqlite3.connect(tmp_path / FILE)) as connection:
         connection.executescript(Path(__file__).with_name("store-format-1.sql").read_text())
-    with closing(SqliteStore(tmp_path)) as store:
-        servers = [{"name": f"m{n}", "switch": f"s{n}"} for n in (1, 2)]
-        core = scene_on(store).restart(servers=servers)
+        rows = connection.execute("SELECT key, value FROM entries").fetchall()
+    if request.param == "sqlite":
+        with closing(store := SqliteStore(tmp_path)):
+
+            def marked():
+                with store._reading() as reader:
+                    return reader.execute("PRAGMA user_version").fetchone()[0]
+
+            yield store, marked
+        return
+    keys = Keys(url := f"{request.getfixturevalue('etcd_url')}/old", 5)
+    values = {"format": b"1", "epoch": b"1700000000000"} | {f"data/{k}": v for k, v in rows}
+    keys.transact("absent", 0, [keys.put(*item) for item in values.items()])
+    with closing(EtcdStore.acquire(url, "http://127.0.0.1:1", 30)) as store:
+        yield store, lambda: int(keys.get("format").value)
+
+
+def test_a_store_of_format_1_opens_whole_and_becomes_format_2(format_1):
+    store, marked = format_1
+    before, net = store.load(), scene_on(store)
+    assert marked() == 1
+    first = net.restart(servers=[{"name": f"m{n}", "switch": f"s{n}"} for n in (1, 2)])
+    for switch in net.switches.values():
+        switch.cut = True
+    net.wait(first.journal.catch_up())
+    assert (marked(), store.load().keys() >= before.keys()) == (2, True)
+    core = net.restart()
+    assert core.registry.admitted == first.registry.admitted
+    for record in core.registry:
+        (event,) = core.history.stories[record.id].events
+        assert (event.kind, event.time) == ("admitted", round(record.created_at, 3))
     records = core.registry.admitted
     assert {r.id: r.state for r in records.values()} == dict.fromkeys(REQUESTS, "active")
     assert records["both ways"].expires_at == 61
@@ -143,7 +175,9 @@ def test_a_delay_bound_is_checked_again(store):
     assert net.paths(3) == {"loose": [("s1", "s3"), ("s3", "s2")], "tight": "delay"}
 
 
-@pytest.mark.parametrize("key", ["request/tree", "switch/s1", "counters", "prices", "other"])
+@pytest.mark.parametrize(
+    "key", ["request/tree", "switch/s1", "counters", "prices", "history/tree", "expired/x", "other"]
+)
 @pytest.mark.parametrize("value", [b"{", b'{"serial": -1}'])
 def test_a_value_that_does_not_parse_is_refused_by_name(store, key, value):
     net = filled(store)

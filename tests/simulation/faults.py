@@ -16,6 +16,7 @@ from netmodel.errors import InputError
 from netmodel.placement import link_between
 from netmodel.request import Request
 from netmodel.tenants import Tenant
+from netmodel.window import TICK_S
 from ryu_apps.admission.amend import Refusal
 from ryu_apps.core.edges import StoreError
 from ryu_apps.recovery.drain import Drain
@@ -163,6 +164,7 @@ class Run:
         tenant = self.rng.choice([None, None, TENANT])
         for request in requests:
             ends_at = (request.start_at or self.clock.now) + (request.duration_s or float("inf"))
+            ends_at -= TICK_S
             promises.setdefault(request.id, Promise([request], ends_at=ends_at))
             self.oracle.mind_the_clock()
             self.note(f"  {request.model_dump(exclude_defaults=True)}")
@@ -250,7 +252,7 @@ class Run:
                 changes = {"reverse_mbps": self.rng.choice([0, 3])}
             elif self.rng.random() < 0.3:
                 changes |= {"duration_s": 40, "priority": self.rng.choice([0, 6])}
-                promise.ends_at = min(promise.ends_at, self.clock.now + 40)
+                promise.ends_at = min(promise.ends_at, self.clock.now + 40 - TICK_S)
                 self.oracle.mind_the_clock()
             self.note(f"  {old.id} {changes}")
             self._busy.add(old.id)

@@ -9,7 +9,7 @@ from flowrules.rules import CONTROLLER, LLDP, Flow, Group, Meter
 from netmodel.decision import Reason
 from netmodel.errors import SluiceError
 from netmodel.network import SYSTEM_ENTRIES
-from ryu_apps.core.channel import Channel
+from ryu_apps.core.channel import Channel, Counters
 from ryu_apps.core.edges import StoreError
 from ryu_apps.core.loop import Future
 from ryu_apps.core.topology import Features, PortState
@@ -124,7 +124,7 @@ class Switch:
         else:
             self.rules[rule.key] = rule
         if isinstance(rule, Meter):  # as in Open vSwitch, even a modified one counts afresh
-            self.counters.pop(rule.id, None)
+            self.counters[rule.id] = Counters()
         self.world.edited(edit, old)
         return None
 

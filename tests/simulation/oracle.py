@@ -72,6 +72,7 @@ class Oracle:
             return False
         if not promise.sure or self.world.clock.now >= promise.ends_at:
             return False
+        promise.protected &= not self.world.latest.core.ledger.closed  # a drain may cost its backup
         hits = [cut for cut, parts in self.failures.values() if parts & promise.uses]
         return not hits or (hits == [True] and promise.protected)
 
