@@ -225,7 +225,7 @@ class Testbed:
     def reset(self):
         """Release every request, and check that nothing is left."""
         for view in list(self.client.requests()):
-            if view["state"] in ("active", "degraded"):
+            if view["state"] in ("active", "degraded", "scheduled"):
                 self.client.release(view["id"])
         self.assert_empty()
 

@@ -114,6 +114,23 @@ def test_the_standby_takes_over_despite_a_503_without_losing_a_packet(pair):
     assert health(leader)["leader"] == standby.url
 
 
+def test_the_standby_keeps_the_calendar_the_drains_and_the_history(pair):
+    leader, standby = pair.leader, pair.standby
+    admit(leader, request("gone", 5003))
+    leader.client.release("gone")
+    leader.client.drain_link("s1", "s2")
+    later = request("later", 5001, start_at=time.time() + LEASE_S, priority=3)
+    assert leader.client.submit(later)["state"] == "scheduled"
+    leader.kill()
+    wait_for(lambda: health(standby)["ready"], 30, "the takeover")
+    wait_for(lambda: standby.client.request("later")["state"] == "active", 30, "the start")
+    assert ["s1", "s2"] not in standby.client.request("later")["links"]
+    assert_carried(pair.bed, 5001)
+    assert [e["kind"] for e in standby.client.events("gone")["events"]] == ["admitted", "released"]
+    standby.client.reopen_link("s1", "s2")
+    leader.start()
+
+
 def test_a_paused_leader_changes_nothing_when_it_wakes(pair):
     bed, leader, standby = pair.bed, pair.leader, pair.standby
     leader.client.submit(request("old", 5001, duration_s=LEASE_S))

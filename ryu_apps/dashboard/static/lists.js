@@ -15,7 +15,7 @@ export function drawRequests({ requests, total, next_offset }, offset, chosen) {
     `${request.source} → ${some(request.destinations, MOST_NAMES)}`,
     number(request.mbps),
     html("span", { class: state }, state),
-    ["active", "degraded"].includes(state) &&
+    ["active", "degraded", "scheduled"].includes(state) &&
       action("release", id, "Release", { "aria-label": `Release ${id}` }),
   ]);
   const headings = ["Id", "Traffic", "Mbit/s", "State", ""];
