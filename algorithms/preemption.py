@@ -25,6 +25,7 @@ from netmodel.window import Window
 
 #: A delay bound or a reliability may be out of reach only because the best parts are full.
 FOR_WANT_OF_ROOM = *NO_ROOM, "delay", "reliability", "policy"
+PROMISED = Reason("preempted", "its room is promised to a reservation")
 #: How many placements are tried for each priority that is let go.
 _TRIES = 3
 

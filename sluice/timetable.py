@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from algorithms.batch import Plan
 from algorithms.engine import Engine, place_quickly
 from algorithms.openings import longest_stay
-from algorithms.preemption import FOR_WANT_OF_ROOM, Preemption, taken_by
+from algorithms.preemption import FOR_WANT_OF_ROOM, PROMISED, Preemption, taken_by
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
@@ -15,7 +15,6 @@ from netmodel.window import Window
 
 #: What is due at one time happens in this order.
 _LEAVES, _YIELDS, _STARTS = range(3)
-_PROMISED = Reason("preempted", "its room is promised to a reservation")
 
 
 class Timetable:
@@ -53,7 +52,7 @@ class Timetable:
             self._short.pop(request_id, None)
             self._vacate(request_id)
         elif what == _YIELDS and demand and demand.window.end == self.now:
-            self._oust(demand, _PROMISED)
+            self._oust(demand, PROMISED)
         elif what == _STARTS:
             if whole := self._short.get(request_id):
                 self._short[request_id] = whole.during(Window(end=whole.window.end))

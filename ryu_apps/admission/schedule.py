@@ -1,13 +1,17 @@
 """Starts and ends requests as the clock says, and puts right what a wrong clock has done."""
 
 import logging
+import math
+from contextlib import suppress
 from dataclasses import replace
 
+from algorithms.preemption import PROMISED
 from netmodel.decision import Reason
 from netmodel.errors import InputError
 from netmodel.window import Window, spell_time
 from ryu_apps.admission.intake import Intake
 from ryu_apps.admission.plans import bookable
+from ryu_apps.core.edges import StoreError
 from ryu_apps.core.history import NETWORK
 from ryu_apps.core.records import Record
 
@@ -76,32 +80,36 @@ class Schedule:
 
     async def _follow(self, request_id: str) -> None:
         """Change a request until it is as the clock says."""
-        core, patient_until = self._core, self._loop.now + _PATIENCE_S
+        core, began = self._core, self._loop.now
         try:
             while True:
                 await core.idle(request_id, interrupt=True)
                 if (record := core.registry.admitted.get(request_id)) is None:
                     return
-                now = core.time()
-                if window := self._misdated(record):
-                    failure = await self._redate(record, window)
-                elif record.window.end <= now:
-                    failure = await core.begin("expiry", [record.expired()], urgent=True)
-                elif (record.due_at or record.window.end) > now:
+                if record.scheduled and not core.settled.done and core.time() < record.window.end:
+                    await core.settled
+                    began = self._loop.now
+                    continue
+                if not self._misdated(record) and core.time() < (record.due_at or math.inf):
                     core.registry.set_timer(record)
                     return
-                elif not record.scheduled:
-                    taken = Reason("preempted", "its room is promised to a reservation from now")
-                    failure = await core.begin("degraded", [record.ousted(taken)], urgent=True)
-                elif not core.settled.done:
-                    await core.settled
-                    failure, patient_until = None, self._loop.now + _PATIENCE_S
-                else:
-                    failure = await self._start(record, self._loop.now < patient_until)
-                if failure:
-                    await self._loop.sleep(_RETRY_S if self._loop.now < patient_until else 1)
+                patient = self._loop.now < began + _PATIENCE_S
+                with suppress(StoreError):  # a change that is undone may meet one
+                    if not await self._advance(record, patient):
+                        continue
+                await self._loop.sleep(_RETRY_S if patient else 1)
         finally:
             self._busy.remove(request_id)
+
+    async def _advance(self, record: Record, patient: bool) -> Reason | None:
+        core = self._core
+        if window := self._misdated(record):
+            return await self._redate(record, window)
+        if record.window.end <= core.time():
+            return await core.begin("expiry", [record.expired()], urgent=True)
+        if record.scheduled:
+            return await self._start(record, patient)
+        return await core.begin("degraded", [record.ousted(PROMISED)], urgent=True)
 
     async def _redate(self, record: Record, window: Window) -> Reason | None:
         core, why = self._core, "the clock has jumped"
