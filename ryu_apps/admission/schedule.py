@@ -123,7 +123,7 @@ class Schedule:
         return await change
 
     async def _start(self, record: Record, patient: bool) -> Reason | None:
-        """Install its plan, or else leave it to recovery. It waits only for packets or a serial."""
+        """Install its plan, or else leave it to recovery. It keeps its room while `patient`."""
         core = self._core
         if isinstance(started := self._intake.started(record), Reason):
             return started
@@ -139,6 +139,8 @@ class Schedule:
             if isinstance(started := self._intake.started(record), Reason):
                 return started
             reason = failure
+        elif plan and patient and not record.reason:  # a switch may be about to reconnect
+            return reason
         return await core.begin("degraded", [started.ousted(reason)], urgent=True)
 
     def _usable(self, record: Record) -> bool:

@@ -42,7 +42,7 @@ class Oracle:
         #: Each failure of the data plane since the last calm: whether it is a cut, and its parts.
         self.failures = {}
         self.walks = 0
-        self.clock_was_wrong = False
+        self.clock_was_wrong, self._calm_at = False, 0
 
     def fail(self, name, parts, cut=False):
         self.failures[name] = cut, set(parts)
@@ -63,7 +63,15 @@ class Oracle:
             if share.new.id == request_id:
                 return True
         due = record and record.cut_at and record.cut_at <= self.world.time() + 0.01
-        return bool(due or (record and record.reason and record.reason.code == "preempted"))
+        told = (
+            (e for e in core.history.stories[request_id].events if e.time >= self._calm_at)
+            if record
+            else ()
+        )
+        preempted = any(event.code == "preempted" for event in told)
+        return bool(
+            due or preempted or (record and record.reason and record.reason.code == "preempted")
+        )
 
     def _owed(self, promise):
         """A failure on its path excuses a loss, but for one cut of a protected request."""
@@ -283,7 +291,7 @@ class Oracle:
 
     def start_afresh(self):
         """After a calm, whatever is in force stands, and is owed its packets again."""
-        self.failures, self.promises = {}, {}
+        self.failures, self.promises, self._calm_at = {}, {}, self.world.time()
         for record in self.world.core.registry.admitted.values():
             ends_at = record.expires_at or float("inf")
             self.promises[record.id] = Promise([record.request], ends_at=ends_at)
