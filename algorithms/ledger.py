@@ -27,6 +27,7 @@ _COUNTED = ("meters", "groups")
 #: The kinds of resource that have a slot only where the network gives a limit.
 _OPTIONAL = _HOST_LINKS + _COUNTED
 _MOST_GRAPHS = 64
+_NOW = ALWAYS.start
 _IN_WINDOW = ", at the busiest time of its window"
 
 
@@ -424,9 +425,10 @@ class Ledger:
         Whatever the demand holds is booked there for all of the window. Only a `copy` of the
         result may be changed.
         """
-        window, barred = demand.window, self.barred(demand)
-        if not (barred or self.reserved or window.ahead):
+        window = demand.window
+        if not (self.closed or demand.avoid or self.reserved or window.start > _NOW):
             return self
+        barred = self.barred(demand)
         view = copy.copy(self)
         view.reserved, view.stays, view._timeline, view._graphs = {}, {}, None, {}
         if barred:

@@ -109,6 +109,10 @@ class Calendar(Timeline):
 
 def commons(ledger: "Ledger", placement: Placement) -> dict[Common, "Charge"]:
     """The instances and shared entries of a placement, with what each takes."""
+    if len(placement.routes) == 1 and not (
+        placement.route.instances or any(leg.trie for leg in placement.route.legs)
+    ):
+        return {}
     slots = ledger.slots
     instances = {i: {slots["server", i.server]: i.mhz} for i in placement.loads}
     return instances | {entry: {slots["table", entry.switch]: 1} for entry in placement.shared}

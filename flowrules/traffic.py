@@ -108,8 +108,11 @@ class Claims:
         self, wanted: Iterable[Traffic], window: Window = ALWAYS, besides: str | None = None
     ) -> tuple[str, Traffic] | None:
         """A request, `besides` one, whose traffic overlaps any of `wanted`; with that traffic."""
-        found = (held for traffic in wanted for held in self.holders(traffic, window))
-        return next((held for held in found if held[0] != besides), None)
+        for traffic in wanted:
+            for held in self.holders(traffic, window):
+                if held[0] != besides:
+                    return held
+        return None
 
     def holders(self, wanted: Traffic, window: Window = ALWAYS) -> Iterator[tuple[str, Traffic]]:
         """Each claim that overlaps, with its request."""

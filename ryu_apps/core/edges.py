@@ -32,6 +32,9 @@ class Journal(Protocol):
     def write_drained(self, parts: frozenset[Part]) -> Future[None]:
         """Store what is drained."""
 
+    async def save_history(self) -> None:
+        """Store the events that there are now, unless the store fails."""
+
 
 class Agents(Protocol):
     """The agent of each server, by the server's name. Every failure is a `SluiceError`."""

@@ -249,6 +249,11 @@ class Fleet:
         site.running |= {n: s for n, s in reported.items() if n not in unsure}
         if site.given_up.done:
             site.given_up = Future()
+            # After an outage they return one by one. There is no point in leaving the last of them.
+            for other in self._sites.values():
+                if other.given_up.done:
+                    other.given_up = Future()
+                    self._loop.spawn(self._time_silence(other))
         strays = [n for n, s in site.running.items() if not self._booked(site, s)]
         stops = [site.calls.get(n) or self._stop_stray(site, n) for n in strays]
         if not site.answering:

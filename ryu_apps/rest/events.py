@@ -15,6 +15,7 @@ from ryu_apps.rest import replies
 from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
 from ryu_apps.rest.views import event_view
 
+_STORE_S = 0.5
 _HOST = f"{NETWORK}host "
 
 
@@ -69,14 +70,19 @@ class Events:
                 return hosts is None or event.subject.removeprefix(_HOST) in hosts
             return event.subject[0] == NETWORK or visible(history.stories[event.subject], name)
 
-        deadline, after = self._core.loop.sleep(query.wait_s), query.after
+        loop, after = self._core.loop, query.after
+        deadline = loop.sleep(query.wait_s)
         while True:
             events, more = history.page(subject, wanted, after, query.before, query.limit)
             if events or deadline.done or not query.wait_s or query.before is not None:
-                return {
-                    "events": [event_view(history, event, name) for event in events],
-                    "more": more,
-                    "last": events[-1].number if events else query.after or 0,
-                }
+                break
             after = max(after or 0, history.last_number)
             await first(history.grown, deadline)
+        views = [event_view(history, event, name) for event in events]
+        # What has been read should outlast a crash, but a slow store must not hide it.
+        await first(loop.spawn(self._core.journal.save_history()), loop.sleep(_STORE_S))
+        return {
+            "events": views,
+            "more": more,
+            "last": events[-1].number if events else query.after or 0,
+        }

@@ -19,8 +19,8 @@ _CHAIN = {
     "duration_s": 60,
 }
 _RESERVATION = {
-    "source": "h1",
-    "destinations": ["h3"],
+    "source": "h3",
+    "destinations": ["h2"],
     "mbps": 20,
     "start_at": "2100-01-31T09:00:00Z",
     "duration_s": 3600,

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 #: The keys that there may be many of. They are written whenever they change, and not compared.
 _MANY = schema.REQUEST, schema.EXPIRED, schema.STORY
-#: History waits this long for a commit to share. No commit takes more than so many stories.
+#: Events gather for this long. No commit takes more than so many stories.
 _HISTORY_S, _MOST_STORIES = 0.05, 100
 
 Commit = Callable[[Changes], Awaitable[None]]
@@ -53,6 +53,7 @@ class Journal:
         self._last: Future[None] | None = None
         self._revision = self._decisions = -1
         self._failing = False
+        self._stories_due = 0
         self.committing_since: float | None = None
 
     def write(self, records: Iterable[Record], retry: bool) -> Future[None]:
@@ -83,17 +84,24 @@ class Journal:
         if isinstance(policy, Priced) and policy.decisions != self._decisions:
             self._decisions, self._owed[schema.PRICES] = policy.decisions, to_json(policy.state())
         await first(self._soon())
-        while self._core.history.unsaved and not self._failing:
-            await first(self._soon())
+        await self.save_history()
 
     async def keep_history(self) -> None:
-        """Store the next events soon, but with another commit if one comes."""
-        history, last = self._core.history, self._last
-        if not history.unsaved:
-            await history.grown
+        """Let events gather, so that they cost other commits little, and then store them."""
+        if not self._core.history.unsaved:
+            await self._core.history.grown
         await self._core.loop.sleep(_HISTORY_S)
-        while history.unsaved and self._last is last and not self._failing:
-            await first(last := self._soon())
+        await self.save_history()
+
+    async def save_history(self) -> None:
+        """Store the events that there are now, unless the store fails."""
+        self._stories_due = len(self._core.history.unsaved)
+        while self._stories_due:
+            await first(commit := self._soon())
+            if commit.error:
+                return
+        if self._last:
+            await first(self._last)
 
     def _soon(self) -> Future[None]:
         if self._next is None:
@@ -115,7 +123,8 @@ class Journal:
             counters = {"serial": core.registry.last_serial, "instance": self._last_instance}
             due[schema.COUNTERS] = to_json(counters)
         history = core.history
-        subjects = list(islice(history.unsaved, _MOST_STORIES))
+        subjects = list(islice(history.unsaved, min(self._stories_due, _MOST_STORIES)))
+        self._stories_due -= len(subjects) or self._stories_due
         for subject in subjects:
             del history.unsaved[subject]
             story = history.stories.get(subject)

@@ -42,7 +42,7 @@ def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
     client = Checked(bed.controller.url)
     submit = client.spec["paths"]["/v1/requests"]["post"]["requestBody"]["content"]
     for example in submit["application/json"]["examples"].values():
-        assert client.submit(example["value"])["state"] == "active"
+        assert client.submit(example["value"])["state"] in ("active", "scheduled")
     assert client.submit(FLOW | {"id": "rival"})["reason"]["code"] == "conflict"
     shared = {"source": "h3", "destinations": ["h1"], "chain": ["firewall"], "sharing": "shared"}
     assert "scaling" in client.submit_batch([shared | {"mbps": 1}])
@@ -56,6 +56,11 @@ def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
     server = client.instances()[0]["server"]
     assert client.drain(server)["moved"]
     client.reopen(server)
+    assert client.drain_link("s1", "s2")["stuck"] and client.drain_switch("s2")["stuck"]
+    client.reopen_link("s1", "s2")
+    client.reopen_switch("s2")
+    assert client.availability("h1", "h2", mbps=1)["max_mbps"]
+    assert client.events()["events"] and client.events("r1")["events"]
     client.release("r1")
     assert client.request("r1")["state"] == "released"
     assert client.amend("r1", {"mbps": 1})["reason"]["code"] == "conflict"

@@ -118,6 +118,7 @@ def test_the_standby_keeps_the_calendar_the_drains_and_the_history(pair):
     leader, standby = pair.leader, pair.standby
     admit(leader, request("gone", 5003))
     leader.client.release("gone")
+    history = leader.client.events("gone")
     leader.client.drain_link("s1", "s2")
     later = request("later", 5001, start_at=time.time() + LEASE_S, priority=3)
     assert leader.client.submit(later)["state"] == "scheduled"
@@ -126,7 +127,7 @@ def test_the_standby_keeps_the_calendar_the_drains_and_the_history(pair):
     wait_for(lambda: standby.client.request("later")["state"] == "active", 30, "the start")
     assert ["s1", "s2"] not in standby.client.request("later")["links"]
     assert_carried(pair.bed, 5001)
-    assert [e["kind"] for e in standby.client.events("gone")["events"]] == ["admitted", "released"]
+    assert standby.client.events("gone") == history
     standby.client.reopen_link("s1", "s2")
     leader.start()
 
