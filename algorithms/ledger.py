@@ -1,8 +1,9 @@
 """The ledger: the only place where resources are booked."""
 
 import copy
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -447,10 +448,12 @@ class Ledger:
                 view.reserve(demand.id, held, force=True)
         return view
 
-    def copy(self, timed: bool = False) -> "Ledger":
+    def copy(self, about: Collection[str] | None = None) -> "Ledger":
         """An independent ledger with the same bookings, for trying things out.
 
-        Unless it is `timed`, it keeps the timeline up only if there are reservations.
+        A copy that is only `about` some requests is quick to make however many reservations there
+        are. It has their room taken, but cannot change them. It always keeps the timeline up,
+        which another copy does only if there are reservations.
         """
         twin = copy.copy(self)
         twin.slots = dict(self.slots)
@@ -460,8 +463,14 @@ class Ledger:
         twin.instances = dict(self.instances)
         twin.located = set(self.located)
         twin.tries = self.tries.copy()
-        twin.reserved, twin.stays = dict(self.reserved), dict(self.stays)
-        twin._timeline = self.timeline.copy() if timed or self.reserved else None
+        if about is None:
+            twin.reserved, twin.stays = dict(self.reserved), dict(self.stays)
+            twin._timeline = self.timeline.copy() if self.reserved else None
+        else:
+            kept = [*about, *islice(self.reserved, 1)]  # one, to show that there are some
+            twin.reserved = {r: self.reserved[r] for r in kept if r in self.reserved}
+            twin.stays = {r: self.stays[r] for r in kept if r in self.stays}
+            twin._timeline = self.timeline.copy(kept)
         return twin
 
 

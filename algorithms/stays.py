@@ -6,7 +6,7 @@ be able to share, and is promised all that it needs.
 """
 
 from bisect import bisect_right, insort
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -101,8 +101,8 @@ class Calendar(Timeline):
                 del self._leaving[common]
         return steps
 
-    def copy(self) -> Self:
-        twin = super().copy()
+    def copy(self, keys: Iterable[Hashable] | None = None) -> Self:
+        twin = super().copy(None if keys is None else [*keys, *self._leaving])
         twin._leaving = {common: list(ends) for common, ends in self._leaving.items()}
         return twin
 

@@ -116,10 +116,11 @@ class Timeline:
         """Rows of (slot, from, to), in milliseconds, for each time that one is above its limit."""
         return _above(np.concatenate(self._pages), limits, _FOREVER)
 
-    def copy(self) -> Self:
-        """An independent copy."""
-        twin = copy.copy(self)
-        twin._steps, twin._summaries = dict(self._steps), self._summaries.copy()
+    def copy(self, keys: Iterable[Hashable] | None = None) -> Self:
+        """An independent copy. Given `keys`, it can change only the steps of those."""
+        twin, steps = copy.copy(self), self._steps
+        twin._steps = dict(steps) if keys is None else {k: steps[k] for k in keys if k in steps}
+        twin._summaries = self._summaries.copy()
         twin._pages, twin._firsts = list(self._pages), list(self._firsts)
         return twin
 

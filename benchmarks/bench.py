@@ -43,9 +43,9 @@ def in_lab(module: str, network: Network) -> list[Result]:
 class Bench:
     """The two controllers, as a benchmark drives them."""
 
-    def __init__(self, bare: "subprocess.Popen[bytes]") -> None:
+    def __init__(self, bare: "subprocess.Popen[bytes]", port: int) -> None:
         self._bare = bare
-        self._http = HTTPConnection("127.0.0.1", REST, timeout=_TIMEOUT_S)
+        self._http = HTTPConnection("127.0.0.1", port, timeout=_TIMEOUT_S)
 
     def call(self, method: str, path: str, body: object = None) -> tuple[float, Any]:
         """Seconds from sending a call to Sluice to reading the last byte, and the reply."""
@@ -83,22 +83,26 @@ class Bench:
 
 
 @contextmanager
-def controllers(network: Network) -> Iterator[Bench]:
-    """Start both controllers. For a module that `in_lab` runs, on switches named s1, s2..."""
+def controllers(network: Network, pair: int = 0) -> Iterator[Bench]:
+    """Start both controllers. For a module that `in_lab` runs, on switches named s1, s2...
+
+    Each further `pair` has other ports, and so can run another part of the lab.
+    """
+    rest, openflow, bare = (port + 10 * pair for port in (REST, _OPENFLOW, _BARE))
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         file = folder / "network.json"
         file.write_text(network.model_dump_json(exclude_none=True))
         sluice = [str(Path(sys.executable).with_name("sluice")), "controller"]
         sluice += ["--network", str(file), "--state", str(folder), "--policy", "exponential"]
-        sluice += ["--listen", f"127.0.0.1:{REST}", "--openflow", f"127.0.0.1:{_OPENFLOW}"]
-        for argv in (sluice, [sys.executable, "-m", "benchmarks.bare", str(_BARE)]):
+        sluice += ["--listen", f"127.0.0.1:{rest}", "--openflow", f"127.0.0.1:{openflow}"]
+        for argv in (sluice, [sys.executable, "-m", "benchmarks.bare", str(bare)]):
             child = subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             stack.enter_context(child)
             stack.callback(child.terminate)
-        targets = [f"tcp:127.0.0.1:{port}" for port in (_OPENFLOW, _BARE)]
+        targets = [f"tcp:127.0.0.1:{port}" for port in (openflow, bare)]
         for switch in network.switches:
             tools.run(["ovs-vsctl", "set-controller", switch.name, *targets])
-        bench = Bench(child)
+        bench = Bench(child, rest)
         bench.wait_for(network)
         yield bench

@@ -51,7 +51,7 @@ def _flows(n: int) -> list[Flow]:
 def release(bench: Bench, decisions: Iterable[dict[str, Any]]) -> None:
     """Release requests, all of which must have been admitted."""
     for decision in decisions:
-        if decision["state"] != "active":
+        if decision["state"] == "rejected":
             raise SluiceError(f"a timed request was not admitted: {decision}")
         bench.call("DELETE", f"/v1/requests/{decision['id']}")
 

@@ -15,73 +15,75 @@ from netmodel.errors import SluiceError
 from netmodel.network import Host, Link, Network, Switch
 
 TARGETS = {10_000: 2, 100_000: 3}
-SAMPLES = 200
+SAMPLES = 300
 _DAY_S = 86_400
 
-_NAMES = [f"s{n}" for n in range(1, 9)]
-#: A ring with chords, so that routes differ, and so roomy that no reservation is turned away.
-RING = Network(
-    switches=tuple(Switch(name=name, tcam=100_000) for name in _NAMES),
-    links=tuple(
-        Link(a=a, b=b, mbps=100_000)
-        for a, b in [*pairwise([*_NAMES, "s1"]), ("s1", "s5"), ("s3", "s7")]
-    ),
-    hosts=tuple(Host(name=f"h{name[1:]}", switch=name) for name in _NAMES),
-)
+
+def _ring(first: int) -> Network:
+    """Eight switches with two chords, so that routes differ. It turns no reservation away."""
+    names = [f"s{n}" for n in range(first, first + 8)]
+    ends = [*pairwise([*names, names[0]]), (names[0], names[4]), (names[2], names[6])]
+    return Network(
+        switches=tuple(Switch(name=name, tcam=100_000) for name in names),
+        links=tuple(Link(a=a, b=b, mbps=100_000) for a, b in ends),
+        hosts=tuple(Host(name=f"h{name[1:]}", switch=name) for name in names),
+    )
 
 
-class _Workload:
-    """Windows of a minute to a day, anywhere in the next year, each with times of its own."""
-
-    def __init__(self) -> None:
-        self._rng, self._numbers = random.Random(first_seed()), count()
-
-    def request(self, kind: str) -> dict[str, Any]:
-        source, target = self._rng.sample(RING.hosts, 2)
-        high, low = divmod(next(self._numbers), 60_000)
-        match = {"protocol": "udp", "src_port": high + 1, "dst_port": low + 1}
-        request = {"source": source.name, "destinations": [target.name], "mbps": 1, "match": match}
-        if kind == "for ever":
-            return request
-        request["duration_s"] = self._rng.uniform(60, _DAY_S)
-        if kind == "later":
-            request["start_at"] = time.time() + self._rng.uniform(1, 365) * _DAY_S
-        return request
+#: Each has a controller of its own, and only one gets reservations.
+FULL, EMPTY = _ring(1), _ring(9)
+_numbers = count()
 
 
-def _latencies(bench: Bench, workload: _Workload) -> dict[str, float]:
-    """The median milliseconds for each kind of window."""
-    times: dict[str, list[float]] = {"for ever": [], "for a while": [], "later": []}
-    for _ in range(SAMPLES):
-        for kind, found in times.items():
-            seconds, decision = bench.call("POST", "/v1/requests", workload.request(kind))
+def _request(network: Network, kind: str, rng: random.Random) -> dict[str, Any]:
+    """Windows are a minute to a day, anywhere in the next year, each with times of its own."""
+    source, target = rng.sample(network.hosts, 2)
+    high, low = divmod(next(_numbers), 60_000)
+    match = {"protocol": "udp", "src_port": high + 1, "dst_port": low + 1}
+    request = {"source": source.name, "destinations": [target.name], "mbps": 1, "match": match}
+    if kind != "for ever":
+        request["duration_s"] = rng.uniform(60, _DAY_S)
+    if kind == "later":
+        request["start_at"] = time.time() + rng.uniform(1, 365) * _DAY_S
+    return request
+
+
+def _median_ms(benches: list[tuple[Bench, Network]], kind: str) -> list[float]:
+    """The controllers take the same requests in turn, so that drift favours neither."""
+    times: list[list[float]] = [[] for _ in benches]
+    for sample in range(SAMPLES):
+        for (bench, network), found in zip(benches, times, strict=True):
+            request = _request(network, kind, random.Random(first_seed() + sample))
+            seconds, decision = bench.call("POST", "/v1/requests", request)
             found.append(seconds * 1000)
             release(bench, [decision])
-    return {kind: median(found) for kind, found in times.items()}
+    return list(map(median, times))
 
 
 def run() -> Iterable[Result]:
     """Time requests for now, with and without an end, and reservations."""
-    return in_lab("benchmarks.reservations", RING)
+    parts = ("switches", "links", "hosts")
+    both = Network.parse({part: getattr(FULL, part) + getattr(EMPTY, part) for part in parts})
+    return in_lab("benchmarks.reservations", both)
 
 
 def main() -> None:
     """The part that runs beside the switches."""
-    workload, booked = _Workload(), 0
-    with controllers(RING) as bench:
-        _latencies(bench, workload)  # to warm up
-        empty = _latencies(bench, workload)
+    rng, booked = random.Random(first_seed()), 0
+    with controllers(FULL) as full, controllers(EMPTY, pair=1) as empty:
         for size, bound in TARGETS.items():
             while booked < size:
-                batch = {"requests": [workload.request("later") for _ in range(BATCH)]}
-                decisions = bench.call("POST", "/v1/batches", batch)[1]["decisions"]
+                batch = {"requests": [_request(FULL, "later", rng) for _ in range(BATCH)]}
+                decisions = full.call("POST", "/v1/batches", batch)[1]["decisions"]
                 if any(decision["state"] != "scheduled" for decision in decisions):
                     raise SluiceError("a reservation was turned away")
                 booked += BATCH
-            for kind, ms in _latencies(bench, workload).items():
+                empty.call("GET", "/healthz")  # or it would close the idle connection
+            for kind in ("for ever", "for a while", "later"):
+                beside, alone = _median_ms([(full, FULL), (empty, EMPTY)], kind)
                 what = f"Admission {kind} beside {size:,} reservations, times that beside none"
-                detail = f"medians of {ms:.2f} ms and {empty[kind]:.2f} ms"
-                print(json.dumps(Result(what, ms / empty[kind], at_most=bound, detail=detail)))
+                detail = f"medians of {beside:.2f} ms and {alone:.2f} ms"
+                print(json.dumps(Result(what, beside / alone, at_most=bound, detail=detail)))
 
 
 if __name__ == "__main__":

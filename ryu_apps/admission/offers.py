@@ -27,7 +27,7 @@ async def offers(core: Core, asked: Sequence[tuple[Demand, int, bool]]) -> list[
             found.append(Offer(openings.most_kbps(demand, ceiling), start))
         return found
 
-    return await core.explore(search)
+    return await core.explore(search, about=[demand.id for demand, _, _ in asked])
 
 
 def with_offer(reason: Reason, demand: Demand, offer: Offer) -> Reason:

@@ -1,5 +1,7 @@
 """Puts what became of a request into the words of its history."""
 
+import json
+
 from netmodel.api import EventKind
 from netmodel.decision import route_text
 from netmodel.window import spell_time
@@ -53,7 +55,9 @@ def _tell(kind: str, old: Record | None, new: Record) -> tuple[EventKind, str] |
         return "reinstated", "is scheduled again" if new.scheduled else "is in force again"
     if kind == "amendment":
         was, now = old.request.model_dump(mode="json"), new.request.model_dump(mode="json")
-        changes = [f"{field} {value}" for field, value in now.items() if value != was[field]]
+        changes = [
+            f"{field} {json.dumps(value)}" for field, value in now.items() if value != was[field]
+        ]
         return "amended", f"is amended to {', '.join(changes) or 'the same terms'}"
     if kind == "preempted":
         until = f" from {spell_time(new.cut_at)}" if new.cut_at else ""

@@ -1,6 +1,6 @@
 """The requests, the ledger and the desired rules. Nothing else writes them, and no step waits."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -307,10 +307,12 @@ class Core:
         finally:
             self.solving_since.remove(began)
 
-    async def explore(self, search: Callable[[Ledger], T]) -> T:
-        """What a search finds on a copy of the whole ledger, off the loop."""
+    async def explore(
+        self, search: Callable[[Ledger], T], about: Collection[str] | None = None
+    ) -> T:
+        """What a search finds off the loop, on a `Ledger.copy` that has time in it."""
         self.refresh()
-        problem = Problem(self.ledger.copy(timed=True), (), self.engine.settings, {})
+        problem = Problem(self.ledger.copy(about), (), self.engine.settings, {})
         return await self.solve(lambda problem: search(problem.ledger), problem)
 
 

@@ -341,7 +341,8 @@ class Repairs:
         if not core.ledger.reserved:
             return None
         return await core.explore(
-            lambda ledger: longest_stay(demand, beyond, Openings(ledger, settings).fits)
+            lambda ledger: longest_stay(demand, beyond, Openings(ledger, settings).fits),
+            [demand.id],
         )
 
     async def _preempt(self, record: Record, demand: Demand) -> bool:

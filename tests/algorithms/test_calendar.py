@@ -149,3 +149,14 @@ def test_the_earliest_start_allows_for_a_way_back_on_a_shared_link():
     engine.admit(demand_of("a", "b", 3, "first", window=Window(end=5)))
     both_ways = demand_of("a", "b", 4, reverse_kbps=4000)
     assert Openings(engine.ledger, engine.settings).earliest_start(both_ways, 0, 60) == 5
+
+
+def test_a_copy_about_one_request_has_all_the_room_taken_and_changes_nothing_else():
+    engine = Engine(network_of(("a", "b", 10)))
+    for name, start in ("first", 10), ("second", 12), ("third", 14):
+        engine.admit(demand_of("a", "b", 3, name, window=Window(start, 20)))
+    copy, wanted = engine.ledger.copy(about=["third"]), demand_of("a", "b", 1)
+    assert Openings(copy, engine.settings).most_kbps(wanted, 10**6) == 1000
+    copy.release("third")
+    assert Openings(copy, engine.settings).most_kbps(wanted, 10**6) == 4000
+    assert Openings(engine.ledger, engine.settings).most_kbps(wanted, 10**6) == 1000

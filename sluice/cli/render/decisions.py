@@ -86,7 +86,7 @@ def print_decision(view: RequestView) -> None:
         "entries": ", ".join(f"{switch} {n}" for switch, n in view.get("entries", {}).items()),
         "shared entries": ", ".join(view.get("shared_entries", ())),
         "starts": spell_time(view["starts_at"]) if "starts_at" in view else "",
-        "ends": spell_time(round(view["expires_at"])) if "expires_at" in view else "",
+        "ends": spell_time(view["expires_at"]) if "expires_at" in view else "",
         "moves": (preempts and ", ".join(preempts["moved"])) or "",
         "pre-empts": (preempts and ", ".join(preempts["degraded"])) or "",
         "displaces": f"{preempts['others']} of other tenants"
