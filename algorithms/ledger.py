@@ -417,8 +417,10 @@ class Ledger:
 
     def barred(self, demand: Demand) -> frozenset[Part]:
         """The links and switches that a demand avoids, or that are drained, less its own ends."""
-        parts = self.closed | demand.avoid
-        return parts - {host.switch for host in demand.hosts} if parts else parts
+        if not (parts := self.closed | demand.avoid):
+            return parts
+        ends = {host.switch for host in demand.hosts}
+        return frozenset(part for part in parts - ends if ("server", part) not in self.slots)
 
     def room_for(self, demand: Demand) -> "Ledger":
         """A ledger without time: what is free throughout a demand's window, where it may go.

@@ -23,7 +23,7 @@ def possible(ledger: Ledger, demand: Demand | None, placement: Placement) -> boo
         return False
     if demand and (barred := ledger.barred(demand)):
         had = held.parts() if (held := ledger.booking(demand.id)) else set()
-        if barred & placement.parts() - had - {instance.server for instance in placement.loads}:
+        if barred & placement.parts() - had:
             return False
     return all(map(ledger.supports, placement.routes))
 

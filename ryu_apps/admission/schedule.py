@@ -37,6 +37,7 @@ class Schedule:
         self._intake, self._core, self._loop = intake, intake.core, intake.core.loop
         self._offset_s = self._core.time() - self._loop.steady()
         self._busy: set[str] = set()
+        self._review_number = 0
         self._jumped_at = self._loop.now
         self._loop.every(0, self._check, bulk=True)
         self._loop.spawn(self._review(), bulk=True)
@@ -106,7 +107,10 @@ class Schedule:
         if window := self._misdated(record):
             return await self._redate(record, window)
         if record.window.end <= core.time():
-            return await core.begin("expiry", [record.expired()], urgent=True)
+            # An end that the steady clock has seen come is final. Any other may be a jump's doing.
+            final = record.deadline and core.time() - record.window.end < _JUMP_S
+            ended = replace(record.released(), expires_at=None if final else record.expires_at)
+            return await core.begin("expiry", [ended], urgent=True)
         if record.scheduled:
             return await self._start(record, patient)
         return await core.begin("degraded", [record.ousted(PROMISED)], urgent=True)
@@ -154,27 +158,36 @@ class Schedule:
         )
 
     async def _reinstate(self) -> None:
-        """Schedule again what has expired, if it has time left. Recovery finds it room."""
-        core, intake = self._core, self._intake
+        """Schedule again what has expired but has time left, once its hosts and packets allow."""
+        core, wait_s = self._core, _RETRY_S
+        self._review_number = number = self._review_number + 1
         await core.settled
-        async for ended in self._loop.paced(list(core.registry.expired.values())):
-            window = Window(ended.request.start_at or ended.created_at, ended.window.end)
-            current = core.registry.expired.get(ended.id) is ended and ended.id not in core.changes
-            if current and ended.created_at - _JUMP_S <= core.time() < window.end - _JUMP_S:
-                try:
-                    demand = intake.resolve(ended.id, ended.request).during(window)
-                except InputError as error:
-                    log.warning("%s cannot be put in force again: %s", ended.id, error)
-                    continue
-                _, record = intake.draft(ended.request, demand, ended.tenant)
-                if refusal := record.reason or core.quotas.refusal(record):
-                    log.warning("%s cannot be put in force again: %s", ended.id, refusal.message)
-                    continue
-                why = Reason(
-                    "conflict", f"the clock is back before its end, {spell_time(window.end)}"
-                )
-                record = replace(record, created_at=ended.created_at).ousted(why)
-                core.begin("upkeep", [record], urgent=True)
+        waiting = list(core.registry.expired.values())
+        while waiting and number == self._review_number:
+            waiting = [r async for r in self._loop.paced(waiting) if await self._must_wait(r)]
+            await self._loop.sleep(wait_s := min(2 * wait_s, _PATIENCE_S))
+
+    async def _must_wait(self, ended: Record) -> bool:
+        core, intake, request = self._core, self._intake, ended.request
+        window = Window(request.start_at or ended.created_at, ended.window.end)
+        if not ended.created_at - _JUMP_S <= core.time() < window.end - _JUMP_S:
+            return False
+        await intake.locate((request.source, *request.destinations))
+        if core.registry.expired.get(ended.id) is not ended:
+            return False
+        try:
+            demand = intake.resolve(ended.id, request).during(window)
+        except InputError:
+            return True
+        _, record = intake.draft(request, demand, ended.tenant)
+        if record.reason:
+            return True
+        # It has no plan, so recovery finds it room.
+        why = Reason("conflict", f"the clock is back before its end, {spell_time(window.end)}")
+        core.begin(
+            "upkeep", [replace(record, created_at=ended.created_at).ousted(why)], urgent=True
+        )
+        return False
 
     def _forget_expiries(self) -> None:
         """The time of day is believed only once it has gone without a jump for long."""

@@ -39,6 +39,7 @@ class Record:
     circuit: Circuit | None = None
     placement: Placement | None = None
     reason: Reason | None = None
+    #: A released request keeps it only while its expiry may yet be taken back.
     expires_at: float | None = None
     #: Its window is what is booked, which may end before the request does.
     demand: Demand | None = None
@@ -131,10 +132,6 @@ class Record:
     def released(self) -> "Record":
         """This request, ended."""
         return Record(self.id, self.request, self.created_at, "released", tenant=self.tenant)
-
-    def expired(self) -> "Record":
-        """This request, ended by time. If by the time of day, which may be wrong, it notes when."""
-        return replace(self.released(), expires_at=None if self.deadline else self.expires_at)
 
     def stateful(self, source: Route, target: Route) -> list[tuple[Instance, Instance]]:
         """Each instance of one route whose state can be copied, and its twin in another."""

@@ -304,3 +304,19 @@ def test_history_gives_reasons_and_is_bounded(monkeypatch):
     assert sum(key.startswith("history/big") for key in net.store.values) == 5
     assert kept.page(None, lambda event: True, events[2].number, None, 2) == (events[3:5], True)
     assert kept.page(None, lambda event: True, None, events[2].number, 2) == (events[:2], False)
+
+
+def test_what_a_start_under_a_wrong_clock_has_ended_returns_once_its_hosts_are_found():
+    net = Scene()
+    net.observer = None
+    net.admit("only", duration_s=600)
+    for net.skew_s, expected in (86_400, {}), (0, {"only": "active"}):
+        net.restart()
+        assert states(net, 5) == expected
+    assert kinds(net, "only")[:3] == ["admitted", "expired", "reinstated"]
+
+
+def test_a_drained_server_is_not_named_to_a_request_without_a_chain():
+    net = Scene(servers=[2])
+    drain(net, "m2")
+    assert "m2" not in net.wait(net.submit("huge", mbps=999)).reason.message
