@@ -154,7 +154,8 @@ class Change(Future[Reason | None]):
                 raise _Failure(Reason("unreachable", "the new route failed before traffic turned"))
         if self.ousted:
             self._evicted = True
-            await self._for_the_ousted(forward=True)
+            for failure in (await self._for_the_ousted(self.ousted, forward=True)).values():
+                raise _Failure(failure)
             await self._confirm(waiting)
         self._turned = True
         await self._confirm(steps.cut_over)
@@ -188,19 +189,30 @@ class Change(Future[Reason | None]):
             if self._stored:
                 self._core.journal.write(olds, retry=True)
         if self._evicted and returning:
-            await self._for_the_ousted(forward=False)
+            # One whose rules a switch will not take back is left to recovery.
+            lost = await self._for_the_ousted(self.ousted, forward=False)
+            await self._for_the_ousted([s for s in self.ousted if s.new.id in lost], forward=True)
+            others = [
+                s.new if s.new.id in lost else was
+                for s, was in zip(self.ousted, others, strict=True)
+            ]
+            self._core.journal.write(others, retry=True)
         return [*others, *olds], stored
 
-    async def _for_the_ousted(self, forward: bool) -> None:
-        """Take their rules out, or put them back. It goes on only if their traffic has stopped."""
-        steps = [(share.serial, self._steps([share], forward)) for share in self.ousted]
+    async def _for_the_ousted(self, shares: Sequence[Share], forward: bool) -> dict[str, Reason]:
+        """Take their rules out, or put them back. Gives why the traffic of any has not followed."""
+        steps, failures = [self._steps([share], forward) for share in shares], dict[str, Reason]()
         self._now("switches")
-        for stage in ("prepare", "cut_over", "close", "sweep"):
-            sends = [self._core.installer.send(getattr(s, stage), serial) for serial, s in steps]
-            for sent in sends:
+        for stage in Steps._fields:
+            sends = {
+                share.new.id: self._core.installer.send(getattr(edits, stage), share.serial)
+                for share, edits in zip(shares, steps, strict=True)
+            }
+            for request_id, sent in sends.items():
                 await sent
-            if forward and stage == "close" and (failed := [s.failure for s in sends if s.failure]):
-                raise _Failure(failed[0])
+                if sent.failure and stage != "sweep":
+                    failures[request_id] = sent.failure
+        return failures
 
     async def _retire(self, steps: Steps) -> None:
         if self._turned and steps.sweep and (drain_s := max(map(_drain_s, self.shares))):

@@ -202,3 +202,15 @@ def test_everything_outlasts_a_crash_and_a_missed_start_is_made_up(bed):
     assert kinds(bed, "missed") == ["scheduled", "started"]
     assert "It has carried 0 bytes" in sluice(bed, "events", "missed")
     bed.client.reopen_link("s1", "s2")
+
+
+def test_a_tree_and_a_chain_start_on_time(bed):
+    window = {"mbps": 1, "start_at": time.time() + 4, "duration_s": 600}
+    group = bed.client.submit(asked("tree", "h2", **window) | {"destinations": ["h2", "h3"]})[
+        "group"
+    ]
+    bed.client.submit(asked("chain", "h4", chain=["firewall"], **window))
+    assert not (bed.entries() or bed.client.instances())
+    wait_for(lambda: len(list(bed.client.requests("active"))) == 2, 30, "both to start")
+    with lossless(bed, [Stream("h1", ["h2", "h3"], group), Stream("h1", ["h4"])]):
+        assert bed.client.trace("chain")["functions"] == ["firewall"]

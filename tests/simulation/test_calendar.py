@@ -320,3 +320,13 @@ def test_a_drained_server_is_not_named_to_a_request_without_a_chain():
     net = Scene(servers=[2])
     drain(net, "m2")
     assert "m2" not in net.wait(net.submit("huge", mbps=999)).reason.message
+
+
+def test_a_victim_whose_rules_cannot_go_back_is_not_called_active():
+    net = Scene(LINE, tcam=1)
+    net.admit("low")
+    net.switches["s3"].refusing = 1
+    assert net.wait(net.submit("high", priority=1)).reason.code == "switch"
+    assert states(net) == {"low": "degraded"}
+    net.switches["s3"].heal()
+    assert states(net, 5) == {"low": "active"} and net.arrives("low")
