@@ -296,6 +296,9 @@ class Oracle:
             ends_at = record.expires_at or float("inf")
             self.promises[record.id] = Promise([record.request], ends_at=ends_at)
             self.acknowledge(record)
+        for record in self.world.core.registry.expired.values():
+            if record.window.end > self.world.time():  # a wrong clock ended it, so it may return
+                self.promises[record.id] = Promise([record.request], ends_at=-1)
 
 
 def _parts(rule):
