@@ -55,6 +55,10 @@ class Schedule:
             self._jumped_at = self._loop.now
             core.history.add(f"{NETWORK}clock", "clock_jumped", message)
             self._loop.spawn(self._review())
+            registry.recent = registry.recent or set()
+        while registry.recent:  # a change from before a jump may end after the review
+            if (record := registry.admitted.get(registry.recent.pop())) and self._misdated(record):
+                self._attend(record.id)
         for request_id in registry.pop_due(now):
             self._attend(request_id)
         self._forget_expiries()

@@ -186,6 +186,8 @@ class Registry:
         self.priorities: Counter[int] = Counter()
         #: The requests that the time of day has ended, the oldest first.
         self.expired: OrderedDict[str, Record] = OrderedDict()
+        #: The requests that have changed, for whoever sets this and empties it.
+        self.recent: set[str] | None = None
         self.last_serial = self._last_wide = self._wide = 0
 
     def get(self, request_id: str) -> Record | None:
@@ -272,6 +274,8 @@ class Registry:
         self.admitted[record.id] = record
         self.priorities[record.request.priority] += 1
         self.set_timer(record)
+        if self.recent is not None:
+            self.recent.add(record.id)
 
     def set_timer(self, record: Record) -> None:
         """Have `pop_due` name a request when its time comes."""

@@ -330,3 +330,15 @@ def test_a_victim_whose_rules_cannot_go_back_is_not_called_active():
     assert states(net) == {"low": "degraded"}
     net.switches["s3"].heal()
     assert states(net, 5) == {"low": "active"} and net.arrives("low")
+
+
+def test_a_request_that_is_being_admitted_while_the_clock_jumps_ends_on_time():
+    net = Scene()
+    net.observer, net.skew_s = None, 3600
+    states(net, 1)
+    net.store.commit_s = 1
+    call = net.process.spawn(net.submit("timed", duration_s=10))
+    net.clock.run(0.5)
+    net.skew_s = 0
+    assert states(net, 5) == {"timed": "active"} and call.done
+    assert states(net, 8) == {}
