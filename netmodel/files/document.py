@@ -9,13 +9,15 @@ import yaml
 
 from netmodel.errors import InputError, Location, quote
 from netmodel.fields import Model
-from netmodel.files.text import plain_spaces, read_text
+from netmodel.files.text import check_size, plain_spaces, read_text
 from netmodel.files.values import field_name, normalise
 
 M = TypeVar("M", bound=Model)
 Lines = dict[Location, int]
 
 _MOST_ALIASED = 200_000
+#: Its parser takes some hundred times as much memory.
+_MOST_YAML_BYTES = 50 * 10**6
 
 
 def read_document(path: Path, model: type[M]) -> M:
@@ -30,6 +32,7 @@ def read_document(path: Path, model: type[M]) -> M:
 
 def load_yaml(text: str) -> tuple[Any, Lines]:
     """Scalars stay text, because only the model knows whether `NO` or `010` is a name."""
+    check_size(len(text), most=_MOST_YAML_BYTES, of="YAML; JSON may be larger")
     try:
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:

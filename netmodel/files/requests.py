@@ -1,4 +1,4 @@
-"""Request files in JSON Lines, JSON or CSV."""
+"""Request files in CSV, .xlsx, JSON, JSON Lines or YAML, told apart by their content."""
 
 import gc
 import json
@@ -12,14 +12,21 @@ from pydantic import ValidationError
 
 from netmodel.errors import InputError
 from netmodel.fields import Model
-from netmodel.files.document import unique_keys
-from netmodel.files.table import rows, separator_of
-from netmodel.files.text import plain_spaces, read_text, reading
+from netmodel.files.columns import nested
+from netmodel.files.document import load_yaml, unique_keys
+from netmodel.files.frames import frame_in
+from netmodel.files.table import csv_rows, records, separator_of
+from netmodel.files.text import decode, plain_spaces, read_bytes, reading
 from netmodel.files.values import normalise
+from netmodel.files.workbook import XLS_MAGIC, ZIP_MAGIC, sheet_rows
 
 M = TypeVar("M", bound=Model)
 
 _LIST_START = re.compile(r'\s*(\{\s*"requests"\s*:\s*)?\[\s*', re.IGNORECASE)
+#: Past any comments, a list or the key `requests`.
+_YAML = re.compile(
+    r"(?:(?:[^\S\n]*#.*|---.*|%YAML.*|[^\S\n]*)\n)*+ *(?:-\s|requests *:)", re.IGNORECASE
+)
 _COMMA = re.compile(r"\s*(,\s*)?")
 _DECODER = json.JSONDecoder(object_pairs_hook=unique_keys)
 
@@ -31,19 +38,45 @@ def read_requests(path: Path | str, model: type[M]) -> list[tuple[int, M]]:
     """
     path = Path(path)
     with reading(path), _no_collection():
-        return list(_compact(_requests(plain_spaces(read_text(path)), path.suffix.lower(), model)))
+        return list(_compact(_requests(read_bytes(path), model)))
 
 
-def _requests(text: str, suffix: str, model: type[M]) -> Iterator[tuple[int, M]]:
-    is_json = suffix in (".json", ".jsonl", ".ndjson") or re.match(r"\s*[\[{]", text)
-    if suffix == ".csv" or not is_json:
+def holds_requests(start: bytes) -> bool:
+    """Whether a file that begins so is a workbook, or a list of requests in YAML."""
+    text = start.decode(errors="ignore").replace("\0", "").replace("\r", "").lstrip("\ufeff")
+    return start.startswith((ZIP_MAGIC, XLS_MAGIC)) or bool(_YAML.match(text))
+
+
+def _requests(data: bytes, model: type[M]) -> Iterator[tuple[int, M]]:
+    if data.startswith((ZIP_MAGIC, XLS_MAGIC)):
+        return _checked(records(sheet_rows(data, model), model), model, shaped=True)
+    is_json = re.match(rb"\s*[\[{]", data)  # which is UTF-8 by its specification
+    text = plain_spaces(decode(data, None if is_json else "cp1252"))
+    if _YAML.match(text):
+        return _checked(_from_yaml(text), model)
+    if not re.match(r"\s*[\[{]", text):
         separator = separator_of(text, model)
-        return _checked(rows(text, model, separator), model, point_groups=separator != ",")
+        return _checked(records(csv_rows(text, separator), model), model, True, separator != ",")
     if start := _LIST_START.match(text):
         return _checked(_listed(text, start), model)
-    if suffix not in (".jsonl", ".ndjson") and _spans_lines(text):
-        return _checked([_single(text)], model)
-    return _lines(text, model)
+    if not _spans_lines(text):
+        return _lines(text, model)
+    line, value = _single(text)
+    if frame := frame_in(value):
+        table = [(line, cells) for cells in (frame[0], *frame[1])]
+        return _checked(records(table, model), model, shaped=True)
+    return _checked([(line, value)], model)
+
+
+def _from_yaml(text: str) -> Iterator[tuple[int, Any]]:
+    items, lines = load_yaml(text)
+    at: tuple[str, ...] = ()
+    if isinstance(items, dict):
+        items, at = next(iter(items.values())) or [] if len(items) == 1 else None, ("requests",)
+    if not isinstance(items, list):
+        line = lines.get(at, 1)
+        raise ValueError(f"line {line}: requests: must be a list, and the only field in the file")
+    return ((lines[(*at, i)], item) for i, item in enumerate(items))
 
 
 def _compact(requests: Iterable[tuple[int, M]]) -> Iterator[tuple[int, M]]:
@@ -69,11 +102,19 @@ def _no_collection() -> Iterator[None]:
 
 
 def _checked(
-    items: Iterable[tuple[int, Any]], model: type[M], point_groups: bool = False
+    items: Iterable[tuple[int, Any]],
+    model: type[M],
+    shaped: bool = False,
+    point_groups: bool = False,
 ) -> Iterator[tuple[int, M]]:
     for line, data in items:
         try:
-            yield line, model.parse(normalise(data, model, (), point_groups))
+            yield (
+                line,
+                model.parse(
+                    normalise(data if shaped else nested(data, model), model, (), point_groups)
+                ),
+            )
         except InputError as error:
             raise ValueError(f"line {line}: {error}") from None
 

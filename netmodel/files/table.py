@@ -1,85 +1,48 @@
-"""CSV whose columns are a model's fields. What each column holds is read from the model."""
+"""Tables whose columns are a model's fields, and CSV as such a table."""
 
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
 from itertools import islice
-from typing import Any, NamedTuple, get_origin
+from typing import Any
 
-from netmodel.errors import quote, unknown
+from netmodel.errors import InputError, quote, unknown
 from netmodel.fields import Model
+from netmodel.files.columns import Column, column_for, columns_of
 from netmodel.files.text import notice
-from netmodel.files.values import field_name, field_types
+from netmodel.files.values import field_name
 
-_ITEM = re.compile(r"""(["'])(.+?)\1(?![^\s,;])|([^\s,;]+)""")
+MOST_TITLE_LINES = 20
 _SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*(\n|$)', re.IGNORECASE)
-_MOST_TITLE_LINES = 20
+_NO_HEADER = (
+    "expected a header such as source,destinations,mbps; "
+    "requests are read from CSV, .xlsx, JSON, JSON Lines and YAML"
+)
 
-
-class _Column(NamedTuple):
-    parents: tuple[str, ...]
-    field: str
-    is_list: bool
+#: A row's first line, and its cells.
+Row = tuple[int, list[Any]]
 
 
 def separator_of(text: str, model: type[Model]) -> str:
     """The separator that a `sep=` line names, or else the one that reveals the most columns."""
     if stated := _SEPARATOR.match(text):
         return stated[1]
-    top = text[:65_536].strip().split("\n")[:_MOST_TITLE_LINES]
-    return max(",;\t|", key=lambda s: max(_recognised(row.split(s), model) for row in top))
+    top = text[:65_536].strip().split("\n")[:MOST_TITLE_LINES]
+    return max(",;\t|", key=lambda s: max(recognised(row.split(s), model) for row in top))
 
 
-def _recognised(cells: list[str], model: type[Model]) -> int:
-    known = _known(model)
-    return sum(field_name(cell.strip('" ')) in known for cell in cells)
+def recognised(cells: list[Any], model: type[Model]) -> int:
+    """How many cells name a field."""
+    return sum(bool(column_for(str(cell).strip('" '), model, tell=False)) for cell in cells)
 
 
-def rows(text: str, model: type[Model], separator: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Each row's first line, and its cells in the shape of `model`. Numbers are still text."""
+def csv_rows(text: str, separator: str) -> Iterator[Row]:
+    """The rows that are not empty."""
     if stated := _SEPARATOR.match(text):
         text = "\n" + text[stated.end() :]
-    records = _records(text, separator)
-    titles: list[tuple[int, list[str]]] = []
-    for line, header in islice(records, _MOST_TITLE_LINES):
-        # A title fills a cell or two. A wider row could be a request, so is never skipped.
-        if _recognised(header, model) > 1 or sum(bool(cell.strip()) for cell in header) > 2:
-            break
-        titles.append((line, header))
-    else:
-        if titles:
-            _header(*titles[0], model)
-            raise ValueError(f"line {titles[0][0]}: expected a header: source,destinations,mbps")
-        return
-    for title, _ in titles:
-        notice(f"line {title} is skipped as a title")
-    columns = _header(line, header, model)
-    for line, cells in records:
-        if cells == header:  # files joined end to end
-            continue
-        data: dict[str, Any] = {}
-        for column, cell in zip(columns, cells, strict=False):
-            if not (cell := cell.strip()):
-                continue
-            if column is None:
-                raise ValueError(f"line {line}: {quote(cell)} is in a column that has no name")
-            parents, field, is_list = column
-            target = data
-            for parent in parents:
-                target = target.setdefault(parent, {})
-            target[field] = _items(cell) if is_list else cell
-            if field == "links":  # names in twos
-                target[field] = [target[field][i : i + 2] for i in range(0, len(target[field]), 2)]
-        if len(cells) > len(columns) and "".join(cells[len(columns) :]).strip():
-            raise ValueError(
-                f"line {line}: {len(cells)} cells for {len(columns)} columns;"
-                " separate the items of a list with spaces, and quote a decimal comma"
-            )
-        yield line, data
-
-
-def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
     line = 1
     try:
@@ -91,34 +54,64 @@ def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         raise ValueError(f"line {line}: not valid CSV: {error}") from None
 
 
-def _items(cell: str) -> list[str]:
-    return [quoted or bare for _, quoted, bare in _ITEM.findall(cell)]
+def records(table: Iterable[Row], model: type[Model]) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each row below the header, in the shape of `model`. Numbers may still be text."""
+    rows = iter(table)
+    if (found := _find_header(rows, model)) is None:
+        return
+    header, columns, unused = found[1], _columns(*found, model), Counter[str]()
+    for line, cells in rows:
+        if cells == header:  # files joined end to end
+            continue
+        data: dict[str, Any] = {}
+        for number, cell in enumerate(cells):
+            if (cell := cell.strip() if isinstance(cell, str) else cell) in ("", None):
+                continue
+            if number >= len(columns):
+                raise ValueError(
+                    f"line {line}: {len(cells)} cells for {len(columns)} columns;"
+                    " separate the items of a list with spaces, and quote a decimal comma"
+                )
+            if column := columns[number]:
+                try:
+                    column.put(data, cell)
+                except InputError as error:
+                    raise ValueError(f"line {line}: {error}") from None
+            elif header[number].strip() or number == 0:
+                unused[header[number].strip()] += 1
+            else:
+                raise ValueError(f"line {line}: {quote(cell)} is in a column that has no name")
+        yield line, data
+    for name, count in unused.items():
+        which = f"the column {quote(name)}" if name else "the first column has no name, and"
+        notice(f"{which} is not used ({count:,} {'cell' if count == 1 else 'cells'})")
 
 
-def _known(model: type[Model]) -> dict[str, _Column]:
-    known = {".".join((*c.parents, c.field)): c for c in _columns(model)}
-    short = {
-        "_".join((*c.parents, c.field)) if "avoid" in c.parents else c.field: c
-        for c in known.values()
-    }
-    return short | known
+def _find_header(rows: Iterator[Row], model: type[Model]) -> Row | None:
+    titles: list[Row] = []
+    for line, cells in islice(rows, MOST_TITLE_LINES):
+        # A title fills a cell or two. A wider row could be a request, so is never skipped.
+        if recognised(cells, model) > 1 or sum(bool(cell.strip()) for cell in cells) > 2:
+            for title, _ in titles:
+                notice(f"line {title} is skipped as a title")
+            return line, cells
+        titles.append((line, cells))
+    if titles:
+        _columns(*titles[0], model)
+        raise ValueError(f"line {titles[0][0]}: {_NO_HEADER}")
+    return None
 
 
-def _header(line: int, names: list[str], model: type[Model]) -> list[_Column | None]:
-    known = _known(model)
-    columns: list[_Column | None] = []
-    for name in map(field_name, names):
-        if name and name not in known:
-            raise ValueError(f"line {line}: {unknown('column', name, list(known))}")
-        if name and known[name] in columns:
-            raise ValueError(f"line {line}: two columns give {known[name].field}")
-        columns.append(known.get(name))
+def _columns(line: int, names: list[str], model: type[Model]) -> list[Column | None]:
+    """None for a column that is no field. One that is nearly a field is a mistake."""
+    known, columns = list(columns_of(model)), list[Column | None]()
+    for name in names:
+        column, spelled = column_for(name, model), field_name(name)
+        if column is None and get_close_matches(spelled, known, n=1, cutoff=0.75):
+            raise ValueError(f"line {line}: {unknown('column', spelled, known)}")
+        if column and column in columns:
+            raise ValueError(f"line {line}: two columns give {column.field}")
+        columns.append(column)
+    if not any(columns):
+        raise ValueError(f"line {line}: {_NO_HEADER}")
     return columns
-
-
-def _columns(model: type[Model], parents: tuple[str, ...] = ()) -> Iterator[_Column]:
-    for name, kind in field_types(model).items():
-        if isinstance(kind, type) and issubclass(kind, Model):
-            yield from _columns(kind, (*parents, name))
-        else:
-            yield _Column(parents, name, get_origin(kind) is tuple)

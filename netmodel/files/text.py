@@ -12,6 +12,8 @@ from pathlib import Path
 
 from netmodel.errors import SluiceError
 
+MOST_BYTES = 10**9
+
 _XML_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _MARKS = (  # UTF-32 first, since its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "UTF-32"),
@@ -47,9 +49,31 @@ def plain_spaces(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def check_size(size: int, what: str = "it", most: int = MOST_BYTES, of: str = "a file") -> None:
+    """Refuse what is too large to hold in memory."""
+    if size > most:
+        raise ValueError(f"{what} is over {most // 10**6:,} MB, the limit for {of}")
+
+
+def read_bytes(path: Path) -> bytes:
+    """All of a file or a pipe, unless that is too much."""
+    with path.open("rb") as file:
+        check_size(os.fstat(file.fileno()).st_size)
+        parts, size = [], 0
+        while part := file.read(1 << 24):
+            check_size(size := size + len(part))
+            parts.append(part)
+    return b"".join(parts)
+
+
 def read_text(path: Path, fallback: str | None = None) -> str:
-    """A file's text with `\\n` line ends: UTF-8 unless it says otherwise, or else `fallback`."""
-    data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
+    """A file's text, as `decode` gives it."""
+    return decode(read_bytes(path), fallback)
+
+
+def decode(data: bytes, fallback: str | None = None) -> str:
+    """Text with `\\n` line ends: UTF-8 unless it says otherwise, or else `fallback`."""
+    data = data.removeprefix(codecs.BOM_UTF8)
     encoding = _stated_encoding(data) or "UTF-8"
     try:
         text = data.decode(encoding)
@@ -57,7 +81,9 @@ def read_text(path: Path, fallback: str | None = None) -> str:
         raise ValueError(f"line 1: unknown encoding {encoding}") from None
     except UnicodeDecodeError as error:
         line = len(re.split("\r\n?|\n", data[: error.start].decode(encoding, "replace")))
-        fallback = os.environ.get("SLUICE_ENCODING") or fallback
+        named = os.environ.get("SLUICE_ENCODING")
+        # Accents that are sound UTF-8 show a damaged file, rather than another encoding.
+        fallback = named or (fallback if data[: error.start].isascii() else None)
         advice = "save it as UTF-8, or name its encoding, as in SLUICE_ENCODING=cp1252"
         if fallback is None or encoding != "UTF-8":
             raise ValueError(f"line {line}: not {encoding} text; {advice}") from None
@@ -65,7 +91,10 @@ def read_text(path: Path, fallback: str | None = None) -> str:
             text = data.decode(fallback)
         except (LookupError, UnicodeError):
             raise ValueError(f"line {line}: neither UTF-8 nor {fallback}; {advice}") from None
-        notice(f"line {line}: not UTF-8, so the file is read as {fallback}")
+        notice(
+            f"line {line}: not UTF-8, so the file is read as {fallback}"
+            + "; SLUICE_ENCODING names another" * (not named)
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -57,6 +57,8 @@ def normalise(value: Any, kind: Any, at: Location = (), point_groups: bool = Fal
     if isinstance(value, list) and get_origin(kind) is tuple:
         item = bare(get_args(kind)[0])
         return [normalise(v, item, (*at, i), point_groups) for i, v in enumerate(value)]
+    if type(value) is float and kind in (int, str) and value.is_integer():
+        value = int(value)  # pandas makes floats of a column that has a gap
     if kind is str:
         return str(value) if type(value) is int else value
     if not isinstance(value, str):

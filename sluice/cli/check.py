@@ -10,8 +10,8 @@ import typer
 
 from netmodel.errors import SluiceError, unknown
 from netmodel.fields import is_host_address
-from netmodel.files.requests import read_requests
-from netmodel.files.text import collecting_notices, read_text, reading
+from netmodel.files.requests import holds_requests, read_requests
+from netmodel.files.text import collecting_notices, reading
 from netmodel.network import Network
 from netmodel.request import Arrival
 from sluice.cli.options import JsonOption
@@ -57,9 +57,16 @@ def _is_network(name: str) -> bool:
     with reading(file := Path(name)):
         if not stat.S_ISREG(file.stat().st_mode):
             raise ValueError("not a regular file")
-        return file.suffix.lower() in (".gml", ".graphml", ".yaml", ".yml") or bool(
-            _NETWORK.search(read_text(file)[:100_000])
-        )
+        with file.open("rb") as opened:
+            start = opened.read(100_000)
+    if holds_requests(start):
+        return False
+    text = start.decode(errors="ignore").replace("\0", "").replace("\r", "\n").lstrip("\ufeff")
+    # A request may name `switches` and `links` too, but only after the word `avoid`.
+    text = re.sub(r"(?m)^[^\S\n]*#.*", "", text).lower().partition("avoid")[0]
+    return file.suffix.lower() in (".gml", ".graphml", ".yaml", ".yml") or bool(
+        _NETWORK.search(text)
+    )
 
 
 def _report(name: str, spec: str | None) -> dict[str, Any]:

@@ -1,0 +1,110 @@
+"""The flat names of a model's fields, as they head columns or are the keys of a record."""
+
+import ast
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from typing import Any, NamedTuple, get_args, get_origin
+
+from netmodel.errors import InputError
+from netmodel.fields import Model
+from netmodel.files.text import notice
+from netmodel.files.values import bare, field_name, field_types
+
+_ITEM = re.compile(r"""(["'])(.+?)\1(?![^\s,;])|([^\s,;]+)""")
+_LONGEST_LITERAL = 200_000
+#: What other tools call the fields of a request.
+_ALIASES = {
+    "source": ("src", "from", "origin"),
+    "destinations": ("dst", "dest", "to", "target", "targets"),
+    "mbps": ("bandwidth", "bw", "rate"),
+    "protocol": ("proto",),
+    "src_port": ("sport",),
+    "dst_port": ("dport",),
+}
+
+
+class Column(NamedTuple):
+    """A field, within its `parents`."""
+
+    parents: tuple[str, ...]
+    field: str
+    kind: Any
+
+    def put(self, data: dict[str, Any], value: Any) -> None:
+        """Set it in a record. Text may stand for a list or, as Python prints it, for fields."""
+        for parent in self.parents:
+            if not isinstance(data := data.setdefault(parent, {}), dict):
+                raise InputError.at(parent, "must be an object of named fields")
+        if isinstance(value, str) and (get_origin(self.kind) is tuple or _is_model(self.kind)):
+            value = self._unfold(value)
+        if isinstance(value, dict) and isinstance(earlier := data.get(self.field, {}), dict):
+            for name in earlier.keys() & value.keys():
+                raise InputError.at((self.field, name), "is given twice")
+            data[self.field] = earlier | {k: v for k, v in value.items() if v is not None}
+        elif data.setdefault(self.field, value) is not value:
+            raise InputError.at((*self.parents, self.field), "is given twice")
+
+    def _unfold(self, text: str) -> Any:
+        if text.startswith(("[", "(", "{")) and len(text) < _LONGEST_LITERAL:
+            with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+                return _plain(ast.literal_eval(text))
+        if _is_model(self.kind):
+            return text
+        items = [quoted or word for _, quoted, word in _ITEM.findall(text)]
+        if get_origin(bare(get_args(self.kind)[0])) is tuple:  # links, whose names come in twos
+            return [items[i : i + 2] for i in range(0, len(items), 2)]
+        return items
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    return list(map(_plain, value)) if isinstance(value, list | tuple) else value
+
+
+def _is_model(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, Model)
+
+
+@cache
+def columns_of(model: type[Model]) -> dict[str, Column]:
+    """Each field by its names: `match.protocol`, `match_protocol` and `protocol`."""
+    found: dict[str, Column] = {}
+    for column in _walk(model):
+        path = (*column.parents, column.field)
+        short = [] if "avoid" in column.parents else [column.field]
+        found |= dict.fromkeys([*short, ".".join(path), "_".join(path)], column)
+    return found
+
+
+def _walk(model: type[Model], parents: tuple[str, ...] = ()) -> Iterator[Column]:
+    for name, kind in field_types(model).items():
+        yield Column(parents, name, kind)
+        if _is_model(kind):
+            yield from _walk(kind, (*parents, name))
+
+
+def column_for(name: str, model: type[Model], tell: bool = True) -> Column | None:
+    """The field that a header or a key means, if any."""
+    known, name = columns_of(model), field_name(name)
+    for field, aliases in _ALIASES.items() if name not in known else ():
+        if name in aliases and field in known:
+            if tell and field == "mbps":
+                notice(f"{name} is read as Mbit/s, where it has no unit of its own")
+            return known[field]
+    return known.get(name)
+
+
+def nested(record: Any, model: type[Model]) -> Any:
+    """A record whose keys may be flat, in the shape of a model. A null leaves its field out."""
+    if not isinstance(record, dict):
+        return record
+    data: dict[str, Any] = {}
+    for key, value in record.items():
+        if (column := column_for(key, model)) is None:
+            data[key] = value  # for the model to refuse
+        elif value is not None:
+            column.put(data, value)
+    return data
