@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mininet_topos.from_topo import to_network
 from netmodel.errors import shorten
+from netmodel.files.measures import Hints
 from netmodel.files.text import notice, reading
 from netmodel.network import Network
 
@@ -51,4 +52,4 @@ def _read(script: str, choice: str) -> Network:
         raise ValueError(answer["error"])
     if line := answer.get("stopped_at"):
         notice(f"line {line}: the script is stopped at Mininet(...), and the rest is not read")
-    return to_network(answer["switches"], answer["hosts"], answer["links"])
+    return Hints().applied_to(to_network(answer["switches"], answer["hosts"], answer["links"]))

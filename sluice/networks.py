@@ -7,9 +7,12 @@ from pathlib import Path
 
 from mininet_topos.custom import SHAPES, read_script, read_shape
 from mininet_topos.examples import EXAMPLES
+from mininet_topos.miniedit import from_miniedit
 from netmodel.errors import InputError, SluiceError, quote, shorten, unknown
 from netmodel.files.catalogue import COLLECTIONS, real_network
+from netmodel.files.measures import Hints
 from netmodel.files.network import read_network
+from netmodel.files.values import normalise
 from netmodel.network import Network
 
 Types = dict[str, type[int] | type[float]]
@@ -32,8 +35,14 @@ def load_network(spec: str) -> Network:
 
     A `.py` file is a Mininet script, and is run.
     """
-    if is_file(spec):
-        return (read_script if spec.lower().endswith(".py") else read_network)(Path(spec))
+    if is_file(spec) and spec.lower().endswith(".py"):
+        return read_script(Path(spec))
+    if (name := file_in(spec)) and not name.lower().endswith(".py"):
+        try:
+            hints = _hints(_options(spec[len(name) :].split(",")[1:], list(Hints.model_fields)))
+        except InputError as error:
+            raise SluiceError(f"{name}: {error}") from None
+        return read_network(Path(name), hints, from_miniedit)
     if script := SCRIPT.fullmatch(spec):
         return read_script(Path(script[1]), script[2] or "")
     if spec in EXAMPLES:
@@ -45,7 +54,7 @@ def load_network(spec: str) -> Network:
     first, *options = rest.split(",")
     try:
         if kind in COLLECTIONS:
-            return _real(kind, first.strip(), _parameters(options, _REAL_PARAMETERS))
+            return _real(kind, first.strip(), options)
         if kind in _PARAMETERS:
             return _generate(kind, first, _parameters(options, _PARAMETERS[kind]))
     except InputError as error:
@@ -66,20 +75,42 @@ def is_file(spec: str) -> bool:
     return os.path.exists(spec) and not os.path.isdir(spec)  # noqa: PTH110, PTH112
 
 
-def _parameters(options: list[str], types: Types) -> dict[str, float]:
-    given: dict[str, float] = {}
+def file_in(spec: str) -> str | None:
+    """The file that `spec` names, before any `,name=value`."""
+    name = spec if is_file(spec) else re.split(r",\s*\w+\s*=", spec)[0]
+    return name if is_file(name) else None
+
+
+def _options(options: list[str], known: list[str]) -> dict[str, str]:
+    given: dict[str, str] = {}
     for option in options:
         name, _, text = map(str.strip, option.partition("="))
-        if name not in types:
-            raise InputError.at((), unknown("parameter", name, list(types)))
+        if name not in known:
+            raise InputError.at((), unknown("parameter", name, known))
         if name in given:
             raise InputError.at(name, "is given twice")
-        given[name] = _number(name, text, types[name])
+        given[name] = text
     return given
 
 
-def _real(collection: str, name: str, given: dict[str, float]) -> Network:
-    network = real_network(collection, name)
+def _parameters(options: list[str], types: Types) -> dict[str, float]:
+    return _numbers(_options(options, list(types)), types)
+
+
+def _numbers(given: dict[str, str], types: Types) -> dict[str, float]:
+    return {name: _number(name, given[name], kind) for name, kind in types.items() if name in given}
+
+
+def _hints(given: dict[str, str]) -> Hints:
+    return Hints.parse(
+        normalise({k: v for k, v in given.items() if k in Hints.model_fields}, Hints)
+    )
+
+
+def _real(collection: str, name: str, options: list[str]) -> Network:
+    texts = _options(options, [*_REAL_PARAMETERS, "default_mbps", "default_delay_ms"])
+    given = _numbers(texts, _REAL_PARAMETERS)
+    network = real_network(collection, name, _hints(texts))
     if "servers" not in given:
         return network
     from netmodel.generators import with_servers

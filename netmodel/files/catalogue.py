@@ -1,12 +1,19 @@
 """The real networks that topohub ships: the Internet Topology Zoo and SNDlib."""
 
 import json
+from functools import cache
 from importlib.resources import files
 from importlib.resources.abc import Traversable
+from pathlib import Path
+
+import yaml
 
 from netmodel.errors import SluiceError, unknown
-from netmodel.files.graph import Edge, Graph, Node, on_earth, to_network
-from netmodel.network import Network, Share
+from netmodel.files.graph import to_network
+from netmodel.files.measures import Hints
+from netmodel.files.node_link import parse_node_link
+from netmodel.files.text import notice, reading
+from netmodel.network import Network
 
 #: Each collection's folder in topohub.
 COLLECTIONS = {"zoo": "topozoo", "sndlib": "sndlib"}
@@ -18,7 +25,7 @@ def network_names(collection: str) -> list[str]:
     return sorted(name.removesuffix(".json") for name in entries if name.endswith(".json"))
 
 
-def real_network(collection: str, name: str) -> Network:
+def real_network(collection: str, name: str, hints: Hints | None = None) -> Network:
     """A network of `zoo` or `sndlib`, by its name in any case. SNDlib's have a demand matrix."""
     names = network_names(collection)
     found = next((known for known in names if known.casefold() == name.casefold()), None)
@@ -26,30 +33,35 @@ def real_network(collection: str, name: str) -> Network:
         raise SluiceError(_not_found(collection, name, names))
     # topohub.get would decode the file by the locale, and leave it open.
     data = json.loads((_folder(collection) / f"{found}.json").read_bytes())
+    graph = parse_node_link(data)
     # Some SNDlib networks have only the coordinates of a drawing. topohub takes those for degrees
     # too, which makes links of 19,000 km within one city.
-    geographic = all(on_earth(*node["pos"]) for node in data["nodes"])
-    axes = ("longitude", "latitude") if geographic else ("x", "y")
-    nodes = [
-        Node(str(n["id"]), dict(zip(axes, map(str, n["pos"]), strict=True), name=n["name"] or ""))
-        for n in data["nodes"]
-    ]
+    geographic = "lon" in graph.nodes[0].attributes
     edges = [
-        Edge(str(e["source"]), str(e["target"]), {"km": str(e["dist"])} if geographic else {})
-        for e in data["edges"]
+        edge._replace(attributes={"km": edge.attributes["dist"]} if geographic else {})
+        for edge in graph.edges
     ]
-    network = to_network(Graph(nodes, edges))
-    switch = {node.id: s.name for node, s in zip(nodes, network.switches, strict=True)}
-    matrix = tuple(
-        Share(source=switch[source], destination=switch[destination], weight=weight)
-        for source, row in data["graph"].get("demands", {}).items()
-        for destination, weight in row.items()
-        if weight > 0 and source != destination
-    )
-    return network.model_copy(update={"matrix": matrix})
+    with reading(Path(f"{collection}:{found}")):
+        if collection == "zoo" and len(graph.nodes) < (whole := _zoo_sizes()[found]):
+            notice(f"TopoHub's copy has {len(graph.nodes)} of its {whole} nodes; {_whole(found)}")
+        return to_network(graph._replace(edges=edges), hints or Hints())
+
+
+@cache
+def _zoo_sizes() -> dict[str, int]:
+    """The number of nodes in each of the Zoo's own files."""
+    sizes: dict[str, int] = yaml.safe_load((files(__package__) / "zoo.yaml").read_bytes())
+    return sizes
+
+
+def _whole(name: str) -> str:
+    return f"for the whole network, load {name}.graphml from https://topology-zoo.org"
 
 
 def _not_found(collection: str, name: str, names: list[str]) -> str:
+    for known in _zoo_sizes() if collection == "zoo" else ():
+        if known.casefold() == name.casefold():
+            return f"zoo:{known} is not in TopoHub's copy of the Zoo; {_whole(known)}"
     message = unknown(f"{collection} network", name, names)
     if message.endswith("?)"):
         return message

@@ -1,6 +1,7 @@
 """YAML and JSON as plain data, with the line of every field."""
 
 import json
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,13 +17,19 @@ M = TypeVar("M", bound=Model)
 Lines = dict[Location, int]
 
 _MOST_ALIASED = 200_000
+#: Only in quotes is this a dpid in hex.
+_LONG_NUMBER = re.compile(r"[1-9][0-9]{15}")
 #: Its parser takes some hundred times as much memory.
 _MOST_YAML_BYTES = 50 * 10**6
 
 
 def read_document(path: Path, model: type[M]) -> M:
     """A YAML or JSON file as a model. Call it while `reading` the file."""
-    text, is_json = plain_spaces(read_text(path)), path.suffix.lower() == ".json"
+    return parse_document(plain_spaces(read_text(path)), model, path.suffix.lower() == ".json")
+
+
+def parse_document(text: str, model: type[M], is_json: bool = False) -> M:
+    """The same, given the file's text."""
     data, lines = (load_json(text), {}) if is_json else load_yaml(text)
     try:
         return model.parse(normalise(data, model))
@@ -57,6 +64,8 @@ def load_yaml(text: str) -> tuple[Any, Lines]:
         if isinstance(node, yaml.SequenceNode):
             return [plain(item, (*at, i)) for i, item in enumerate(node.value)]
         if isinstance(node, yaml.ScalarNode):
+            if node.style is None and _LONG_NUMBER.fullmatch(node.value):
+                return int(node.value)
             return None if node.tag.endswith(":null") else node.value
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}

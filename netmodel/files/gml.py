@@ -12,6 +12,7 @@ from netmodel.errors import quote
 from netmodel.files.graph import Attributes, Edge, Graph, Node
 
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[\[\]"]|[^\s\[\]"]+')
+_OWN = ("id", "source", "target", "directed", "x", "y")
 _KEY = re.compile(r"[^\W\d][\w.-]*")
 # Whole entities only: html.unescape alone would read the "&reg" in "R&region" as one.
 _ENTITY = re.compile(r"&#?\w{1,32};")
@@ -67,7 +68,7 @@ def _parse(text: str) -> _Block:
             opened.append((inner, line))
         else:
             value = _ENTITY.sub(lambda entity: html.unescape(entity[0]), value.strip('"'))
-            opened[-1][0].append((key.lower(), value, line))
+            opened[-1][0].append((key.lower() if key.lower() in _OWN else key, value, line))
     if len(opened) > 1:
         raise ValueError(f"line {opened[-1][1]}: this [ is never closed")
     return top

@@ -2,23 +2,22 @@
 
 import math
 import re
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import count
+from types import MappingProxyType
 from typing import NamedTuple
 
 from netmodel.errors import InputError, quote
-from netmodel.files.speeds import spelled_mbps
-from netmodel.network import Link, Network, Switch
+from netmodel.files.measures import DELAY, FIBRE_KM_PER_MS, SPEED, Hints, Reader
+from netmodel.files.text import notice
+from netmodel.network import Link, Network, Share, Switch
 
-#: Values as text, under their names in lower case.
+#: Values as text. The case of a name does not matter.
 Attributes = dict[str, str]
 
-_FIBRE_KM_PER_MS = 200
 _EARTH_RADIUS_KM = 6371
-#: A bare speed this high would be 10 Tbit/s in Mbit/s, so it is taken to be in bit/s.
-_SURELY_BITS = 10_000_000
 #: Leaves room in a name for the number that makes it unique.
 _LONGEST_STEM = 120
 _LONGEST_NAME = 128
@@ -42,40 +41,118 @@ class Edge(NamedTuple):
     directed: bool = False
 
 
+class Demand(NamedTuple):
+    """The traffic from one node id to another."""
+
+    source: str
+    target: str
+    value: str
+
+
 class Graph(NamedTuple):
     """Nodes and edges in the order of their file."""
 
     nodes: list[Node]
     edges: list[Edge]
+    demands: Sequence[Demand] = ()
+    #: The unit that the format usually has for an attribute.
+    units: Mapping[str, str] = MappingProxyType({})
 
 
-def to_network(graph: Graph) -> Network:
+#: An edge, with its speed and its delay.
+_Measured = tuple[Edge, float | None, float | None]
+_Place = tuple[float, float]
+
+
+def to_network(graph: Graph, hints: Hints) -> Network:
     """A switch and a host for each node, and one link for each pair of nodes that edges join."""
     if not graph.nodes:
         raise ValueError("the graph has no nodes")
+    nodes = [Node(node.id, _folded(node.attributes)) for node in graph.nodes]
     switches: dict[str, Switch] = {}
     places = {}
-    for node, name in zip(graph.nodes, _names(graph.nodes), strict=True):
+    for node, name in zip(nodes, _names(nodes), strict=True):
         with _about(f"node {quote(node.id)}"):
             if node.id in switches:
                 raise ValueError("another node has this id")
             places[node.id] = _place(node.attributes)
             switches[node.id] = _switch(name, node.attributes, places[node.id])
-    bundles: dict[frozenset[str], list[Edge]] = defaultdict(list)
-    for edge in graph.edges:
-        if edge.source != edge.target:
-            bundles[frozenset((edge.source, edge.target))].append(edge)
-    links = []
-    for edges in bundles.values():
-        a, b = edges[0].source, edges[0].target
+    names = {node: switch.name for node, switch in switches.items()}
+    fields = {"switches": list(switches.values()), "links": _links(graph, hints, names, places)}
+    if matrix := _matrix(graph.demands, names):
+        fields["matrix"] = matrix
+    return Network.parse(fields).with_hosts()
+
+
+def located_nodes(nodes: list[Node]) -> list[Node]:
+    """The nodes with `x` and `y` as degrees, unless some are those of a drawing."""
+    pairs = [_pair(node.attributes, "x", "y") for node in nodes]
+    if not all(pair and _on_earth(*pair) for pair in pairs):
+        return nodes
+    return [Node(i, given | {"lon": given["x"], "lat": given["y"]}) for i, given in nodes]
+
+
+def _folded(given: Attributes) -> Attributes:
+    return {name.lower(): value for name, value in given.items()}
+
+
+def _bundles(graph: Graph, hints: Hints) -> Iterable[list[_Measured]]:
+    """The edges between each pair of nodes."""
+    edges = [edge for edge in graph.edges if edge.source != edge.target]
+    if loops := len(graph.edges) - len(edges):
+        notice(f"edges from a node to itself, which are left out: {loops}")
+    spellings = {name.lower(): name for edge in edges for name in edge.attributes}
+    reader = Reader(hints, spellings, graph.units)
+    folded = [(edge.source, edge.target, _folded(edge.attributes)) for edge in edges]
+    bundles: dict[frozenset[str], list[_Measured]] = defaultdict(list)
+    for measured in zip(edges, reader.read(SPEED, folded), reader.read(DELAY, folded), strict=True):
+        bundles[frozenset(measured[0][:2])].append(measured)
+    reader.tell_unused([given for _, _, given in folded])
+    return bundles.values()
+
+
+def _links(
+    graph: Graph, hints: Hints, names: dict[str, str], places: dict[str, _Place | None]
+) -> list[Link]:
+    links, counts = [], Counter[str]()
+    for edges in _bundles(graph, hints):
+        a, b = edges[0][0][:2]
+        cables = _cables(edges, hints.default_mbps)
+        # Traffic may take any of the parallel edges, so a delay bound must allow for the slowest.
+        delay_ms = max((ms for _, _, ms in edges if ms is not None), default=None)
+        if delay_ms is None and (here := places.get(a)) and (there := places.get(b)):
+            delay_ms = _great_circle_km(here, there) / FIBRE_KM_PER_MS
+            counts["estimated"] += 1
+        counts.update(cables=len(cables), speed=cables.count(None), delay=int(delay_ms is None))
         with _about(f"edge from {quote(a)} to {quote(b)}"):
-            for end in (a, b):
-                if end not in switches:
-                    raise ValueError(f"no node has the id {quote(end)}")
-            link = {"a": switches[a].name, "b": switches[b].name, **_capacity(edges)}
-            delay_ms = _longest_delay_ms(edges, places[a], places[b])
-            links.append(Link.parse(link if delay_ms is None else link | {"delay_ms": delay_ms}))
-    return Network.parse({"switches": list(switches.values()), "links": links}).with_hosts()
+            link = _capacity([mbps or hints.default_mbps for mbps in cables])
+            link["delay_ms"] = hints.default_delay_ms if delay_ms is None else round(delay_ms, 3)
+            links.append(Link.parse({"a": _named(a, names), "b": _named(b, names)} | link))
+    hints.tell_default(SPEED, counts["speed"], counts["cables"])
+    hints.tell_default(DELAY, counts["delay"], len(links))
+    if counts["estimated"]:
+        notice(
+            f"the delay of {counts['estimated']:,} of {len(links):,} links is estimated from the"
+            f" coordinates of their ends, at {FIBRE_KM_PER_MS} km a millisecond"
+        )
+    return links
+
+
+def _matrix(demands: Sequence[Demand], names: dict[str, str]) -> list[Share]:
+    weights: dict[tuple[str, str], float] = defaultdict(float)
+    for source, target, text in demands:
+        with _about(f"demand from {quote(source)} to {quote(target)}"):
+            if (weight := _amount({"value": text}, "value")) and source != target:
+                weights[_named(source, names), _named(target, names)] += weight
+    return [
+        Share.parse({"source": a, "destination": b, "weight": w}) for (a, b), w in weights.items()
+    ]
+
+
+def _named(node: str, names: dict[str, str]) -> str:
+    if node not in names:
+        raise ValueError(f"no node has the id {quote(node)}")
+    return names[node]
 
 
 @contextmanager
@@ -111,88 +188,42 @@ def _as_name(label: str) -> str:
     return "" if name in (".", "..") else name[:_LONGEST_NAME]
 
 
-def _switch(name: str, given: Attributes, place: tuple[float, float] | None) -> Switch:
+def _switch(name: str, given: Attributes, place: _Place | None) -> Switch:
     fields: dict[str, object] = {"name": name, "position": place or _pair(given, "x", "y")}
     if (tcam := _amount(given, "tcam")) is not None:
         fields["tcam"] = int(tcam)
     return Switch.parse(fields)
 
 
-def _place(given: Attributes) -> tuple[float, float] | None:
+def _place(given: Attributes) -> _Place | None:
     place = _pair(given, "longitude", "latitude") or _pair(given, "lon", "lat")
-    return place if place and on_earth(*place) else None
+    return place if place and _on_earth(*place) else None
 
 
-def on_earth(longitude: float, latitude: float) -> bool:
+def _on_earth(longitude: float, latitude: float) -> bool:
     """Whether these can be degrees, and are not the coordinates of a drawing."""
     return abs(longitude) <= 180 and abs(latitude) <= 90
 
 
-def _capacity(edges: Sequence[Edge]) -> dict[str, object]:
-    speeds = _cable_speeds(edges)
-    fields: dict[str, object] = {"mbps": round(sum(speeds), 3)}
+def _capacity(speeds: list[float]) -> dict[str, object]:
+    fields: dict[str, object] = {"mbps": round(sum(speeds), 3 if len(speeds) > 1 else 6)}
     # A bundle that a link cannot list still loads, by its total.
     if 1 < len(speeds) <= _MOST_CABLES and min(speeds) >= _LEAST_MBPS:
         fields["cables"] = speeds
     return fields
 
 
-def _cable_speeds(edges: Sequence[Edge]) -> list[float]:
+def _cables(edges: Sequence[_Measured], default: float) -> list[float | None]:
     """Each edge is a cable. Opposite arcs are the two directions of a link: the slower counts."""
     by_origin: dict[str | None, list[float | None]] = defaultdict(list)
-    for edge in edges:
-        by_origin[edge.source if edge.directed else None].append(_mbps(edge.attributes))
+    for edge, mbps, _ in edges:
+        by_origin[edge.source if edge.directed else None].append(mbps)
     undirected = by_origin.pop(None, [])
     directions = [speeds for speeds in by_origin.values() if any(speeds)] or by_origin.values()
-    default: float = Link.model_fields["mbps"].default
-
-    def filled(speeds: list[float | None]) -> list[float]:
-        return [speed or default for speed in speeds]
-
-    return filled(undirected) + min(map(filled, directions), key=sum, default=[])
+    return undirected + min(directions, key=lambda d: sum(s or default for s in d), default=[])
 
 
-def _mbps(given: Attributes) -> float | None:
-    if mbps := _amount(given, "mbps"):
-        return mbps
-    if bits := _amount(given, "linkspeedraw"):
-        return bits / 1e6
-    if mbps := spelled_mbps(given.get("linkspeed", "") + given.get("linkspeedunits", "")):
-        return mbps
-    for name in ("bandwidth", "capacity", "speed", "bw", "linkspeed"):
-        text = given.get(name, "")
-        if _number(text) is not None and (bare := _amount(given, name)):
-            return bare / 1e6 if bare >= _SURELY_BITS else bare
-        if mbps := spelled_mbps(text):
-            return mbps
-    labels = (spelled_mbps(given.get(name, "")) for name in ("linklabel", "linktype"))
-    return next(filter(None, labels), None)
-
-
-def _longest_delay_ms(
-    edges: Sequence[Edge], a: tuple[float, float] | None, b: tuple[float, float] | None
-) -> float | None:
-    """Traffic may take any of the parallel edges, so a delay bound must allow for the slowest."""
-    delays = [delay for edge in edges if (delay := _delay_ms(edge.attributes)) is not None]
-    if not delays and a and b:
-        delays = [_great_circle_km(a, b) / _FIBRE_KM_PER_MS]
-    return round(max(delays), 3) if delays else None
-
-
-def _delay_ms(given: Attributes) -> float | None:
-    if (delay_ms := _amount(given, "delay_ms")) is not None:
-        return delay_ms
-    for names, unit, per_ms in (
-        (("delay", "latency"), "ms", 1),
-        (("dist", "distance", "length", "km"), "km", _FIBRE_KM_PER_MS),
-    ):
-        for name in names:
-            if (value := _number(given.get(name, "").strip().removesuffix(unit))) is not None:
-                return value / per_ms
-    return None
-
-
-def _great_circle_km(a: tuple[float, float], b: tuple[float, float]) -> float:
+def _great_circle_km(a: _Place, b: _Place) -> float:
     lon_a, lat_a, lon_b, lat_b = map(math.radians, (*a, *b))
     haversine = (
         math.sin((lat_b - lat_a) / 2) ** 2
@@ -201,7 +232,7 @@ def _great_circle_km(a: tuple[float, float], b: tuple[float, float]) -> float:
     return 2 * _EARTH_RADIUS_KM * math.asin(min(1, math.sqrt(haversine)))
 
 
-def _pair(given: Attributes, first: str, second: str) -> tuple[float, float] | None:
+def _pair(given: Attributes, first: str, second: str) -> _Place | None:
     x, y = _number(given.get(first, "")), _number(given.get(second, ""))
     return None if x is None or y is None else (x, y)
 

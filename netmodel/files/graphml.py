@@ -10,17 +10,23 @@ from xml.etree.ElementTree import Element
 from netmodel.files.graph import Attributes, Edge, Graph, Node
 
 
-def parse_graphml(text: str) -> Graph:
-    """The first graph in `text`, with any graphs nested in it flattened."""
+def parse_xml(text: str) -> Element:
+    """The root element."""
     try:
-        root = ElementTree.fromstring(text.lstrip())
+        return ElementTree.fromstring(text.lstrip())
     except ElementTree.ParseError as error:
         raise ValueError(f"not well-formed XML: {error}") from None
+
+
+def parse_graphml(root: Element) -> Graph:
+    """The first graph, with any graphs nested in it flattened."""
     graph = root.find("{*}graph")
     if graph is None:
-        raise ValueError("no <graph> in it, so it is not GraphML")
+        raise ValueError(
+            "no <graph> in it, so it is not GraphML, and no <networkStructure> of SNDlib"
+        )
     keys = root.findall("{*}key")
-    names = {key.get("id"): key.get("attr.name", key.get("id", "")).lower() for key in keys}
+    names = {key.get("id"): key.get("attr.name", key.get("id", "")) for key in keys}
     defaults: dict[str, Attributes] = {"node": {}, "edge": {}}
     for key in keys:
         for kind, values in defaults.items():
@@ -47,7 +53,7 @@ def _attributes(element: Element, names: dict[str | None, str]) -> Attributes:
     drawn, given = {}, {}
     for data in element.iterfind("{*}data"):
         key = data.get("key", "")
-        given[names.get(key, key.lower())] = data.text or ""
+        given[names.get(key, key)] = data.text or ""
         for part in data.iterfind(".//*"):  # yEd keeps labels and positions in its own elements
             if part.tag.endswith(("}NodeLabel", "}EdgeLabel")) and part.text:
                 drawn["label"] = part.text

@@ -1,21 +1,88 @@
-"""Network files in YAML, JSON, GraphML or GML."""
+"""Network files, told apart by their content."""
 
+import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from netmodel.files.document import read_document
+from netmodel.files.document import load_json, parse_document
+from netmodel.files.edge_lists import is_edge_list, parse_edge_list, parse_repetita
 from netmodel.files.gml import parse_gml
-from netmodel.files.graph import to_network
-from netmodel.files.graphml import parse_graphml
-from netmodel.files.text import read_text, reading
+from netmodel.files.graph import Graph, to_network
+from netmodel.files.graphml import parse_graphml, parse_xml
+from netmodel.files.measures import Hints
+from netmodel.files.node_link import is_node_link, parse_node_link
+from netmodel.files.sndlib import parse_native, parse_sndlib_xml
+from netmodel.files.text import decode, plain_spaces, read_bytes, reading, start_of
 from netmodel.network import Network
 
+_UNKNOWN = (
+    "not a network that Sluice reads: its own YAML or JSON, GraphML, GML, SNDlib (native or XML),"
+    " node-link JSON, MiniEdit, REPETITA, Rocketfuel weights, an edge list, or a Mininet script"
+)
+_OWN = "|".join(Network.model_fields)
+#: How each format begins, past any lines of comment.
+_SIGNS = {
+    name: re.compile(sign, re.IGNORECASE | re.MULTILINE)
+    for name, sign in {
+        "xml": r"\A\s*<",
+        "json": r'\A\s*\{\s*"',
+        "sndlib": r"\A\s*(\?SNDlib|(META|NODES) *\()",
+        "repetita": r"\A\s*NODES( \d+)?\s+label\s",
+        "gml": r"^[^\S\n]*graph\s*\[",
+        "yaml": rf"""(^|[{{,])[^\S\n]*["']?({_OWN})\s*["']?\s*:""",
+    }.items()
+}
+_SUFFIXES = {"gml": "gml", "graphml": "xml", "xml": "xml", "json": "json"}
+_SUFFIXES |= {"yaml": "yaml", "yml": "yaml"}
 
-def read_network(path: Path) -> Network:
-    """Read and check a network file. Its suffix tells the format, and the default is YAML."""
+
+def format_of(start: bytes) -> str | None:
+    """The family of formats that a file which begins so is in."""
+    text = re.sub(r"(?m)^[^\S\n]*#.*", "", start_of(start))
+    signed = (name for name, sign in _SIGNS.items() if sign.search(text))
+    return next(signed, None) or ("edges" if is_edge_list(text) else None)
+
+
+def read_network(
+    path: Path,
+    hints: Hints | None = None,
+    other_json: Callable[[Any], Network | None] = lambda _: None,
+) -> Network:
+    """Read and check a network file. `other_json` gets JSON that may be in a further format."""
     with reading(path):
-        match path.suffix.lower():
-            case ".graphml" | ".xml":
-                return to_network(parse_graphml(read_text(path)))
-            case ".gml":  # Latin-1 by its specification, but mostly UTF-8 in practice
-                return to_network(parse_gml(read_text(path, fallback="latin-1")))
-        return read_document(path, Network)
+        data = read_bytes(path)
+        kind, named = format_of(data), _SUFFIXES.get(path.suffix.lower()[1:])
+        if kind in (None, "edges"):  # the suffix says whose error a damaged file should get
+            kind = named or kind
+        if kind is None:
+            raise ValueError(_UNKNOWN)
+        # GML is Latin-1 by its specification, but mostly UTF-8 in practice.
+        text = decode(data, {"gml": "latin-1", "json": None}.get(kind, "cp1252"))
+        found = _parse(text, kind, named == "json", other_json)
+        hints = hints or Hints()
+        return to_network(found, hints) if isinstance(found, Graph) else hints.applied_to(found)
+
+
+def _parse(
+    text: str, kind: str, named_json: bool, other_json: Callable[[Any], Network | None]
+) -> Graph | Network:
+    if kind == "xml":
+        root = parse_xml(text)
+        is_sndlib = root.find("{*}networkStructure") is not None
+        return parse_sndlib_xml(root) if is_sndlib else parse_graphml(root)
+    if kind == "gml":
+        return parse_gml(text)
+    text = plain_spaces(text)
+    if kind == "json":
+        try:
+            data = load_json(text)
+        except ValueError:
+            if named_json:
+                raise
+            data = None  # YAML can begin like JSON
+        if is_node_link(data):
+            return parse_node_link(data)
+        return other_json(data) or parse_document(text, Network, named_json)
+    parsers = {"sndlib": parse_native, "repetita": parse_repetita, "edges": parse_edge_list}
+    return parsers[kind](text) if kind in parsers else parse_document(text, Network)

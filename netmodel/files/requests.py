@@ -16,7 +16,7 @@ from netmodel.files.columns import nested
 from netmodel.files.document import load_yaml, unique_keys
 from netmodel.files.frames import frame_in
 from netmodel.files.table import csv_rows, records, separator_of
-from netmodel.files.text import decode, plain_spaces, read_bytes, reading
+from netmodel.files.text import decode, plain_spaces, read_bytes, reading, start_of
 from netmodel.files.values import normalise
 from netmodel.files.workbook import XLS_MAGIC, ZIP_MAGIC, sheet_rows
 
@@ -43,8 +43,7 @@ def read_requests(path: Path | str, model: type[M]) -> list[tuple[int, M]]:
 
 def holds_requests(start: bytes) -> bool:
     """Whether a file that begins so is a workbook, or a list of requests in YAML."""
-    text = start.decode(errors="ignore").replace("\0", "").replace("\r", "").lstrip("\ufeff")
-    return start.startswith((ZIP_MAGIC, XLS_MAGIC)) or bool(_YAML.match(text))
+    return start.startswith((ZIP_MAGIC, XLS_MAGIC)) or bool(_YAML.match(start_of(start)))
 
 
 def _requests(data: bytes, model: type[M]) -> Iterator[tuple[int, M]]:

@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from pathlib import Path
 
 from netmodel.errors import SluiceError
@@ -66,6 +67,12 @@ def read_bytes(path: Path) -> bytes:
     return b"".join(parts)
 
 
+def start_of(data: bytes) -> str:
+    """Enough of a file's beginning to tell its format by, whatever its encoding."""
+    text = data[:100_000].decode(errors="ignore").replace("\0", "").lstrip("\ufeff")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
 def read_text(path: Path, fallback: str | None = None) -> str:
     """A file's text, as `decode` gives it."""
     return decode(read_bytes(path), fallback)
@@ -110,6 +117,11 @@ def _stated_encoding(data: bytes) -> str | None:
     return None
 
 
+@lru_cache(maxsize=1024)
+def _warn_once(message: str) -> None:
+    logging.getLogger(__name__).warning("%s", message)
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Report whatever is wrong with the file as a `SluiceError` that begins with its path."""
@@ -118,7 +130,7 @@ def reading(path: Path) -> Iterator[None]:
             yield
         for message in notices:
             if _NOTICES.get() is None:
-                logging.getLogger(__name__).warning("%s: %s", path, message)
+                _warn_once(f"{path}: {message}")
             notice(f"{path}: {message}")
     except OSError as error:
         raise SluiceError(f"{path}: {error.strerror}") from None

@@ -10,12 +10,14 @@ from netmodel.errors import InputError, Location, quote
 from netmodel.fields import Model
 from netmodel.files.text import notice
 from netmodel.functions import KINDS, Function
+from netmodel.network import Link, Switch
 
 _NUMBER = re.compile(r"([+-]?(?:\d[\d.,_]*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*([^\W\d][\w/]*|%)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _RATE = re.compile(r"(?i:([kmgt]?))(?:(B(?:ps|/s))|(?i:bps|b/s|bits?(?:/s)?))?")
 _PREFIXES = {"": "1e-6", "k": "1e-3", "m": "1", "g": "1e3", "t": "1e6"}
 _SECONDS = {
+    "ns": "1e-9",
     "us": "1e-6",
     "μs": "1e-6",
     "ms": "1e-3",
@@ -25,6 +27,7 @@ _SECONDS = {
     "h": "3600",
 }
 _HERTZ = {"khz": "1e-3", "mhz": "1", "ghz": "1e3"}
+_MININET_WORDS = {"bw": "mbps", "delay": "delay_ms"}
 _TRUTHS = dict.fromkeys(("true", "yes", "y", "on", "1"), True)
 _TRUTHS |= dict.fromkeys(("false", "no", "n", "off", "0"), False)
 
@@ -52,6 +55,8 @@ def normalise(value: Any, kind: Any, at: Location = (), point_groups: bool = Fal
 
     `point_groups` says that the file may be from a place where 1.000 is a thousand.
     """
+    if kind is Switch and type(value) in (str, int):
+        value = {"name": value}
     if isinstance(value, dict) and isinstance(kind, type) and issubclass(kind, Model):
         return _fields(value, kind, at, point_groups)
     if isinstance(value, list) and get_origin(kind) is tuple:
@@ -77,6 +82,10 @@ def _fields(given: dict[str, Any], model: type[Model], at: Location, groups: boo
     data: dict[str, Any] = {}
     for key, value in given.items():
         name = key if key in types or field_name(key) not in types else field_name(key)
+        if model is Link and field_name(key) in _MININET_WORDS:
+            name = _MININET_WORDS[field_name(key)]
+            if name == "delay_ms" and str(value)[-1:].isdigit():
+                raise InputError.at((*at, key), f"needs a unit, as in {value}ms")
         if name in data:
             raise InputError.at((*at, name), "is given twice")
         if value is None and key[:1].isdigit():
@@ -92,6 +101,8 @@ def _number(text: str, kind: type, at: Location, point_groups: bool) -> Any:
     field = next((part for part in reversed(at) if isinstance(part, str)), "")
     if re.fullmatch(r"0[xX][0-9a-fA-F]{1,16}", text):
         return int(text, 16)
+    if field == "dpid" and re.fullmatch(r"[0-9a-fA-F]{16}", digits := text.replace(":", "")):
+        return int(digits, 16)  # as Mininet, Ryu and ovs-ofctl print it
     if len(text) > 64 or not (found := _NUMBER.fullmatch(text)):
         return text
     digits, unit = found.groups()
@@ -105,7 +116,7 @@ def _number(text: str, kind: type, at: Location, point_groups: bool) -> Any:
                 at, f"{quote(text)} is ambiguous; write 0x{digits} or {int(digits)}"
             )
         notice(f"{field}: {digits} is read as decimal {int(digits)}")
-    scale = _scale(field, unit) if unit else Decimal(1)
+    scale = scale_of(field, unit) if unit else Decimal(1)
     if scale is None:
         raise InputError.at(at, f"cannot use the unit in {quote(text)}")
     try:
@@ -115,7 +126,7 @@ def _number(text: str, kind: type, at: Location, point_groups: bool) -> Any:
     return int(number) if kind is int and number == int(number) else float(number)
 
 
-def _scale(field: str, unit: str) -> Decimal | None:
+def scale_of(field: str, unit: str) -> Decimal | None:
     """How many of the field's own unit, which ends its name, make one `unit`."""
     own, folded = field.rpartition("_")[2], unit.casefold()
     if own == "mbps" and (rate := _RATE.fullmatch(unit)):

@@ -10,17 +10,18 @@ import typer
 
 from netmodel.errors import SluiceError, unknown
 from netmodel.fields import is_host_address
+from netmodel.files.network import format_of
 from netmodel.files.requests import holds_requests, read_requests
-from netmodel.files.text import collecting_notices, reading
+from netmodel.files.table import recognised
+from netmodel.files.text import collecting_notices, reading, start_of
 from netmodel.network import Network
 from netmodel.request import Arrival
 from sluice.cli.options import JsonOption
-from sluice.networks import SCRIPT, is_file, load_network
+from sluice.networks import SCRIPT, file_in, is_file, load_network
 
 _SECTIONS = ("switches", "links", "hosts", "servers", "functions")
-_NETWORK = re.compile(
-    rf"""(^|[{{,])[^\S\n]*["']?({"|".join(_SECTIONS)}|duplex)\s*["']?\s*:|<graphml|^\s*graph\s*\[""",
-    re.IGNORECASE | re.MULTILINE,
+_NETWORK_KEYS = re.compile(
+    rf'"({"|".join([*Network.model_fields, "nodes"])})\s*"\s*:', re.IGNORECASE
 )
 #: With a folder or a suffix, a name is meant as a file even if there is none.
 _PATH = re.compile(r"/|\.[A-Za-z]+$")
@@ -54,6 +55,8 @@ def check(
 def _is_network(name: str) -> bool:
     if SCRIPT.fullmatch(name) or not (is_file(name) or _PATH.search(name)):
         return True
+    if file_in(name) not in (name, None):
+        return True
     with reading(file := Path(name)):
         if not stat.S_ISREG(file.stat().st_mode):
             raise ValueError("not a regular file")
@@ -61,12 +64,15 @@ def _is_network(name: str) -> bool:
             start = opened.read(100_000)
     if holds_requests(start):
         return False
-    text = start.decode(errors="ignore").replace("\0", "").replace("\r", "\n").lstrip("\ufeff")
     # A request may name `switches` and `links` too, but only after the word `avoid`.
-    text = re.sub(r"(?m)^[^\S\n]*#.*", "", text).lower().partition("avoid")[0]
-    return file.suffix.lower() in (".gml", ".graphml", ".yaml", ".yml") or bool(
-        _NETWORK.search(text)
-    )
+    text = re.sub(r"(?m)^[^\S\n]*#.*", "", start_of(start)).partition("avoid")[0].lstrip()
+    kind, suffix = format_of(text.encode()), file.suffix.lower()
+    if kind == "json":
+        return bool(_NETWORK_KEYS.search(text))
+    if kind == "edges":  # which a table of requests resembles, but for its header
+        words = re.split(r"[\s,;|]+", text[:4096])
+        return suffix not in (".csv", ".tsv") and recognised(words, Arrival) < 2
+    return bool(kind) or suffix in (".gml", ".graphml", ".yaml", ".yml")
 
 
 def _report(name: str, spec: str | None) -> dict[str, Any]:

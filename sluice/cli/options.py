@@ -18,7 +18,7 @@ DEFAULT_STATE = Path(".sluice")
 Command = Callable[..., None]
 
 NETWORK_HELP = (
-    "A YAML, JSON, GraphML or GML file; a Mininet script (FILE.py, FILE.py:NAME,ARGS) or shape "
+    "A file (YAML, GraphML, GML and more); a Mininet script (FILE.py, FILE.py:NAME,ARGS) or shape "
     "(tree,2); an example (mesh, geant, fattree); "
     "or zoo:NAME, sndlib:NAME, waxman:N, ba:N, fattree:K."
 )

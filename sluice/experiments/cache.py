@@ -11,7 +11,7 @@ from typing import Any
 import algorithms
 import netmodel
 from netmodel.errors import SluiceError
-from sluice import simulator
+from sluice import simulator, timetable
 from sluice.experiments import maps
 from sluice.experiments.figure import Cell, Measures
 
@@ -57,7 +57,8 @@ def _key(cell: Cell, seed: int) -> str:
 @cache
 def _fingerprint(chapter_file: str) -> str:
     """A digest of the source that decides a result, which holds the parameters that cells omit."""
-    files = [Path(chapter_file), Path(inspect.getfile(simulator)), Path(inspect.getfile(maps))]
+    modules = simulator, timetable, maps
+    files = [Path(chapter_file), *(Path(inspect.getfile(module)) for module in modules)]
     for package in (netmodel, algorithms):
         files += sorted(Path(inspect.getfile(package)).parent.rglob("*.py"))
     return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()[:16]

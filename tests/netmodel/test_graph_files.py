@@ -122,6 +122,13 @@ def test_graphml_defaults_repeated_edge_ids_and_declared_encoding(read):
         "DS-3": 44.736,
         "120 km of fibre": None,
         "Large": None,
+        "10GEx4": 40_000,
+        "STM-4x2": 1244.16,
+        "9600 bit/s": 0.0096,
+        "100000000 bps": 100,
+        "4x1 Gbps + 2x STM-1": 4311.04,
+        "SFP+ 10G": 10_000,
+        "Fast Ethernet": 100,
     }.items(),
 )
 def test_spelled_speeds(label, mbps):
@@ -138,7 +145,7 @@ def test_spelled_speeds(label, mbps):
         ("a.gml", "graph [\n\n node [ x 1 ] ]", "line 3: the node has no id"),
         ("a.gml", "graph [ node [ id 0 ] node [ id 0 ] ]", "node '0': another"),
         ("a.gml", "graph [ node [ id 0 ] edge [ source 0 target 9 ] ]", "no node has the id '9'"),
-        ("a.gml", ZOO_STYLE.replace("1e10", "-1"), "edge from '0' to '1': linkspeedraw: must"),
+        ("a.gml", ZOO_STYLE.replace("1e10", "-1"), "edge from '0' to '1': LinkSpeedRaw: must"),
         ("a.graphml", "<graphml>\n<graph></graphml>", "line 2"),
         ("a.graphml", "<html/>", "not GraphML"),
         ("a.graphml", "<graphml><graph><node/></graph></graphml>", "node 1 has no id"),

@@ -1,0 +1,210 @@
+"""The speeds and delays of a network file. Whatever is assumed about them is told, with a count."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
+
+from pydantic import model_validator
+
+from netmodel.errors import InputError, quote, unknown
+from netmodel.fields import Mbps, Milliseconds, Model
+from netmodel.files.speeds import spelled_mbps
+from netmodel.files.text import notice
+from netmodel.files.values import normalise, scale_of
+from netmodel.network import Link, Network
+
+FIBRE_KM_PER_MS = 200
+#: A bare speed this high would be 10 Tbit/s in Mbit/s, so its attribute is taken to be in bit/s.
+_SURELY_BITS = 10_000_000
+_KM = {"km": 1, "m": 0.001, "mi": 1.609344, "miles": 1.609344}
+_GAPS = ("", "nan", "none", "null", "n/a", "na", "-")
+_VALUE = re.compile(r"([+-]?[\d.,_]+(?:[eE][+-]?\d+)?)\s*(.*)", re.DOTALL)
+#: Free text, in which the Topology Zoo often names a speed.
+_LABELS = ("linklabel", "linktype")
+_LOOKALIKE = re.compile(
+    r"speed|band|bw|capa|cap(?![a-z])|(?<![a-z])rate|[at]rate|bps|throughput|weight"
+    r"|delay|latenc|rtt|dist|length|(?<![a-z])(km|ms)$"
+)
+
+
+class Measure(NamedTuple):
+    """Speed or delay."""
+
+    noun: str
+    field: str
+    unit: str
+    #: The attributes that are tried, in order, with the unit of a bare number.
+    attributes: dict[str, str]
+    #: Those whose unit is not a guess.
+    certain: tuple[str, ...]
+
+    def scale(self, unit: str) -> float | None:
+        """How many of the field's own unit make one `unit`. A distance stands for a delay."""
+        if self is DELAY and unit.lower() in _KM:
+            return _KM[unit.lower()] / FIBRE_KM_PER_MS
+        scale = scale_of(self.field, unit) if unit else None
+        return None if scale is None else float(scale)
+
+
+SPEED = Measure(
+    "speed",
+    "mbps",
+    "Mbit/s",
+    {"mbps": "Mbit/s", "linkspeedraw": "bit/s", "linkspeed": "Mbit/s"}
+    | dict.fromkeys(("bandwidth", "capacity", "speed", "bw", *_LABELS), "Mbit/s"),
+    ("mbps", "linkspeedraw"),
+)
+DELAY = Measure(
+    "delay",
+    "delay_ms",
+    "ms",
+    dict.fromkeys(("delay_ms", "delay", "latency"), "ms")
+    | dict.fromkeys(("dist", "distance", "length", "km"), "km"),
+    ("delay_ms", "km"),
+)
+
+
+class Hints(Model):
+    """What the user says of a file: which attribute, in which unit, and what if it is missing."""
+
+    speed: str | None = None
+    speed_unit: str | None = None
+    default_mbps: Mbps = Link.model_fields["mbps"].default
+    delay: str | None = None
+    delay_unit: str | None = None
+    default_delay_ms: Milliseconds = Link.model_fields["delay_ms"].default
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for measure, units in (SPEED, "bps, kbps, Mbps or Gbps"), (DELAY, "us, ms, s or km"):
+            unit = getattr(self, name := f"{measure.noun}_unit")
+            if unit is not None and measure.scale(unit) is None:
+                raise InputError.at(name, f"must be such as {units}, not {quote(unit)}")
+        return self
+
+    def tell_default(self, measure: Measure, lacking: int, total: int) -> None:
+        """Say that the default stands in for so many links."""
+        if lacking:
+            s, default = "s" * (lacking == 1), getattr(self, name := f"default_{measure.field}")
+            notice(
+                f"{lacking:,} of {total:,} links give{s} no {measure.noun}, and count{s} as"
+                f" {default:.10g} {measure.unit}" + f" ({name})" * (name in self.model_fields_set)
+            )
+
+    def applied_to(self, network: Network) -> Network:
+        """A network that names its own fields, with the defaults for those that it leaves out."""
+        for name in sorted(self.model_fields_set - {"default_mbps", "default_delay_ms"}):
+            raise InputError.at(name, "is for graph files, whose edges have attributes")
+        links = network.links
+        for measure in SPEED, DELAY:
+            field, name = measure.field, f"default_{measure.field}"
+            lacking = sum(field not in link.model_fields_set for link in links)
+            self.tell_default(measure, lacking, len(links))
+            if name in self.model_fields_set:
+                default = {field: getattr(self, name)}
+                links = tuple(Link.parse(default | k.model_dump(exclude_unset=True)) for k in links)
+        if links is network.links:
+            return network
+        given = {name: getattr(network, name) for name in network.model_fields_set}
+        return Network.parse(given | {"links": links})
+
+
+class _Value(NamedTuple):
+    attribute: str
+    number: float
+    #: Whether the number still awaits its attribute's unit.
+    bare: bool
+
+
+class Reader:
+    """Reads a measure from all the edges of a file at once, so that an attribute has one unit."""
+
+    def __init__(self, hints: Hints, spellings: Mapping[str, str], units: Mapping[str, str]):
+        """`spellings` has each attribute of the file, and `units` the customs of its format."""
+        self._hints, self._spellings, self._units = hints, spellings, units
+        self._used: set[str] = set()
+
+    def read(
+        self, measure: Measure, edges: Sequence[tuple[str, str, dict[str, str]]]
+    ) -> list[float | None]:
+        """The value of each edge, given its ends and its attributes in lower case."""
+        names, values = self._candidates(measure), []
+        for source, target, given in edges:
+            try:
+                values.append(self._value(measure, names, given))
+            except ValueError as error:
+                raise ValueError(f"edge from {quote(source)} to {quote(target)}: {error}") from None
+        scales = {
+            name: self._scale(measure, name, numbers)
+            for name in names
+            if (numbers := [v.number for v in values if v and v.bare and v.attribute == name])
+        }
+        return [v.number * (scales[v.attribute] if v.bare else 1) if v else None for v in values]
+
+    def tell_unused(self, edges: Sequence[dict[str, str]]) -> None:
+        """Name the attributes that look like a speed or a delay, and gave neither."""
+        if self._used & {"linkspeedraw", "linkspeed"}:  # the Topology Zoo says it twice
+            self._used |= {"linkspeed", "linkspeedunits"}
+        unused = {name for name in self._spellings if _LOOKALIKE.search(name)} - self._used
+        counts = Counter(n for given in edges for n in given if n in unused and given[n].strip())
+        for name, count in counts.items():
+            spelled = quote(self._spellings[name])
+            notice(f"the attribute {spelled} is not used ({_edges(count)}); see speed= and delay=")
+
+    def _candidates(self, measure: Measure) -> list[str]:
+        if (named := getattr(self._hints, measure.noun)) is None:
+            taken = (self._hints.speed or "").lower(), (self._hints.delay or "").lower()
+            return [n for n in measure.attributes if n in self._spellings and n not in taken]
+        if named.lower() not in (*self._spellings, "none"):
+            known = list(self._spellings.values())
+            raise InputError.at(measure.noun, unknown("attribute", named, known))
+        return [named.lower()]
+
+    def _value(self, measure: Measure, names: list[str], given: dict[str, str]) -> _Value | None:
+        for name in names:
+            if (text := given.get(name, "").strip()).lower() in _GAPS:
+                continue
+            self._used.add(name)
+            if name == "linkspeed":
+                text += given.get("linkspeedunits", "")
+            if name in _LABELS:
+                number, bare = spelled_mbps(text) or 0, False
+            else:
+                number, bare = _number(measure, self._spellings[name], text)
+            if number or measure is DELAY:  # files put a speed of 0 for one that is not known
+                return _Value(name, number, bare)
+        return None
+
+    def _scale(self, measure: Measure, name: str, numbers: list[float]) -> float:
+        unit = getattr(self._hints, option := f"{measure.noun}_unit")
+        if unit is None:
+            unit = self._units.get(name) or measure.attributes.get(name, measure.unit)
+            if name not in measure.certain:
+                if unit == SPEED.unit and max(numbers) >= _SURELY_BITS:
+                    unit = "bit/s"
+                notice(
+                    f"{quote(self._spellings[name])} has no unit, and is read as {unit}"
+                    f" ({_edges(len(numbers))}); {option}= names another"
+                )
+        return measure.scale(unit) or 1
+
+
+def _number(measure: Measure, attribute: str, text: str) -> tuple[float, bool]:
+    """The number in a text, in the measure's unit unless it is bare."""
+    if found := _VALUE.fullmatch(text):
+        number, unit = normalise(found[1], float, (attribute,)), found[2]
+        if isinstance(number, float) and 0 <= number < math.inf:
+            if not unit:
+                return number, True
+            if (scale := measure.scale(unit)) is not None:
+                return number * scale, False
+    if measure is SPEED and not text.startswith("-") and (mbps := spelled_mbps(text)):
+        return mbps, False
+    example = f"such as 10 or 10 {measure.unit}"
+    raise InputError.at(attribute, f"must be a {measure.noun} {example}, not {quote(text)}")
+
+
+def _edges(count: int) -> str:
+    return f"{count:,} edge{'s' * (count != 1)}"
