@@ -15,13 +15,15 @@ from netmodel.files.graph import Attributes, Edge, Graph, Node
 
 _FIRST = {"source", "src", "from", "a", "u", "node1"}
 _SECOND = {"target", "dst", "dest", "destination", "to", "b", "v", "node2"}
+#: Where cells are apart by semicolons, 1.000 may be a thousand.
+_THOUSAND = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _NUMBER = re.compile(r"[+-]?\.?\d")
 
 
 def is_edge_list(text: str) -> bool:
     """Whether the text begins with a header or an edge. Two words alone could be anything."""
     rows = [] if text.lstrip().startswith(("[", "{")) else list(islice(_rows(text[:4096]), 2))
-    if not rows or _is_header(rows[0][1]):
+    if not rows or _ends_in(rows[0][1]):
         return bool(rows)
     sound = all(_attributes(cells, None) is not None for _, cells in rows)
     return sound and (len(rows) > 1 or any(map(_NUMBER.search, rows[0][1])))
@@ -29,15 +31,19 @@ def is_edge_list(text: str) -> bool:
 
 def parse_edge_list(text: str) -> Graph:
     """Two names a line, then numbers or a dictionary. A header names the columns."""
-    header, edges = None, list[Edge]()
+    header, order, edges = None, list[int](), list[Edge]()
     for line, cells in _rows(text):
-        if not edges and header is None and _is_header(cells):
-            header = cells[2:]
-        elif (given := _attributes(cells, header)) is None:
-            form = "two names and numbers" if header is None else f"{len(header) + 2} columns"
-            raise ValueError(f"line {line}: expected {form}, not {quote(' '.join(cells))}")
-        else:
-            edges.append(Edge(cells[0], cells[1], given, directed=True))
+        if not edges and header is None and (ends := _ends_in(cells)):
+            order = [*ends, *(i for i in range(len(cells)) if i not in ends)]
+            header = [cells[i] for i in order[2:]]
+            continue
+        row = [cells[i] if i < len(cells) else "" for i in order] + cells[len(order) :]
+        if (given := _attributes(row, header)) is None:
+            form = "numbers" if header is None else f"{len(order)} columns in all"
+            raise ValueError(
+                f"line {line}: expected two names and {form}: {quote(' '.join(cells))}"
+            )
+        edges.append(Edge(row[0], row[1], given, directed=True))
     names = dict.fromkeys(end for edge in edges for end in (edge.source, edge.target))
     return Graph([Node(name, {}) for name in names], edges)
 
@@ -46,6 +52,9 @@ def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
     separator = None
     for number, whole in enumerate(text.split("\n"), 1):
         if not (line := whole.strip(" ")).strip() or line[0] in "#%":
+            continue
+        if separator is None and re.fullmatch("sep=.", line):
+            separator = line[-1]
             continue
         line, brace, rest = line.partition("{")
         if separator is None:  # Rocketfuel's names have commas, as in `Paris,+France12`
@@ -59,16 +68,20 @@ def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
                 cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator), [])]
             except csv.Error as error:
                 raise ValueError(f"line {number}: {error}") from None
+        if separator == ";" and (cell := next(filter(_THOUSAND.fullmatch, cells), None)):
+            advice = f"write {cell.replace('.', '')} or {cell}0"
+            raise ValueError(f"line {number}: {quote(cell)} is ambiguous; {advice}")
         if any(cells):
             yield number, cells + [brace + rest] * bool(brace)
 
 
-def _is_header(cells: list[str]) -> bool:
-    if len(cells) < 2 or cells[0].lower() not in _FIRST or cells[1].lower() not in _SECOND:
-        return False
-    if len(cells) == 2:  # `a b` is more likely an edge
-        return len(cells[0]) > 1
-    return all(cell[:1].isalpha() for cell in cells[2:] if cell)
+def _ends_in(cells: list[str]) -> tuple[int, int] | None:
+    """The columns of an edge's ends, if this is a header. `a b` is more likely an edge."""
+    words = [cell.lower() for cell in cells]
+    if len("".join(words)) == 2 or not all(w[0].isalpha() for w in words if w):
+        return None
+    first, second = ([i for i, w in enumerate(words) if w in end] for end in (_FIRST, _SECOND))
+    return (first[0], second[0]) if first and second else None
 
 
 def _attributes(cells: list[str], header: list[str] | None) -> Attributes | None:

@@ -40,12 +40,12 @@ class Measure(NamedTuple):
     #: Those whose unit is not a guess.
     certain: tuple[str, ...]
 
-    def scale(self, unit: str) -> float | None:
-        """How many of the field's own unit make one `unit`. A distance stands for a delay."""
+    def per(self, unit: str) -> float | None:
+        """How many of `unit` make one of the field's own. A distance stands for a delay."""
         if self is DELAY and unit.lower() in _KM:
-            return _KM[unit.lower()] / FIBRE_KM_PER_MS
+            return FIBRE_KM_PER_MS / _KM[unit.lower()]
         scale = scale_of(self.field, unit) if unit else None
-        return None if scale is None else float(scale)
+        return None if scale is None else float(1 / scale)
 
 
 SPEED = Measure(
@@ -80,7 +80,7 @@ class Hints(Model):
     def _check(self) -> Self:
         for measure, units in (SPEED, "bps, kbps, Mbps or Gbps"), (DELAY, "us, ms, s or km"):
             unit = getattr(self, name := f"{measure.noun}_unit")
-            if unit is not None and measure.scale(unit) is None:
+            if unit is not None and measure.per(unit) is None:
                 raise InputError.at(name, f"must be such as {units}, not {quote(unit)}")
         return self
 
@@ -136,12 +136,12 @@ class Reader:
                 values.append(self._value(measure, names, given))
             except ValueError as error:
                 raise ValueError(f"edge from {quote(source)} to {quote(target)}: {error}") from None
-        scales = {
-            name: self._scale(measure, name, numbers)
+        per = {
+            name: self._per(measure, name, numbers)
             for name in names
             if (numbers := [v.number for v in values if v and v.bare and v.attribute == name])
         }
-        return [v.number * (scales[v.attribute] if v.bare else 1) if v else None for v in values]
+        return [v.number / (per[v.attribute] if v.bare else 1) if v else None for v in values]
 
     def tell_unused(self, edges: Sequence[dict[str, str]]) -> None:
         """Name the attributes that look like a speed or a delay, and gave neither."""
@@ -177,7 +177,7 @@ class Reader:
                 return _Value(name, number, bare)
         return None
 
-    def _scale(self, measure: Measure, name: str, numbers: list[float]) -> float:
+    def _per(self, measure: Measure, name: str, numbers: list[float]) -> float:
         unit = getattr(self._hints, option := f"{measure.noun}_unit")
         if unit is None:
             unit = self._units.get(name) or measure.attributes.get(name, measure.unit)
@@ -188,7 +188,7 @@ class Reader:
                     f"{quote(self._spellings[name])} has no unit, and is read as {unit}"
                     f" ({_edges(len(numbers))}); {option}= names another"
                 )
-        return measure.scale(unit) or 1
+        return measure.per(unit) or 1
 
 
 def _number(measure: Measure, attribute: str, text: str) -> tuple[float, bool]:
@@ -198,8 +198,8 @@ def _number(measure: Measure, attribute: str, text: str) -> tuple[float, bool]:
         if isinstance(number, float) and 0 <= number < math.inf:
             if not unit:
                 return number, True
-            if (scale := measure.scale(unit)) is not None:
-                return number * scale, False
+            if (per := measure.per(unit)) is not None:
+                return number / per, False
     if measure is SPEED and not text.startswith("-") and (mbps := spelled_mbps(text)):
         return mbps, False
     example = f"such as 10 or 10 {measure.unit}"

@@ -1,10 +1,9 @@
 """Request files in CSV, .xlsx, JSON, JSON Lines or YAML, told apart by their content."""
 
-import gc
 import json
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -37,7 +36,7 @@ def read_requests(path: Path | str, model: type[M]) -> list[tuple[int, M]]:
     The first fault raises a `SluiceError` that names the file, the line and the field.
     """
     path = Path(path)
-    with reading(path), _no_collection():
+    with reading(path):
         return list(_compact(_requests(read_bytes(path), model)))
 
 
@@ -86,18 +85,6 @@ def _compact(requests: Iterable[tuple[int, M]]) -> Iterator[tuple[int, M]]:
         given = shared.setdefault(frozenset(given), given)
         object.__setattr__(request, "__pydantic_fields_set__", given)
         yield line, request
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """Requests hold no cycles, and scanning them for some as they pile up is slow."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _checked(

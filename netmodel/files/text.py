@@ -1,6 +1,7 @@
 """From a user's file to text, and from a fault in it to a message that names the file."""
 
 import codecs
+import gc
 import logging
 import os
 import re
@@ -61,7 +62,7 @@ def read_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         check_size(os.fstat(file.fileno()).st_size)
         parts, size = [], 0
-        while part := file.read(1 << 24):
+        while part := file.read(1 << 16):
             check_size(size := size + len(part))
             parts.append(part)
     return b"".join(parts)
@@ -123,10 +124,22 @@ def _warn_once(message: str) -> None:
 
 
 @contextmanager
+def _no_collection() -> Iterator[None]:
+    """What is read holds no cycles, and scanning it for some as it piles up is slow."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Report whatever is wrong with the file as a `SluiceError` that begins with its path."""
     try:
-        with collecting_notices() as notices:
+        with collecting_notices() as notices, _no_collection():
             yield
         for message in notices:
             if _NOTICES.get() is None:

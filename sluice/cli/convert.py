@@ -37,4 +37,4 @@ def convert(
     if output:
         output.write_text(text, encoding="utf-8")
     else:
-        print(text, end="")
+        typer.echo(text.encode(), nl=False)

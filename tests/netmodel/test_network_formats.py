@@ -89,7 +89,7 @@ def load(tmp_path):
             network = load_network(f"{path}{parameters}")
         load.told = [message.partition(": ")[2] for message in notices]
         kind = json.loads(run("check", f"{path}{parameters}", "--json").stdout).get("kind")
-        assert kind == "network" or text.startswith("source")
+        assert kind == "network" or ";source;" in text
         return network
 
     return load
@@ -120,7 +120,7 @@ def star(*edges):
         ("\n".join(nx.generate_edgelist(PATH)), ""),
         ("\r\n".join(nx.generate_edgelist(PATH, ",")), ""),
         ("% both ways\na b 155 2\nb a 155 2\nb c 10 3\n", ",speed=weight,delay=column4"),
-        ("source;target;Capacity;delay\na;b;155;2,0\nb;c;0,01 Gbps;3\n", ""),
+        (";Capacity;source;target;delay\n0;155;a;b;2,0\n1;0,01 Gbps;b;c;3\n", ""),
         (REPETITA, ""),
         ("switches: [a, b, c]\nlinks:\n- {a: a, b: b, bw: 155, delay: 2ms}\n- {a: b, b: c}",
          ",default_mbps=10,default_delay_ms=3"),
@@ -216,12 +216,13 @@ def test_a_dpid_of_sixteen_digits_is_hex_unless_it_is_a_bare_number(load):
         (NATIVE.replace("D1 ( a c )", "D1 ( a z )"), "", "no node has the id 'z'"),
         (NATIVE[: NATIVE.index("  L2")], "", "line 10: LINKS is never closed"),
         (REPETITA[: REPETITA.index("e3")], "", "line 7: EDGES says '4', and has 3"),
+        ("sep=;\na;b;1.000\n", "", "line 2: '1.000' is ambiguous"),
         ("a b\nb c\nc\n", "", "line 3: expected two names"),
         ('{"nodes": [{"id": 1}], "links": [{"source": 1}]}', "", r"links\[0\]: needs a source"),
         (json.dumps(MINIEDIT | {"links": [{"src": "h1"}]}), "", "MiniEdit file that lacks 'dest'"),
         ("Dear colleague,\nhere is the map.\n", "", "not a network that .* an edge list"),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_a_fault_is_located(load, text, parameters, message):
     with pytest.raises(SluiceError, match=f"net: .*{message}"):

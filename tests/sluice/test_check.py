@@ -49,7 +49,11 @@ def test_a_scripts_prints_stay_out_of_the_report(tmp_path):
     )
     report = json.loads(check(f"{tmp_path}/net.py:row,2", "--json").stdout)
     assert report["summary"]["switches"] == 2
-    assert report["notices"] == [f"{tmp_path}/net.py: links whose `loss` is ignored: 3"]
+    assert [message.removeprefix(f"{tmp_path}/net.py: ") for message in report["notices"]] == [
+        "links whose `loss` is ignored: 3",
+        "1 of 1 links gives no speed, and counts as 1000 Mbit/s",
+        "1 of 1 links gives no delay, and counts as 1 ms",
+    ]
 
 
 def test_a_missing_file_is_not_taken_for_a_name():
