@@ -56,10 +56,12 @@ def _requests(folder: Path, size: int) -> Iterator[tuple[str, Reading]]:
         yield f"requests in {name}", partial(read_requests, path, Arrival)
 
 
-def _seconds(read: Reading) -> float:
+def _seconds(read: Reading, times: int) -> float:
+    """The small file is read ten times over, so that both meet as much of a machine's noise."""
     start = time.process_time()
-    read()
-    return time.process_time() - start
+    for _ in range(times):
+        read()
+    return (time.process_time() - start) / times
 
 
 def _peak_mb(read: Reading) -> float:
@@ -78,7 +80,7 @@ def run() -> Iterator[Result]:
             small, large = (dict(write(Path(name), size)) for size in (_SMALL, 10 * _SMALL))
             for what in small:
                 pair = small[what], large[what]
-                rounds = [list(map(_seconds, pair)) for _ in range(_ROUNDS)]
+                rounds = [list(map(_seconds, pair, (10, 1))) for _ in range(_ROUNDS)]
                 times, peaks = map(min, zip(*rounds, strict=True)), map(_peak_mb, pair)
                 for measure, unit, (few, many) in ("time", "s", times), ("memory", "MB", peaks):
                     detail = f"{many:.2f} against {few:.2f} {unit}"
