@@ -65,7 +65,7 @@ def _is_network(name: str) -> bool:
     if holds_requests(start):
         return False
     # A request may name `switches` and `links` too, but only after the word `avoid`.
-    text = re.sub(r"(?m)^[^\S\n]*#.*", "", start_of(start)).partition("avoid")[0].lstrip()
+    text = re.sub(r"(?m)^[^\S\n]*#.*", "", start_of(start)).lower().partition("avoid")[0].lstrip()
     kind, suffix = format_of(text.encode()), file.suffix.lower()
     if kind == "json":
         return bool(_NETWORK_KEYS.search(text))

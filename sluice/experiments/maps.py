@@ -6,6 +6,7 @@ from importlib.resources import files
 
 from netmodel.demand import Demand
 from netmodel.files.catalogue import real_network
+from netmodel.files.text import collecting_notices
 from netmodel.generators import barabasi_albert, with_random_capacities, with_servers
 from netmodel.network import Link, Network, Switch
 from netmodel.workloads import Workload, generate
@@ -31,7 +32,8 @@ def chain_network(
     if isinstance(topology, int):
         network = barabasi_albert(topology, seed=seed)
     elif topology == GEANT:
-        network = real_network("zoo", "Geant2012")
+        with collecting_notices():  # of speeds, which are drawn below
+            network = real_network("zoo", "Geant2012")
     else:
         network = _caida(topology.removeprefix("AS "))
     servers = math.ceil(len(network.switches) / _SWITCHES_PER_SERVER)
