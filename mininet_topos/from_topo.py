@@ -2,13 +2,12 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from netmodel.errors import InputError, quote
 from netmodel.fields import is_host_address
-from netmodel.files.text import notice
+from netmodel.files.text import about, notice
 from netmodel.network import Host, Link, Network, Switch
 
 Options = dict[str, Any]
@@ -87,14 +86,6 @@ def to_network(
     return Network.parse(network)
 
 
-@contextmanager
-def _about(subject: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{subject}: {error}") from None
-
-
 def _refuse_shared(claims: Iterable[tuple[str, str]], cure: str) -> None:
     owners: dict[str, str] = {}
     for thing, owner in claims:
@@ -117,7 +108,7 @@ def _ignored(kind: str, options: Options) -> list[str]:
 def _switches(given: dict[str, Options]) -> list[Switch]:
     switches = []
     for name, options in given.items():
-        with _about(f"switch {name}"):
+        with about(f"switch {name}"):
             switches.append(Switch.parse({"name": name, "dpid": _dpid(name, options) or None}))
     _refuse_shared(
         ((f"dpid {s.dpid:x}", s.name) for s in switches if s.dpid),
@@ -144,7 +135,7 @@ def _dpid(name: str, options: Options) -> int:
 
 
 def _cable(options: Options, hosts: dict[str, Options], notes: Counter[str]) -> _Cable:
-    with _about(f"link {options.get('node1')} - {options.get('node2')}"):
+    with about(f"link {options.get('node1')} - {options.get('node2')}"):
         ends = sorted((_end(options, side) for side in "12"), key=lambda e: e.node not in hosts)
         speeds = [_mbps(end.options.get("bw")) for end in ends]
         delays = [_delay_ms(end.options.get("delay")) for end in ends]
@@ -201,7 +192,7 @@ def _link(cables: list[_Cable], notes: Counter[str]) -> Link:
         fields["mbps"] = first.mbps
     if delays := [cable.delay_ms for cable in cables if cable.delay_ms is not None]:
         fields["delay_ms"] = max(delays)  # traffic may take any of the cables
-    with _about(f"link {first.near.node} - {first.far.node}"):
+    with about(f"link {first.near.node} - {first.far.node}"):
         return Link.parse(fields)
 
 
@@ -220,7 +211,7 @@ def _hosts(
             notes["hosts with no link, which are left out"] += 1
             continue
         before = len(hosts)
-        with _about(f"host {node}"):
+        with about(f"host {node}"):
             for i, cable in enumerate(sorted(plugged[node], key=lambda c: c.near.port)):
                 fields = _addresses(cable.near, {} if i else options, notes)
                 owned.add(fields.get("ip"))

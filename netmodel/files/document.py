@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -25,16 +26,27 @@ _MOST_YAML_BYTES = 50 * 10**6
 
 def read_document(path: Path, model: type[M]) -> M:
     """A YAML or JSON file as a model. Call it while `reading` the file."""
-    return parse_document(plain_spaces(read_text(path)), model, path.suffix.lower() == ".json")
+    text = plain_spaces(read_text(path))
+    is_json = path.suffix.lower() == ".json"
+    return from_json(load_json(text), text, model) if is_json else from_yaml(text, model)
 
 
-def parse_document(text: str, model: type[M], is_json: bool = False) -> M:
-    """The same, given the file's text."""
-    data, lines = (load_json(text), {}) if is_json else load_yaml(text)
+def from_yaml(text: str, model: type[M]) -> M:
+    """A YAML text as a model."""
+    data, lines = load_yaml(text)
+    return _checked(data, model, lambda: lines)
+
+
+def from_json(data: Any, text: str, model: type[M]) -> M:
+    """The value of a JSON text as a model. The text is read again only to locate a fault."""
+    return _checked(data, model, lambda: json_lines(text))
+
+
+def _checked(data: Any, model: type[M], lines: Callable[[], Lines]) -> M:
     try:
         return model.parse(normalise(data, model))
     except InputError as error:
-        raise located(error, json_lines(text) if is_json else lines) from None
+        raise located(error, lines()) from None
 
 
 def load_yaml(text: str) -> tuple[Any, Lines]:

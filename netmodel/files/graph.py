@@ -4,14 +4,13 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from itertools import count
 from types import MappingProxyType
 from typing import NamedTuple
 
 from netmodel.errors import InputError, quote
 from netmodel.files.measures import DELAY, FIBRE_KM_PER_MS, SPEED, Hints, Reader
-from netmodel.files.text import notice
+from netmodel.files.text import about, notice
 from netmodel.network import Link, Network, Share, Switch
 
 #: Values as text. The case of a name does not matter.
@@ -72,7 +71,7 @@ def to_network(graph: Graph, hints: Hints) -> Network:
     switches: dict[str, Switch] = {}
     places = {}
     for node, name in zip(nodes, _names(nodes), strict=True):
-        with _about(f"node {quote(node.id)}"):
+        with about(f"node {quote(node.id)}"):
             if node.id in switches:
                 raise ValueError("another node has this id")
             places[node.id] = _place(node.attributes)
@@ -124,7 +123,7 @@ def _links(
             delay_ms = _great_circle_km(here, there) / FIBRE_KM_PER_MS
             counts["estimated"] += 1
         counts.update(cables=len(cables), speed=cables.count(None), delay=int(delay_ms is None))
-        with _about(f"edge from {quote(a)} to {quote(b)}"):
+        with about(f"edge from {quote(a)} to {quote(b)}"):
             link = _capacity([mbps or hints.default_mbps for mbps in cables])
             link["delay_ms"] = hints.default_delay_ms if delay_ms is None else round(delay_ms, 3)
             links.append(Link.parse({"a": _named(a, names), "b": _named(b, names)} | link))
@@ -141,7 +140,7 @@ def _links(
 def _matrix(demands: Sequence[Demand], names: dict[str, str]) -> list[Share]:
     weights: dict[tuple[str, str], float] = defaultdict(float)
     for source, target, text in demands:
-        with _about(f"demand from {quote(source)} to {quote(target)}"):
+        with about(f"demand from {quote(source)} to {quote(target)}"):
             if (weight := _amount({"value": text}, "value")) and source != target:
                 weights[_named(source, names), _named(target, names)] += weight
     return [
@@ -153,14 +152,6 @@ def _named(node: str, names: dict[str, str]) -> str:
     if node not in names:
         raise ValueError(f"no node has the id {quote(node)}")
     return names[node]
-
-
-@contextmanager
-def _about(subject: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{subject}: {error}") from None
 
 
 def _names(nodes: Sequence[Node]) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from netmodel.files.document import load_json, parse_document
+from netmodel.files.document import from_json, from_yaml, load_json
 from netmodel.files.edge_lists import is_edge_list, parse_edge_list, parse_repetita
 from netmodel.files.gml import parse_gml
 from netmodel.files.graph import Graph, to_network
@@ -39,7 +39,7 @@ _SUFFIXES |= {"yaml": "yaml", "yml": "yaml"}
 
 def format_of(start: bytes) -> str | None:
     """The family of formats that a file which begins so is in."""
-    text = re.sub(r"(?m)^[^\S\n]*#.*", "", start_of(start))
+    text = start_of(start)
     signed = (name for name, sign in _SIGNS.items() if sign.search(text))
     return next(signed, None) or ("edges" if is_edge_list(text) else None)
 
@@ -83,6 +83,9 @@ def _parse(
             data = None  # YAML can begin like JSON
         if is_node_link(data):
             return parse_node_link(data)
-        return other_json(data) or parse_document(text, Network, named_json)
+        if other := other_json(data):
+            return other
+        if named_json:
+            return from_json(data, text, Network)
     parsers = {"sndlib": parse_native, "repetita": parse_repetita, "edges": parse_edge_list}
-    return parsers[kind](text) if kind in parsers else parse_document(text, Network)
+    return parsers[kind](text) if kind in parsers else from_yaml(text, Network)

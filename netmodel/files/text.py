@@ -15,6 +15,8 @@ from pathlib import Path
 from netmodel.errors import SluiceError
 
 MOST_BYTES = 10**9
+#: How much of a file tells its format.
+START_BYTES = 100_000
 
 _XML_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _MARKS = (  # UTF-32 first, since its little-endian mark begins with UTF-16's
@@ -69,9 +71,9 @@ def read_bytes(path: Path) -> bytes:
 
 
 def start_of(data: bytes) -> str:
-    """Enough of a file's beginning to tell its format by, whatever its encoding."""
-    text = data[:100_000].decode(errors="ignore").replace("\0", "").lstrip("\ufeff")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    """Enough of a file's beginning to tell its format by, in any encoding, without comments."""
+    text = data[:START_BYTES].decode(errors="ignore").replace("\0", "").lstrip("\ufeff")
+    return re.sub(r"(?m)^[^\S\n]*#.*", "", text.replace("\r\n", "\n").replace("\r", "\n"))
 
 
 def read_text(path: Path, fallback: str | None = None) -> str:
@@ -133,6 +135,15 @@ def _no_collection() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say which part of a file a fault is in."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{subject}: {error}") from None
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from netmodel.fields import is_host_address
 from netmodel.files.network import format_of
 from netmodel.files.requests import holds_requests, read_requests
 from netmodel.files.table import recognised
-from netmodel.files.text import collecting_notices, reading, start_of
+from netmodel.files.text import START_BYTES, collecting_notices, reading, start_of
 from netmodel.network import Network
 from netmodel.request import Arrival
 from sluice.cli.options import JsonOption
@@ -61,11 +61,11 @@ def _is_network(name: str) -> bool:
         if not stat.S_ISREG(file.stat().st_mode):
             raise ValueError("not a regular file")
         with file.open("rb") as opened:
-            start = opened.read(100_000)
+            start = opened.read(START_BYTES)
     if holds_requests(start):
         return False
     # A request may name `switches` and `links` too, but only after the word `avoid`.
-    text = re.sub(r"(?m)^[^\S\n]*#.*", "", start_of(start)).lower().partition("avoid")[0].lstrip()
+    text = start_of(start).lower().partition("avoid")[0].lstrip()
     kind, suffix = format_of(text.encode()), file.suffix.lower()
     if kind == "json":
         return bool(_NETWORK_KEYS.search(text))
