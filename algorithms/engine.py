@@ -12,6 +12,7 @@ import numpy as np
 from algorithms.batch import BatchPolicy, Plan, Problem, placements_in
 from algorithms.deadline import Deadline
 from algorithms.ledger import Ledger
+from algorithms.routing.chooser import Chooser
 from algorithms.routing.exponential import Exponential
 from algorithms.routing.policy import Policy, Shortest
 from algorithms.routing.priced import Priced
@@ -297,6 +298,7 @@ def warm_up(settings: Settings | None = None, chains: bool = True) -> None:
         for number in range(_WARM_UP_ROUNDS):
             engine.admit(Demand(f"path {number}", a, (c,), 1))
             engine.admit(Demand(f"tree {number}", a, (b, c), 1))
+    Chooser(engine.settings).offer(engine.ledger, Demand("choice", a, (c,), 1))
     engine.admit(Demand("later", a, (c,), 1, window=Window(1, 2)))
     engine.ledger.timeline.above(engine.ledger.residual)
     if chains:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from algorithms.ledger import Ledger
     from algorithms.routing.bound import upper_bound
+    from algorithms.routing.chooser import Chooser
     from algorithms.routing.policy import Policy
     from algorithms.routing.router import Candidate, Router
     from algorithms.settings import Settings
@@ -22,14 +23,15 @@ if TYPE_CHECKING:
     from sluice.simulator import Simulation, load_requests, simulate
 
 __all__ = [
-    "ApiError", "Candidate", "Client", "Demand", "InputError", "Ledger", "Network", "Policy",
-    "Request", "Router", "Settings", "Simulation", "SluiceError", "Workload", "generate",
+    "ApiError", "Candidate", "Chooser", "Client", "Demand", "InputError", "Ledger", "Network",
+    "Policy", "Request", "Router", "Settings", "Simulation", "SluiceError", "Workload", "generate",
     "load_network", "load_requests", "simulate", "upper_bound",
 ]  # fmt: skip
 
 _HOMES = {
     "algorithms.ledger": ["Ledger"],
     "algorithms.routing.bound": ["upper_bound"],
+    "algorithms.routing.chooser": ["Chooser"],
     "algorithms.routing.policy": ["Policy"],
     "algorithms.routing.router": ["Candidate", "Router"],
     "algorithms.settings": ["Settings"],

@@ -187,45 +187,78 @@ def load_requests(network: Network, path: Path | str) -> list[Demand]:
         raise SluiceError(f"{path}: line {rows[int(index)][0]}: {problem}") from None
 
 
+class Run:
+    """A simulation that goes on only as `steps` are taken, so that it can be looked into."""
+
+    def __init__(
+        self, network: Network, requests: Requests, settings: Settings | None = None
+    ) -> None:
+        self.network, self.demands = network, to_demands(network, requests)
+        self.engine = Engine(network, settings)
+        self.ledger, self.timetable = self.engine.ledger, Timetable(self.engine)
+        self._sharing = any(demand.shared for demand in self.demands)
+        self._bounds: list[tuple[float, bool]] = []
+        self._costs: dict[int, SlotCosts] = {}
+        self._lowest = self.ledger.residual.copy()
+        self._seconds = 0.0
+        #: Each demand without a chain, just before it is decided; and each time at which
+        #: something happens, once all of that has.
+        self.steps = self._steps()
+
+    def _steps(self) -> Iterator[Demand | float]:
+        ledger, timetable, started = self.ledger, self.timetable, time.process_time()
+        for slot, due in groupby(sorted(self.demands, key=lambda d: d.slot), lambda d: d.slot):
+            for then in timetable.advance(slot):
+                if self._sharing and math.ceil(then) < slot:
+                    self._costs[math.ceil(then)] = account(ledger, numbers(ledger), ())
+                if then < slot:
+                    yield self._passed(then)
+            yield from self._decide(slot, list(due))
+            yield self._passed(slot)
+        yield from map(self._passed, timetable.finish())
+        self._seconds = time.process_time() - started
+
+    def _decide(self, slot: int, arrivals: list[Demand]) -> Iterator[Demand]:
+        before = numbers(self.ledger) if self._sharing else set()
+        for demand in arrivals:
+            if not demand.chain:
+                yield demand
+                self.timetable.admit(demand)
+        migrations: list[Migration] = []
+        for family in self.engine.families(arrivals):
+            plan = self.timetable.admit_together(family)
+            migrations += plan.migrations
+            if plan.bound is not None:
+                self._bounds.append((plan.bound, bool(plan.proven)))
+        if self._sharing:
+            self._costs[slot] = account(self.ledger, before, migrations)
+
+    def _passed(self, moment: float) -> float:
+        np.minimum(self._lowest, self.ledger.residual, out=self._lowest)
+        return moment
+
+    def finish(self) -> Simulation:
+        """Take the steps that are left."""
+        for _ in self.steps:
+            pass
+        costs, timetable = self._costs, self.timetable
+        ends = [*costs, max(costs, default=0) + 1][1:]
+        return Simulation(
+            self.engine.settings,
+            self.demands,
+            [timetable.outcomes[demand.id] for demand in self.demands],
+            self.ledger,
+            self.ledger.capacity - self._lowest,
+            self._seconds,
+            self._bounds,
+            [Period(slot, end - slot, costs[slot]) for slot, end in zip(costs, ends, strict=True)],
+            timetable.preempted,
+        )
+
+
 def simulate(network: Network, requests: Requests, settings: Settings | None = None) -> Simulation:
     """Decide requests in order of arrival. Each slot begins with the departures due by then.
 
     Then its plain requests are decided one by one, and its chains together (Algorithm 3.3).
     """
-    demands = to_demands(network, requests)
-    engine = Engine(network, settings)
-    ledger, sharing = engine.ledger, any(demand.shared for demand in demands)
-    timetable = Timetable(engine)
-    bounds: list[tuple[float, bool]] = []
-    costs: dict[int, SlotCosts] = {}
-    lowest = ledger.residual.copy()
-    started = time.process_time()
-    for slot, due in groupby(sorted(demands, key=lambda d: d.slot), lambda d: d.slot):
-        for then in timetable.advance(slot):
-            if then < slot:
-                np.minimum(lowest, ledger.residual, out=lowest)
-            if sharing and math.ceil(then) < slot:
-                costs[math.ceil(then)] = account(ledger, numbers(ledger), ())
-        arrivals, before = list(due), numbers(ledger) if sharing else set()
-        for demand in arrivals:
-            if not demand.chain:
-                timetable.admit(demand)
-        migrations: list[Migration] = []
-        for family in engine.families(arrivals):
-            plan = timetable.admit_together(family)
-            migrations += plan.migrations
-            if plan.bound is not None:
-                bounds.append((plan.bound, bool(plan.proven)))
-        if sharing:
-            costs[slot] = account(ledger, before, migrations)
-        np.minimum(lowest, ledger.residual, out=lowest)
-    for _ in timetable.finish():
-        np.minimum(lowest, ledger.residual, out=lowest)
-    seconds = time.process_time() - started
-    ends = [*costs, max(costs, default=0) + 1][1:]
-    periods = [Period(slot, end - slot, costs[slot]) for slot, end in zip(costs, ends, strict=True)]
-    outcomes = [timetable.outcomes[demand.id] for demand in demands]
-    peak, preempted = ledger.capacity - lowest, timetable.preempted
-    return Simulation(
-        engine.settings, demands, outcomes, ledger, peak, seconds, bounds, periods, preempted
-    )
+    return Run(network, requests, settings).finish()

@@ -40,13 +40,16 @@ class Repairs:
     One that is short of something is looked at again whenever there may be more room.
     """
 
-    def __init__(self, core: Core, hold_down_s: float) -> None:
+    def __init__(self, core: Core, hold_down_s: float, sound: bool = False) -> None:
+        """It begins by looking at every request, unless they are known to be `sound`."""
         self.core, self._loop, self._hold_down_s = core, core.loop, hold_down_s
         self._damage = Damage(core, self._alarm)
         #: What has been done, by kind.
         self.counts: Counter[str] = Counter()
         #: The requests to look at, and whether their rules may be out of date.
-        self._due: dict[str, bool] = dict.fromkeys(core.registry.admitted, False)
+        self._due: dict[str, bool] = dict.fromkeys(() if sound else core.registry.admitted, False)
+        if sound:
+            self._damage.survey()
         #: The same, for requests that are changing.
         self._deferred: dict[str, bool] = {}
         self._short: dict[str, None] = {}

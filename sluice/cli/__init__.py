@@ -56,7 +56,13 @@ for command in (
     drain.drain,
 ):
     app.command(rich_help_panel="Ask a controller")(command)
-for command in (check.check, convert.convert, simulate.simulate, experiment.experiment):
+for command in (
+    check.check,
+    convert.convert,
+    simulate.simulate,
+    experiment.sweep,
+    experiment.experiment,
+):
     app.command(rich_help_panel="Study")(command)
 app.command("exec", rich_help_panel="Lab", context_settings={"ignore_unknown_options": True})(
     lab.exec_

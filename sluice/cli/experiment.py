@@ -1,18 +1,33 @@
-"""`sluice experiment`."""
+"""`sluice experiment` and `sluice sweep`."""
 
 import sys
+from collections.abc import Iterable, Sequence
 from contextlib import closing
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from netmodel.errors import SluiceError
 from sluice.cli.render import print_table
 
 if TYPE_CHECKING:
-    from sluice.experiments.figure import Plan
-    from sluice.experiments.runner import Results
+    from sluice.experiments.figure import Cell, Figure
+    from sluice.experiments.runner import Results, Workers
+    from sluice.experiments.summary import Row
+    from sluice.experiments.supplies import Supplies
+
+OutOption = Annotated[
+    Path, typer.Option(metavar="DIR", file_okay=False, help="For CSV, plots and saved trials.")
+]
+JobsOption = Annotated[
+    int | None, typer.Option(min=1, max=1024, help="Processes (default: one per core).")
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
 
 
 def experiment(
@@ -23,35 +38,78 @@ def experiment(
     full: Annotated[
         bool, typer.Option("--full", help="Use the thesis's sizes and 30 trials. Takes hours.")
     ] = False,
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", file_okay=False, help="For CSV, plots and saved trials.")
-    ] = Path("results"),
+    out: OutOption = Path("results"),
     trials: Annotated[
         int | None, typer.Option(min=1, max=1000, help="Trials per point (default: by chapter).")
     ] = None,
-    jobs: Annotated[
-        int | None, typer.Option(min=1, max=1024, help="Processes (default: one per core).")
-    ] = None,
+    jobs: JobsOption = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Measure the thesis's figures again, resuming an interrupted run. No NAME lists them."""
     from sluice.experiments.catalog import select, titles
+    from sluice.experiments.summary import figure_rows
+    from sluice.experiments.supplies import Supplies
 
     if name is None:
         print_table("", ("Name", "Shows"), titles().items())
         return
-    plans = select(name, full)
-    out.mkdir(parents=True, exist_ok=True)
-    try:
-        for plan in plans:
-            count = trials or plan.trials
-            print(f"Trials per point: {count}, of {plan.scale}.", flush=True)
-            _write(plan, count, _measure(plan, count, jobs, out), out)
-    except KeyboardInterrupt:
-        print("Interrupted. Finished trials are saved: run again to resume.", file=sys.stderr)
-        raise typer.Exit(130) from None
+    workers = _workers(jobs, scheduler, Supplies())
+    for plan in select(name, full):
+        count = trials or plan.trials
+        print(f"Trials per point: {count}, of {plan.scale}.", flush=True)
+        cells = (cell for figure in plan.figures for cell in figure.cells())
+        results = _measure(cells, range(count), workers, out)
+        for figure in plan.figures:
+            _write_table(figure_rows(figure, results, plan.scale), out / f"{figure.name}.csv")
+        _write_plots(plan.figures, results, f"{_method(count)}.\n{plan.scale}.", out)
 
 
-def _measure(plan: "Plan", trials: int, jobs: int | None, out: Path) -> "Results":
+def sweep(
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Lists networks, workloads, policies and seeds.")
+    ],
+    out: OutOption = Path("results"),
+    jobs: JobsOption = None,
+    scheduler: SchedulerOption = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Run every trial, even if it is saved.")
+    ] = False,
+) -> None:
+    """Simulate a grid of your own, into CSV files and plots, resuming an interrupted run."""
+    from sluice.experiments.sweep_file import read_sweep
+
+    grid = read_sweep(file)
+    tables = out / f"{file.stem}-summary.csv", out / f"{file.stem}-trials.csv"
+    workers = _workers(jobs, scheduler, grid.supplies)
+    results = _measure(grid.cells(), grid.seeds, workers, out, fresh)
+    _write_table(grid.summary(results), tables[0])
+    _write_table(grid.trials(results), tables[1])
+    _write_plots(grid.figures(), results, f"{_method(len(grid.seeds))}.", out, f"{file.stem}-")
+
+
+def _workers(jobs: int | None, scheduler: str | None, supplies: "Supplies") -> "Workers":
+    from sluice.experiments.cores import on_cores
+
+    if scheduler is None:
+        return partial(on_cores, jobs, supplies)
+    if jobs:
+        raise SluiceError("--jobs is for this machine's cores, so leave it out with --scheduler")
+    if not scheduler.strip():
+        raise SluiceError("--scheduler: expected an address such as tcp://127.0.0.1:8786")
+    if find_spec("distributed") is None:
+        raise SluiceError("--scheduler needs Dask: pip install 'sluice-sdn[cluster]'")
+    from sluice.experiments.cluster import on_cluster
+
+    return partial(on_cluster, scheduler, supplies)
+
+
+def _measure(
+    cells: Iterable["Cell"],
+    seeds: Sequence[int],
+    workers: "Workers",
+    out: Path,
+    fresh: bool = False,
+) -> "Results":
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -74,23 +132,37 @@ def _measure(plan: "Plan", trials: int, jobs: int | None, out: Path) -> "Results
             print(f"{done} of {total} trials are saved from an earlier run.", flush=True)
         bar.add_task("Trials", completed=done, total=total)
 
-    cells = (cell for figure in plan.figures for cell in figure.cells())
-    with closing(Cache(out / "trials.sqlite")) as cache, bar:
-        return run_trials(cells, trials, cache, jobs, show)
+    out.mkdir(parents=True, exist_ok=True)
+    cells = list(cells)
+    try:
+        with closing(Cache(out / "trials.sqlite")) as cache, bar:
+            if fresh:
+                cache.forget((cell, seed) for cell in cells for seed in seeds)
+            return run_trials(cells, seeds, cache, workers, show)
+    except KeyboardInterrupt:
+        print("Interrupted. Finished trials are saved: run again to resume.", file=sys.stderr)
+        raise typer.Exit(130) from None
 
 
-def _write(plan: "Plan", trials: int, results: "Results", out: Path) -> None:
+def _method(trials: int) -> str:
+    return f"Means of {trials} trials with 95% intervals" if trials > 1 else "One trial"
+
+
+def _write_table(rows: Iterable["Row"], path: Path) -> None:
     from sluice.experiments.summary import write_csv
 
-    for figure in plan.figures:
-        write_csv(figure, results, plan.scale, path := out / f"{figure.name}.csv")
-        print(f"Wrote {path}")
+    write_csv(rows, path)
+    print(f"Wrote {path}")
+
+
+def _write_plots(
+    figures: Iterable["Figure"], results: "Results", caption: str, out: Path, prefix: str = ""
+) -> None:
     if find_spec("matplotlib") is None:
         print("No plots without matplotlib: pip install 'sluice-sdn[plots]', then run again.")
         return
     from sluice.experiments.plot import write_plot
 
-    method = f"Means of {trials} trials with 95% intervals" if trials > 1 else "One trial"
-    for figure in plan.figures:
-        write_plot(figure, results, f"{method}.\n{plan.scale}.", path := out / f"{figure.name}.png")
+    for figure in figures:
+        write_plot(figure, results, caption, path := out / f"{prefix}{figure.name}.png")
         print(f"Wrote {path}")

@@ -3,7 +3,7 @@
 import json
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -36,7 +36,7 @@ def simulate(
     workload: Workload,
     network: Annotated[str, typer.Option("--network", metavar="NETWORK", help=NETWORK_HELP)],
     requests: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="JSON Lines, JSON or CSV.")
+        Path | None, typer.Option(metavar="FILE", help="JSON Lines, JSON, YAML, CSV or .xlsx.")
     ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write each decision, as JSON Lines.")
@@ -51,12 +51,18 @@ def simulate(
     bound: Annotated[
         bool, typer.Option("--bound", help="Also bound what any policy could carry.")
     ] = False,
+    failures: Annotated[
+        Literal["single"] | None,
+        typer.Option(help="Also fail each link and switch in turn, and repair what it carried."),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Run requests through the controller's engine. Needs neither root nor switches."""
     from algorithms.engine import deciding_setting, find_policy, warm_up
     from algorithms.routing.bound import upper_bound
     from sluice import simulator
+    from sluice.cli.failures import print_failures, summarize_failures
+    from sluice.failures import at_its_busiest
 
     if requests and workload != Workload():
         raise SluiceError("give either --requests or flags for a generated workload, not both")
@@ -87,11 +93,15 @@ def simulate(
     summaries: dict[str, Summary] = {}
     for name, variant in variants.items():
         warm_up(variant, chains=bool(in_use - {"policy"}))
-        run = simulator.simulate(described, demands, variant)
+        under_way = simulator.Run(described, demands, variant)
+        busiest = at_its_busiest(under_way) if failures else None
+        run = under_way.finish()
         if out and not summaries:
             with out.open("w", encoding="utf-8") as file:
                 file.writelines(json.dumps(decision) + "\n" for decision in run.decisions())
         summaries[name] = _summarize(run)
+        if busiest:
+            summaries[name] |= summarize_failures(busiest)
     roomiest = max(variants.values(), key=lambda variant: variant.entries == "shared")
     ceiling = upper_bound(described, demands, roomiest) if bound else None
     if as_json:
@@ -99,6 +109,8 @@ def simulate(
     else:
         revenue = settings.objective == "revenue" or "replica_policy" in in_use
         _print(summaries, ceiling, _UNITS[settings.objective], revenue)
+        if failures:
+            print_failures(summaries)
     most = max(summary["admitted"] for summary in summaries.values())
     if most < _DWARFED * len(demands) and not (requests or workload.load or settings.horizon):
         print("This workload dwarfs the network; --load 1.5 would size one to it.", file=sys.stderr)

@@ -1,9 +1,9 @@
 """Finished trials on disk, so that a run resumes and figures share their cells."""
 
-import hashlib
 import inspect
 import json
 import sqlite3
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,10 @@ from typing import Any
 import algorithms
 import netmodel
 from netmodel.errors import SluiceError
-from sluice import simulator, timetable
+from sluice import networks, simulator, timetable
 from sluice.experiments import maps
 from sluice.experiments.figure import Cell, Measures
+from sluice.experiments.supplies import digest
 
 
 class Cache:
@@ -37,6 +38,13 @@ class Cache:
         """Keep what a trial measured."""
         self._execute("REPLACE INTO trials VALUES (?, ?)", _key(cell, seed), json.dumps(measures))
 
+    def forget(self, trials: Iterable[tuple[Cell, int]]) -> None:
+        """Have trials run again."""
+        self._execute("BEGIN")
+        for trial in trials:
+            self._execute("DELETE FROM trials WHERE key = ?", _key(*trial))
+        self._execute("COMMIT")
+
     def close(self) -> None:
         """Let go of the file."""
         self._database.close()
@@ -51,14 +59,18 @@ class Cache:
 
 
 def _key(cell: Cell, seed: int) -> str:
-    return f"{_fingerprint(inspect.getfile(type(cell)))} {cell!r} {seed}"
+    return f"{fingerprint(cell)} {cell!r} {seed}"
+
+
+def fingerprint(cell: Cell) -> str:
+    """A digest of the source that decides a result, which holds the parameters that cells omit."""
+    return _fingerprint(inspect.getfile(type(cell)))
 
 
 @cache
-def _fingerprint(chapter_file: str) -> str:
-    """A digest of the source that decides a result, which holds the parameters that cells omit."""
-    modules = simulator, timetable, maps
-    files = [Path(chapter_file), *(Path(inspect.getfile(module)) for module in modules)]
+def _fingerprint(cell_file: str) -> str:
+    modules = networks, simulator, timetable, maps
+    files = [Path(cell_file), *(Path(inspect.getfile(module)) for module in modules)]
     for package in (netmodel, algorithms):
         files += sorted(Path(inspect.getfile(package)).parent.rglob("*.py"))
-    return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()[:16]
+    return digest(*(file.read_bytes() for file in files))

@@ -10,7 +10,8 @@ Measures = Mapping[str, float]
 class Cell(Protocol):
     """One setting to measure: a frozen dataclass whose `repr` shows all of its parameters.
 
-    Equal cells are measured once, whichever panels and figures they appear in.
+    Equal cells are measured once, whichever panels and figures they appear in. Those with an equal
+    attribute `instance` are measured by one worker.
     """
 
     def measure(self, seed: int) -> Measures:
@@ -33,6 +34,8 @@ class Panel:
     x_label: str
     metric: Metric
     curves: Mapping[str, Mapping[float, Cell]]
+    #: What x = 0, 1, 2 and so on stand for, if they are no amounts.
+    names: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import math
 from itertools import cycle
 from pathlib import Path
+from textwrap import fill
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
@@ -12,7 +13,10 @@ from sluice.experiments.runner import Results
 from sluice.experiments.summary import summarize
 
 _PANEL_INCHES = (4.2, 3.0)
-_MOST_TICKS = 10
+_LEGEND_INCHES = 2
+_MOST_TICKS, _TITLE_LETTERS = 10, 42
+#: How much of the space between two names their markers are spread over.
+_GROUP_WIDTH = 0.5
 
 
 def write_plot(figure: Figure, results: Results, caption: str, path: Path) -> None:
@@ -21,30 +25,48 @@ def write_plot(figure: Figure, results: Results, caption: str, path: Path) -> No
     rows = math.ceil(len(figure.panels) / columns)
     width, height = _PANEL_INCHES
     canvas = Canvas(figsize=(width * columns, height * rows + 0.8), layout="constrained")
-    canvas.suptitle(f"Figure {figure.name.removeprefix('fig')}: {figure.title}")
+    number = figure.name.removeprefix("fig")
+    canvas.suptitle(figure.title if number == figure.name else f"Figure {number}: {figure.title}")
     canvas.supxlabel(caption, fontsize="small", color="dimgray", wrap=True)
-    for number, panel in enumerate(figure.panels, 1):
-        _draw(canvas.add_subplot(rows, columns, number), panel, results)
+    for place, panel in enumerate(figure.panels, 1):
+        _draw(canvas.add_subplot(rows, columns, place), panel, results)
+    if len({tuple(panel.curves) for panel in figure.panels}) == 1:
+        canvas.legend(*canvas.axes[0].get_legend_handles_labels(), loc="outside right center")
+        canvas.set_figwidth(width * columns + _LEGEND_INCHES)
+    else:
+        for axes in canvas.axes:
+            axes.legend(fontsize="small")
     canvas.savefig(path, dpi=100)
 
 
 def _draw(axes: Axes, panel: Panel, results: Results) -> None:
-    for (label, points), marker in zip(summarize(panel, results).items(), cycle("os^Dv")):
+    curves = summarize(panel, results)
+    for i, ((label, points), marker) in enumerate(zip(curves.items(), cycle("os^Dv"))):
+        points.sort(key=lambda point: point.x)
+        aside = (i - (len(curves) - 1) / 2) * _GROUP_WIDTH / len(curves) if panel.names else 0
         axes.errorbar(
-            [point.x for point in points],
+            [point.x + aside for point in points],
             [point.value.mean for point in points],
             [point.value.ci95 or 0 for point in points],
-            label=label,
+            label=_literal(label),
+            linestyle="none" if panel.names else "-",
             marker=marker,
             markersize=4,
             elinewidth=0.8,
             capsize=3,
         )
     ticks = sorted({x for curve in panel.curves.values() for x in curve})
-    if len(ticks) <= _MOST_TICKS:
+    if panel.names:
+        axes.set_xticks(ticks, list(map(_literal, panel.names)), rotation=30, ha="right")
+        axes.set_xlim(-0.5, len(ticks) - 0.5)
+    elif len(ticks) <= _MOST_TICKS:
         axes.set_xticks(ticks)
-    axes.set_title(panel.title, fontsize="medium")
+    axes.set_title(_literal(fill(panel.title, _TITLE_LETTERS)), fontsize="medium")
     axes.set(xlabel=panel.x_label, ylabel=panel.metric.label)
     axes.set_yscale("log" if panel.metric.log else "linear")
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
+
+
+def _literal(text: str) -> str:
+    """Text that matplotlib takes neither for a formula nor for a label to hide."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")

@@ -3,16 +3,16 @@
 import csv
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scipy.special import stdtrit
 
 from sluice.experiments.figure import Figure, Panel
 from sluice.experiments.runner import Results
 
-_COLUMNS = ("panel", "curve", "x", "metric", "trials", "mean", "ci95", "ratio", "ratio_ci95")
+Row = dict[str, Any]
 
 
 class Estimate(NamedTuple):
@@ -48,27 +48,47 @@ def summarize(panel: Panel, results: Results) -> dict[str, list[Point]]:
     }
     first = next(iter(samples.values()))
     return {
-        label: [Point(x, len(s), estimate(s), _ratio(s, first.get(x))) for x, s in curve.items()]
+        label: [Point(x, len(s), estimate(s), ratio(s, first.get(x))) for x, s in curve.items()]
         for label, curve in samples.items()
     }
 
 
-def _ratio(samples: list[float], baseline: list[float] | None) -> Estimate | None:
+def ratio(samples: Sequence[float], baseline: Sequence[float] | None) -> Estimate | None:
+    """The ratio of paired samples, unless one of the baseline's is zero."""
     if not baseline or not all(baseline):
         return None
     return estimate([ours / theirs for ours, theirs in zip(samples, baseline, strict=True)])
 
 
-def write_csv(figure: Figure, results: Results, scale: str, path: Path) -> None:
+def rounded(value: Estimate, share: Estimate | None) -> Row:
+    """The columns for a value and its ratio to a baseline."""
+    numbers = zip(
+        ("mean", "ci95", "ratio", "ratio_ci95"), (*value, *(share or (None, None))), strict=True
+    )
+    return {name: None if number is None else float(f"{number:.6g}") for name, number in numbers}
+
+
+def figure_rows(figure: Figure, results: Results, scale: str) -> Iterator[Row]:
     """One row per point. Each names the scale, since quick and full runs write the same file."""
+    for panel in figure.panels:
+        for label, points in summarize(panel, results).items():
+            for x, trials, value, share in points:
+                keys = {"panel": panel.title, "curve": label, "x": x, "metric": panel.metric.name}
+                yield keys | {"trials": trials} | rounded(value, share) | {"scale": scale}
+
+
+def write_csv(rows: Iterable[Row], path: Path) -> None:
+    """Rows that have the same columns, under a header."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow([*_COLUMNS, "scale"])
-        for panel in figure.panels:
-            for label, points in summarize(panel, results).items():
-                for x, trials, value, ratio in points:
-                    numbers = (*value, *(ratio or (None, None)))
-                    shown = ("" if number is None else f"{number:.6g}" for number in numbers)
-                    writer.writerow(
-                        [panel.title, label, x, panel.metric.name, trials, *shown, scale]
-                    )
+        for number, row in enumerate(rows):
+            if not number:
+                writer.writerow(row)
+            writer.writerow(map(_field, row.values()))
+
+
+def _field(value: object) -> object:
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    # A spreadsheet would take it for a formula.
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value

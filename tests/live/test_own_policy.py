@@ -1,5 +1,8 @@
 import re
+import shutil
 from pathlib import Path
+
+import numpy as np
 
 from tests.live.harness import Testbed
 
@@ -15,3 +18,15 @@ def test_the_manuals_policy_runs_live(tmp_path, monkeypatch):
         assert bed.client.submit({**ask, "mbps": 45})["reason"]["code"] == "policy"
         assert bed.client.submit({**ask, "mbps": 5})["entries"] == bed.entries()
         assert bed.run("h1", "ping", "-c1", "-w5", "10.0.0.4").returncode == 0
+
+
+def test_an_agent_picks_the_route_that_packets_take(tmp_path, monkeypatch):
+    shutil.copy(MANUAL.parents[1] / "examples/learner.py", tmp_path)
+    # These weights favour the most links, and reject a request of over 10 Mbit/s.
+    np.save(tmp_path / "learner.npy", [50, -100, 0, 0, 0, 1, 0, 0, 0, 0, 0])
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with Testbed("mesh", tmp_path, "--policy=learner:Learned") as bed:
+        ask = {"source": "h1", "destinations": ["h2"], "reverse_mbps": 1}
+        assert bed.client.submit({**ask, "mbps": 20})["reason"]["code"] == "policy"
+        assert len(bed.client.submit({**ask, "mbps": 5})["links"]) > 1
+        assert bed.run("h1", "ping", "-c1", "-w5", "10.0.0.2").returncode == 0

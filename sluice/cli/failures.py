@@ -1,0 +1,72 @@
+"""What `sluice simulate --failures` reports."""
+
+from typing import Any
+
+from rich.console import Console
+from rich.progress import track
+
+from netmodel.placement import spell_part
+from sluice.cli.render import print_table
+from sluice.failures import Failure, mbps_of, single_failures
+from sluice.simulator import Run
+
+Summary = dict[str, Any]
+
+_MOST_NAMED = 5
+
+
+def summarize_failures(run: Run) -> Summary:
+    """The moment that a run stands at, and what each failure would do then."""
+    console, parts = Console(stderr=True), len(run.network.links) + len(run.network.switches)
+    failures = track(
+        single_failures(run),
+        "Failures",
+        parts,
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+    )
+    return {
+        "failures_slot": run.timetable.now,
+        "failures_requests": len(run.timetable.booked),
+        "failures": list(map(_summarize, failures)),
+    }
+
+
+def _summarize(failure: Failure) -> Summary:
+    part = failure.part
+    return {
+        **({"switch": part} if isinstance(part, str) else {"link": list(part)}),
+        "rerouted": [demand.id for demand in failure.rerouted],
+        "rerouted_mbps": mbps_of(failure.rerouted),
+        "lost": [demand.id for demand in failure.lost],
+        "lost_mbps": mbps_of(failure.lost),
+        "stranded": [demand.id for demand in failure.stranded],
+        "reasons": {demand.id: why._asdict() for demand, why in failure.lost.items()},
+    }
+
+
+def print_failures(summaries: dict[str, Summary]) -> None:
+    """For each run, a row for each link and switch, the greatest loss first."""
+    for name, run in summaries.items():
+        moment = f"{run['failures_requests']} requests booked in slot {run['failures_slot']:g}"
+        worst = sorted(run["failures"], key=lambda f: (-f["lost_mbps"], -f["rerouted_mbps"]))
+        print_table(
+            f"Single failures under {name}, with {moment}",
+            ["failure", "rerouted", "Mbit/s", "lost", "Mbit/s", "stranded", "lost requests"],
+            map(_row, worst),
+        )
+
+
+def _row(failure: Summary) -> list[object]:
+    lost = failure["lost"]
+    more = f" and {len(lost) - _MOST_NAMED} more" if len(lost) > _MOST_NAMED else ""
+    return [
+        spell_part(failure["link"]) if "link" in failure else f"switch {failure['switch']}",
+        len(failure["rerouted"]),
+        failure["rerouted_mbps"],
+        len(lost),
+        failure["lost_mbps"],
+        len(failure["stranded"]),
+        ", ".join(lost[:_MOST_NAMED]) + more,
+    ]
