@@ -40,7 +40,7 @@ class Edge(NamedTuple):
     directed: bool = False
 
 
-class Demand(NamedTuple):
+class Traffic(NamedTuple):
     """The traffic from one node id to another."""
 
     source: str
@@ -53,7 +53,7 @@ class Graph(NamedTuple):
 
     nodes: list[Node]
     edges: list[Edge]
-    demands: Sequence[Demand] = ()
+    demands: Sequence[Traffic] = ()
     #: The unit that the format usually has for an attribute.
     units: Mapping[str, str] = MappingProxyType({})
 
@@ -137,7 +137,7 @@ def _links(
     return links
 
 
-def _matrix(demands: Sequence[Demand], names: dict[str, str]) -> list[Share]:
+def _matrix(demands: Sequence[Traffic], names: dict[str, str]) -> list[Share]:
     weights: dict[tuple[str, str], float] = defaultdict(float)
     for source, target, text in demands:
         with about(f"demand from {quote(source)} to {quote(target)}"):

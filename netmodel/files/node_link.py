@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from netmodel.files.graph import Attributes, Demand, Edge, Graph, Node, located_nodes
+from netmodel.files.graph import Attributes, Edge, Graph, Node, Traffic, located_nodes
 
 
 def is_node_link(data: Any) -> bool:
@@ -24,7 +24,7 @@ def parse_node_link(data: dict[str, Any]) -> Graph:
         edges.append(Edge(*ends, _attributes(edge), data.get("directed") is True))
     rows = data["graph"].get("demands") if isinstance(data.get("graph"), dict) else None
     demands = [
-        Demand(source, target, str(weight))
+        Traffic(source, target, str(weight))
         for source, row in (rows.items() if isinstance(rows, dict) else ())
         for target, weight in (row.items() if isinstance(row, dict) else ())
     ]

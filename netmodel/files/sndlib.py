@@ -4,7 +4,7 @@ import re
 from xml.etree.ElementTree import Element
 
 from netmodel.errors import quote
-from netmodel.files.graph import Demand, Edge, Graph, Node, located_nodes
+from netmodel.files.graph import Edge, Graph, Node, Traffic, located_nodes
 
 _SECTION = re.compile(r"([A-Z_]+)\s*\(\s*(\))?")
 _ENDS = r"\S+\s*\(\s*([^\s()]+)\s+([^\s()]+)\s*\)"
@@ -67,5 +67,5 @@ def _graph(
     return Graph(
         placed if drawn else located_nodes(placed),
         [Edge(a, b, {"capacity": own, "module_capacity": more}) for a, b, own, more in links],
-        [Demand(*demand) for demand in demands],
+        [Traffic(*demand) for demand in demands],
     )
