@@ -21,6 +21,9 @@ def from_miniedit(data: Any) -> Network | None:
         raise ValueError(f"a MiniEdit file that lacks {error}") from None
     except (TypeError, AttributeError, IndexError):
         raise ValueError("a MiniEdit file whose hosts, switches or links are damaged") from None
+    except ValueError as error:
+        advice = "addSwitch(name, dpid='a1')", "the DPID field of its Properties"
+        raise ValueError(str(error).replace(*advice)) from None
 
 
 def _parts(data: Options) -> tuple[dict[str, Options], dict[str, Options], list[Options]]:

@@ -1,4 +1,4 @@
-"""Graphs with an edge on each line: plain lists, Rocketfuel's weights, and REPETITA's files.
+"""Graphs with an edge on each line: plain lists, and Rocketfuel's weights.
 
 Each line is taken as an arc, so that a link which is listed both ways is one link.
 """
@@ -6,40 +6,69 @@ Each line is taken as an arc, so that a link which is listed both ways is one li
 import ast
 import csv
 import re
-from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from typing import NamedTuple
 
 from netmodel.errors import quote
 from netmodel.files.graph import Attributes, Edge, Graph, Node
+from netmodel.files.table import MOST_TITLE_LINES, Row
+from netmodel.files.text import notice
 
-_FIRST = {"source", "src", "from", "a", "u", "node1"}
-_SECOND = {"target", "dst", "dest", "destination", "to", "b", "v", "node2"}
+_OF_NODE = r"[ _-]?(node|switch|router)?[ _-]?(id|name)?"
+_FIRST = re.compile(rf"(source|src|from){_OF_NODE}|a|u|node[ _-]?[1a]", re.IGNORECASE)
+_SECOND = re.compile(
+    rf"(target|dst|dest|destination|to){_OF_NODE}|b|v|node[ _-]?[2b]", re.IGNORECASE
+)
 #: Where cells are apart by semicolons, 1.000 may be a thousand.
 _THOUSAND = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _NUMBER = re.compile(r"[+-]?\.?\d")
+_START = 4096
+
+
+class _Table(NamedTuple):
+    separator: str
+    #: The lines above the header.
+    titles: list[int]
+    header: list[str]
+    rows: list[Row]
 
 
 def is_edge_list(text: str) -> bool:
     """Whether the text begins with a header or an edge. Two words alone could be anything."""
-    rows = [] if text.lstrip().startswith(("[", "{")) else list(islice(_rows(text[:4096]), 2))
-    if not rows or _ends_in(rows[0][1]):
-        return bool(rows)
-    sound = all(_attributes(cells, None) is not None for _, cells in rows)
+    if text.lstrip().startswith(("[", "{")):
+        return False
+    _, _, header, rows = _table(text[:_START])
+    if header or not rows:
+        return bool(header)
+    sound = all(_attributes(cells, None) is not None for _, cells in rows[:2])
     return sound and (len(rows) > 1 or any(map(_NUMBER.search, rows[0][1])))
+
+
+def header_of(text: str) -> list[str]:
+    """The names of an edge list's columns, if it has a header."""
+    return _table(text[:_START]).header
 
 
 def parse_edge_list(text: str) -> Graph:
     """Two names a line, then numbers or a dictionary. A header names the columns."""
-    header, order, edges = None, list[int](), list[Edge]()
-    for line, cells in _rows(text):
-        if not edges and header is None and (ends := _ends_in(cells)):
-            order = [*ends, *(i for i in range(len(cells)) if i not in ends)]
-            header = [cells[i] for i in order[2:]]
-            continue
+    separator, titles, header, rows = _table(text)
+    for line in titles:
+        notice(f"line {line} is skipped as a title")
+    if len(rows) > 1 and [cells[0] for _, cells in rows] in (header[1:], header):
+        raise ValueError("this is an adjacency matrix; list a link on each line, as source,target")
+    ends = _ends_in(header)
+    order = [*ends, *(i for i in range(len(header)) if i not in ends)] if ends else []
+    columns = [header[i] for i in order[2:]] if ends else None
+    if header and not ends:
+        notice(f"{quote(' '.join(header))} is skipped as a header, since the nodes are numbers")
+    edges = []
+    for line, cells in rows:
+        if separator == ";" and (cell := next(filter(_THOUSAND.fullmatch, cells), None)):
+            advice = f"write {cell.replace('.', '')} or {cell}0"
+            raise ValueError(f"line {line}: {quote(cell)} is ambiguous; {advice}")
         row = [cells[i] if i < len(cells) else "" for i in order] + cells[len(order) :]
-        if (given := _attributes(row, header)) is None:
-            form = "numbers" if header is None else f"{len(order)} columns in all"
+        if (given := _attributes(row, columns)) is None:
+            form = "numbers" if columns is None else f"{len(order)} columns in all"
             raise ValueError(
                 f"line {line}: expected two names and {form}: {quote(' '.join(cells))}"
             )
@@ -48,39 +77,60 @@ def parse_edge_list(text: str) -> Graph:
     return Graph([Node(name, {}) for name in names], edges)
 
 
-def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
-    separator = None
-    for number, whole in enumerate(text.split("\n"), 1):
-        if not (line := whole.strip(" ")).strip() or line[0] in "#%":
-            continue
-        if separator is None and re.fullmatch("sep=.", line):
-            separator = line[-1]
-            continue
-        line, brace, rest = line.partition("{")
-        if separator is None:  # Rocketfuel's names have commas, as in `Paris,+France12`
-            marks = (mark for mark in "\t;," if mark in line and f"{mark}+" not in line)
-            separator = next(marks, " ")
-        if separator == " ":
-            cells = line.partition(" #")[0].split()
-        else:
-            line = line.rstrip(f"{separator} ") if brace else line
-            try:
-                cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator), [])]
-            except csv.Error as error:
-                raise ValueError(f"line {number}: {error}") from None
-        if separator == ";" and (cell := next(filter(_THOUSAND.fullmatch, cells), None)):
-            advice = f"write {cell.replace('.', '')} or {cell}0"
-            raise ValueError(f"line {number}: {quote(cell)} is ambiguous; {advice}")
-        if any(cells):
-            yield number, cells + [brace + rest] * bool(brace)
+def _table(text: str) -> _Table:
+    lines = [
+        (number, line)
+        for number, whole in enumerate(text.split("\n"), 1)
+        if (line := whole.strip(" ")).strip(",;").strip() and line[0] not in "#%"
+    ]
+    stated = lines.pop(0)[1][-1] if lines and re.fullmatch("sep=.", lines[0][1]) else None
+    for i, (number, line) in enumerate(lines[:MOST_TITLE_LINES]):
+        separator = stated or _separator(line)
+        ends = _ends_in(header := _cells(number, line, separator))
+        # Further down, `from` and `to` that are not side by side are more likely prose.
+        if ends and (i == 0 or abs(ends[0] - ends[1]) == 1):
+            rows = [row for row in _rows(lines, separator) if row[1] != header]
+            # `node1 node2` is an edge, if either is in another.
+            if len(header) > 2 or not any(end in header for _, cells in rows for end in cells):
+                titles = [title for title, _ in lines[:i]]
+                return _Table(separator, titles, header, [r for r in rows if r[0] > number])
+    separator = stated or _separator(lines[0][1] if lines else "")
+    rows = _rows(lines, separator)
+    worded = len(rows) > 2 and len(rows[0][1]) == 2 and not any(map(_NUMBER.match, rows[0][1]))
+    if worded and all(end.isdigit() for _, cells in rows[1:] for end in cells[:2]):
+        return _Table(separator, [], rows[0][1], rows[1:])
+    return _Table(separator, [], [], rows)
+
+
+def _separator(line: str) -> str:
+    """Rocketfuel's names have commas, as in `Paris,+France12`, and others may have a bar."""
+    line = line.partition("{")[0]
+    marks = (mark for mark in "\t;," if mark in line and f"{mark}+" not in line)
+    return next(marks, "|" if "|" in line and " " not in line.replace(" | ", "") else " ")
+
+
+def _rows(lines: list[tuple[int, str]], separator: str) -> list[Row]:
+    return [(n, cells) for n, line in lines if any(cells := _cells(n, line, separator))]
+
+
+def _cells(number: int, line: str, separator: str) -> list[str]:
+    line, brace, rest = line.partition("{")
+    if separator == " ":
+        cells = line.partition(" #")[0].split()
+    else:
+        line = line.rstrip(f"{separator} ") if brace else line
+        try:
+            cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator), [])]
+        except csv.Error as error:
+            raise ValueError(f"line {number}: {error}") from None
+    return cells + [brace + rest] * bool(brace)
 
 
 def _ends_in(cells: list[str]) -> tuple[int, int] | None:
     """The columns of an edge's ends, if this is a header. `a b` is more likely an edge."""
-    words = [cell.lower() for cell in cells]
-    if len("".join(words)) == 2 or not all(w[0].isalpha() for w in words if w):
+    if len("".join(cells)) == 2 or not all(cell[0].isalpha() for cell in cells if cell):
         return None
-    first, second = ([i for i, w in enumerate(words) if w in end] for end in (_FIRST, _SECOND))
+    first, second = ([i for i, c in enumerate(cells) if e.fullmatch(c)] for e in (_FIRST, _SECOND))
     return (first[0], second[0]) if first and second else None
 
 
@@ -96,29 +146,3 @@ def _attributes(cells: list[str], header: list[str] | None) -> Attributes | None
     if not all(_NUMBER.match(cell) for cell in rest if cell):
         return None
     return {"weight" if i == 3 else f"column{i}": cell for i, cell in enumerate(rest, 3)}
-
-
-def parse_repetita(text: str) -> Graph:
-    """The tables NODES and EDGES, each under a header. Edges give their ends by number."""
-    tables: dict[str, list[Attributes]] = {"NODES": [], "EDGES": []}
-    section, header, promised = "NODES", list[str](), {}
-    for line, cells in enumerate(map(str.split, text.split("\n")), 1):
-        if not cells or cells[0].startswith("#"):
-            continue
-        if cells[0] in tables and len(cells) <= 2:
-            section, header = cells[0], []
-            promised[section] = line, cells[1:]
-        elif not header:
-            header = cells
-            if section == "EDGES" and not {"src", "dest"} <= set(header):
-                raise ValueError(f"line {line}: expected label src dest weight bw delay")
-        elif len(cells) != len(header):
-            raise ValueError(f"line {line}: expected {' '.join(header)}")
-        else:
-            tables[section].append(dict(zip(header, cells, strict=True)))
-    for section, (line, count) in promised.items():
-        if count not in ([], [found := str(len(tables[section]))]):
-            raise ValueError(f"line {line}: {section} says {quote(count[0])}, and has {found}")
-    nodes = [Node(str(i), given) for i, given in enumerate(tables["NODES"])]
-    edges = [Edge(given["src"], given["dest"], given, directed=True) for given in tables["EDGES"]]
-    return Graph(nodes, edges, units={"bw": "kbit/s", "delay": "us"})

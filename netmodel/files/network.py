@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from netmodel.files.document import from_json, from_yaml, load_json
-from netmodel.files.edge_lists import is_edge_list, parse_edge_list, parse_repetita
+from netmodel.files.edge_lists import is_edge_list, parse_edge_list
 from netmodel.files.gml import parse_gml
 from netmodel.files.graph import Graph, to_network
 from netmodel.files.graphml import parse_graphml, parse_xml
 from netmodel.files.measures import Hints
 from netmodel.files.node_link import is_node_link, parse_node_link
+from netmodel.files.repetita import parse_repetita
 from netmodel.files.sndlib import parse_native, parse_sndlib_xml
 from netmodel.files.text import decode, plain_spaces, read_bytes, reading, start_of
 from netmodel.network import Network
@@ -28,7 +29,7 @@ _SIGNS = {
         "xml": r"\A\s*<",
         "json": r'\A\s*\{\s*"',
         "sndlib": r"\A\s*(\?SNDlib|(META|NODES) *\()",
-        "repetita": r"\A\s*NODES( \d+)?\s+label\s",
+        "repetita": r"\A\s*(NODES|DEMANDS)( \d+)?\s+label\s",
         "gml": r"^[^\S\n]*graph\s*\[",
         "yaml": rf"""(^|[{{,])[^\S\n]*["']?({_OWN})\s*["']?\s*:""",
     }.items()
@@ -44,6 +45,11 @@ def format_of(start: bytes) -> str | None:
     return next(signed, None) or ("edges" if is_edge_list(text) else None)
 
 
+def format_named(path: Path) -> str | None:
+    """The family of formats that a file's suffix names."""
+    return _SUFFIXES.get(path.suffix.lower()[1:])
+
+
 def read_network(
     path: Path,
     hints: Hints | None = None,
@@ -52,7 +58,7 @@ def read_network(
     """Read and check a network file. `other_json` gets JSON that may be in a further format."""
     with reading(path):
         data = read_bytes(path)
-        kind, named = format_of(data), _SUFFIXES.get(path.suffix.lower()[1:])
+        kind, named = format_of(data), format_named(path)
         if kind in (None, "edges"):  # the suffix says whose error a damaged file should get
             kind = named or kind
         if kind is None:

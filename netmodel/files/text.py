@@ -67,6 +67,8 @@ def read_bytes(path: Path) -> bytes:
         while part := file.read(1 << 16):
             check_size(size := size + len(part))
             parts.append(part)
+    if parts and parts[0].startswith(b"version https://git-lfs."):
+        raise ValueError("this is a Git LFS pointer; `git lfs pull` fetches the file itself")
     return b"".join(parts)
 
 

@@ -147,6 +147,33 @@ def test_rocketfuel_lists_each_link_both_ways(load):
     assert links(load(text, ",delay=weight")) == {("San+Jose,+CA40", "Paris,+France7"): (1000, 2.5)}
 
 
+@pytest.mark.parametrize(
+    ("text", "ends", "skipped"),
+    [
+        ("# as | as | kind\n7|8|-1\n8|9|0\n", "78 89", 0),
+        ("FromNodeId\tToNodeId\n7\t8\n8\t9\n", "78 89", 0),
+        ("Link,Node A,Node B\nfirst,7,8\n", "78", 0),
+        ("Here,There\n7,8\n8,9\n", "78 89", 1),
+        ("Core links\n,,\nMay; draft,,\nsource,target,cost\n7,8,1\n", "78", 2),
+        ("Core links\nsource target\n7 8\nsource target\n8 9\n", "78 89", 1),
+        ("node1 node2\nnode2 x\n", "node1node2 node2x", 0),
+        ("x nodeA\nnodeA nodeB\n", "xnodeA nodeAnodeB", 0),
+        ("p|1 q|1\nq|1 r\n", "p|1q|1 q|1r", 0),
+    ],
+)
+def test_titles_and_headers_are_told_from_edges(load, text, ends, skipped):
+    assert [a + b for a, b in links(load(text))] == ends.split()
+    assert sum("is skipped" in message for message in load.told) == skipped
+
+
+@pytest.mark.parametrize(
+    ("label", "delay", "ms"), [("Link_", 30, 30), ("edge_", 30, 0.03), ("Link_", 3000, 3)]
+)
+def test_repetitas_maps_from_defo_are_in_milliseconds(load, label, delay, ms):
+    edges = f"EDGES 1\nlabel src dest weight bw delay\n{label}0 0 1 5 8000 {delay}\n"
+    assert links(load("NODES 2\nlabel x y\na 0 0\nb 0 0\n\n" + edges)) == {("a", "b"): (8, ms)}
+
+
 def test_miniedit(load):
     network = load(json.dumps(MINIEDIT))
     assert (links(network), network.dpids) == ({("s1", "s2"): (10, 5)}, {"s1": 1, "s2": 0xA1})
@@ -220,9 +247,13 @@ def test_a_dpid_of_sixteen_digits_is_hex_unless_it_is_a_bare_number(load):
         ("a b\nb c\nc\n", "", "line 3: expected two names"),
         ('{"nodes": [{"id": 1}], "links": [{"source": 1}]}', "", r"links\[0\]: needs a source"),
         (json.dumps(MINIEDIT | {"links": [{"src": "h1"}]}), "", "MiniEdit file that lacks 'dest'"),
+        (",a,b,c\na,0,4,1\nb,4,0,2\nc,1,2,0\n", "", "an adjacency matrix"),
+        ("DEMANDS 1\nlabel src dest bw\nd0 0 1 50\n", "", "line 1: these are REPETITA's demands"),
+        ("version https://git-lfs.github.com/spec/v1\nsize 9\n", "", "git lfs pull"),
+        (json.dumps(MINIEDIT).replace("s1", "core"), "", "core: .* DPID field"),
         ("Dear colleague,\nhere is the map.\n", "", "not a network that .* an edge list"),
     ],
-    ids=range(17),
+    ids=range(21),
 )
 def test_a_fault_is_located(load, text, parameters, message):
     with pytest.raises(SluiceError, match=f"net: .*{message}"):
