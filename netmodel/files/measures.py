@@ -23,6 +23,8 @@ _GAPS = ("", "nan", "none", "null", "n/a", "na", "-")
 _VALUE = re.compile(r"([+-]?[\d.,_]+(?:[eE][+-]?\d+)?)\s*(.*)", re.DOTALL)
 #: Free text, in which the Topology Zoo often names a speed.
 _LABELS = ("linklabel", "linktype")
+#: An attribute that names its unit: `latency_ms`, `Capacity (Gbps)`.
+_WITH_UNIT = re.compile(r"(.+?)[ _(\[]+([kmgt]?(?:bps|bit/s)|[mu]s|km)[)\]]?", re.IGNORECASE)
 _LOOKALIKE = re.compile(
     r"speed|band|bw|capa|cap(?![a-z])|(?<![a-z])rate|[at]rate|bps|throughput|weight"
     r"|delay|latenc|rtt|dist|length|(?<![a-z])(km|ms)$"
@@ -156,11 +158,20 @@ class Reader:
     def _candidates(self, measure: Measure) -> list[str]:
         if (named := getattr(self._hints, measure.noun)) is None:
             taken = (self._hints.speed or "").lower(), (self._hints.delay or "").lower()
-            return [n for n in measure.attributes if n in self._spellings and n not in taken]
+            names = [n for n in measure.attributes if n in self._spellings]
+            names += [
+                n for n in self._spellings if self._split(measure, n)[0] in measure.attributes
+            ]
+            return [n for n in dict.fromkeys(names) if n not in taken]
         if named.lower() not in (*self._spellings, "none"):
             known = list(self._spellings.values())
             raise InputError.at(measure.noun, unknown("attribute", named, known))
         return [named.lower()]
+
+    def _split(self, measure: Measure, name: str) -> tuple[str, str | None]:
+        """An attribute's name without the unit that ends it, and that unit."""
+        found = _WITH_UNIT.fullmatch(self._spellings[name])
+        return (found[1].lower(), found[2]) if found and measure.per(found[2]) else (name, None)
 
     def _value(self, measure: Measure, names: list[str], given: dict[str, str]) -> _Value | None:
         for name in names:
@@ -178,7 +189,9 @@ class Reader:
         return None
 
     def _per(self, measure: Measure, name: str, numbers: list[float]) -> float:
-        unit = getattr(self._hints, option := f"{measure.noun}_unit")
+        unit = (
+            getattr(self._hints, option := f"{measure.noun}_unit") or self._split(measure, name)[1]
+        )
         if unit is None:
             unit = self._units.get(name) or measure.attributes.get(name, measure.unit)
             if name not in measure.certain:

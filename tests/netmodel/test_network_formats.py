@@ -174,6 +174,13 @@ def test_repetitas_maps_from_defo_are_in_milliseconds(load, label, delay, ms):
     assert links(load("NODES 2\nlabel x y\na 0 0\nb 0 0\n\n" + edges)) == {("a", "b"): (8, ms)}
 
 
+def test_an_attribute_may_name_its_unit(load):
+    text = "src,dst,Capacity (Gbps),latency_us,length_km\na,b,2.5,300,\nb,c,1,,400\n"
+    assert links(load(text)) == {("a", "b"): (2500, 0.3), ("b", "c"): (1000, 2)}
+    assert load.told == []
+    assert links(load(star("spare_kbps 500"), ",speed=spare_kbps")) == {("0", "1"): (0.5, 1)}
+
+
 def test_miniedit(load):
     network = load(json.dumps(MINIEDIT))
     assert (links(network), network.dpids) == ({("s1", "s2"): (10, 5)}, {"s1": 1, "s2": 0xA1})
