@@ -3,6 +3,7 @@
 from typing import Any
 
 from netmodel.files.graph import Attributes, Edge, Graph, Node, Traffic, located_nodes
+from netmodel.files.text import notice
 
 
 def is_node_link(data: Any) -> bool:
@@ -16,12 +17,17 @@ def parse_node_link(data: dict[str, Any]) -> Graph:
         Node(str(node.get("id", i)), _attributes(node) | _position(node.get("pos")))
         for i, node in enumerate(_objects(data, "nodes"))
     ]
-    edges, key = [], "edges" if "edges" in data else "links"
-    for i, edge in enumerate(_objects(data, key)):
-        if not {"source", "target"} <= edge.keys():
+    links = _objects(data, key := "edges" if "edges" in data else "links")
+    for i, link in enumerate(links):
+        if not {"source", "target"} <= link.keys():
             raise ValueError(f"{key}[{i}]: needs a source and a target")
-        ends = str(edge["source"]), str(edge["target"])
-        edges.append(Edge(*ends, _attributes(edge), data.get("directed") is True))
+    ends = [(str(link["source"]), str(link["target"])) for link in links]
+    # Early networkx wrote the graph's attributes as a list, and the ends always by place.
+    ids = _ids(nodes, {end for pair in ends for end in pair}, isinstance(data.get("graph"), list))
+    edges = [
+        Edge(ids.get(a, a), ids.get(b, b), _attributes(link), data.get("directed") is True)
+        for (a, b), link in zip(ends, links, strict=True)
+    ]
     rows = data["graph"].get("demands") if isinstance(data.get("graph"), dict) else None
     demands = [
         Traffic(source, target, str(weight))
@@ -30,6 +36,20 @@ def parse_node_link(data: dict[str, Any]) -> Graph:
     ]
     # `pos` is as often a layout, within a unit square, as it is degrees.
     return Graph(located_nodes(nodes) if isinstance(rows, dict) else nodes, edges, demands)
+
+
+def _ids(nodes: list[Node], ends: set[str], by_place: bool) -> dict[str, str]:
+    """The id that each end means, if edges give places, as in networkx 1, or names, as in D3."""
+    if not by_place and ends <= {node.id for node in nodes}:
+        return {}
+    places = {str(i): node.id for i, node in enumerate(nodes)}
+    names = {node.attributes.get("name", ""): node.id for node in nodes}
+    for way, ids in ("place in the list", places), ("name", names):
+        if ends <= ids.keys() and len(ids) == len(nodes):
+            if moved := sum(ids[end] != end for end in ends):
+                notice(f"nodes that edges are taken to give by {way}, and not by id: {moved:,}")
+            return ids
+    return {}
 
 
 def _objects(data: dict[str, Any], key: str) -> list[dict[str, Any]]:

@@ -181,6 +181,23 @@ def test_an_attribute_may_name_its_unit(load):
     assert links(load(star("spare_kbps 500"), ",speed=spare_kbps")) == {("0", "1"): (0.5, 1)}
 
 
+@pytest.mark.parametrize(
+    ("graph", "nodes", "ends", "link"),
+    [
+        ({}, [{"id": "a"}, {"id": "b"}], (1, 0), ("b", "a")),
+        ([], [{"id": 2}, {"id": 0}, {"id": 1}], (0, 1), ("2", "0")),
+        ({}, [{"id": 2}, {"id": 0}, {"id": 1}], (0, 1), ("0", "1")),
+        ({}, [{"name": "a"}, {"name": "b"}], ("a", "b"), ("a", "b")),
+    ],
+)
+def test_node_link_ends_by_id_place_or_name(load, graph, nodes, ends, link):
+    edge = {"source": ends[0], "target": ends[1]}
+    assert list(links(load(json.dumps({"graph": graph, "nodes": nodes, "links": [edge]})))) == [
+        link
+    ]
+    assert any("not by id: 2" in message for message in load.told) == (link != ("0", "1"))
+
+
 def test_miniedit(load):
     network = load(json.dumps(MINIEDIT))
     assert (links(network), network.dpids) == ({("s1", "s2"): (10, 5)}, {"s1": 1, "s2": 0xA1})
