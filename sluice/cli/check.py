@@ -8,13 +8,17 @@ from typing import Annotated, Any
 
 import typer
 
-from netmodel.errors import SluiceError, unknown
+from netmodel.demand import check_avoided, resolve
+from netmodel.errors import InputError, SluiceError, unknown
 from netmodel.fields import is_host_address
-from netmodel.files.network import format_of
+from netmodel.files.columns import column_for
+from netmodel.files.edge_lists import header_of
+from netmodel.files.network import format_named, format_of
 from netmodel.files.requests import holds_requests, read_requests
 from netmodel.files.table import recognised
-from netmodel.files.text import START_BYTES, collecting_notices, reading, start_of
+from netmodel.files.text import START_BYTES, collecting_notices, notice, reading, start_of
 from netmodel.network import Network
+from netmodel.placement import Endpoint
 from netmodel.request import Arrival
 from sluice.cli.options import JsonOption
 from sluice.networks import SCRIPT, file_in, is_file, load_network
@@ -52,7 +56,7 @@ def check(
         print(f"notice: {message}")
 
 
-def _is_network(name: str) -> bool:
+def _is_network(name: str, requests_expected: bool) -> bool:
     if SCRIPT.fullmatch(name) or not (is_file(name) or _PATH.search(name)):
         return True
     if file_in(name) not in (name, None):
@@ -62,21 +66,38 @@ def _is_network(name: str) -> bool:
             raise ValueError("not a regular file")
         with file.open("rb") as opened:
             start = opened.read(START_BYTES)
-    if holds_requests(start):
+        if holds_requests(start):
+            return False
+        # A request may name `switches` and `links` too, but only after the word `avoid`.
+        text = start_of(start).lower().partition("avoid")[0].lstrip()
+        kind = format_of(text.encode()) or format_named(file)
+        if kind == "json":
+            return bool(_NETWORK_KEYS.search(text))
+        if kind == "edges":
+            return _lists_links(start_of(start), requests_expected)
+        return bool(kind)
+
+
+def _lists_links(text: str, requests_expected: bool) -> bool:
+    """Whether a table of pairs is an edge list, which one of requests resembles."""
+    header = header_of(text)
+    fields = {c.field: name for name in header if (c := column_for(name, Arrival, tell=False))}
+    if requests_expected and "source" in fields:
         return False
-    # A request may name `switches` and `links` too, but only after the word `avoid`.
-    text = start_of(start).lower().partition("avoid")[0].lstrip()
-    kind, suffix = format_of(text.encode()), file.suffix.lower()
-    if kind == "json":
-        return bool(_NETWORK_KEYS.search(text))
-    if kind == "edges":  # which a table of requests resembles, but for its header
-        words = re.split(r"[\s,;|]+", text[:4096])
-        return suffix not in (".csv", ".tsv") and recognised(words, Arrival) < 2
-    return bool(kind) or suffix in (".gml", ".graphml", ".yaml", ".yml")
+    if not header and recognised(re.split(r"[\s,;|]+", text[:4096]), Arrival) > 1:
+        return False
+    others = fields.keys() - {"source", "destinations", "id"}
+    if "source" in fields and others:
+        if others == {"mbps"}:
+            notice(f"read as requests; if it lists links, add ,speed={fields['mbps']} to its name")
+        return False
+    if "source" in fields:
+        notice("read as a list of links, since no column has the rate of a request (mbps)")
+    return True
 
 
 def _report(name: str, spec: str | None) -> dict[str, Any]:
-    if _is_network(name):
+    if _is_network(name, bool(spec)):
         if spec:
             raise SluiceError(f"{name} is a network, and --network is for request files")
         network = load_network(name)
@@ -99,14 +120,24 @@ def _report(name: str, spec: str | None) -> dict[str, Any]:
 
 
 def _check_names(file: Path, rows: list[tuple[int, Arrival]], network: Network) -> None:
-    ends = {host.name for host in network.with_hosts().hosts} | set(network.dpids)
+    """Any address may be a host's, since the controller learns hosts."""
+    network = network.with_hosts()
+    ends = {name: Endpoint(name, name) for name in network.dpids}
+    ends |= {host.name: Endpoint(host.name, host.switch) for host in network.hosts}
+    aliases = {address: ends[name] for name, address in network.addresses.items()}
+    aliases |= {name.replace(" ", "_"): end for name, end in ends.items()}
+    links = {(link.a, link.b) for link in network.links}
+
+    def locate(name: str) -> Endpoint:
+        if end := ends.get(name) or aliases.get(name):
+            return end
+        if is_host_address(name):
+            return Endpoint(name, "")
+        raise LookupError(unknown("host or switch", name, sorted(ends)))
+
     for line, request in rows:
-        named = [("source", request.source), *(("destinations", d) for d in request.destinations)]
-        for field, name in named:
-            if name and name not in ends and not is_host_address(name):
-                problem = unknown("host or switch", name, sorted(ends))
-                raise SluiceError(f"{file}: line {line}: {field}: {problem}")
-        for name in request.chain:
-            if name not in network.catalogue:
-                problem = unknown("function", name, list(network.catalogue))
-                raise SluiceError(f"{file}: line {line}: chain: {problem}")
+        try:
+            demand = resolve("", request, locate, network.catalogue)
+            check_avoided(request, demand, network.dpids, links)
+        except InputError as error:
+            raise SluiceError(f"{file}: line {line}: {error}") from None

@@ -89,7 +89,7 @@ def load(tmp_path):
             network = load_network(f"{path}{parameters}")
         load.told = [message.partition(": ")[2] for message in notices]
         kind = json.loads(run("check", f"{path}{parameters}", "--json").stdout).get("kind")
-        assert kind == "network" or ";source;" in text
+        assert kind == "network"
         return network
 
     return load

@@ -25,6 +25,10 @@ def test_a_spreadsheets_file_reads_like_a_clean_one(tmp_path):
     [
         ("n.yaml", "switches:\n  - {name: s1}\n  - {name: s2, tcam: lots}\n", [], ["3", "tcam"]),
         ("r.csv", "source,destinations,mbps\nh1,h9,1\n", ["--network=mesh"], ["2", "h9"]),
+        ("r.csv", "source,target\nh1,h2\n", ["--network=mesh"], ["2", "mbps: is required"]),
+        ("r.csv", "src;dst;mbps\nh1;h2;1.000\n", [], ["2", "ambiguous"]),
+        ("r", "src,dst,mbps,avoid_switches\nh1,10.9.9.9,1,s9\n", ["--network=mesh"], ["2", "s9"]),
+        ("r", "src,dst,bw,avoid_links\nh1,h2,1,s1 s3\n", ["--network=linear,3"], ["2", "no link"]),
     ],
 )
 def test_a_problem_is_named_with_its_line(tmp_path, name, text, flags, parts):
@@ -58,3 +62,20 @@ def test_a_scripts_prints_stay_out_of_the_report(tmp_path):
 
 def test_a_missing_file_is_not_taken_for_a_name():
     assert "absent.csv: No such file" in check("absent.csv").stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "kind", "told"),
+    [
+        ("source,target,cost\na,b,1\n", "network", "read as a list of links"),
+        ("Id,Source,Target\n0,a,b\n", "network", "read as a list of links"),
+        ("1,2,10\n2,3,10\n", "network", "'weight' is not used"),
+        ("source,target,bw\na,b,1\n", "request", "add ,speed=bw"),
+        ("src,dst,avoid_switches,mbps\na,b,c,1\n", "request", ""),
+    ],
+)
+def test_links_are_told_from_requests(tmp_path, text, kind, told):
+    (path := tmp_path / "table.csv").write_text(text)
+    report = json.loads(check(path, "--json").stdout)
+    assert report["kind"] == kind
+    assert told in " ".join(report["notices"])
