@@ -22,6 +22,8 @@ _LONGEST_STEM = 120
 _LONGEST_NAME = 128
 _MOST_CABLES = 1024
 _LEAST_MBPS = 0.001
+#: So many nodes at whole numbers are on a grid, as in SNDlib's india35, and not on the globe.
+_GRID_NODES = 20
 
 
 class Node(NamedTuple):
@@ -87,6 +89,8 @@ def located_nodes(nodes: list[Node]) -> list[Node]:
     """The nodes with `x` and `y` as degrees, unless some are those of a drawing."""
     pairs = [_pair(node.attributes, "x", "y") for node in nodes]
     if not all(pair and _on_earth(*pair) for pair in pairs):
+        return nodes
+    if len(nodes) >= _GRID_NODES and all(v.is_integer() for pair in pairs for v in pair or ()):
         return nodes
     return [Node(i, given | {"lon": given["x"], "lat": given["y"]}) for i, given in nodes]
 

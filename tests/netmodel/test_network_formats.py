@@ -198,6 +198,12 @@ def test_node_link_ends_by_id_place_or_name(load, graph, nodes, ends, link):
     assert any("not by id: 2" in message for message in load.told) == (link != ("0", "1"))
 
 
+def test_a_grid_is_not_taken_for_degrees(load):
+    grid = "".join(f"n{i} ( {i}.00 7.00 )\n" for i in range(20))
+    text = f"NODES (\n{grid})\nLINKS (\nL ( n0 n19 ) 5 0 0 0 ( )\n)\n"
+    assert links(load(text)) == {("n0", "n19"): (5, 1)}
+
+
 def test_miniedit(load):
     network = load(json.dumps(MINIEDIT))
     assert (links(network), network.dpids) == ({("s1", "s2"): (10, 5)}, {"s1": 1, "s2": 0xA1})
