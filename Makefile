@@ -3,7 +3,7 @@ BIN := .venv/bin
 SUDO := $(shell [ "$$(id -u)" = 0 ] || echo sudo --preserve-env=CI PYTHONDONTWRITEBYTECODE=1)
 PACKAGES := netmodel algorithms flowrules ryu_apps mininet_topos sluice
 
-.PHONY: setup demo test lint bench soak soak-live
+.PHONY: setup demo check test lint bench soak soak-live
 
 setup: .venv/.ready
 	@scripts/system-packages lab
@@ -26,6 +26,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Needs neither root nor system packages.
+check: lint
+	$(BIN)/pytest --numprocesses=auto --ignore=tests/live -m 'not slow' $(ARGS)
 
 test: setup lint
 	@scripts/system-packages test

@@ -46,7 +46,7 @@ BATCH_POLICIES = {
     "chain_policy": {
         "lp-rounding": "algorithms.chains.rounding:lp_rounding",
         "min-hop": "algorithms.chains.min_hop:min_hop",
-        "literal-min-hop": "algorithms.literal:literal_min_hop",
+        "literal-min-hop": "algorithms.literal_baselines:literal_min_hop",
         "cheapest-first": "algorithms.chains.cheapest_first:cheapest_first",
         "assignment": "algorithms.chains.assignment:assignment",
         "optimal": "algorithms.chains.optimal:optimal",
@@ -54,13 +54,13 @@ BATCH_POLICIES = {
     "scaling_policy": {
         "local-search": "algorithms.scaling.local_search:local_search",
         "multistage": "algorithms.scaling.multistage:multistage",
-        "literal-multistage": "algorithms.literal:literal_multistage",
+        "literal-multistage": "algorithms.literal_baselines:literal_multistage",
         "launch-only": "algorithms.scaling.launch_migrate:launch_only",
         "launch-migrate": "algorithms.scaling.launch_migrate:launch_migrate",
         "optimal": "algorithms.scaling.optimal:optimal",
     },
     "replica_policy": {
-        "packing": "algorithms.replicas.packing:packing",
+        "packing": "algorithms.replicas.payment_packing:packing",
         "greedy": "algorithms.replicas.greedy:greedy",
         "exponential": "algorithms.replicas.exponential:exponential",
         "pairs": "algorithms.replicas.pairs:pairs",

@@ -7,17 +7,18 @@ from itertools import islice
 
 import numpy as np
 
+from algorithms.booked_windows import Calendar, Stay, commons, hull
 from algorithms.compiled import Ints
 from algorithms.graph import Graph
-from algorithms.stays import Calendar, Stay, commons, hull
-from algorithms.tries import Tries
+from algorithms.shared_entries import Tries
+from algorithms.shortfalls import lacking, name_of
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.functions import Function
 from netmodel.network import Network, Server
 from netmodel.placement import Footprint, Instance, Part, Placement, Resource, Route
 from netmodel.sharing import Entries, SharedEntry, Trie
-from netmodel.units import to_kbps, to_mbps
+from netmodel.units import to_kbps
 from netmodel.window import ALWAYS, Window
 
 #: Amounts by slot.
@@ -229,10 +230,8 @@ class Ledger:
                     n for r, n in (users or {}).items() if r != request_id
                 )
                 if kbps > free:
-                    return Reason("compute", _lack(
-                        f"{instance.function} on {instance.server}", to_mbps(free),
-                        to_mbps(instance.max_kbps), to_mbps(kbps), "Mbit/s",
-                    ))  # fmt: skip
+                    name = f"{instance.function} on {instance.server}"
+                    return lacking("instance", name, free, instance.max_kbps, kbps)
         if request_id in self.placements:
             for slot, amount in self._refund(request_id, loads, shared).items():
                 charge[slot] = charge.get(slot, 0) - amount
@@ -263,29 +262,13 @@ class Ledger:
         if not short:
             return None
         slot = min(short, key=lambda s: (free(s) / charge[s], s))
-        code, message = self._explain(slot, max(0, free(slot)), charge[slot])
+        amounts = max(0, free(slot)), self.capacity.item(slot), charge[slot]
+        code, message = lacking(self.resources[slot][0], self.name(slot), *amounts)
         return Reason(code, message + when)
 
     def name(self, slot: int) -> str:
         """A slot's resource, in words."""
-        kind, *names = self.resources[slot]
-        shared = self.network.duplex == "shared"
-        if kind == "link":
-            return f"link {names[0]} {'-' if shared else '->'} {names[1]}"
-        if kind in _HOST_LINKS:
-            return f"the {'link' if shared else kind} of host {names[0]}"
-        return {"server": "server ", "table": "the table of "}.get(kind, "switch ") + names[0]
-
-    def _explain(self, slot: int, free: int, need: int) -> Reason:
-        name, kind, capacity = self.name(slot), self.resources[slot][0], self.capacity.item(slot)
-        if kind in ("table", *_COUNTED):
-            unit = "entries" if kind == "table" else kind
-            return Reason("tcam", _lack(name, free, capacity, need, unit))
-        if kind == "server":
-            return Reason("compute", _lack(name, free, capacity, need, "MHz"))
-        return Reason(
-            "bandwidth", _lack(name, to_mbps(free), to_mbps(capacity), to_mbps(need), "Mbit/s")
-        )
+        return name_of(self.resources[slot], self.network.duplex == "shared")
 
     def book(self, demand: Demand, placement: Placement, force: bool = False) -> Reason | None:
         """`reserve` a placement for a demand's window."""
@@ -474,9 +457,3 @@ class Ledger:
             twin.stays = {r: self.stays[r] for r in kept if r in self.stays}
             twin._timeline = self.timeline.copy(kept)
         return twin
-
-
-def _lack(name: str, free: float, capacity: float, need: float, unit: str) -> str:
-    return (
-        f"{name} has {free:.10g} of {capacity:.10g} {unit} free, and the request needs {need:.10g}"
-    )

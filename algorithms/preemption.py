@@ -11,13 +11,13 @@ from itertools import groupby
 from statistics import fmean
 from typing import NamedTuple
 
+from algorithms.booked_windows import needs
 from algorithms.chains.walks import cheapest
 from algorithms.compiled import Floats
 from algorithms.engine import place_quickly
 from algorithms.ledger import Charge, Ledger
 from algorithms.routing.router import Router
 from algorithms.settings import Settings
-from algorithms.stays import needs
 from netmodel.decision import NO_ROOM, Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement

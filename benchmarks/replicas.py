@@ -10,8 +10,8 @@ from statistics import fmean
 
 from algorithms.batch import Problem
 from algorithms.engine import Engine, solve
-from algorithms.replicas.booking import survey
 from algorithms.replicas.optimal import Formulation
+from algorithms.replicas.server_options import survey
 from algorithms.settings import ReplicaPolicy, Settings
 from benchmarks.report import Result
 from netmodel.demand import NOWHERE, Demand

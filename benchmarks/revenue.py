@@ -10,7 +10,7 @@ from benchmarks.report import Result, first_seed
 from netmodel.generators import SHARED_FUNCTIONS, with_functions
 from netmodel.network import Network
 from netmodel.workloads import Workload, generate
-from sluice.experiments.maps import GEANT, chain_network
+from sluice.experiments.topologies import GEANT, chain_network
 from sluice.simulator import simulate
 
 REQUESTS, SEEDS = 2500, 2

@@ -10,11 +10,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from mininet_topos.cabling import Cabling
 from mininet_topos.ownership import create
 from mininet_topos.vnf.agent import Agent
 from mininet_topos.vnf.plumbing import in_network_of
 from mininet_topos.vnf.service import Service
-from mininet_topos.wiring import Wiring
 from netmodel.agents import lab_socket
 from netmodel.errors import SluiceError
 from netmodel.network import Network
@@ -33,13 +33,13 @@ def socket_folder() -> Iterator[Path]:
 
 
 def start_agents(
-    network: Network, wiring: Wiring, pids: Mapping[str, int], folder: Path, sockets: Path
+    network: Network, cabling: Cabling, pids: Mapping[str, int], folder: Path, sockets: Path
 ) -> None:
     """Start an agent in each server, and wait until all listen. They end with the lab."""
     described, log_path = folder / "network.json", folder / "agents.log"
     with create(described) as file:
         file.write(network.model_dump_json().encode())
-    cables = {cable.b.node: cable for cable in wiring.cables}
+    cables = {cable.b.node: cable for cable in cabling.cables}
     agents = []
     with create(log_path) as log:
         for index, server in enumerate(network.servers):

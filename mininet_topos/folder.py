@@ -10,8 +10,8 @@ from typing import IO
 
 from pydantic import BaseModel, ValidationError
 
-from mininet_topos.marker import end_marked
 from mininet_topos.ownership import create, make_folder, touch
+from mininet_topos.process_marker import end_marked
 from netmodel.errors import SluiceError
 
 _DYING_LAB_S = 5

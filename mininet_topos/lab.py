@@ -12,16 +12,16 @@ from typing import get_args
 
 from mininet_topos import openvswitch, tagging
 from mininet_topos.agents import socket_folder, start_agents
+from mininet_topos.cabling import Cabling, wire
 from mininet_topos.folder import LabFolder, Manifest, Node
 from mininet_topos.hostnames import publish_names
-from mininet_topos.marker import MARKER, end_marked
 from mininet_topos.namespace import unshare_network
 from mininet_topos.nodes import IPV6_OFF, Nodes
 from mininet_topos.openvswitch import Datapath, OpenVSwitch
+from mininet_topos.process_marker import MARKER, end_marked
 from mininet_topos.relay import Address, Relay
 from mininet_topos.shaping import MOST_OVERHEAD_BYTES, Shaper, kernel_can_delay
 from mininet_topos.tools import require_chains, require_lab, run, warn
-from mininet_topos.wiring import Wiring, wire
 from netmodel.agents import LAB_DESCRIPTION
 from netmodel.errors import SluiceError, unknown
 from netmodel.network import Network
@@ -71,7 +71,7 @@ def run_lab(
     if not 0 <= overhead <= MOST_OVERHEAD_BYTES:
         raise SluiceError(f"overhead must be 0 to {MOST_OVERHEAD_BYTES} bytes, not {overhead}")
     network = network.with_hosts()
-    wiring = wire(network)
+    cabling = wire(network)
     folder = LabFolder(state)
     signals = _Signals()
     with suppress(_Stopped), ExitStack() as teardown:
@@ -87,9 +87,9 @@ def run_lab(
             teardown.callback(end_marked, token, spare=[relay.pid])
 
             switches = OpenVSwitch(folder.path, datapath)
-            nodes = Nodes(network, wiring)
+            nodes = Nodes(network, cabling)
             try:
-                publish_names(network.addresses, wiring.aliases, nodes.pids, folder.path)
+                publish_names(network.addresses, cabling.aliases, nodes.pids, folder.path)
             except (SluiceError, OSError) as error:
                 warn(f"Hosts know each other by address only ({error}).")
             if sockets:
@@ -97,13 +97,13 @@ def run_lab(
                     require_chains()
                 except SluiceError as error:
                     warn(f"This lab carries plain requests only, because {error}")
-                start_agents(network, wiring, nodes.pids, folder.path, sockets)
+                start_agents(network, cabling, nodes.pids, folder.path, sockets)
             description = f"{LAB_DESCRIPTION}{sockets}" if sockets else ""
-            tagging.join(switches, wiring.cables)
-            switches.add_bridges(network, wiring, relay.targets, description)
+            tagging.join(switches, cabling.cables)
+            switches.add_bridges(network, cabling, relay.targets, description)
             hosts = {host.name: nodes.pids[host.name] for host in network.hosts}
-            _shaper(switches, wiring, overhead).shape(wiring.cables, hosts)
-            described = _describe(network, wiring, nodes)
+            _shaper(switches, cabling, overhead).shape(cabling.cables, hosts)
+            described = _describe(network, cabling, nodes)
             folder.write(Manifest(token=token, vswitchd_pid=switches.vswitchd_pid, nodes=described))
             on_ready(
                 f"switches: {len(network.switches)}, links: {len(network.links)},"
@@ -135,12 +135,12 @@ def _isolate(controllers: Sequence[Address]) -> Relay:
         return Relay(list(dict.fromkeys(controllers)), outer.fileno())
 
 
-def _shaper(switches: OpenVSwitch, wiring: Wiring, overhead: int) -> Shaper:
+def _shaper(switches: OpenVSwitch, cabling: Cabling, overhead: int) -> Shaper:
     with_delay = kernel_can_delay()
-    if not with_delay and any(cable.delay_ms for cable in wiring.cables):
+    if not with_delay and any(cable.delay_ms for cable in cabling.cables):
         warn("This kernel has no netem, so the lab's links add no delay.")
     try:
-        switches.allow_long_queues(wiring)
+        switches.allow_long_queues(cabling)
     except OSError as error:
         warn(
             f"The buffers of ovs-vswitchd cannot be enlarged ({error.strerror}), so the lab's"
@@ -150,14 +150,14 @@ def _shaper(switches: OpenVSwitch, wiring: Wiring, overhead: int) -> Shaper:
     return Shaper(overhead, with_delay, short_queues=False)
 
 
-def _describe(network: Network, wiring: Wiring, nodes: Nodes) -> dict[str, Node]:
+def _describe(network: Network, cabling: Cabling, nodes: Nodes) -> dict[str, Node]:
     described = {
         name: Node(
             alias=alias, is_switch=name in network.dpids, pid=nodes.pids[name], interfaces={}
         )
-        for name, alias in wiring.aliases.items()
+        for name, alias in cabling.aliases.items()
     }
-    for cable in wiring.cables:
+    for cable in cabling.cables:
         for near, far in ((cable.a, cable.b), (cable.b, cable.a)):
             node = described[near.node]
             if node.interfaces.setdefault(far.node, near.interface) != near.interface:

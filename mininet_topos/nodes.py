@@ -11,9 +11,9 @@ from mininet.log import setLogLevel
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
+from mininet_topos.cabling import Cable, Cabling, End
 from mininet_topos.tagging import joints
 from mininet_topos.tools import run
-from mininet_topos.wiring import Cable, End, Wiring
 from netmodel.errors import SluiceError
 from netmodel.network import Network
 
@@ -36,11 +36,11 @@ class _Switch(OVSSwitch):
 class Nodes:
     """The hosts, servers and switches of a network, cabled together."""
 
-    def __init__(self, network: Network, wiring: Wiring) -> None:
+    def __init__(self, network: Network, cabling: Cabling) -> None:
         setLogLevel("output")
         Mininet.inited = True  # Mininet.init would change sysctls for the whole machine
         self._net = Mininet(controller=None, switch=_Switch, build=False)
-        self._aliases = wiring.aliases
+        self._aliases = cabling.aliases
         self._macs = {h.name: h.mac or _mac(network.addresses[h.name]) for h in network.hosts}
         for name, dpid in network.dpids.items():
             self._net.addSwitch(self._aliases[name], dpid=f"{dpid:016x}")
@@ -48,8 +48,8 @@ class Nodes:
         for name in (*self._macs, *servers):
             self._net.addHost(self._aliases[name])
             self._run(name, [IPV6_OFF])
-        halved = joints(wiring.cables)
-        for cable in wiring.cables:
+        halved = joints(cabling.cables)
+        for cable in cabling.cables:
             if cable in halved:
                 self._connect_halves(cable, *halved[cable])
             else:
@@ -58,7 +58,7 @@ class Nodes:
             self._configure(name, address)
         for name in servers:
             self._configure(name, None)
-        for cable in wiring.cables:
+        for cable in cabling.cables:
             if cable.mbps and cable.b.node in self._macs:
                 # Or TCP would queue many frames as one, and the link would pass them in a burst.
                 self._run(cable.b.node, [f"ip link set {cable.b.interface} gso_max_segs 1"])

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Literal
 
 from mininet_topos.buffers import enlarge_buffers
+from mininet_topos.cabling import Cabling, End
 from mininet_topos.ownership import create
 from mininet_topos.tools import run, succeeds, warn
-from mininet_topos.wiring import End, Wiring
 from netmodel.errors import SluiceError
 from netmodel.network import SYSTEM_ENTRIES, Network
 
@@ -89,19 +89,19 @@ class OpenVSwitch:
         return fault and f"the kernel datapath {fault} (see {self._folder}/ovs-vswitchd.log)"
 
     def add_bridges(
-        self, network: Network, wiring: Wiring, targets: Sequence[str], description: str = ""
+        self, network: Network, cabling: Cabling, targets: Sequence[str], description: str = ""
     ) -> None:
         """Make a bridge for each switch, with its ports, its table limit and its controllers."""
         bridges = {
             s.name: self._bridge(
-                wiring.aliases[s.name], network.dpids[s.name], s.tcam, targets, description
+                cabling.aliases[s.name], network.dpids[s.name], s.tcam, targets, description
             )
             for s in network.switches
         }
-        for cable in wiring.cables:
+        for cable in cabling.cables:
             for end in (cable.a, cable.b):
                 if end.node in bridges:
-                    bridges[end.node] += _port(wiring.aliases[end.node], end, "qos=@qos")
+                    bridges[end.node] += _port(cabling.aliases[end.node], end, "qos=@qos")
         groups = list(bridges.values())
         for i in range(0, len(groups), _BRIDGES_PER_CALL):
             # Without linux-noop, Open vSwitch removes the qdiscs that shape the links.
@@ -109,7 +109,7 @@ class OpenVSwitch:
             commands += [command for g in groups[i : i + _BRIDGES_PER_CALL] for command in g]
             _configure(commands)
         for switch in network.switches:
-            if not self._is_up(wiring.aliases[switch.name]):
+            if not self._is_up(cabling.aliases[switch.name]):
                 raise self._failure(f"could not start switch {switch.name}")
 
     def add_fixed_bridge(self, name: str, ends: Sequence[End], flows: Sequence[str]) -> None:
@@ -146,13 +146,13 @@ class OpenVSwitch:
             f" controller=[{','.join(controllers)}]",
         ]
 
-    def allow_long_queues(self, wiring: Wiring) -> None:
+    def allow_long_queues(self, cabling: Cabling) -> None:
         """Keep one link's backlog from harming others, or raise `OSError`. Add all ports first."""
         if self.datapath == "userspace":
             # The socket for sending is made for the first frame.
-            end = wiring.cables[0].a
+            end = cabling.cables[0].a
             order = f"in_port=controller packet={_IDLE_FRAME} actions=output:{end.port}"
-            run([*_OFCTL, "packet-out", wiring.aliases[end.node], order])
+            run([*_OFCTL, "packet-out", cabling.aliases[end.node], order])
             enlarge_buffers(self.vswitchd_pid)
 
     def watch(self) -> None:

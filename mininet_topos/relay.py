@@ -14,8 +14,8 @@ from contextlib import ExitStack, suppress
 from ipaddress import IPv4Address
 from threading import Thread
 
-from mininet_topos.marker import MARKER, end_marked
 from mininet_topos.namespace import enter_network
+from mininet_topos.process_marker import MARKER, end_marked
 
 Address = tuple[str, int]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mininet_topos import openvswitch
 from mininet_topos.folder import LabFolder, Node
-from mininet_topos.marker import MARKER, is_marked
+from mininet_topos.process_marker import MARKER, is_marked
 from mininet_topos.tools import inside, require_lab, run
 from netmodel.errors import SluiceError, unknown
 

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from mininet_topos.cabling import Cable
 from mininet_topos.queues import Queue, classifier
 from mininet_topos.tools import inside, run, succeeds
-from mininet_topos.wiring import Cable
 
 MOST_OVERHEAD_BYTES = 1000
 

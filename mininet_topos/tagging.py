@@ -5,8 +5,8 @@ Such a host's cable is in two halves, and a bridge with fixed flows and no contr
 
 from collections.abc import Sequence
 
+from mininet_topos.cabling import Cable, End
 from mininet_topos.openvswitch import OpenVSwitch
-from mininet_topos.wiring import Cable, End
 
 #: No alias has a hyphen.
 _BRIDGE = "vlan-tags"

@@ -48,7 +48,7 @@ def _sluice_topo(*args: object, **options: object) -> Any:
 
 def _layout(spec: str) -> Any:
     if __name__ == "mininet_topos.topos" and _is_sluices_python():
-        from mininet_topos.layout import layout
+        from mininet_topos.topo_calls import layout
 
         return layout(spec)
     # From here on a failure is an exit, since `mn` answers an exception by killing processes
@@ -59,7 +59,7 @@ def _layout(spec: str) -> Any:
     path = os.pathsep.join(filter(None, [str(_SLUICE_ROOT), os.environ.get("PYTHONPATH")]))
     try:
         done = subprocess.run(
-            [python, "-P", "-m", "mininet_topos.layout", spec],
+            [python, "-P", "-m", "mininet_topos.topo_calls", spec],
             env={**os.environ, "PYTHONPATH": path},
             stdout=subprocess.PIPE,
             check=False,

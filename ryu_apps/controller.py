@@ -28,9 +28,9 @@ from ryu_apps.doctor import Doctor
 from ryu_apps.framework import in_thread, off_hub
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.switches import Switches
+from ryu_apps.recovery.network_events import NetworkEvents
 from ryu_apps.recovery.repairs import Repairs
-from ryu_apps.recovery.standbys import Standbys
-from ryu_apps.recovery.watch import Watch
+from ryu_apps.recovery.replica_sync import ReplicaSync
 from ryu_apps.rest.api import Api, health_route
 from ryu_apps.rest.http import Application, HttpError, Route
 from ryu_apps.servers.agents import RemoteAgents
@@ -160,8 +160,8 @@ class Controller:
 
         switches.on_frame = on_frame
         repairs = Repairs(core, operation.hold_down_s)
-        Standbys(core)
-        Watch(core)
+        ReplicaSync(core)
+        NetworkEvents(core)
         loop.every(operation.audit_s, self._installer.audit, bulk=True)
         loop.spawn(self._settle(core, contents))
         admission = Admission(Intake(core, hosts.locate))

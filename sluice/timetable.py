@@ -4,9 +4,9 @@ import heapq
 import math
 from collections.abc import Iterator, Sequence
 
+from algorithms.availability import longest_stay
 from algorithms.batch import Plan
 from algorithms.engine import Engine, place_quickly
-from algorithms.openings import longest_stay
 from algorithms.preemption import FOR_WANT_OF_ROOM, PROMISED, Preemption, taken_by
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand

@@ -8,7 +8,7 @@ from itertools import count, product
 import numpy as np
 
 from algorithms.blocks.suurballe import disjoint_pair
-from algorithms.chains.survey import leg_costs
+from algorithms.chains.server_distances import leg_costs
 from algorithms.compiled import Ints
 from algorithms.routing.legs import delay_us, unrouted_legs
 from algorithms.routing.router import Candidate, Router

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from algorithms.batch import Plan, Problem, Worths, placements_in
-from algorithms.chains.columns import Columns
+from algorithms.chains.column_generation import Columns
 from algorithms.chains.formulation import Chain, Site, Sum, sites
 from algorithms.chains.rounding import lp_rounding, settle
-from algorithms.chains.survey import Survey
+from algorithms.chains.server_distances import ServerDistances
 from algorithms.deadline import Deadline
 from algorithms.ledger import Ledger
 from algorithms.milp import Program, Solution
@@ -128,7 +128,7 @@ def _priced_bound(problem: Problem, where: Mapping[str, list[Site]], pool: Colum
     servers = {server.name: server for server in problem.ledger.open_servers()}
     total = float(prices @ pool.master.room)
     for demand, value in zip(problem.demands, pool.master.values.tolist(), strict=True):
-        survey = Survey(router, demand)
+        survey = ServerDistances(router, demand)
         cheapest = min(
             survey.least(servers[site.instances[0].server])
             + sum(prices.item(slot) * amount for slot, amount in site.charge.items())

@@ -7,8 +7,8 @@ import numpy as np
 
 from algorithms.batch import Plan, Problem, Worths, placements_in
 from algorithms.chains.cheapest_first import cheapest_first
-from algorithms.chains.columns import Columns
-from algorithms.chains.packing import pack
+from algorithms.chains.column_generation import Columns
+from algorithms.chains.column_selection import pack
 from algorithms.chains.walks import book, cheapest, weighted_router
 from algorithms.deadline import NEVER, OUT_OF_TIME, Deadline
 from algorithms.routing.router import Candidate

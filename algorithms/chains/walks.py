@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from math import inf
 
 from algorithms.chains.conflicts import crossing, simple_route, untangle
-from algorithms.chains.survey import Survey
+from algorithms.chains.server_distances import ServerDistances
 from algorithms.ledger import Ledger
 from algorithms.routing.exponential import ExponentialWeights
 from algorithms.routing.router import Candidate, Router
@@ -88,7 +88,7 @@ class Walks:
 
     def __init__(self, router: Router, demand: Demand, simple: bool = False) -> None:
         self._router, self._demand, self._simple = router, demand, simple
-        self.survey = Survey(router, demand)
+        self.survey = ServerDistances(router, demand)
         ledger, mhz = router.ledger, demand.mhz
         #: Those with room for the chain.
         self.servers = [s for s in ledger.open_servers() if max(0, ledger.free_mhz(s.name)) >= mhz]
@@ -151,7 +151,7 @@ class Walks:
         reason = min(refusals.values(), key=lambda r: _CLOSEST_FIRST.index(r.code))
         if reason.code == "delay":
             slow = [s for s in self.servers if refusals.get(s.name, ("",))[0] == "delay"]
-            fastest = min(slow, key=Survey(self._router, demand, by_delay=True).least).name
+            fastest = min(slow, key=ServerDistances(self._router, demand, by_delay=True).least).name
             return Reason("delay", f"through {fastest}, {refusals[fastest].message}")
         if reason.code == "unreachable":
             # The servers with room are cut off. If others are not, then room is what is lacking.

@@ -2,7 +2,7 @@
 
 from algorithms.batch import Plan, Problem
 from algorithms.ledger import Ledger
-from algorithms.replicas.booking import Bookings, survey
+from algorithms.replicas.server_options import Bookings, survey
 from netmodel.decision import Outcome, Reason
 from netmodel.placement import Placement
 

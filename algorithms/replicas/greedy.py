@@ -1,7 +1,7 @@
 """The baseline of chapter 5."""
 
 from algorithms.batch import Plan, Problem
-from algorithms.replicas.booking import Bookings
+from algorithms.replicas.server_options import Bookings
 from netmodel.decision import Outcome
 
 

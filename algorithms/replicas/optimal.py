@@ -7,9 +7,9 @@ from algorithms.batch import Plan, Problem
 from algorithms.deadline import Deadline
 from algorithms.ledger import Ledger
 from algorithms.milp import Program, Solution
-from algorithms.replicas.booking import Assignment, Options, realize, survey
 from algorithms.replicas.reliability import safest_first
 from algorithms.replicas.routes import Routes, shared_entries
+from algorithms.replicas.server_options import Assignment, Options, realize, survey
 from netmodel.demand import Demand
 from netmodel.placement import Placement, Resource
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from algorithms.batch import Plan, Problem
 from algorithms.blocks.gap import UNASSIGNED, assign
-from algorithms.replicas.booking import Bookings, survey
 from algorithms.replicas.reliability import Target, count_replicas
+from algorithms.replicas.server_options import Bookings, survey
 from netmodel.errors import InputError
 
 #: The profit of a demand that pays nothing, which is still worth room that nobody else wants.

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from algorithms.batch import Plan, Problem
 from algorithms.compiled import Floats, Ints, kernel
-from algorithms.replicas.booking import Options, realize, survey
 from algorithms.replicas.reliability import safest_first
+from algorithms.replicas.server_options import Options, realize, survey
 from netmodel.demand import Demand
 from netmodel.errors import InputError
 

@@ -14,10 +14,10 @@ from algorithms.batch import Problem, Worths
 from algorithms.compiled import Floats
 from algorithms.ledger import Ledger
 from algorithms.milp import Program
-from algorithms.scaling.draft import loads_kbps
+from algorithms.scaling.candidate_servers import CandidateServers
+from algorithms.scaling.draft_plan import loads_kbps
 from algorithms.scaling.migration import migration_cost as migration_cost
-from algorithms.scaling.reach import Reach
-from algorithms.scaling.rows import (
+from algorithms.scaling.route_constraints import (
     ALL_SERVERS,
     Stage,
     Sum,
@@ -58,7 +58,7 @@ class Formulation:
         self.program = program = Program()
         self._ledger = ledger = problem.ledger
         self._price = 0 if at_least is None else -1
-        self._reach = Reach(ledger.graph)
+        self._reach = CandidateServers(ledger.graph)
         self._open = ledger.open_servers()
         self._drafts = count(-1, -1)
         self._charges: dict[Resource, Sum] = defaultdict(list)

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterable, Mapping
 from math import inf
 
-from algorithms.scaling.atlas import allowance_us
-from algorithms.scaling.draft import Draft, relocated
+from algorithms.scaling.draft_plan import Draft, relocated
+from algorithms.scaling.least_delays import allowance_us
 from algorithms.scaling.stages import MIGRATING, Path, Prices, Stages
 from netmodel.demand import Demand
 from netmodel.placement import Instance
@@ -23,10 +23,10 @@ def insert(draft: Draft, demands: Iterable[Demand], prices: Prices) -> Draft:
     for tried, demand in enumerate(demands):
         if not draft.slot.deadline.allows(tried):
             break
-        atlas = draft.slot.delays_with_room(draft.ledger, min(demand.rates))
+        delays = draft.slot.delays_with_room(draft.ledger, min(demand.rates))
         for search in searches:
             stages = Stages(draft, demand, search)
-            paths = stages.paths(atlas, draft.slot.near(demand), allowance_us(demand))
+            paths = stages.paths(delays, draft.slot.near(demand), allowance_us(demand))
             tries = (_follow(draft, demand, path) for path in paths[:_MOST_TRIES])
             draft = next(filter(None, tries), draft)
             if demand.id in draft.admitted or (search is prices and not paths):

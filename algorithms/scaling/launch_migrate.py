@@ -9,10 +9,10 @@ import numpy as np
 from algorithms.batch import Plan, Problem
 from algorithms.blocks.feedback_arcs import order
 from algorithms.blocks.gap import assign
-from algorithms.scaling.atlas import allowance_us
-from algorithms.scaling.conclusion import conclude, pruned
-from algorithms.scaling.draft import Draft, Slot, fresh_kbps, loads_kbps, relocated
+from algorithms.scaling.draft_plan import Draft, Slot, fresh_kbps, loads_kbps, relocated
+from algorithms.scaling.final_plan import conclude, pruned
 from algorithms.scaling.insertion import insert
+from algorithms.scaling.least_delays import allowance_us
 from algorithms.scaling.stages import LAUNCHING, MIGRATING
 from netmodel.demand import Demand
 from netmodel.functions import Function

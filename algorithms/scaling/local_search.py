@@ -4,8 +4,8 @@ import random
 
 from algorithms.batch import Plan, Problem
 from algorithms.deadline import Deadline
-from algorithms.scaling.conclusion import FASTEST, conclude, pruned
-from algorithms.scaling.draft import Draft, Slot, loads_kbps
+from algorithms.scaling.draft_plan import Draft, Slot, loads_kbps
+from algorithms.scaling.final_plan import FASTEST, conclude, pruned
 from algorithms.scaling.insertion import insert
 from algorithms.scaling.launch_migrate import assigned
 from algorithms.scaling.stages import LAUNCHING, MIGRATING, Prices

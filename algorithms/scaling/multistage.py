@@ -1,8 +1,8 @@
 """The baseline of section 4.4.1."""
 
 from algorithms.batch import Plan, Problem
-from algorithms.scaling.conclusion import FASTEST, conclude
-from algorithms.scaling.draft import Draft, Slot
+from algorithms.scaling.draft_plan import Draft, Slot
+from algorithms.scaling.final_plan import FASTEST, conclude
 from algorithms.scaling.insertion import insert
 
 

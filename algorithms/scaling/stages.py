@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from math import inf
 from typing import NamedTuple
 
-from algorithms.scaling.atlas import Atlas
-from algorithms.scaling.draft import Draft, fresh_kbps, loads_kbps
+from algorithms.scaling.draft_plan import Draft, fresh_kbps, loads_kbps
+from algorithms.scaling.least_delays import LeastDelays
 from netmodel.demand import Demand
 from netmodel.functions import Function
 from netmodel.network import Server
@@ -68,7 +68,7 @@ class Stages:
         self._free = {name: max(0, draft.ledger.free_mhz(name)) for name in draft.slot.servers}
         self._evictions: dict[str, list[Eviction]] = {}
 
-    def paths(self, atlas: Atlas, servers: list[Server], allowance_us: float) -> list[Path]:
+    def paths(self, delays: LeastDelays, servers: list[Server], allowance_us: float) -> list[Path]:
         """Some paths within the allowance and the servers' MHz, cheapest first, by beam search."""
         demand = self._demand
         source, per_us = demand.source.switch, self._prices.per_us
@@ -79,13 +79,13 @@ class Stages:
             stages.append(nodes)
         beam = [Path(0.0, 0.0, 0.0, (), {})]
         for function, nodes, ahead in zip(
-            demand.chain, stages, self._ahead(stages, atlas), strict=True
+            demand.chain, stages, self._ahead(stages, delays), strict=True
         ):
             grown = []
             for path in beam:
                 here = path.nodes[-1].server.switch if path.nodes else source
                 for node in nodes:
-                    hop_us = atlas.between(here, node.server.switch)
+                    hop_us = delays.between(here, node.server.switch)
                     delay_ahead, price_ahead = ahead[node.server.switch]
                     if (delay_us := path.delay_us + hop_us) + delay_ahead > allowance_us:
                         continue
@@ -176,7 +176,7 @@ class Stages:
         return path.price + node.price + clearing, taken
 
     def _ahead(
-        self, stages: list[list[Node]], atlas: Atlas
+        self, stages: list[list[Node]], delays: LeastDelays
     ) -> list[dict[str, tuple[float, float]]]:
         """By stage and switch, the least delay and the least price from there to the end."""
         per_us = self._prices.per_us
@@ -187,10 +187,10 @@ class Stages:
             for switch in dict.fromkeys(node.server.switch for node in nodes):
                 delay = price = inf
                 if not bounds:
-                    delay = atlas.onward(switch, self._demand)
+                    delay = delays.onward(switch, self._demand)
                     price = delay * per_us
                 for there, delay_on, price_on in later:
-                    hop_us = atlas.between(switch, there)
+                    hop_us = delays.between(switch, there)
                     delay = min(delay, hop_us + delay_on)
                     price = min(price, hop_us * per_us + price_on)
                 ahead[switch] = delay, price

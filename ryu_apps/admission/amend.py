@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from algorithms.openings import Offer
+from algorithms.availability import Offer
 from algorithms.routing.refit import Refit, refit
 from algorithms.routing.router import Router
 from flowrules.circuit import Circuit, circuit_for

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from algorithms.availability import Offer, Openings
 from algorithms.ledger import Ledger
-from algorithms.openings import Offer, Openings
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.units import to_mbps

@@ -8,7 +8,7 @@ from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
 from netmodel.window import Window
-from ryu_apps.admission.plans import bookable
+from ryu_apps.admission.plan_checks import bookable
 from ryu_apps.core.change import INTERRUPTED, Change, Kind
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Core

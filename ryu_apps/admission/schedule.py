@@ -10,9 +10,9 @@ from netmodel.decision import Reason
 from netmodel.errors import InputError
 from netmodel.window import Window, spell_time
 from ryu_apps.admission.intake import Intake
-from ryu_apps.admission.plans import bookable
-from ryu_apps.core.edges import StoreError
+from ryu_apps.admission.plan_checks import bookable
 from ryu_apps.core.history import NETWORK
+from ryu_apps.core.protocols import StoreError
 from ryu_apps.core.records import Record
 
 log = logging.getLogger(__name__)

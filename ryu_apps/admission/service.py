@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 
-from algorithms.openings import Offer
+from algorithms.availability import Offer
 from netmodel.amendment import Amendment
 from netmodel.decision import Reason
 from netmodel.fields import MAX_MBPS

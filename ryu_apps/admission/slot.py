@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import NamedTuple
 
+from algorithms.availability import Offer
 from algorithms.batch import Migration, Plan
 from algorithms.engine import solve
-from algorithms.openings import Offer
 from algorithms.scaling.costs import SlotCosts, account, numbers
 from flowrules.traffic import Claims
 from netmodel.decision import NO_ROOM, Outcome, Reason
@@ -17,7 +17,7 @@ from netmodel.placement import Placement
 from netmodel.request import Request
 from ryu_apps.admission.intake import Intake
 from ryu_apps.admission.offers import offers, with_offer
-from ryu_apps.admission.plans import Snapshot, bookable
+from ryu_apps.admission.plan_checks import Snapshot, bookable
 from ryu_apps.admission.preempt import Displaced, Preempt, may_preempt
 from ryu_apps.core.change import Change
 from ryu_apps.core.loop import first

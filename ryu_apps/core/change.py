@@ -10,9 +10,9 @@ from flowrules.numbering import is_shared
 from flowrules.rules import Rule
 from netmodel.decision import Reason
 from netmodel.placement import Instance, Placement
-from ryu_apps.core.edges import StoreError
 from ryu_apps.core.fleet import Health, Move
 from ryu_apps.core.loop import Future, first
+from ryu_apps.core.protocols import StoreError
 from ryu_apps.core.records import Record
 
 if TYPE_CHECKING:

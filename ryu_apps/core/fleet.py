@@ -13,9 +13,9 @@ from netmodel.errors import SluiceError
 from netmodel.network import Server
 from netmodel.placement import Instance
 from ryu_apps.core.backoff import Backoff
-from ryu_apps.core.edges import Agents
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, Loop, Semaphore, first
+from ryu_apps.core.protocols import Agents
 from ryu_apps.core.topology import GRACE_S, Topology
 
 log = logging.getLogger(__name__)

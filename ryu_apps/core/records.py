@@ -5,7 +5,7 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
 
-from algorithms.stays import Stay
+from algorithms.booked_windows import Stay
 from flowrules import numbering
 from flowrules.circuit import Circuit
 from flowrules.traffic import Claims

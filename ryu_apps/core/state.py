@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import TypeVar
 
 from algorithms.batch import Problem
+from algorithms.booked_windows import Stay
 from algorithms.engine import Engine
 from algorithms.ledger import Ledger
-from algorithms.stays import Stay
 from flowrules.best_effort import guard_rules
 from flowrules.compiler import compile_rules
 from flowrules.diff import admits
@@ -18,12 +18,12 @@ from netmodel.placement import Part, Placement, spell_part
 from netmodel.tenants import Tenant
 from netmodel.window import ALWAYS
 from ryu_apps.core.change import Change, Kind, Share
-from ryu_apps.core.edges import Agents, Journal, Solver
+from ryu_apps.core.event_messages import narrate
 from ryu_apps.core.fleet import Fleet, Health, Move
 from ryu_apps.core.history import NETWORK, History
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, Loop, Semaphore
-from ryu_apps.core.narration import narrate
+from ryu_apps.core.protocols import Agents, Journal, Solver
 from ryu_apps.core.quotas import Quotas
 from ryu_apps.core.records import Record, Registry
 from ryu_apps.core.topology import Topology

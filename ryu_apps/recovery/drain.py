@@ -8,7 +8,8 @@ from netmodel.placement import Instance, Part, spell_part
 from ryu_apps.core.fleet import Move
 from ryu_apps.core.records import Record
 from ryu_apps.recovery.evacuation import Evacuation, Stage
-from ryu_apps.recovery.planner import Need, Planner
+from ryu_apps.recovery.needs import Need
+from ryu_apps.recovery.planner import Planner
 from ryu_apps.recovery.repairs import Repairs
 
 

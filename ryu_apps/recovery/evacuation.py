@@ -8,14 +8,14 @@ import numpy as np
 
 from algorithms.batch import Plan, Problem
 from algorithms.ledger import Ledger
-from algorithms.replicas.placing import add_replicas
+from algorithms.replicas.replica_sites import add_replicas
 from algorithms.routing.router import Router
 from algorithms.scaling.migration import plan_migration
 from netmodel.decision import Reason
 from netmodel.network import Server
 from netmodel.placement import Instance, Part, Placement, spell_part
 from netmodel.window import Window
-from ryu_apps.admission.plans import not_moved, possible
+from ryu_apps.admission.plan_checks import not_moved, possible
 from ryu_apps.core.fleet import Move
 from ryu_apps.core.loop import Future
 from ryu_apps.core.records import Record

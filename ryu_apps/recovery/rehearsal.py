@@ -21,10 +21,10 @@ from netmodel.placement import Arc, Endpoint, Instance, Part, Placement, link_be
 from netmodel.request import Request
 from netmodel.window import ALWAYS
 from ryu_apps.core.change import Change
-from ryu_apps.core.edges import Agents
 from ryu_apps.core.fleet import Fleet, Health, Move
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, Loop
+from ryu_apps.core.protocols import Agents
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Core
 from ryu_apps.core.topology import Features, PortState, Topology

@@ -5,15 +5,9 @@ from collections import Counter
 from collections.abc import Iterable, Sequence, Set
 from dataclasses import replace
 
-from algorithms.engine import solve
 from algorithms.ledger import Ledger
-from algorithms.openings import Openings, longest_stay
-from algorithms.replicas.placing import top_up
-from netmodel.decision import Outcome, Reason
-from netmodel.demand import Demand
-from netmodel.placement import Instance, Placement, Resource
-from ryu_apps.admission.plans import Snapshot, bookable
-from ryu_apps.admission.preempt import Preempt, may_preempt
+from netmodel.decision import Reason
+from netmodel.placement import Instance, Resource
 from ryu_apps.core.backoff import Backoff
 from ryu_apps.core.change import Change, Kind
 from ryu_apps.core.fleet import Move
@@ -21,7 +15,9 @@ from ryu_apps.core.loop import Future, first
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Core
 from ryu_apps.recovery.damage import Damage
-from ryu_apps.recovery.planner import LEAST_STAY_S, Need, Planner, restates
+from ryu_apps.recovery.needs import Need
+from ryu_apps.recovery.planner import Planner
+from ryu_apps.recovery.searches import Searches
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +53,7 @@ class Repairs:
         self._solving: set[str] = set()
         self._parked_until: dict[str, float] = {}
         self._attempts = Backoff(lambda: self._loop.now)
+        self._searches = Searches(core, self._begin, lambda r: self._attempts.note(r))
         #: The last two failures of each request's repair, and whether each was urgent.
         self._failures: dict[str, list[tuple[bool, Reason]]] = {}
         #: The topology and the room that all who are short were last tried on.
@@ -298,62 +295,9 @@ class Repairs:
         return change.result() if change.done else None
 
     async def _solve(self, record: Record) -> None:
-        """Find a chain the instances that it lacks, or a request the room of lower priorities."""
-        assert record.demand
-        demand = record.demand if record.installed else record.demand.during(record.window)
         try:
-            outcome = await self._solved(record, demand) if demand.chain else record.reason
-            if isinstance(outcome, Reason) and not record.installed:
-                if (
-                    not demand.chain or may_preempt(self.core, demand, outcome)
-                ) and await self._preempt(record, demand):
-                    return
-                if demand.chain and not record.placement and (cut := await self._cut(demand)):
-                    demand, outcome = cut, await self._solved(record, cut)
-            if not self.core.stands(record):
+            if not await self._searches.run(record):
                 self.look_at([record.id])
-            elif isinstance(outcome, Reason):
-                if not record.placement and restates(record, outcome):
-                    self._begin(record, record.degraded(outcome), Need.DEGRADED)
-            elif outcome:
-                self._attempts.note(record.id)
-                need = Need.WEAKENED if record.placement else Need.DEGRADED
-                new = record.during(demand.window).placed(outcome)
-                moves = self.core.inherited(record, outcome)
-                if not bookable(self.core, demand, outcome) or self._begin(
-                    record, new, need, moves
-                ):
-                    self.look_at([record.id])
         finally:
             self._solving.remove(record.id)
             self._woken.set(None)
-
-    async def _solved(self, record: Record, demand: Demand) -> Outcome:
-        """The policy's outcome for a chain, after the migrations that it needs."""
-        snapshot = Snapshot(self.core, self.core.problem([demand]))
-        plan = await self.core.solve(top_up if demand.replicated else solve, snapshot.problem)
-        for migration in plan.migrations:
-            if not self.core.stands(record) or await snapshot.migrate(migration):
-                break
-        return plan.outcomes[record.id]
-
-    async def _cut(self, demand: Demand) -> Demand | None:
-        """A chain's demand, for as long as reservations leave it room."""
-        core = self.core
-        beyond, settings = core.time() + LEAST_STAY_S, core.engine.settings
-        if not core.ledger.reserved:
-            return None
-        return await core.explore(
-            lambda ledger: longest_stay(demand, beyond, Openings(ledger, settings).fits),
-            [demand.id],
-        )
-
-    async def _preempt(self, record: Record, demand: Demand) -> bool:
-        async def draft(placement: Placement) -> Record | None:
-            fresh = record.during(demand.window).placed(placement)
-            return fresh if self.core.stands(record) else None
-
-        kind: Kind = "upkeep" if record.scheduled else "restored"
-        if (outcome := await Preempt(self.core, demand).run(kind, draft)) is not None:
-            self._attempts.note(record.id)
-        return outcome is not None

@@ -1,6 +1,6 @@
 """Decisions, drains and events, as REST gives them to a caller who may be a tenant."""
 
-from algorithms.openings import Offer
+from algorithms.availability import Offer
 from algorithms.scaling.costs import SlotCosts
 from netmodel import api
 from netmodel.decision import Reason, ReasonView

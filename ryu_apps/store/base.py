@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Protocol
 
-from ryu_apps.core.edges import StoreError as StoreError
+from ryu_apps.core.protocols import StoreError as StoreError
 
 #: The version of the keys and values. A store of a later version is refused, and left as it is.
 #: One of an earlier version is marked as this one with its first commit, and not before.

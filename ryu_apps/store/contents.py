@@ -11,8 +11,8 @@ from netmodel.placement import Part
 from ryu_apps.core.history import Story
 from ryu_apps.core.records import Record
 from ryu_apps.store import schema
+from ryu_apps.store.history import decode_story
 from ryu_apps.store.requests import decode, decode_expiry
-from ryu_apps.store.stories import decode_story
 
 _SWITCH, _COUNTERS = TypeAdapter(schema.StoredSwitch), TypeAdapter(schema.StoredCounters)
 _DRAINED, _PRICES = TypeAdapter(frozenset[Part]), TypeAdapter(dict[str, Any])

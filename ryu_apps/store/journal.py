@@ -8,15 +8,15 @@ from pydantic_core import to_json
 
 from algorithms.routing.priced import Priced
 from netmodel.placement import Part
-from ryu_apps.core.edges import StoreError
 from ryu_apps.core.loop import Future, first
+from ryu_apps.core.protocols import StoreError
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Core
 from ryu_apps.store import schema
 from ryu_apps.store.base import Changes
+from ryu_apps.store.history import encode_story
 from ryu_apps.store.network import snapshot
 from ryu_apps.store.requests import encode, encode_expiry
-from ryu_apps.store.stories import encode_story
 
 log = logging.getLogger(__name__)
 

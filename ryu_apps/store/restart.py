@@ -15,9 +15,9 @@ from netmodel.errors import InputError
 from netmodel.network import Network
 from netmodel.placement import Placement, Route, link_between
 from netmodel.units import to_kbps
-from ryu_apps.core.edges import StoreError
+from ryu_apps.core.event_messages import narrate
 from ryu_apps.core.history import NETWORK
-from ryu_apps.core.narration import narrate
+from ryu_apps.core.protocols import StoreError
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Core
 from ryu_apps.core.topology import Topology

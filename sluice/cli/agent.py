@@ -12,7 +12,8 @@ from mininet_topos.tools import require_agent
 from mininet_topos.vnf.agent import Agent
 from mininet_topos.vnf.service import Service
 from netmodel.errors import SluiceError, unknown
-from sluice.cli.options import NetworkArgument, parse_address
+from ryu_apps.config import parse_address
+from sluice.cli.options import NetworkArgument
 from sluice.networks import load_network
 
 _TOKEN_VARIABLE = "SLUICE_AGENT_TOKEN"

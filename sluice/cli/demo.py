@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from sluice.cli.options import DEFAULT_STATE, StateOption
+from ryu_apps.config import DEFAULT_STATE
+from sluice.cli.options import StateOption
 
 
 def demo(

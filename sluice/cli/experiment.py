@@ -94,8 +94,6 @@ def _workers(jobs: int | None, scheduler: str | None, supplies: "Supplies") -> "
         return partial(on_cores, jobs, supplies)
     if jobs:
         raise SluiceError("--jobs is for this machine's cores, so leave it out with --scheduler")
-    if not scheduler.strip():
-        raise SluiceError("--scheduler: expected an address such as tcp://127.0.0.1:8786")
     if find_spec("distributed") is None:
         raise SluiceError("--scheduler needs Dask: pip install 'sluice-sdn[cluster]'")
     from sluice.experiments.cluster import on_cluster

@@ -13,7 +13,8 @@ from mininet_topos.openvswitch import Datapath
 from mininet_topos.running import RunningLab
 from mininet_topos.shaping import MOST_OVERHEAD_BYTES
 from mininet_topos.tools import require_lab
-from sluice.cli.options import DEFAULT_STATE, NetworkArgument, StateOption, parse_address
+from ryu_apps.config import DEFAULT_STATE, parse_address
+from sluice.cli.options import NetworkArgument, StateOption
 from sluice.networks import load_network
 
 _DEFAULT_CONTROLLER = "127.0.0.1:6653"

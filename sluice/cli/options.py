@@ -8,14 +8,12 @@ from typing import Annotated, Any, get_type_hints
 
 import typer
 
-from netmodel.errors import InputError, SluiceError, quote
+from netmodel.errors import InputError, SluiceError
 from netmodel.fields import Model
 from netmodel.tokens import TOKEN_VARIABLE, read_token
 from sluice.client import DEFAULT_URL, Client
 
-DEFAULT_STATE = Path(".sluice")
-
-Command = Callable[..., None]
+Command = Callable[..., Any]
 
 NETWORK_HELP = (
     "A file (YAML, GraphML, GML and more); a Mininet script (FILE.py, FILE.py:NAME,ARGS) or shape "
@@ -28,14 +26,6 @@ StateOption = Annotated[
     Path, typer.Option(metavar="DIR", envvar="SLUICE_STATE", help="The folder for run-time state.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
-
-
-def parse_address(text: str, flag: str) -> tuple[str, int]:
-    """Split HOST:PORT. A port alone is on loopback."""
-    host, _, port = text.rpartition(":")
-    if not (port.isascii() and port.isdigit() and int(port) < 65_536):
-        raise SluiceError(f"{flag}: expected HOST:PORT such as 127.0.0.1:8080, not {quote(text)}")
-    return host.strip("[]") or "127.0.0.1", int(port)
 
 
 def flags_from(argument: str, model: type[Model], panel: str) -> Callable[[Command], Command]:
@@ -98,9 +88,11 @@ def _connect(
     return Client(url, token=read_token(token_file, "--token-file", TOKEN_VARIABLE), ca=ca)
 
 
-def with_client(command: Command) -> Command:
-    """Give a command the flags that find a controller, and pass it a `client`."""
-    return _inject("client", _connect, [*inspect.signature(_connect).parameters.values()], command)
+def flags_of(argument: str, build: Callable[..., Any]) -> Callable[[Command], Command]:
+    """Give a command the flags of a function, and pass it what that returns as one `argument`."""
+    return functools.partial(
+        _inject, argument, build, [*inspect.signature(build).parameters.values()]
+    )
 
 
 def _inject(
@@ -109,11 +101,15 @@ def _inject(
     """Replace one argument of a command by the flags that it is built from."""
 
     @functools.wraps(command)
-    def run(**values: Any) -> None:
+    def run(**values: Any) -> Any:
         values[argument] = build(**{flag.name: values.pop(flag.name) for flag in flags})
-        command(**values)
+        return command(**values)
 
     own = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
     run.__signature__ = inspect.Signature(own + flags)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in own + flags}
     return run
+
+
+#: Gives a command the flags that find a controller, and passes it a `client`.
+with_client = flags_of("client", _connect)

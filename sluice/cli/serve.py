@@ -4,7 +4,8 @@ import logging
 import os
 import time
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -15,20 +16,21 @@ from netmodel.errors import SluiceError
 from netmodel.network import Network
 from ryu_apps.access import Access
 from ryu_apps.config import (
+    DEFAULT_STATE,
     FRAMEWORK_VARIABLE,
     OLD_OPENFLOW_PORT,
     Config,
     Framework,
     Operation,
+    parse_address,
 )
 from sluice.cli.lab import DatapathOption, OverheadOption
 from sluice.cli.options import (
-    DEFAULT_STATE,
     NETWORK_HELP,
     NetworkArgument,
     StateOption,
     flags_from,
-    parse_address,
+    flags_of,
 )
 from sluice.networks import load_network
 
@@ -37,42 +39,44 @@ if TYPE_CHECKING:
 
 _DISCOVERY_TIMEOUT_S = 60
 _OPENFLOW = "127.0.0.1:6653"
-_OPENFLOW_HELP = "Where switches connect. Port 0 picks a free one."
 
-ListenOption = Annotated[str, typer.Option(metavar="HOST:PORT", help="Where to serve REST.")]
-FrameworkOption = Annotated[Framework, typer.Option(help="What runs the applications.")]
-VerboseOption = Annotated[
-    bool, typer.Option("--verbose", "-v", help="Log each event and decision.")
-]
+
+class Launch(NamedTuple):
+    """What `controller` and `up` are both told. The config has no network yet."""
+
+    config: Config
+    framework: Framework
+    verbose: bool
 
 
 @flags_from("settings", Settings, "Policies")
 @flags_from("operation", Operation, "Operation")
 @flags_from("access", Access, "Access")
-def controller(
+def _launch(
+    *,
     settings: Settings,
     operation: Operation,
     access: Access,
-    network: Annotated[
-        str | None, typer.Option("--network", metavar="NETWORK", help=NETWORK_HELP)
-    ] = None,
     state: StateOption = DEFAULT_STATE,
-    listen: ListenOption = "127.0.0.1:8080",
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where to serve REST.")
+    ] = "127.0.0.1:8080",
     openflow: Annotated[
         str | None,
         typer.Option(
             metavar="HOST:PORT",
-            help=_OPENFLOW_HELP,
+            help="Where switches connect. Port 0 picks a free one, as `up` does by default.",
             show_default=f"{_OPENFLOW}, and {OLD_OPENFLOW_PORT} if it is free",
         ),
     ] = None,
-    framework: FrameworkOption = "os-ken",
-    verbose: VerboseOption = False,
-) -> None:
-    """Run the controller for switches of your own, until interrupted."""
+    framework: Annotated[Framework, typer.Option(help="What runs the applications.")] = "os-ken",
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Log each event and decision.")
+    ] = False,
+) -> Launch:
     config = Config(
         state,
-        load_network(network) if network else Network(),
+        Network(),
         settings,
         parse_address(listen, "--listen"),
         parse_address(_OPENFLOW if openflow is None else openflow, "--openflow"),
@@ -80,24 +84,25 @@ def controller(
         access,
         old_port_too=openflow is None,
     )
-    _create(config, framework, verbose).serve()
+    return Launch(config, framework, verbose)
 
 
-@flags_from("settings", Settings, "Policies")
-@flags_from("operation", Operation, "Operation")
-@flags_from("access", Access, "Access")
+@flags_of("launch", _launch)
+def controller(
+    launch: Launch,
+    network: Annotated[
+        str | None, typer.Option("--network", metavar="NETWORK", help=NETWORK_HELP)
+    ] = None,
+) -> None:
+    """Run the controller for switches of your own, until interrupted."""
+    config = replace(launch.config, network=load_network(network) if network else Network())
+    _create(config, launch).serve()
+
+
+@flags_of("launch", _launch)
 def up(
-    settings: Settings,
-    operation: Operation,
-    access: Access,
+    launch: Launch,
     network: NetworkArgument,
-    state: StateOption = DEFAULT_STATE,
-    listen: ListenOption = "127.0.0.1:8080",
-    openflow: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help=_OPENFLOW_HELP)
-    ] = "127.0.0.1:0",
-    framework: FrameworkOption = "os-ken",
-    verbose: VerboseOption = False,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Delete the stored requests, and start with none.")
     ] = False,
@@ -105,23 +110,18 @@ def up(
     overhead: OverheadOption = 0,
 ) -> None:
     """Run the controller and a Mininet lab for it, until interrupted."""
-    config = Config(
-        state,
-        load_network(network).with_hosts(),
-        settings,
-        parse_address(listen, "--listen"),
-        parse_address(openflow, "--openflow"),
-        operation,
-        access,
-    )
-    if operation.etcd:
+    config = replace(launch.config, network=load_network(network).with_hosts())
+    if config.old_port_too:  # no port was given, and the lab can be told any
+        config = replace(config, openflow=("127.0.0.1", 0), old_port_too=False)
+    state = config.state
+    if config.operation.etcd:
         raise SluiceError(
             "--etcd: the lab must outlive a leader, so use `sluice controller` and `sluice lab`"
         )
-    if access.openflow_cert:
+    if config.access.openflow_cert:
         raise SluiceError("--openflow-cert: the lab's switches connect over plain TCP, on loopback")
     require_lab()
-    running = _create(config, framework, verbose, fresh)
+    running = _create(config, launch, fresh)
     running.waiting_for = "the lab"
     lab = LabProcess(
         config.network, state, [running.openflow_address], datapath=datapath, overhead=overhead
@@ -155,12 +155,10 @@ def up(
             lab.stop()
 
 
-def _create(
-    config: Config, framework: Framework, verbose: bool, fresh: bool = False
-) -> "Controller":
+def _create(config: Config, launch: Launch, fresh: bool = False) -> "Controller":
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
-    logging.getLogger("ryu_apps").setLevel(logging.INFO if verbose else logging.WARNING)
-    os.environ[FRAMEWORK_VARIABLE] = framework
+    logging.getLogger("ryu_apps").setLevel(logging.INFO if launch.verbose else logging.WARNING)
+    os.environ[FRAMEWORK_VARIABLE] = launch.framework
     from ryu_apps.controller import Controller
     from ryu_apps.store import sqlite
 

@@ -12,7 +12,7 @@ import algorithms
 import netmodel
 from netmodel.errors import SluiceError
 from sluice import networks, simulator, timetable
-from sluice.experiments import maps
+from sluice.experiments import comparison, topologies
 from sluice.experiments.figure import Cell, Measures
 from sluice.experiments.supplies import digest
 
@@ -69,7 +69,7 @@ def fingerprint(cell: Cell) -> str:
 
 @cache
 def _fingerprint(cell_file: str) -> str:
-    modules = networks, simulator, timetable, maps
+    modules = networks, simulator, timetable, comparison, topologies
     files = [Path(cell_file), *(Path(inspect.getfile(module)) for module in modules)]
     for package in (netmodel, algorithms):
         files += sorted(Path(inspect.getfile(package)).parent.rglob("*.py"))

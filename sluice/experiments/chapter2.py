@@ -12,11 +12,11 @@ from netmodel.demand import Demand
 from netmodel.generators import waxman, with_random_capacities
 from netmodel.network import Network
 from netmodel.workloads import Workload, generate
+from sluice.experiments.comparison import ADMITTED
 from sluice.experiments.figure import Figure, Measures, Metric, Panel, Plan
 from sluice.simulator import simulate
 
 _CARRIED = Metric("carried_gbps", "Accumulated bandwidth (Gbit/s)")
-_ADMITTED = Metric("admitted", "Requests admitted")
 
 _REQUESTS = {"unicast": 50_000, "multicast": 20_000}
 
@@ -111,7 +111,7 @@ def plan(full: bool) -> Plan:
         Figure("fig2.3", "Algorithm 2.1 (unicast) by α and β", _bases(scale, "unicast"), 3),
         Figure("fig2.4", "Algorithm 2.2 (multicast) by α and β", _bases(scale, "multicast"), 3),
         Figure("fig2.5", "With and without admission thresholds", _both_kinds(scale, thresholds)),
-        Figure("fig2.6", "Admissions by duration", _both_kinds(scale, durations, _ADMITTED)),
+        Figure("fig2.6", "Admissions by duration", _both_kinds(scale, durations, ADMITTED)),
     ]
     note = " or ".join(f"{count // scale.shrink:,} {kind}" for kind, count in _REQUESTS.items())
     note += " requests"

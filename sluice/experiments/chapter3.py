@@ -1,21 +1,19 @@
 """Figures 3.6 to 3.11: dedicated service chains (section 3.7)."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from dataclasses import dataclass
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 from algorithms.settings import ChainPolicy, Settings
 from netmodel.demand import Demand
 from netmodel.network import Network
 from netmodel.workloads import Workload
-from sluice.experiments.figure import Figure, Measures, Metric, Panel, Plan
-from sluice.experiments.maps import GEANT, ISPS, arrivals, chain_network
+from sluice.experiments.comparison import ADMITTED, TIME, compare, effort
+from sluice.experiments.figure import Figure, Measures, Panel, Plan
+from sluice.experiments.topologies import GEANT, ISPS, arrivals, chain_network
 from sluice.simulator import simulate
 
-_ADMITTED = Metric("admitted", "Requests admitted")
-_TIME = Metric("cpu_ms", "CPU time (ms)", log=True)
-_UNPROVEN = Metric("unproven", "Bound less admitted")
+_METRICS = {"": ADMITTED, "time": TIME}
 
 #: Algorithm 3.1 is first, so that ratios are to it.
 _HEURISTICS: tuple[ChainPolicy, ...] = (
@@ -87,10 +85,7 @@ class Chains:
             chain_policy=self.policy, objective="count", time_limit_s=self.time_limit_s
         )
         run = simulate(*instance(self.load, seed), settings)
-        measures = {"admitted": run.admitted, "cpu_ms": 1000 * run.seconds}
-        if self.policy == "optimal":
-            measures["unproven"] = sum(bound for bound, _ in run.bounds) - run.admitted
-        return measures
+        return {"admitted": run.admitted, **effort(run, run.admitted)}
 
 
 @cache
@@ -110,30 +105,16 @@ def instance(load: Load, seed: int) -> tuple[Network, list[Demand]]:
 def plan(full: bool) -> Plan:
     """The chapter's figures, at the thesis's scale or at one that takes minutes."""
     scale = FULL if full else QUICK
-
-    def panels(
-        title: str,
-        x_label: str,
-        loads: Mapping[float, Load],
-        policies: Sequence[ChainPolicy] = _HEURISTICS,
-    ) -> list[Panel]:
-        curves: dict[str, dict[float, Chains]] = {
-            policy: {x: Chains(load, policy, scale.time_limit_s) for x, load in loads.items()}
-            for policy in policies
-        }
-        admitted = Panel(title, x_label, _ADMITTED, curves)
-        shown = [admitted, replace(admitted, title=f"{title}, time", metric=_TIME)]
-        if "optimal" in curves:
-            exact = {"optimal": curves["optimal"]}
-            shown.append(Panel(f"{title}, gap at the time limit", x_label, _UNPROVEN, exact))
-        return shown
+    panels = partial(compare, partial(Chains, time_limit_s=scale.time_limit_s), _METRICS)
 
     def one_slot(x_label: str, slots: int | None) -> list[Panel]:
         loads: dict[float, Load] = {n: Load(GEANT, n, slots) for n in scale.requests}
         return panels(GEANT, x_label, loads, _WITH_OPTIMAL)
 
     def online(topology: str) -> list[Panel]:
-        return panels(topology, "Slots", {n: Load(topology, 30, n, 10) for n in scale.slots})
+        return panels(
+            topology, "Slots", {n: Load(topology, 30, n, 10) for n in scale.slots}, _HEURISTICS
+        )
 
     thin = panels(
         f"Links at 1/{_THINNING}",
@@ -142,11 +123,14 @@ def plan(full: bool) -> Plan:
         _WITH_OPTIMAL,
     )
     horizon = scale.slots[-1]
-    sizes = panels("Barabási-Albert", "Switches", {n: Load(n, 160) for n in scale.switches})
+    sizes = panels(
+        "Barabási-Albert", "Switches", {n: Load(n, 160) for n in scale.switches}, _HEURISTICS
+    )
     durations = panels(
         f"{GEANT}, {horizon} slots",
         "Longest duration (slots)",
         {n: Load(GEANT, 30, horizon, n) for n in scale.durations},
+        _HEURISTICS,
     )
     figures = [
         Figure("fig3.6", "Chains in one slot", one_slot("Requests", None) + thin, 3),

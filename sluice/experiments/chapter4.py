@@ -1,9 +1,8 @@
 """Figures 4.6 to 4.8: shared instances that launch and migrate (section 4.4)."""
 
 import time
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 from algorithms.engine import Engine
@@ -14,17 +13,17 @@ from netmodel.demand import Demand
 from netmodel.generators import SHARED_FUNCTIONS, with_functions
 from netmodel.network import Network
 from netmodel.workloads import Workload
-from sluice.experiments.figure import Figure, Measures, Metric, Panel, Plan
-from sluice.experiments.maps import GEANT, arrivals, chain_network
+from sluice.experiments.comparison import ADMITTED, TIME, compare, effort
+from sluice.experiments.figure import Figure, Measures, Metric, Plan
+from sluice.experiments.topologies import GEANT, arrivals, chain_network
 from sluice.simulator import simulate
 
 _METRICS = {
-    "": Metric("admitted", "Requests admitted"),
-    ", cost": Metric("cost", "Operational cost"),
-    ", time": Metric("cpu_ms", "CPU time (ms)", log=True),
-    ", migrations": Metric("migrations", "Instances migrated"),
+    "": ADMITTED,
+    "cost": Metric("cost", "Operational cost"),
+    "time": TIME,
+    "migrations": Metric("migrations", "Instances migrated"),
 }
-_UNPROVEN = Metric("unproven", "Bound less admitted")
 
 #: Algorithm 4.1 is first, so that ratios are to it.
 _HEURISTICS: tuple[ScalingPolicy, ...] = (
@@ -116,7 +115,7 @@ def _slot_by_slot(network: Network, demands: list[Demand], settings: Settings) -
         "admitted": run.admitted,
         "cost": run.total_cost,
         "migrations": sum(len(costs.migrations) for _, _, costs in run.costs),
-        "cpu_ms": 1000 * run.seconds,
+        **effort(run, run.admitted),
     }
 
 
@@ -139,28 +138,14 @@ def instance(load: Load, seed: int) -> tuple[Network, list[Demand]]:
 def plan(full: bool) -> Plan:
     """The chapter's figures, at the thesis's scale or at one that takes minutes."""
     scale = FULL if full else QUICK
-
-    def panels(
-        title: str,
-        x_label: str,
-        loads: Mapping[float, Load],
-        policies: Sequence[ScalingPolicy] = _HEURISTICS,
-    ) -> list[Panel]:
-        curves: dict[str, dict[float, Scaling]] = {
-            policy: {x: Scaling(load, policy, scale.time_limit_s) for x, load in loads.items()}
-            for policy in policies
-        }
-        shown = [Panel(title + part, x_label, metric, curves) for part, metric in _METRICS.items()]
-        if "optimal" in curves:
-            exact = {"optimal": curves["optimal"]}
-            shown.append(Panel(f"{title}, gap at the time limit", x_label, _UNPROVEN, exact))
-        return shown
-
+    panels = partial(compare, partial(Scaling, time_limit_s=scale.time_limit_s), _METRICS)
     real = panels(
         GEANT, "Requests", {n: Load(GEANT, n) for n in scale.requests}, ("optimal", *_HEURISTICS)
     )
-    sizes = panels("Barabási-Albert", "Switches", {n: Load(n, 100) for n in scale.switches})
-    online = panels(GEANT, "Slots", {n: Load(GEANT, 30, n) for n in scale.slots})
+    sizes = panels(
+        "Barabási-Albert", "Switches", {n: Load(n, 100) for n in scale.switches}, _HEURISTICS
+    )
+    online = panels(GEANT, "Slots", {n: Load(GEANT, 30, n) for n in scale.slots}, _HEURISTICS)
     figures = [
         Figure("fig4.6", "Shared chains in one slot", real, 3),
         Figure("fig4.7", "100 shared chains by network size", sizes),

@@ -11,6 +11,7 @@ from netmodel.demand import Demand
 from netmodel.generators import barabasi_albert, random_functions, with_functions, with_servers
 from netmodel.network import Network
 from netmodel.workloads import Workload, generate
+from sluice.experiments.comparison import TIME, compare, effort
 from sluice.experiments.figure import Figure, Measures, Metric, Panel, Plan
 from sluice.simulator import simulate
 
@@ -18,9 +19,8 @@ _REVENUE = Metric("revenue", "Total revenue")
 _METRICS = {
     "Revenue": _REVENUE,
     "Normalized revenue": Metric("per_request", "Revenue per admitted request"),
-    "Time": Metric("cpu_ms", "CPU time (ms)", log=True),
+    "Time": TIME,
 }
-_UNPROVEN = Metric("unproven", "Bound less revenue")
 
 _SWITCHES_PER_SERVER = 10
 _SERVER_MHZ = (2000, 4000)
@@ -87,14 +87,8 @@ class Replicas:
             time_limit_s=self.time_limit_s,
         )
         run = simulate(*instance(self.load, seed), settings)
-        measures = {
-            "revenue": run.value,
-            "per_request": run.value / max(run.admitted, 1),
-            "cpu_ms": 1000 * run.seconds,
-        }
-        if self.policy == "optimal":
-            measures["unproven"] = sum(bound for bound, _ in run.bounds) - run.value
-        return measures
+        per_request = run.value / max(run.admitted, 1)
+        return {"revenue": run.value, "per_request": per_request, **effort(run, run.value)}
 
 
 @cache
@@ -169,9 +163,10 @@ def _by_requests(scale: Scale, cells: Mapping[str, Replicas]) -> dict[str, dict[
 
 def _against_optimal(scale: Scale, load: Load, policy: ReplicaPolicy) -> list[Panel]:
     """The ILP, Algorithm 5.1, one more of the thesis's policies, and the default."""
-    others: tuple[ReplicaPolicy, ...] = ("exponential", policy, "packing")
-    cells = {"optimal": Replicas(load, "optimal", time_limit_s=scale.time_limit_s)}
-    curves = _by_requests(scale, cells | {name: Replicas(load, name) for name in others})
-    panels = [Panel(title, "Requests", metric, curves) for title, metric in _METRICS.items()]
-    exact = {"optimal": curves["optimal"]}
-    return [*panels, Panel("Gap at the time limit", "Requests", _UNPROVEN, exact)]
+
+    def cell(load: Load, policy: ReplicaPolicy) -> Replicas:
+        return Replicas(load, policy, time_limit_s=scale.time_limit_s if policy == "optimal" else 1)
+
+    loads: dict[float, Load] = {n: load._replace(requests=n) for n in scale.requests}
+    policies: list[ReplicaPolicy] = ["optimal", "exponential", policy, "packing"]
+    return compare(cell, _METRICS, "", "Requests", loads, policies)

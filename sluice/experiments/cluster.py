@@ -9,8 +9,9 @@ from typing import Any
 
 import dask
 from distributed import Client, KilledWorker, as_completed
+from distributed.comm import get_address_host_port
 
-from netmodel.errors import SluiceError, shorten
+from netmodel.errors import SluiceError, quote, shorten
 from sluice.experiments.cache import fingerprint
 from sluice.experiments.figure import Measures
 from sluice.experiments.runner import Batch, Finished
@@ -44,6 +45,12 @@ def on_cluster(address: str, supplies: Supplies, batches: Sequence[Batch]) -> Fi
 
 
 def _connect(address: str) -> Any:
+    try:
+        get_address_host_port(address)  # the client would only wait on one that is malformed
+    except (NotImplementedError, ValueError):
+        raise SluiceError(
+            f"--scheduler: expected an address such as tcp://127.0.0.1:8786, not {quote(address)}"
+        ) from None
     try:
         with dask.config.set({"distributed.comm.timeouts.connect": f"{_PATIENCE_S}s"}):
             return Client(address, timeout=_PATIENCE_S, set_as_default=False)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from algorithms import timeline
+from algorithms.availability import Openings, longest_stay
 from algorithms.engine import Engine
-from algorithms.openings import Openings, longest_stay
 from algorithms.settings import Settings
 from netmodel.decision import Reason
 from netmodel.functions import Function

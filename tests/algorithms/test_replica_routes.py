@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from algorithms.engine import Engine
-from algorithms.replicas.placing import add_replicas
+from algorithms.replicas.replica_sites import add_replicas
 from algorithms.settings import Settings
 from flowrules.circuit import circuit_for
 from flowrules.compiler import compile_rules

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from mininet_topos.folder import LabFolder
-from mininet_topos.marker import marked
+from mininet_topos.process_marker import marked
 from tests.live.harness import SLUICE, START_S, ControllerProcess, Testbed, free_ports
 from tests.waiting import wait_for
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 from mininet_topos.folder import LabFolder
-from mininet_topos.marker import marked
 from mininet_topos.process import LabProcess
+from mininet_topos.process_marker import marked
 from mininet_topos.running import RunningLab
 from netmodel.errors import SluiceError
 from netmodel.network import SYSTEM_ENTRIES, Network

@@ -8,7 +8,7 @@ from netmodel.errors import SluiceError
 from netmodel.network import Network
 from ryu_apps.access import Access
 from ryu_apps.core.topology import Features, PortState, Topology
-from ryu_apps.discovery.claims import Verdict, judge
+from ryu_apps.discovery.arp_checks import Verdict, judge
 from ryu_apps.rest.http import Application, HttpError, Route, reply
 from sluice.client import ApiError
 

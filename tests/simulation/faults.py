@@ -18,7 +18,7 @@ from netmodel.request import Request
 from netmodel.tenants import Tenant
 from netmodel.window import TICK_S
 from ryu_apps.admission.amend import Refusal
-from ryu_apps.core.edges import StoreError
+from ryu_apps.core.protocols import StoreError
 from ryu_apps.recovery.drain import Drain
 from tests.simulation.oracle import Oracle, Promise
 from tests.simulation.world import HOST_PORT, World, network_of

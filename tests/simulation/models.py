@@ -10,8 +10,8 @@ from netmodel.decision import Reason
 from netmodel.errors import SluiceError
 from netmodel.network import SYSTEM_ENTRIES
 from ryu_apps.core.channel import Channel, Counters
-from ryu_apps.core.edges import StoreError
 from ryu_apps.core.loop import Future
+from ryu_apps.core.protocols import StoreError
 from ryu_apps.core.topology import Features, PortState
 
 

@@ -7,7 +7,7 @@ from netmodel.amendment import Amendment
 from netmodel.tenants import Tenant
 from ryu_apps.core import history
 from ryu_apps.core.channel import Counters
-from ryu_apps.core.edges import StoreError
+from ryu_apps.core.protocols import StoreError
 from ryu_apps.recovery.drain import Drain
 from tests.simulation.scene import Scene
 

@@ -8,8 +8,8 @@ from flowrules.rules import INGRESS_PRIORITY, LABEL_PRIORITY
 from netmodel.decision import Reason
 from netmodel.errors import SluiceError
 from ryu_apps import health
-from ryu_apps.admission.plans import Snapshot
-from ryu_apps.core.edges import StoreError
+from ryu_apps.admission.plan_checks import Snapshot
+from ryu_apps.core.protocols import StoreError
 from tests.simulation.scene import Scene
 
 SHARED = {"chain": ["nat"], "sharing": "shared"}

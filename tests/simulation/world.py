@@ -18,9 +18,9 @@ from ryu_apps.core.state import Core
 from ryu_apps.core.topology import Topology
 from ryu_apps.discovery.best_effort import BestEffort
 from ryu_apps.discovery.links import LinkDiscovery
+from ryu_apps.recovery.network_events import NetworkEvents
 from ryu_apps.recovery.repairs import Repairs
-from ryu_apps.recovery.standbys import Standbys
-from ryu_apps.recovery.watch import Watch
+from ryu_apps.recovery.replica_sync import ReplicaSync
 from ryu_apps.store import restart
 from ryu_apps.store.contents import read
 from tests.simulation.models import Agents, Clock, Server, Store, Switch
@@ -73,8 +73,8 @@ class Process(Loop):
         self.links = LinkDiscovery(self.installer)
         self.installer.on_up.append(self.find_hosts)
         self.repairs = Repairs(core, HOLD_DOWN_S)
-        Standbys(core)
-        Watch(core)
+        ReplicaSync(core)
+        NetworkEvents(core)
         self.every(2, self.installer.audit, bulk=True)
         self.spawn(restart.settle(core, contents))
         self.admission = Admission(Intake(core, self._locate))

@@ -7,7 +7,7 @@ import pytest
 
 from sluice.experiments import catalog, chapter3
 from sluice.experiments.chapter3 import Chains, Load, instance
-from sluice.experiments.maps import GEANT, ISPS, chain_network
+from sluice.experiments.topologies import GEANT, ISPS, chain_network
 
 
 def test_full_is_the_thesis_scale():

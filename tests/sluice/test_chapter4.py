@@ -5,7 +5,7 @@ import pytest
 from algorithms.settings import Settings
 from sluice.experiments import catalog
 from sluice.experiments.chapter4 import Load, Scaling, instance
-from sluice.experiments.maps import GEANT
+from sluice.experiments.topologies import GEANT
 from sluice.simulator import simulate
 
 

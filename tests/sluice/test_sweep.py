@@ -183,6 +183,7 @@ def test_a_scheduler_that_is_not_there_is_named(study):
         closed.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{closed.getsockname()[1]}"
         assert f"cannot reach {address}" in finish(start(study, "--scheduler", address), 1)
+    assert "expected an address" in finish(start(study, "--scheduler=tcp://127.0.0.1:abc"), 1)
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ _REST = 20
 _Status = tuple[str, bool, tuple[EventKind, EventKind], str]
 
 
-class Watch:
+class NetworkEvents:
     """A part that has no history is taken to have been up, so finding it is no event."""
 
     def __init__(self, core: Core) -> None:

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from mininet_topos.wiring import wire
+from mininet_topos.cabling import wire
 from netmodel.errors import SluiceError
 from netmodel.network import Network
 

@@ -7,9 +7,9 @@ import numpy as np
 from algorithms.batch import Plan, Problem
 from algorithms.deadline import Deadline
 from algorithms.ledger import Ledger
-from algorithms.replicas.booking import Assignment, Bookings, Options, realize, survey
 from algorithms.replicas.reliability import safest_first
-from algorithms.replicas.repacking import Items, repack
+from algorithms.replicas.ruin_recreate import Items, repack
+from algorithms.replicas.server_options import Assignment, Bookings, Options, realize, survey
 from netmodel.demand import Demand
 
 _ROUNDS_PER_DEMAND, _MOST_ROUNDS = 100, 3000

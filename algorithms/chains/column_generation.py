@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from algorithms.batch import Problem, Worths
-from algorithms.chains.master import Master
+from algorithms.chains.master_lp import Master
 from algorithms.chains.walks import Walks
 from algorithms.compiled import Floats
 from algorithms.deadline import Deadline

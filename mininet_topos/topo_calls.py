@@ -4,8 +4,8 @@ import json
 import sys
 from typing import Any
 
+from mininet_topos.cabling import Cable, wire
 from mininet_topos.from_topo import MOST_SHAPED_MBPS
-from mininet_topos.wiring import Cable, wire
 from netmodel.errors import SluiceError
 from netmodel.files.text import collecting_notices
 from sluice.networks import load_network

@@ -10,7 +10,7 @@ from algorithms.routing.search import distances
 from netmodel.demand import Demand
 
 
-class Atlas:
+class LeastDelays:
     """Distances under one length per arc. Each switch is searched from once, when first asked."""
 
     def __init__(self, graph: Graph, lengths: Floats) -> None:

@@ -4,7 +4,7 @@ from math import inf
 
 from algorithms.batch import Plan
 from algorithms.deadline import OUT_OF_TIME
-from algorithms.scaling.draft import Draft, fresh_kbps, loads_kbps
+from algorithms.scaling.draft_plan import Draft, fresh_kbps, loads_kbps
 from algorithms.scaling.insertion import instances_on
 from algorithms.scaling.stages import Prices, Stages
 from netmodel.decision import Outcome, Reason

@@ -36,7 +36,7 @@ class _Search(NamedTuple):
     inward: bool
 
 
-class Survey:
+class ServerDistances:
     """One search for each leg that touches an end of a demand: two, for a plain one.
 
     The demand's switches must all be in the graph.

@@ -7,7 +7,7 @@ from itertools import pairwise
 from algorithms.ledger import Ledger
 from algorithms.milp import Program
 from algorithms.routing.legs import unrouted_legs
-from algorithms.scaling.reach import END, Reach, budget_us
+from algorithms.scaling.candidate_servers import END, CandidateServers, budget_us
 from netmodel.demand import Demand
 from netmodel.placement import Instance, Placement, Resource, Route
 
@@ -22,7 +22,7 @@ ALL_SERVERS: Resource = ("servers",)
 
 
 def keep_in_time(
-    program: Program, reach: Reach, demand: Demand, stages: Sequence[Stage], admit: int
+    program: Program, reach: CandidateServers, demand: Demand, stages: Sequence[Stage], admit: int
 ) -> list[Turn]:
     """Send `admit` along hops that join the stages, and bound the sum of their delays."""
     hops, budget = reach.hops(demand, stages), budget_us(demand)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from algorithms.batch import Plan, Problem
 from algorithms.deadline import NEVER, OUT_OF_TIME, Deadline
-from algorithms.replicas.placing import Sites, add_replicas
 from algorithms.replicas.reliability import Target
+from algorithms.replicas.replica_sites import Sites, add_replicas
 from algorithms.replicas.routes import Routes
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand

@@ -17,7 +17,7 @@ Hops = list[dict[tuple[str, str], float]]
 END = ""
 
 
-class Reach:
+class CandidateServers:
     """Shortest delays over every link, full or not, so that no route is faster."""
 
     def __init__(self, graph: Graph) -> None:

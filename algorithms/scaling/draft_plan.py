@@ -12,7 +12,7 @@ from algorithms.ledger import Ledger
 from algorithms.routing.exponential import ExponentialWeights
 from algorithms.routing.router import Candidate, Router
 from algorithms.routing.trees import TREES
-from algorithms.scaling.atlas import Atlas, allowance_us
+from algorithms.scaling.least_delays import LeastDelays, allowance_us
 from algorithms.scaling.migration import carry_out, plan_migration
 from netmodel.decision import Reason
 from netmodel.demand import Demand
@@ -34,10 +34,10 @@ class Slot:
         self.demands = {**problem.running, **{demand.id: demand for demand in problem.demands}}
         self.servers = {server.name: server for server in problem.ledger.open_servers()}
         self.functions = {f.name: f for demand in self.demands.values() for f in demand.chain}
-        self.delays = Atlas(self.graph, self.graph.delays.astype(float))
-        self.hops = Atlas(self.graph, np.ones(len(self.graph.arcs)))
+        self.delays = LeastDelays(self.graph, self.graph.delays.astype(float))
+        self.hops = LeastDelays(self.graph, np.ones(len(self.graph.arcs)))
         self._weights = ExponentialWeights(problem.settings)
-        self._atlases: dict[bytes, Atlas] = {}
+        self._atlases: dict[bytes, LeastDelays] = {}
         self._near: dict[str, list[Server]] = {}
         self._reach: dict[tuple[str, int, tuple[str, ...]], frozenset[str]] = {}
 
@@ -50,7 +50,7 @@ class Slot:
         """A router that steers round busy links and tables."""
         return Router(ledger, self._weights(ledger) + 1, TREES[self.problem.settings.tree])
 
-    def delays_with_room(self, ledger: Ledger, kbps: int) -> Atlas:
+    def delays_with_room(self, ledger: Ledger, kbps: int) -> LeastDelays:
         """Delays over the links that can take a rate, into switches with an entry to spare."""
         graph, residual = self.graph, ledger.residual
         full = (residual[graph.link_slots] < kbps) | (residual[graph.table_slots] < 1)
@@ -59,7 +59,7 @@ class Slot:
         if (key := full.tobytes()) not in self._atlases:
             if len(self._atlases) == _MOST_ATLASES:
                 self._atlases.clear()
-            self._atlases[key] = Atlas(graph, np.where(full, np.inf, graph.delays))
+            self._atlases[key] = LeastDelays(graph, np.where(full, np.inf, graph.delays))
         return self._atlases[key]
 
     def near(self, demand: Demand) -> list[Server]:

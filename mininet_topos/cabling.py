@@ -36,14 +36,14 @@ class Cable:
 
 
 @dataclass(frozen=True)
-class Wiring:
+class Cabling:
     """Every cable, and for each node an alias that is safe in a shell and in an interface name."""
 
     aliases: dict[str, str]
     cables: tuple[Cable, ...]
 
 
-def wire(network: Network) -> Wiring:
+def wire(network: Network) -> Cabling:
     """Lay out a network. Hosts take a switch's lowest ports, then links, then servers."""
     taken: defaultdict[str, set[int]] = defaultdict(set)
     attached: list[Host | Server] = [*network.hosts, *network.servers]
@@ -81,7 +81,7 @@ def wire(network: Network) -> Wiring:
 
     vlans = {host.name: host.vlan for host in network.hosts}
     cables = (Cable(end(*a), end(*b), mbps, ms, vlans.get(b[0])) for a, b, mbps, ms in runs)
-    return Wiring(aliases, tuple(cables))
+    return Cabling(aliases, tuple(cables))
 
 
 def _is_safe(name: str, highest_port: int) -> bool:

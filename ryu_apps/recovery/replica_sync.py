@@ -10,7 +10,7 @@ log = logging.getLogger(__name__)
 _INTERVAL_S = 0.5
 
 
-class Standbys:
+class ReplicaSync:
     """Copies run side by side, so that a slow agent holds up only its own."""
 
     def __init__(self, core: Core) -> None:
