@@ -22,7 +22,8 @@ _PATIENCE_S = 10
 
 def on_cluster(address: str, supplies: Supplies, batches: Sequence[Batch]) -> Finished:
     """Run batches through a scheduler, which hands those of a lost worker to another."""
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its logs repeat its errors
+    for name in ("distributed", "distributed.client", "tornado.application"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)  # they log what they also raise
     warnings.filterwarnings("ignore", "Sending large graph")
     with _connect(address) as client:
         try:

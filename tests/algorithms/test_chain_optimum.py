@@ -88,6 +88,7 @@ def test_the_program_alone_agrees_with_brute_force(seed, simple, monkeypatch):
 
 @pytest.mark.parametrize("simple", [False, True])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_rounding_lies_between_the_greedy_plan_and_the_bound(seed, simple):
     network, demands = case(seed, 8, 24)
     _, greedy = decide(cheapest_first, network, demands, simple_paths=simple)

@@ -22,6 +22,9 @@ print(*(f"{k.__module__}.{k.__name__}" for k in KERNELS if k not in reached))
 """
 TWO_KERNELS = """
 from algorithms.compiled import kernel
+import pytest
+
+pytestmark = pytest.mark.slow
 
 @kernel
 def one():

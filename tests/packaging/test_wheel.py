@@ -15,6 +15,8 @@ import requests
 from mininet_topos.process import require_lab
 from netmodel.errors import SluiceError
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 PACKAGES = ["algorithms", "flowrules", "mininet_topos", "netmodel", "ryu_apps", "sluice"]
 STATIC = sorted((ROOT / "ryu_apps/dashboard/static").iterdir())

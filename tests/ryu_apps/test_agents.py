@@ -68,6 +68,7 @@ def self_signed(path):
 
 
 @pytest.mark.parametrize("scheme", ["http", "https"])
+@pytest.mark.slow
 def test_strays_are_stopped_at_first_and_when_an_agent_comes_back(scheme, tmp_path, monkeypatch):
     certificate = self_signed(tmp_path / "agent.pem") if scheme == "https" else None
     monkeypatch.setenv("SLUICE_AGENT_TOKEN", TOKEN)
@@ -87,6 +88,7 @@ def test_strays_are_stopped_at_first_and_when_an_agent_comes_back(scheme, tmp_pa
 @pytest.mark.parametrize(
     ("url", "complaint"), [("m1", "must be http"), ("http://127.0.0.1:0", "SLUICE_AGENT_TOKEN")]
 )
+@pytest.mark.slow
 def test_an_agent_that_cannot_be_called_is_bad_input(url, complaint, tmp_path, monkeypatch):
     monkeypatch.delenv("SLUICE_AGENT_TOKEN", raising=False)
     flags = f"--network={network_file(tmp_path, url)}", f"--state={tmp_path}"

@@ -21,6 +21,8 @@ from tests.etcd import (
 )
 from tests.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 MANY = {f"key {n}": bytes([n % 256]) * 4000 for n in range(400)}
 
 

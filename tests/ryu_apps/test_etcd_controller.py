@@ -1,10 +1,14 @@
 """A real controller on a real etcd, in the cases that need no switch."""
 
+import pytest
+
 from ryu_apps.store.etcd_keys import Keys
 from tests.certificates import certify
 from tests.etcd import Proxy, etcd_cluster, etcd_server, swallow
 from tests.live.harness import ControllerProcess
 from tests.waiting import wait_for
+
+pytestmark = pytest.mark.slow
 
 
 def is_keepalive(call):

@@ -8,6 +8,8 @@ import pytest
 
 from tests.simulation.faults import STEPS_PER_RUN, Run
 
+pytestmark = pytest.mark.slow
+
 STEPS = int(os.environ.get("SLUICE_FAULT_STEPS", "5000"))
 SEED = int(os.environ.get("SLUICE_FAULT_SEED", "0"))
 

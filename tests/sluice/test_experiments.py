@@ -109,6 +109,7 @@ def test_the_interval_is_students():
     assert estimate([2.0]) == (2.0, None)
 
 
+@pytest.mark.slow
 def test_shared_cells_run_once_and_other_parameters_run_afresh(start, tmp_path):
     finish(start("all", plots=True))
     point = rows(tmp_path)["slope 3", "2"]
@@ -128,6 +129,7 @@ def test_shared_cells_run_once_and_other_parameters_run_afresh(start, tmp_path):
 
 
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+@pytest.mark.slow
 def test_a_stopped_run_leaves_no_worker_and_resumes(start, tmp_path, stop, status):
     (tmp_path / "stall").touch()
     process = start("toy", "--jobs", "1")

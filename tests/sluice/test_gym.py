@@ -33,6 +33,7 @@ class Emptiest(sluice.Chooser):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("options", [{}, {"network": TRIANGLE, "requests": [ask(1)], "routes": 1}])
+@pytest.mark.slow
 def test_it_passes_check_env(options):
     check_env(gymnasium.make("sluice.gym:Sluice-v0", **options).unwrapped)
 
@@ -94,6 +95,7 @@ def test_the_manuals_episode_runs():
     assert scope["total"] > 0
 
 
+@pytest.mark.slow
 def test_the_example_learns_to_beat_random_choice_and_runs_as_a_policy(tmp_path):
     shutil.copy(ROOT / "examples/learner.py", tmp_path)
 

@@ -105,6 +105,7 @@ def test_the_command_writes_decisions_and_compares_policies(folder):
         (["--alpha=0.5"], "--alpha: must be greater than 1"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_is_named(folder, flags, message):
     (folder / "r.csv").write_text("source,destinations,mbps\nh1,h2,6\nh1,h9,6\n")
     done = command(folder, "--network=net.json", *flags)

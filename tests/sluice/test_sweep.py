@@ -78,6 +78,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_sweep_agrees_with_the_simulator_and_reruns_only_what_changed(study):
     finish(start(study))
     results = study.parent / "results"
@@ -113,6 +114,7 @@ def test_a_sweep_agrees_with_the_simulator_and_reruns_only_what_changed(study):
     assert re.search(r"picky:Picky on .* seed \d: ZeroDivisionError.*picky.py, line 16", said)
 
 
+@pytest.mark.slow
 def test_a_file_of_requests_and_fresh(study):
     (study / "asks.csv").write_text("source,destinations,mbps\na,c,50\na,c,20\na,b,50\n")
     grid = {"networks": "line.yaml", "workloads": "asks.csv", "policies": "shortest", "seeds": 1}
@@ -147,6 +149,7 @@ def cluster(tmp_path):
         yield address, worker, scheduler
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_files_though_a_worker_is_killed(study, cluster):
     address, worker, scheduler = cluster
     hanging, results = study.parent / "hanging", study.parent
@@ -178,6 +181,7 @@ def test_a_cluster_gives_the_same_files_though_a_worker_is_killed(study, cluster
     assert "lost the scheduler" in finish(there, 1)
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_is_not_there_is_named(study):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
