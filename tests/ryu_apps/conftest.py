@@ -13,7 +13,7 @@ def etcd_url(tmp_path_factory):
         yield url
 
 
-@pytest.fixture(params=["sqlite", "etcd"])
+@pytest.fixture(params=["sqlite", pytest.param("etcd", marks=pytest.mark.slow)])
 def open_store(request, tmp_path):
     """Opens one and the same store, which begins empty, as each new controller would."""
     url = request.getfixturevalue("etcd_url") if request.param == "etcd" else None
