@@ -14,7 +14,7 @@ from netmodel.placement import Endpoint
 from netmodel.request import Match
 from ryu_apps.store.contents import read
 from ryu_apps.store.sqlite import FILE, SqliteStore
-from tests.live.test_chains import runs
+from tests.live.processes import runs
 
 _DUMP = """
 for bridge; do

@@ -146,8 +146,7 @@ class Testbed:
         """A lab's switches try to reconnect every second. Others wait up to 8 s."""
         for switch in self.switches:
             bridge = self.lab.bridge(switch)
-            done = self.run(switch, "ovs-vsctl", "clear", "controller", bridge, "max_backoff")
-            assert done.returncode == 0, done.stderr
+            self.output(switch, "ovs-vsctl", "clear", "controller", bridge, "max_backoff")
 
     def admit(self, request):
         """Submit a request that must become active, and return its decision."""
@@ -167,18 +166,34 @@ class Testbed:
 
         wait_for(complete, START_S, "discovery")
 
+    def start_controller(self, *flags):
+        """Start the controller again, and wait until it has settled."""
+        self.controller.start(*flags)
+        self.wait_discovered()
+        wait_for(lambda: self.client.health()["ready"], 20, "the controller to settle")
+
     def run(self, node, *argv, timeout_s=30):
         """Run a command in a host or beside a switch, and return the finished process."""
         command = self.lab.command(node, [str(word) for word in argv])
         return subprocess.run(command, capture_output=True, text=True, timeout=timeout_s)
 
-    def ofctl(self, switch, command, *args):
-        """The output of `ovs-ofctl COMMAND BRIDGE ARGS...`, which must succeed."""
-        done = self.run(
-            switch, "ovs-ofctl", "-OOpenFlow13", command, self.lab.bridge(switch), *args
-        )
+    def output(self, node, *argv):
+        """The output of `run`, which must succeed."""
+        done = self.run(node, *argv)
         assert done.returncode == 0, done.stderr
         return done.stdout
+
+    def ofctl(self, switch, command, *args):
+        """The output of `ovs-ofctl COMMAND BRIDGE ARGS...`, which must succeed."""
+        bridge = self.lab.bridge(switch)
+        return self.output(switch, "ovs-ofctl", "-OOpenFlow13", command, bridge, *args)
+
+    def sluice(self, *words, status=0):
+        """The output of a command that must end with `status`, or its complaint if that is 1."""
+        argv = [*SLUICE, *map(str, words), f"--url={self.controller.url}"]
+        done = subprocess.run(argv, capture_output=True, text=True)
+        assert done.returncode == status, done.stdout + done.stderr
+        return done.stderr if status == 1 else done.stdout
 
     @cached_property
     def agents(self):
@@ -222,11 +237,27 @@ class Testbed:
             assert not re.search(r"group_id=|meter=", tables), f"{switch} keeps {tables}"
         assert not (booked := self.bookings()), f"bookings are left: {booked}"
 
-    def reset(self):
-        """Release every request, and check that nothing is left."""
+    def reopen_all(self):
+        """Undo every drain."""
+        seen = self.client.topology()
+        for kind, reopen, keys in (
+            ("switches", self.client.reopen_switch, ["name"]),
+            ("links", self.client.reopen_link, ["a", "b"]),
+            ("servers", self.client.reopen, ["name"]),
+        ):
+            for item in seen[kind]:
+                if item["closed"]:
+                    reopen(*(item[key] for key in keys))
+
+    def release_all(self):
+        """Release every request."""
         for view in list(self.client.requests()):
             if view["state"] in ("active", "degraded", "scheduled"):
                 self.client.release(view["id"])
+
+    def reset(self):
+        """Release every request, and check that nothing is left."""
+        self.release_all()
         self.assert_empty()
 
 

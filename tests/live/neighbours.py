@@ -24,8 +24,7 @@ def wire(mbps, headroom=0):
 def book(bed, *terms):
     """A request from h1 for the first terms, from h2 for the next, and so on, to fill the wire."""
     for number, each in enumerate(terms, 1):
-        decision = bed.client.submit({"source": f"h{number}", "destinations": [SINK], **each})
-        assert decision["state"] == "active", decision
+        bed.admit({"source": f"h{number}", "destinations": [SINK], **each})
     more = bed.client.submit({"source": "h4", "destinations": [SINK], "mbps": 0.002})
     assert more["reason"]["code"] == "bandwidth", more
 

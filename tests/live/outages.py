@@ -1,10 +1,8 @@
 """Traffic round a square of switches, and faults that should not touch it."""
 
-import os
-import signal
 from contextlib import contextmanager
 
-from tests.live.test_migration import running
+from tests.live.processes import running
 
 #  h1 - s1 - s2 - h2, m1
 #        |    |
@@ -63,13 +61,3 @@ def download(bed):
             assert [instance["pid"] for instance in bed.client.instances()] == [nat["pid"]]
             server.stdin.close()
             assert client.stdout.readline() == server.stdout.readline() != ""
-
-
-@contextmanager
-def stopped(pid):
-    """A process stands still."""
-    os.kill(pid, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        os.kill(pid, signal.SIGCONT)

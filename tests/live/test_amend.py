@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from sluice.client import ApiError
-from tests.live.harness import SLUICE, Testbed, full_disk
+from tests.live.harness import full_disk
 from tests.waiting import wait_for
 
 NETWORK = {
@@ -35,25 +35,12 @@ for n in range(2000):
     if select.select([0], [], [], 0.005)[0]: break
 s.sendto(b"end", (sys.argv[1], 5000)); print(n + 1)
 """
-
-
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("amend")) as bed:
-        yield bed
-
-
-@pytest.fixture
-def bed(shared):
-    yield shared
-    shared.reset()
+pytestmark = pytest.mark.lab(NETWORK)
 
 
 def submit(bed, *destinations, **terms):
     request = {"id": "r", "source": "h1", "destinations": list(destinations), "mbps": 5}
-    view = bed.client.submit(request | terms)
-    assert view["state"] == "active"
-    return view
+    return bed.admit(request | terms)
 
 
 def test_a_rate_stays_moves_or_is_refused(bed):
@@ -64,9 +51,7 @@ def test_a_rate_stays_moves_or_is_refused(bed):
     assert moved["links"] == [["s1", "s3"], ["s3", "s2"]]
     assert "expires_at" not in moved
     booked = bed.bookings()
-    argv = [*SLUICE, "request", "set", "r", "--mbps=60", f"--url={bed.controller.url}"]
-    refused = subprocess.run(argv, capture_output=True, text=True)
-    assert (refused.returncode, "not changed" in refused.stdout) == (3, True), refused.stderr
+    assert "not changed" in bed.sluice("request", "set", "r", "--mbps=60", status=3)
     bed.client.amend("r", {"mbps": 1}, dry_run=True)
     with pytest.raises(ApiError, match="destinations"):
         bed.client.amend("r", {"destinations": ["h3"]})
@@ -168,6 +153,5 @@ def test_a_degraded_request_returns_with_its_new_rate(bed):
 
 def test_the_command_adds_and_removes_receivers(bed):
     submit(bed, "h2", group="239.1.1.1")
-    argv = [*SLUICE, "request", "set", "r", "--add=h3", "--remove=h2"]
-    subprocess.run([*argv, f"--url={bed.controller.url}"], check=True, capture_output=True)
+    bed.sluice("request", "set", "r", "--add=h3", "--remove=h2")
     assert bed.client.trace("r")["delivered"] == ["h3"]

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 from mininet_topos.probe import Receiver, Sender
-from tests.live.harness import Testbed
 from tests.live.streams import Stream, lossless
 from tests.live.test_hosts import SEND, raw
-from tests.live.test_traffic import admit, share_delivered, udp
+from tests.live.test_other_hosts import two_subnets
+from tests.live.traffic import admit, share_delivered, udp
 from tests.waiting import wait_for
 
 SQUARE = ["s1-s2", "s2-s3", "s3-s4", "s1-s4", "s1-s3"]
@@ -21,6 +21,7 @@ NETWORK = {
     "links": [{"a": "s1", "b": "s2"}, {"a": "s2", "b": "s3"}, {"a": "s1", "b": "s3"}],
     "servers": [{"name": "m2", "switch": "s2"}],
 }
+pytestmark = pytest.mark.lab(NETWORK, "--best-effort")
 
 
 def pingall(stock):
@@ -89,10 +90,7 @@ def test_dhcp_ipv6_and_a_linux_router_work(stock):
 
 
 def test_best_effort_goes_through_a_gateway(stock):
-    stock.build(["s1-s2"])
-    for n in (1, 2):
-        host = stock.net.addHost(f"h{n}", ip=f"10.0.{n}.100/24", defaultRoute=f"via 10.0.{n}.1")
-        stock.net.addLink(host, f"s{n}")
+    two_subnets(stock)
     hosts = [{"name": f"h{n}", "switch": f"s{n}", "ip": f"10.0.{n}.100"} for n in (1, 2)]
     network = {"switches": [{"name": "s1"}, {"name": "s2"}], "hosts": hosts}
     stock.sluice(network | {"gateways": ["10.0.1.1", "10.0.2.1"]}, "--best-effort")
@@ -101,18 +99,16 @@ def test_best_effort_goes_through_a_gateway(stock):
 
 
 @pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("effort"), "--best-effort") as running:
-        wait_for(lambda: share_delivered(running, "h1", "h3") == 1)
-        yield running
+def shared_bed(shared_bed):
+    wait_for(lambda: share_delivered(shared_bed, "h1", "h3") == 1)
+    return shared_bed
 
 
 @pytest.fixture
-def bed(lab):
-    yield lab
-    for view in list(lab.client.requests("active")) + list(lab.client.requests("degraded")):
-        lab.client.release(view["id"])
-    flows = (flow for switch in lab.switches for flow in lab.client.flows(switch)["flows"])
+def bed(shared_bed):
+    yield shared_bed
+    shared_bed.release_all()
+    flows = (f for switch in shared_bed.switches for f in shared_bed.client.flows(switch)["flows"])
     assert {flow["owner"] for flow in flows} == {"system", "best-effort"}
 
 

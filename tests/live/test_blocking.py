@@ -85,16 +85,9 @@ def dns():
 
 
 @pytest.fixture(scope="module")
-def network(tmp_path_factory, dns):
+def shared_bed(tmp_path_factory, dns):
     with BlockedBed(tmp_path_factory.mktemp("blocking"), dns.getsockname()[0]) as running:
         yield running
-
-
-@pytest.fixture
-def bed(network):
-    yield network
-    network.wait_discovered()
-    network.reset()
 
 
 def request(name, target, source="h1", **terms):
@@ -102,9 +95,7 @@ def request(name, target, source="h1", **terms):
 
 
 def admit(bed, *args, **terms):
-    view = bed.client.submit(request(*args, **terms))
-    assert view["state"] == "active", view
-    return view
+    return bed.admit(request(*args, **terms))
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import pytest
 from mininet_topos.probe import Receiver, Sender
 from netmodel.window import spell_time
 from sluice.client import ApiError
-from tests.live.harness import SLUICE, Testbed
+from tests.live.harness import SLUICE
 from tests.live.streams import Stream, lossless, wait_flowing
 from tests.spec import Checked
 from tests.waiting import wait_for
@@ -31,30 +31,17 @@ s.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22); times = []
 while s in select.select([s, 0], [], [], 60)[0]: s.recv(2000); times.append(time.time())
 print(json.dumps(times))
 """
+pytestmark = pytest.mark.lab(NETWORK)
 
 
 @pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("calendar")) as bed:
-        bed.client = Checked(bed.controller.url)
-        yield bed
-
-
-@pytest.fixture
-def bed(shared):
-    yield shared
-    shared.reset()
+def shared_bed(shared_bed):
+    shared_bed.client = Checked(shared_bed.controller.url)
+    return shared_bed
 
 
 def asked(name, target, mbps=4, **terms):
     return {"id": name, "source": "h1", "destinations": [target], "mbps": mbps, **terms}
-
-
-def sluice(bed, *words, status=0):
-    argv = [*SLUICE, *map(str, words), f"--url={bed.controller.url}"]
-    done = subprocess.run(argv, capture_output=True, text=True)
-    assert done.returncode == status, done.stdout + done.stderr
-    return done.stdout
 
 
 def kinds(bed, name):
@@ -102,13 +89,13 @@ def test_two_windows_take_turns_on_a_full_link(bed):
 
 def test_what_is_available_can_be_booked_and_no_more(bed):
     start = round(time.time()) + 3600
-    sluice(bed, "request", "add", "h1", "h4", "--mbps=3", f"--start-at={start}", "--duration-s=60")
+    bed.sluice("request", "add", "h1", "h4", "--mbps=3", f"--start-at={start}", "--duration-s=60")
     assert bed.client.availability("h3", "h5", duration_s=60)["max_mbps"] == 4
     assert bed.client.availability("h3", "h5", start, 10, 2) == {
         "max_mbps": 1,
         "earliest_start_at": start + 60,
     }
-    said = sluice(bed, "availability", "h3", "h5", "--start-at=+30min", "--mbps=2")
+    said = bed.sluice("availability", "h3", "h5", "--start-at=+30min", "--mbps=2")
     assert said == f"Up to 1 Mbit/s fits.\n2 Mbit/s fits from {spell_time(start + 60)}.\n"
     for mbps, state in (1.001, "rejected"), (1, "active"):
         assert bed.client.submit(asked("r", "h5", mbps))["state"] == state
@@ -130,7 +117,7 @@ def test_a_request_is_pre_empted_and_returns(bed):
         Sender(bed.lab, "h1", "10.0.0.4", 5001, 0.5, 60),
     ):
         wait_flowing(bed, ["h4"])
-        said = sluice(bed, "request", "add", "h3", "h5", "--mbps=3", "--priority=5", "--dry-run")
+        said = bed.sluice("request", "add", "h3", "h5", "--mbps=3", "--priority=5", "--dry-run")
         assert "pre-empts   low" in said
         assert bed.client.submit(asked("huge", "h5", 5, priority=7))["state"] == "rejected"
         assert kinds(bed, "low") == ["admitted"]
@@ -168,9 +155,9 @@ def test_a_link_and_a_switch_are_drained_under_traffic(bed):
         assert foreseen.pop("dry_run") and bed.client.drain_link("s2", "s1") == foreseen
         assert [stuck["id"] for stuck in foreseen["stuck"]] == ["picky"]
         assert bed.client.request("path")["links"] == [*DETOUR, ["s2", "s4"]]
-        assert "picky stays" in sluice(bed, "drain", "s1", "s2", status=3)
+        assert "picky stays" in bed.sluice("drain", "s1", "s2", status=3)
         bed.client.reopen_link("s1", "s2")
-        assert "Would move path" in sluice(bed, "drain", "s3", "--dry-run")
+        assert "Would move path" in bed.sluice("drain", "s3", "--dry-run")
         assert not bed.client.drain_switch("s3")["stuck"]
         assert "s3" not in bed.entries()
         bed.client.reopen_switch("s3")
@@ -200,7 +187,7 @@ def test_everything_outlasts_a_crash_and_a_missed_start_is_made_up(bed):
     assert bed.client.request("missed")["links"] == DETOUR
     assert bed.client.request("later") == later
     assert kinds(bed, "missed") == ["scheduled", "started"]
-    assert "It has carried 0 bytes" in sluice(bed, "events", "missed")
+    assert "It has carried 0 bytes" in bed.sluice("events", "missed")
     bed.client.reopen_link("s1", "s2")
 
 

@@ -7,8 +7,6 @@ from threading import Barrier
 
 import pytest
 
-from tests.live.harness import Testbed
-
 # From s1 to s2 there is a direct but slow link, and a fast detour through s3. From s4 to s5 the
 # links are wide, but both ways cross a small table.
 NETWORK = {
@@ -30,18 +28,7 @@ NETWORK = {
 }
 DIRECT = [["s1", "s2"]]
 DETOUR = [["s1", "s3"], ["s3", "s2"]]
-
-
-@pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("capacity")) as running:
-        yield running
-
-
-@pytest.fixture
-def bed(lab):
-    yield lab
-    lab.reset()
+pytestmark = pytest.mark.lab(NETWORK)
 
 
 def flow(port, mbps=1, source="h1", destination="h2", **terms):

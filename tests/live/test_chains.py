@@ -1,19 +1,16 @@
 """Real packets through real functions, steered by the controller."""
 
 import json
-import subprocess
 import sys
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
 from mininet_topos.probe import Receiver, Sender
 from sluice.client import ApiError
-from tests.live.harness import SLUICE, Testbed
+from tests.live.processes import running, runs
+from tests.live.traffic import PORT, udp
 from tests.waiting import wait_for
-
-PORT = 5001
 
 #  h1 - s1 - s2 - s3 - h3, h6
 #            | \
@@ -53,19 +50,7 @@ for _ in range(int(sys.argv[2])):
         connection.sendall(b"hello")
         print(connection.recv(100).decode())
 """
-
-
-@pytest.fixture(scope="module")
-def network(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("chains")) as running:
-        yield running
-
-
-@pytest.fixture
-def bed(network):
-    yield network
-    network.reset()
-    assert network.client.instances() == []
+pytestmark = pytest.mark.lab(NETWORK)
 
 
 def request(chain, source="h1", destinations=("h3",), **terms):
@@ -74,57 +59,28 @@ def request(chain, source="h1", destinations=("h3",), **terms):
 
 def admit(bed, *args, **terms):
     before = bed.entries()
-    decision = bed.client.submit(request(*args, **terms))
-    assert decision["state"] == "active", decision
+    decision = bed.admit(request(*args, **terms))
     added = {s: n - before.get(s, 0) for s, n in bed.entries().items() if n != before.get(s)}
     assert added == decision["entries"]
     return decision
 
 
-def udp(bed, source="h1", destination="h3", port=PORT, payload=""):
-    """How many datagrams were sent, and what arrived."""
-    with Receiver(bed.lab, destination, port) as receiver:
-        address = bed.network.addresses[destination]
-        sent = Sender(bed.lab, source, address, port, seconds=0.2, payload=payload).finish()
-        return sent, receiver.finish()
-
-
 @contextmanager
 def tcp_server(bed, host):
     """Answers each connection with its own name, its peer's address and what it was sent."""
-    argv = bed.lab.command(host, [sys.executable, "-ISc", SERVER, host])
-    with subprocess.Popen(argv, stdout=subprocess.PIPE) as process:
-        try:
-            assert process.stdout.readline()
-            yield
-        finally:
-            process.kill()
+    with running(bed, host, SERVER, host) as server:
+        assert server.stdout.readline()
+        yield
 
 
 def connect(bed, source="h1", destination="h3", times=1):
-    done = bed.run(
-        source, sys.executable, "-ISc", CLIENT, bed.network.addresses[destination], times
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.splitlines()
+    address = bed.network.addresses[destination]
+    return bed.output(source, sys.executable, "-ISc", CLIENT, address, times).splitlines()
 
 
 def counters(bed):
     (instance,) = bed.client.instances()
     return instance["counters"]
-
-
-def runs(pid):
-    with suppress(OSError):
-        return bool(Path(f"/proc/{pid}/cmdline").read_bytes())  # a zombie's is empty
-    return False
-
-
-def sluice(bed, *words, status=0):
-    argv = [*SLUICE, *map(str, words), f"--url={bed.controller.url}"]
-    done = subprocess.run(argv, capture_output=True, text=True)
-    assert done.returncode == status, done.stderr
-    return done.stdout + done.stderr
 
 
 def test_the_firewall_drops_a_denied_port_on_a_walk_that_crosses_a_link_twice(bed):
@@ -267,14 +223,14 @@ def test_an_overlapping_request_waits_for_the_one_before_it(bed):
 
 
 def test_the_commands_take_chains_and_files(bed, tmp_path):
-    added = sluice(bed, "request", "add", "h1", "h3", "--mbps=1", "--chain=ids,nat", "--payment=3")
+    added = bed.sluice("request", "add", "h1", "h3", "--mbps=1", "--chain=ids,nat", "--payment=3")
     assert "ids on m1 > nat on m1" in added
     path = tmp_path / "slot.csv"
     path.write_text("id,source,destinations,mbps,chain\na,h2,h3,1,firewall\nb,h2,h4,1,nap\n")
-    assert "line 3: chain[0]: unknown" in sluice(bed, "request", "add", "--file", path, status=1)
+    assert "line 3: chain[0]: unknown" in bed.sluice("request", "add", "--file", path, status=1)
     path.write_text(path.read_text().replace("nap", "large"))
-    assert "Admitted 1 of 2." in sluice(bed, "request", "add", "--file", path, status=3)
-    assert sluice(bed, "instances").count("primary") == 3
+    assert "Admitted 1 of 2." in bed.sluice("request", "add", "--file", path, status=3)
+    assert bed.sluice("instances").count("primary") == 3
 
 
 def test_a_controller_with_a_new_store_stops_the_old_ones_instances(bed):

@@ -10,21 +10,11 @@ import pytest
 
 from mininet_topos.folder import LabFolder
 from mininet_topos.process_marker import marked
-from tests.live.harness import SLUICE, START_S, ControllerProcess, Testbed, free_ports
+from tests.live.harness import SLUICE, START_S, ControllerProcess, free_ports
 from tests.waiting import wait_for
 
-
-@pytest.fixture(scope="module")
-def mesh(tmp_path_factory):
-    # The audit would mend the rule that a test deletes by hand.
-    with Testbed("mesh", tmp_path_factory.mktemp("commands"), "--audit-s=3600") as running:
-        yield running
-
-
-@pytest.fixture
-def bed(mesh):
-    yield mesh
-    mesh.reset()
+# The audit would mend the rule that a test deletes by hand.
+pytestmark = pytest.mark.lab("mesh", "--audit-s=3600")
 
 
 def sluice(url, *words, status=0):

@@ -4,16 +4,16 @@ import json
 import os
 import signal
 import subprocess
-import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 from netmodel.agents import lab_socket
 from ryu_apps.servers.agent import Agent, AgentError
-from tests.live.harness import Testbed
-from tests.live.test_chains import admit, runs, udp
+from tests.live.processes import ECHO, agent_of, running, runs, stopped
+from tests.live.test_chains import admit
+from tests.live.traffic import udp
 from tests.waiting import wait_for
 
 SERVERS = {"m1": "s1", "m2": "s2", "m3": "s3"}
@@ -46,47 +46,29 @@ with socket.create_server(("", 8000)) as listener:
         connection.sendall(line.encode())
         print(connection.recv(100).decode(), end="", flush=True)
 """
-ECHO = """
-import socket, sys
-with socket.create_connection((sys.argv[1], int(sys.argv[2])), 30) as connection:
-    while data := connection.recv(100):
-        connection.sendall(data)
-"""
-
-
-@pytest.fixture(scope="module")
-def network(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("failover"), "--hold-down-s=1") as running:
-        yield running
+pytestmark = pytest.mark.lab(NETWORK, "--hold-down-s=1")
 
 
 @pytest.fixture
-def bed(network):
-    yield network
-    network.reset()
-    assert network.client.instances() == []
+def bed(shared_bed):
+    """No wait for discovery, since the last test leaves a server without its agent."""
+    yield shared_bed
+    shared_bed.reset()
+    assert shared_bed.client.instances() == []
 
 
 @contextmanager
 def conversation(bed, speaker="h3", port=8000):
     """A TCP connection from h1 to h3's address. Yields h1 as it is seen, and a check on it."""
-    with ExitStack() as stack:
 
-        def start(host, *words):
-            argv = bed.lab.command(host, [sys.executable, "-ISc", *words])
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-            process = stack.enter_context(subprocess.Popen(argv, text=True, bufsize=1, **pipes))
-            stack.callback(process.kill)
-            return process
+    def still_works():
+        server.stdin.write("hello\n")
+        return server.stdout.readline() == "hello\n"
 
-        def still_works():
-            server.stdin.write("hello\n")
-            return server.stdout.readline() == "hello\n"
-
-        server = start(speaker, SPEAKER)
+    with running(bed, speaker, SPEAKER) as server:
         assert server.stdout.readline()
-        start("h1", ECHO, bed.network.addresses["h3"], str(port))
-        yield server.stdout.readline().strip(), still_works
+        with running(bed, "h1", ECHO, bed.network.addresses["h3"], str(port)):
+            yield server.stdout.readline().strip(), still_works
 
 
 def instances(bed, role):
@@ -129,10 +111,6 @@ def wait_synced(bed):
 def flows(bed):
     sent, received = udp(bed)
     return received.count == sent
-
-
-def agent_of(instance):
-    return int(Path(f"/proc/{instance['pid']}/stat").read_text().rpartition(")")[2].split()[1])
 
 
 @contextmanager
@@ -252,11 +230,8 @@ def test_a_hung_agent_is_left_and_its_instance_stopped_when_it_wakes(bed):
     decision = admit(bed, ["nat"], replicas=2)
     (primary,) = instances(bed, "primary")
     agent = agent_of(primary)
-    os.kill(agent, signal.SIGSTOP)
-    try:
+    with stopped(agent):
         assert primary["server"] not in replaced(bed, decision, primary)["servers"]
-    finally:
-        os.kill(agent, signal.SIGCONT)
     bed.wait_discovered()
     assert not runs(primary["pid"])
 

@@ -18,6 +18,7 @@ from ryu_apps.store.base import StoreError
 from sluice.client import ApiError, Unreachable
 from tests.live.agreement import Expected, check_agreement, in_force
 from tests.live.harness import Testbed
+from tests.live.processes import stopped
 
 STEPS = int(os.environ.get("SLUICE_FAULT_STEPS", "200"))
 SEED = int(os.environ.get("SLUICE_FAULT_SEED", "1"))
@@ -205,11 +206,8 @@ class Faults:
             while self.bed.bookings() == before and time.monotonic() < deadline:
                 time.sleep(0.005)
 
-        os.kill(self.bed.lab.vswitchd_pid, signal.SIGSTOP)
-        try:
+        with stopped(self.bed.lab.vswitchd_pid):
             self._kill_during(lambda: self._submit(*requests), booked)
-        finally:
-            os.kill(self.bed.lab.vswitchd_pid, signal.SIGCONT)
         self.bed.controller.start()
 
     def kill_controller_in_batch(self):

@@ -19,6 +19,7 @@ from mininet_topos.process import LabProcess
 from mininet_topos.running import RunningLab
 from netmodel.agents import LAB_DESCRIPTION, lab_socket, side_mac
 from netmodel.network import Network
+from tests.live.processes import running
 from tests.waiting import wait_for
 
 ODD_SIGNATURE = '"; flush ruleset $(x) é'
@@ -149,13 +150,9 @@ class Bench:
 
     @contextmanager
     def listening(self, host):
-        argv = self.lab.command(host, [sys.executable, "-ISc", LISTENER, host])
-        with subprocess.Popen(argv, stdout=subprocess.PIPE) as listener:
-            try:
-                listener.stdout.readline()
-                yield
-            finally:
-                listener.kill()
+        with running(self, host, LISTENER, host) as listener:
+            listener.stdout.readline()
+            yield
 
 
 @pytest.fixture(scope="module")

@@ -11,19 +11,14 @@ from tests.live.neighbours import ADDRESS, BURSTS, SINK, SMALLEST, book, stream,
 from tests.waiting import wait_for
 
 EXPRESS = {"mbps": 2, "max_delay_ms": 5}
-
-
-@pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    with Testbed(wire(10), tmp_path_factory.mktemp("wire"), "--best-effort") as running:
-        yield running
+pytestmark = pytest.mark.lab(wire(10), "--best-effort")
 
 
 @pytest.fixture
-def bed(lab):
-    yield lab
-    for view in list(lab.client.requests("active")):
-        lab.client.release(view["id"])
+def bed(shared_bed):
+    """The rules for best effort stay, so the switches are never empty."""
+    yield shared_bed
+    shared_bed.release_all()
 
 
 def test_a_flood_takes_nothing_that_is_reserved_and_gets_what_is_unused(bed):

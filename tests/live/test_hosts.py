@@ -7,9 +7,8 @@ import sys
 
 import pytest
 
-from mininet_topos.probe import Receiver, Sender
 from ryu_apps.discovery.throttle import MUTE_S
-from tests.live.harness import Testbed
+from tests.live.traffic import share_delivered
 from tests.waiting import wait_for
 
 NETWORK = {
@@ -20,7 +19,6 @@ NETWORK = {
         for name, switch in {"h1": "s1", "h2": "s2", "h3": "s1", "h4": "s3"}.items()
     ],
 }
-PORT = 5001
 SEND = """
 import socket, sys, time
 link = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
@@ -37,12 +35,7 @@ link.bind((sys.argv[1], 0x88CC))
 link.settimeout(5)
 print(link.recv(2000).hex())
 """
-
-
-@pytest.fixture(scope="module")
-def bed(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("hosts")) as running:
-        yield running
+pytestmark = pytest.mark.lab(NETWORK)
 
 
 def hosts(bed):
@@ -62,15 +55,9 @@ def interface(bed, host):
     return bed.lab.interface(host, next(h.switch for h in bed.network.hosts if h.name == host))
 
 
-def succeed(bed, node, *argv):
-    done = bed.run(node, *argv)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
 def send(bed, host, frame, bursts=1, each=1):
     """Send bursts of a frame, 50 ms apart."""
-    succeed(bed, host, sys.executable, "-c", SEND, interface(bed, host), frame.hex(), bursts, each)
+    bed.output(host, sys.executable, "-c", SEND, interface(bed, host), frame.hex(), bursts, each)
 
 
 def raw(mac):
@@ -86,9 +73,9 @@ def announcement(mac, address):
 def resolves(bed, host, other):
     """Whether the controller gives `host` the MAC of `other`."""
     address = bed.network.addresses[other]
-    succeed(bed, host, "ip", "neigh", "flush", "all")
+    bed.output(host, "ip", "neigh", "flush", "all")
     bed.run(host, "ping", "-c1", "-W0.5", address)
-    return hosts(bed)[other]["mac"] in succeed(bed, host, "ip", "neigh", "show", address)
+    return hosts(bed)[other]["mac"] in bed.output(host, "ip", "neigh", "show", address)
 
 
 def muted(bed, switch):
@@ -97,19 +84,7 @@ def muted(bed, switch):
 
 @pytest.fixture
 def reserved(bed):
-    assert (
-        bed.client.submit({"source": "h1", "destinations": ["h2"], "mbps": 5})["state"] == "active"
-    )
-    yield
-    bed.reset()
-
-
-def delivers(bed):
-    with Receiver(bed.lab, "h2", PORT) as receiver:
-        sent = Sender(
-            bed.lab, "h1", bed.network.addresses["h2"], PORT, mbps=1, seconds=0.2
-        ).finish()
-        return receiver.finish().count == sent
+    bed.admit({"source": "h1", "destinations": ["h2"], "mbps": 5})
 
 
 @pytest.mark.parametrize("mac_of", ["h2", "h3"], ids=["copied MAC", "own MAC"])
@@ -117,7 +92,7 @@ def test_arp_does_not_take_a_live_address(bed, reserved, mac_of):
     before = place(bed, "h2")
     send(bed, "h3", announcement(hosts(bed)[mac_of]["mac"], bed.network.addresses["h2"]), bursts=30)
     assert place(bed, "h2") == before
-    assert delivers(bed)
+    assert share_delivered(bed, "h1", "h2") == 1
 
 
 def test_a_forged_label_or_source_rides_on_no_reservation(bed, reserved):
@@ -140,7 +115,7 @@ def test_hosts_that_swap_their_lldp_make_no_link(bed):
     before = links(bed)
     seen = {
         host: bytes.fromhex(
-            succeed(bed, host, sys.executable, "-c", CAPTURE_LLDP, interface(bed, host))
+            bed.output(host, sys.executable, "-c", CAPTURE_LLDP, interface(bed, host))
         )
         for host in ("h3", "h4")
     }
@@ -154,13 +129,13 @@ def test_a_flooding_host_is_muted_alone_and_for_a_moment(bed, reserved):
     before, frame = links(bed), announcement(hosts(bed)["h3"]["mac"], bed.network.addresses["h3"])
 
     def messages_sent():
-        return int(succeed(bed, "s1", "ovs-appctl", "coverage/read-counter", "vconn_sent"))
+        return int(bed.output("s1", "ovs-appctl", "coverage/read-counter", "vconn_sent"))
 
     earlier = messages_sent()
     argv = [sys.executable, "-c", SEND, interface(bed, "h3"), frame.hex(), "120", "200"]
     with subprocess.Popen(bed.lab.command("h3", argv)) as flood:
         wait_for(lambda: muted(bed, "s1") == 1, what="the port to be muted")
-        assert delivers(bed)
+        assert share_delivered(bed, "h1", "h2") == 1
         while flood.poll() is None:
             assert resolves(bed, "h1", "h4")
             assert links(bed) == before
@@ -189,7 +164,7 @@ def test_a_silent_address_follows_its_mac_to_another_port(bed):
 
 def test_a_host_that_is_plugged_in_elsewhere_is_found_without_speaking(bed):
     cable, mac = bed.lab.interface("s3", "h4"), hosts(bed)["h4"]["mac"]
-    succeed(bed, "s3", "ovs-vsctl", "del-port", cable)
-    succeed(bed, "s2", "ovs-vsctl", "add-port", bed.lab.bridge("s2"), cable)
+    bed.output("s3", "ovs-vsctl", "del-port", cable)
+    bed.output("s2", "ovs-vsctl", "add-port", bed.lab.bridge("s2"), cable)
     wait_for(lambda: place(bed, "h4")[::2] == ("s2", mac), what="the move")
     assert resolves(bed, "h4", "h1")

@@ -8,26 +8,12 @@ from tests.live.slow_work import NETWORK, SOLVER_FLAGS, long_solves, many_starts
 from tests.waiting import wait_for
 
 LINK = ["s5", "s6"]
-
-
-@pytest.fixture(scope="module")
-def network(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("isolation")) as running:
-        yield running
-
-
-@pytest.fixture
-def bed(network):
-    yield network
-    network.wait_discovered()
-    network.reset()
+pytestmark = pytest.mark.lab(NETWORK)
 
 
 def admit(bed, source, target, **terms):
     request = {"source": source, "destinations": [target], "mbps": 1, "reverse_mbps": 1}
-    decision = bed.client.submit(request | terms)
-    assert decision["state"] == "active", decision
-    return decision
+    return bed.admit(request | terms)
 
 
 def reaches(bed, source, target):

@@ -6,7 +6,6 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -17,6 +16,7 @@ from mininet_topos.process_marker import marked
 from mininet_topos.running import RunningLab
 from netmodel.errors import SluiceError
 from netmodel.network import SYSTEM_ENTRIES, Network
+from tests.live.processes import started
 from tests.waiting import wait_for
 
 SLUICE = [sys.executable, "-m", "sluice"]
@@ -83,15 +83,6 @@ def mesh_command(tmp_path):
         refusing.bind(("127.0.0.1", 0))
         address = str(refusing.getsockname()[1])
         yield [*SLUICE, "lab", "mesh", "--state", tmp_path, "--controller", address]
-
-
-@contextmanager
-def started(command, stdin=subprocess.DEVNULL):
-    with subprocess.Popen(command, stdin=stdin, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
 
 
 def test_switches_reach_every_controller_and_return_after_a_close(lab, controllers):

@@ -7,8 +7,6 @@ from itertools import combinations
 
 import pytest
 
-from tests.live.harness import Testbed
-
 SIZE = 6
 NETWORK = {
     "switches": [{"name": f"s{n}"} for n in range(1, SIZE + 1)],
@@ -20,6 +18,7 @@ NETWORK = {
     "servers": [{"name": f"m{n}", "switch": f"s{n}", "mhz": 1000} for n in (1, 2)],
     "functions": [{"name": "firewall", "mhz": 100}],
 }
+pytestmark = pytest.mark.lab(NETWORK, "--chain-policy=optimal", "--time-limit-s=3", "--verbose")
 
 
 def crowd(count):
@@ -35,19 +34,6 @@ def crowd(count):
             "match": {"protocol": "udp", "dst_port": port},
             "chain": ["firewall"],
         }
-
-
-@pytest.fixture(scope="module")
-def network(tmp_path_factory):
-    flags = "--chain-policy=optimal", "--time-limit-s=3", "--verbose"
-    with Testbed(NETWORK, tmp_path_factory.mktemp("solve"), *flags) as running:
-        yield running
-
-
-@pytest.fixture
-def bed(network):
-    yield network
-    network.reset()
 
 
 def test_the_reply_has_the_solvers_bound(bed):

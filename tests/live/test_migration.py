@@ -1,15 +1,13 @@
 """Shared instances that launch, move and stop, with real traffic passing through them."""
 
-import subprocess
-import sys
 from contextlib import contextmanager
 
 import pytest
 
 from mininet_topos.probe import Receiver, Sender
 from sluice.client import ApiError
-from tests.live.harness import Testbed
-from tests.live.test_chains import PORT, runs, sluice
+from tests.live.processes import ECHO, running, runs
+from tests.live.traffic import PORT
 from tests.waiting import wait_for
 
 #  h1, h2, m1 - s1 - s2 - h3, h4
@@ -47,28 +45,7 @@ with socket.create_server(("", 8000)) as listener:
         connection.sendall(line.encode())
         print(peer, connection.recv(100).decode(), end="", flush=True)
 """
-CLIENT = """
-import socket, sys
-with socket.create_connection((sys.argv[1], 8000), 30) as connection:
-    while words := connection.recv(100):
-        connection.sendall(words)
-"""
-
-
-@pytest.fixture(scope="module")
-def network(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("migration")
-    with Testbed(NETWORK, folder, "--replica-policy=uniform") as running:
-        yield running
-
-
-@pytest.fixture
-def bed(network):
-    yield network
-    for server in ("m1", "m2", "m3"):
-        network.client.reopen(server)
-    network.reset()
-    assert network.client.instances() == []
+pytestmark = pytest.mark.lab(NETWORK, "--replica-policy=uniform")
 
 
 def request(name, chain, ends=("h1", "h3"), **terms):
@@ -103,16 +80,6 @@ def assert_tables_match_the_ledger(bed):
 
 
 @contextmanager
-def running(bed, host, program, *args):
-    argv = bed.lab.command(host, [sys.executable, "-ISc", program, *args])
-    with subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as child:
-        try:
-            yield child
-        finally:
-            child.kill()
-
-
-@contextmanager
 def undisturbed(bed):
     """Fails unless UDP and one TCP connection, from h1 through a NAT to h3, outlast the block."""
     address = bed.network.addresses["h3"]
@@ -130,7 +97,7 @@ def undisturbed(bed):
     with running(bed, "h3", SERVER) as server, Receiver(bed.lab, "h3", PORT) as receiver:
         assert server.stdout.readline()
         with (
-            running(bed, "h1", CLIENT, address),
+            running(bed, "h1", ECHO, address, "8000"),
             Sender(bed.lab, "h1", address, PORT, mbps=2, seconds=30, size=200) as sender,
         ):
             exchange("before")
@@ -179,9 +146,7 @@ def table_limit(bed, switch, more):
     """The switch takes only so many more flows, whatever the ledger thinks."""
 
     def vsctl(*words):
-        done = bed.run(switch, "ovs-vsctl", *words)
-        assert done.returncode == 0, done.stderr
-        return done.stdout.strip()
+        return bed.output(switch, "ovs-vsctl", *words).strip()
 
     table = vsctl("get", "bridge", bed.lab.bridge(switch), "flow_tables:0")
     usual = vsctl("get", "flow_table", table, "flow_limit")
@@ -218,13 +183,13 @@ def test_a_drain_moves_dedicated_and_shared_instances(bed):
     assert_tables_match_the_ledger(bed)
     assert [s["name"] for s in bed.client.topology()["servers"] if s["closed"]] == ["m1"]
     assert bed.client.submit(LARGE)["reason"]["code"] == "compute"
-    assert "takes instances again" in sluice(bed, "drain", "m1", "--undo")
+    assert "takes instances again" in bed.sluice("drain", "m1", "--undo")
     assert bed.client.submit(LARGE)["servers"] == ["m1"]
 
 
 def test_a_drain_replaces_a_primary_replica(bed):
     words = "request add h1 h3 --id=a --mbps=10 --reverse-mbps=1 --chain=nat --replicas=2"
-    assert "standing by on" in sluice(bed, *words.split())
+    assert "standing by on" in bed.sluice(*words.split())
     primary = bed.client.request("a")["servers"][0]
     with undisturbed(bed):
         drained = bed.client.drain(primary)
@@ -234,13 +199,13 @@ def test_a_drain_replaces_a_primary_replica(bed):
 
 
 def test_a_drain_says_what_has_to_stay(bed):
-    added = sluice(
-        bed, "request", "add", "h2", "h3", "--mbps=1", "--chain=large", "--sharing=shared"
+    added = bed.sluice(
+        "request", "add", "h2", "h3", "--mbps=1", "--chain=large", "--sharing=shared"
     )
     (name,) = places(bed)
     assert f"{name} on m1" in added
     assert "service 3, setup 7, migration 0" in added
-    assert f"{name} stays: server m" in sluice(bed, "drain", "m1", status=3)
+    assert f"{name} stays: server m" in bed.sluice("drain", "m1", status=3)
     assert places(bed) == {name: "m1"}
     with pytest.raises(ApiError, match="unknown server") as refusal:
         bed.client.drain("m9")

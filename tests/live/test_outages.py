@@ -6,31 +6,20 @@ from contextlib import contextmanager
 import pytest
 
 from tests.live.cuts import cut
-from tests.live.harness import Testbed
-from tests.live.outages import SQUARE, THROUGH_NAT, download, stopped
+from tests.live.outages import SQUARE, THROUGH_NAT, download
+from tests.live.processes import agent_of, runs, stopped
 from tests.live.streams import Stream, lossless
-from tests.live.test_chains import runs
-from tests.live.test_failover import agent_of
 from tests.waiting import wait_for
 
 #: Shorter than the outages, so that a chain which is wrongly degraded loses its NAT.
 HOLD_DOWN_S = 6
-
-
-@pytest.fixture(scope="module")
-def network(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("outages")
-    with Testbed(SQUARE, folder, f"--hold-down-s={HOLD_DOWN_S}", relayed=True) as running:
-        yield running
+pytestmark = pytest.mark.lab(SQUARE, f"--hold-down-s={HOLD_DOWN_S}", relayed=True)
 
 
 @pytest.fixture
-def bed(network):
-    assert network.client.submit(THROUGH_NAT)["state"] == "active"
-    yield network
-    network.wait_discovered()
-    network.reset()
-    assert network.client.instances() == []
+def bed(bed):
+    bed.admit(THROUGH_NAT)
+    return bed
 
 
 def wait_until(bed, state):

@@ -4,20 +4,18 @@ from collections import Counter
 
 import pytest
 
-from tests.live.harness import Testbed
-
 NETWORK = {
     "switches": [{"name": name, "tcam": 20_000} for name in ("s1", "s2")],
     "links": [{"a": "s1", "b": "s2", "mbps": 1000}],
 }
+pytestmark = pytest.mark.lab(NETWORK, relayed=True)
 
 
-@pytest.fixture(scope="module")
-def bed(tmp_path_factory):
+@pytest.fixture
+def bed(shared_bed):
     """The tests leave their requests in place, since releasing them would take the longest."""
-    with Testbed(NETWORK, tmp_path_factory.mktemp("overload"), relayed=True) as running:
-        running.client.timeout_s = 200
-        yield running
+    shared_bed.client.timeout_s = 200
+    return shared_bed
 
 
 def assert_all_admitted(bed, protocol, count):

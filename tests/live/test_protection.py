@@ -1,30 +1,20 @@
 """A protected request on real switches, as each link of its path fails."""
 
 import json
-import subprocess
 
 import pytest
 
 from sluice.client import ApiError
 from tests.live.cuts import TRAP, cut, stream_across_cut
-from tests.live.harness import SLUICE, Testbed
 from tests.waiting import wait_for
 
 REQUEST = {"source": "h1", "destinations": ["h4"], "mbps": 5, "reverse_mbps": 5, "protect": True}
-
-
-@pytest.fixture(scope="module")
-def bed(tmp_path_factory):
-    with Testbed(TRAP, tmp_path_factory.mktemp("protection")) as running:
-        yield running
+pytestmark = pytest.mark.lab(TRAP)
 
 
 def test_the_command_books_what_it_installs_and_a_release_removes_it(bed):
     words = ["request", "add", "h1", "h4", "--mbps=5", "--protect", "--json"]
-    done = subprocess.run(
-        [*SLUICE, *words, f"--url={bed.controller.url}"], capture_output=True, check=True
-    )
-    decision = json.loads(done.stdout)
+    decision = json.loads(bed.sluice(*words))
     links, backup = ({frozenset(arc) for arc in decision[key]} for key in ("links", "backup_links"))
     assert len(links) == len(backup) == 4
     assert not links & backup
@@ -50,8 +40,6 @@ def test_the_trace_follows_the_crankback(bed):
 
     with cut(bed, decision["links"][-1]):
         wait_for(turned_back, 10, "the trace to take the backup")
-    bed.wait_discovered()
-    bed.reset()
 
 
 def test_traffic_outlives_each_link_of_its_path_without_a_controller(bed):
@@ -70,5 +58,3 @@ def test_traffic_outlives_each_link_of_its_path_without_a_controller(bed):
                 assert received.count == received.distinct > sent / 2
     finally:
         bed.controller.start()
-        bed.wait_discovered()
-        bed.reset()

@@ -5,8 +5,7 @@ import re
 import pytest
 
 from mininet_topos.probe import Receiver, Sender
-from tests.live.harness import Testbed
-from tests.live.test_traffic import PORT, admit, pings, share_delivered
+from tests.live.traffic import PORT, admit, pings, share_delivered
 from tests.waiting import wait_for
 
 #: From s1 to s3 there is a wide, quick way by s2, and a narrow, slow one by s4 and s5.
@@ -24,23 +23,15 @@ NETWORK = {
 }
 DIRECT = [["s1", "s2"], ["s2", "s3"]]
 DETOUR = [["s1", "s4"], ["s4", "s5"], ["s5", "s3"]]
-
-
-@pytest.fixture(scope="module")
-def ring(tmp_path_factory):
-    flags = "--policy=shortest", "--objective=revenue", "--audit-s=0.3"
-    with Testbed(NETWORK, tmp_path_factory.mktemp("recovery"), *flags) as running:
-        yield running
+pytestmark = pytest.mark.lab(NETWORK, "--policy=shortest", "--objective=revenue", "--audit-s=0.3")
 
 
 @pytest.fixture
-def bed(ring):
-    yield ring
-    for link in ring.client.topology()["links"]:
+def bed(bed):
+    yield bed
+    for link in bed.client.topology()["links"]:
         if not link["up"]:
-            ring.lab.set_link(link["a"], link["b"], True)
-    ring.wait_discovered()
-    ring.reset()
+            bed.lab.set_link(link["a"], link["b"], True)
 
 
 def becomes(bed, decision, holds, timeout_s=10):

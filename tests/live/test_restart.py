@@ -28,18 +28,7 @@ NETWORK = {
     "hosts": [{"name": f"h{n}", "switch": f"s{n}"} for n in (1, 2, 3)],
     "servers": [{"name": "m3", "switch": "s3"}],
 }
-
-
-@pytest.fixture(scope="module")
-def network(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("restart")) as running:
-        yield running
-
-
-@pytest.fixture
-def bed(network):
-    yield network
-    network.reset()
+pytestmark = pytest.mark.lab(NETWORK)
 
 
 def pings(name, target="h2", **terms):
@@ -61,12 +50,6 @@ def pids(bed):
     return {instance["id"]: instance["pid"] for instance in bed.client.instances()}
 
 
-def start(bed):
-    bed.controller.start()
-    bed.wait_discovered()
-    wait_for(lambda: bed.client.health()["ready"], 20, "the controller to settle")
-
-
 def test_a_killed_controller_comes_back_with_no_packet_lost(bed):
     views = [
         bed.admit(pings("plain", duration_s=600)),
@@ -79,7 +62,7 @@ def test_a_killed_controller_comes_back_with_no_packet_lost(bed):
     with ThreadPoolExecutor() as pool:
         streams = [pool.submit(answered, bed, host, 400) for host in ("h2", "h3")]
         bed.controller.kill()
-        start(bed)
+        bed.start_controller()
         assert [stream.result() for stream in streams] == [400, 400]
     assert [bed.client.request(view["id"]) for view in views] == views
     assert (pids(bed), bed.entries()) == (running, entries)
@@ -132,7 +115,7 @@ def test_a_full_disk_fails_calls_whole_but_traffic_is_still_rerouted(bed):
     bed.wait_discovered()
     views = [bed.admit(batch[0]), bed.client.request("kept")]
     bed.controller.kill()
-    start(bed)
+    bed.start_controller()
     assert list(bed.client.requests()) == views[::-1]
 
 
@@ -147,7 +130,7 @@ def network_file(bed, content):
     finally:
         path.write_text(original)
         bed.controller.stop()
-        start(bed)
+        bed.start_controller()
 
 
 def test_a_raised_delay_moves_or_degrades_what_it_makes_late(bed):
@@ -159,7 +142,7 @@ def test_a_raised_delay_moves_or_degrades_what_it_makes_late(bed):
     with network_file(bed, NETWORK | {"links": [direct | {"delay_ms": 10}, *others]}):
         with lossless(bed, [Stream("h1", ["h2"]), Stream("h2", ["h1"])]):
             bed.controller.stop()
-            start(bed)
+            bed.start_controller()
             detour = [["s1", "s3"], ["s3", "s2"]]
             wait_for(lambda: bed.client.request("moves").get("links") == detour, 20, "the move")
             wait_for(lambda: bed.client.request("tight")["state"] == "degraded", 20, "degradation")
@@ -191,7 +174,7 @@ def test_a_forgotten_network_file_is_refused_and_costs_nothing(bed):
             assert "Traceback" not in done.stderr
             assert [file.read_bytes() for file in bed.state.glob(f"{FILE}*")] == [store]
         finally:
-            start(bed)
+            bed.start_controller()
     assert [bed.client.request(view["id"]) for view in views] == views
     assert (bed.agents["m3"].status(), bed.entries()) == (running, entries)
     assert "is down" not in bed.controller.log.removeprefix(earlier)

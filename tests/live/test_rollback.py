@@ -1,13 +1,13 @@
 """A request that a switch refuses, or does not confirm, leaves nothing behind."""
 
-import os
-import signal
 from contextlib import contextmanager
 
 import pytest
 
 from netmodel.network import SYSTEM_ENTRIES
 from tests.live.harness import Testbed
+from tests.live.processes import stopped
+from tests.live.traffic import pings
 from tests.waiting import wait_for
 
 TCAM = 6
@@ -20,19 +20,7 @@ NETWORK = {
 }
 BOTH_WAYS = {"source": "h1", "destinations": ["h3"], "mbps": 1, "reverse_mbps": 1}
 TREE = {"source": "h1", "destinations": ["h2", "h3"], "mbps": 1}
-
-
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("rollback")) as bed:
-        yield bed
-
-
-@pytest.fixture
-def bed(shared):
-    yield shared
-    shared.wait_discovered()
-    shared.reset()
+pytestmark = pytest.mark.lab(NETWORK)
 
 
 @contextmanager
@@ -44,19 +32,6 @@ def filled(bed, switch, count):
         yield
     finally:
         bed.ofctl(switch, "del-flows", "cookie=7/-1")
-
-
-@contextmanager
-def frozen(bed):
-    os.kill(bed.lab.vswitchd_pid, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        os.kill(bed.lab.vswitchd_pid, signal.SIGCONT)
-
-
-def pings(bed):
-    return bed.run("h1", "ping", "-c1", "-w1", "-i0.1", "10.0.0.3").returncode == 0
 
 
 @pytest.mark.parametrize("switch", ["s1", "s2", "s3"])
@@ -79,7 +54,7 @@ def test_only_the_refused_part_of_a_batch_is_rolled_back(bed):
         assert [decision["state"] for decision in batch] == ["active", "rejected", "rejected"]
         assert {decision["reason"]["code"] for decision in batch[1:]} == {"tcam"}
         assert bed.entries() == {"s1": 2, "s2": TCAM, "s3": 2}
-        wait_for(lambda: pings(bed), what="an answer to ping")
+        wait_for(lambda: pings(bed, "h1", "h3"), what="an answer to ping")
         for link in bed.client.topology()["links"]:
             assert (link["booked_ab_mbps"], link["booked_ba_mbps"]) == (1, 1)
 
@@ -87,21 +62,21 @@ def test_only_the_refused_part_of_a_batch_is_rolled_back(bed):
 def test_a_silent_switch_rolls_everything_back(bed):
     standing = bed.client.submit(BOTH_WAYS)
     booked = bed.bookings()
-    with frozen(bed):
+    with stopped(bed.lab.vswitchd_pid):
         reason = bed.client.submit(TREE)["reason"]
     assert reason["code"] == "switch"
     assert "did not answer" in reason["message"]
     bed.wait_discovered()
     assert bed.bookings() == booked
     assert bed.entries() == standing["entries"]
-    wait_for(lambda: pings(bed), what="an answer to ping")
+    wait_for(lambda: pings(bed, "h1", "h3"), what="an answer to ping")
     bed.reset()
     assert bed.client.submit(TREE)["state"] == "active"
 
 
 def test_a_release_reaches_a_silent_switch_when_it_resumes(bed):
     decision = bed.client.submit(TREE)
-    with frozen(bed):
+    with stopped(bed.lab.vswitchd_pid):
         assert bed.client.release(decision["id"]) == ["s1", "s2", "s3"]
     bed.wait_discovered()
     bed.assert_empty()
@@ -113,8 +88,7 @@ def test_capacity_is_the_smaller_of_the_files_and_the_switchs(tmp_path):
             bridge = bed.lab.bridge(switch)
             table = bed.run(switch, "ovs-vsctl", "get", "Bridge", bridge, "flow_tables:0").stdout
             limit = f"flow_limit={entries + SYSTEM_ENTRIES}"
-            done = bed.run(switch, "ovs-vsctl", "set", "Flow_Table", table.strip(), limit)
-            assert done.returncode == 0, done.stderr
+            bed.output(switch, "ovs-vsctl", "set", "Flow_Table", table.strip(), limit)
         bed.controller.stop()  # a switch reports its size when it connects
         bed.controller.start()
         bed.wait_discovered()

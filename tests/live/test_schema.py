@@ -8,7 +8,6 @@ import sys
 import pytest
 
 from mininet_topos.probe import Sender
-from tests.live.harness import Testbed
 from tests.spec import Checked, sample
 from tests.waiting import wait_for
 
@@ -24,18 +23,7 @@ CHECKS = (
     "not_a_server_error,status_code_conformance,content_type_conformance,"
     "response_schema_conformance,negative_data_rejection"
 )
-
-
-@pytest.fixture(scope="module")
-def network(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("schema")) as running:
-        yield running
-
-
-@pytest.fixture
-def bed(network):
-    yield network
-    network.reset()
+pytestmark = pytest.mark.lab(NETWORK)
 
 
 def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
@@ -132,5 +120,3 @@ def test_schemathesis_finds_nothing(bed, tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     calls = json.loads((tmp_path / "calls.har").read_text())["log"]["entries"]
     assert {200, 201, 204, 404, 422} <= {call["response"]["status"] for call in calls}
-    for server in bed.network.servers:
-        bed.client.reopen(server.name)

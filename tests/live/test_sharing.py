@@ -7,7 +7,6 @@ from itertools import permutations
 import pytest
 
 from tests.live.agreement import Expected, check_agreement, in_force
-from tests.live.harness import Testbed
 from tests.live.streams import Stream, lossless, wait_flowing
 from tests.live.test_hosts import raw, send
 from tests.waiting import wait_for
@@ -30,26 +29,18 @@ numbering.MAX_SERIAL = 4
 class FewLabels(App):
     pass
 """
-
-
-@pytest.fixture(scope="module")
-def lab(tmp_path_factory):
-    with Testbed(NETWORK, tmp_path_factory.mktemp("sharing"), "--policy=shortest") as running:
-        yield running
+pytestmark = pytest.mark.lab(NETWORK, "--policy=shortest")
 
 
 @pytest.fixture
-def bed(lab):
-    restart(lab, "--entries=shared")
-    yield lab
-    lab.reset()
+def bed(bed):
+    restart(bed, "--entries=shared")
+    return bed
 
 
 def restart(bed, *flags):
     bed.controller.kill()
-    bed.controller.start("--audit-s=0.5", *flags)
-    bed.wait_discovered()
-    wait_for(lambda: bed.client.health()["ready"], 20, "the controller to settle")
+    bed.start_controller("--audit-s=0.5", *flags)
 
 
 def flow(source, target, port=5001, **terms):

@@ -10,6 +10,7 @@ import pytest
 from mininet_topos.running import RunningLab
 from sluice.client import Client
 from tests.live.harness import SLUICE, ControllerProcess
+from tests.live.processes import started
 
 USER = (54321, 54322)
 REQUEST = {"id": "video", "source": "h2", "destinations": ["h3"], "mbps": 1}
@@ -26,18 +27,9 @@ def command(state, *argv):
 
 
 @contextmanager
-def started(argv):
-    with subprocess.Popen(argv, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            yield process.stdout
-        finally:
-            process.terminate()
-            process.wait(60)
-
-
-@contextmanager
 def up(state, *flags):
-    with started(command(state, "up", "mesh", *flags)) as output:
+    with started(command(state, "up", "mesh", *flags)) as process:
+        output = process.stdout
         yield Client(re.match(r"Sluice is at (\S+);", output.readline())[1]), output
 
 
@@ -93,7 +85,8 @@ def test_a_kept_demo_leaves_the_store_alone_and_its_lab_within_reach(tmp_path):
     with up(state) as (client, _):
         client.submit(REQUEST)  # the demo has a request of this name too
     stored = {path: path.read_bytes() for path in state.glob("store.*")}
-    with started(command(state, "demo", "--keep")) as output:
+    with started(command(state, "demo", "--keep")) as process:
+        output = process.stdout
         assert any("Sluice stays at" in line for line in output)
         for node, *argv in (["h1", "true"], ["s1", "ovs-ofctl", "show", "s1"]):
             subprocess.run(RunningLab(state).command(node, argv), check=True)

@@ -30,7 +30,7 @@ tenants:
 
 
 @pytest.fixture(scope="module")
-def shared(tmp_path_factory):
+def shared_bed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tenants")
     (folder / "tenants.yaml").write_text(TENANTS)
     for name in "red", "blue", "operator", "reader":
@@ -42,12 +42,6 @@ def shared(tmp_path_factory):
     )
     with bed:
         yield bed
-
-
-@pytest.fixture
-def bed(shared):
-    yield shared
-    shared.reset()
 
 
 def asked(name, port, mbps=1, **terms):

@@ -7,50 +7,11 @@ from contextlib import ExitStack
 import pytest
 
 from mininet_topos.probe import Receiver, Sender
-from tests.live.harness import Testbed
+from tests.live.traffic import PORT, admit, pings, share_delivered, udp
 from tests.waiting import wait_for
 
-PORT = 5001
-
-
-@pytest.fixture(scope="module")
-def mesh(tmp_path_factory):
-    # The audit would mend the rule that a test deletes by hand.
-    with Testbed("mesh", tmp_path_factory.mktemp("traffic"), "--audit-s=3600") as running:
-        yield running
-
-
-@pytest.fixture
-def bed(mesh):
-    yield mesh
-    mesh.reset()
-
-
-def admit(bed, source, *destinations, mbps=5, **terms):
-    decision = bed.client.submit(
-        {"source": source, "destinations": destinations, "mbps": mbps, **terms}
-    )
-    assert decision["state"] == "active", decision
-    return decision
-
-
-def udp(bed, source, destination, port=PORT, mbps=1, seconds=0.2):
-    """How many datagrams were sent, and what arrived."""
-    with Receiver(bed.lab, destination, port) as receiver:
-        address = bed.network.addresses[destination]
-        sent = Sender(bed.lab, source, address, port, mbps=mbps, seconds=seconds).finish()
-        return sent, receiver.finish()
-
-
-def share_delivered(bed, source, destination, port=PORT):
-    sent, received = udp(bed, source, destination, port)
-    return received.count / sent
-
-
-def pings(bed, source, destination):
-    """Whether any of a second's pings is answered. The first may meet a stale datapath cache."""
-    address = bed.network.addresses[destination]
-    return bed.run(source, "ping", "-c1", "-w1", "-i0.1", address).returncode == 0
+# The audit would mend the rule that a test deletes by hand.
+pytestmark = pytest.mark.lab("mesh", "--audit-s=3600")
 
 
 @pytest.mark.parametrize("destination", ["h4", "h5"], ids=["across", "same switch"])
