@@ -3,7 +3,7 @@ BIN := .venv/bin
 SUDO := $(shell [ "$$(id -u)" = 0 ] || echo sudo --preserve-env=CI PYTHONDONTWRITEBYTECODE=1)
 PACKAGES := netmodel algorithms flowrules ryu_apps mininet_topos sluice
 
-.PHONY: setup demo check test lint bench soak soak-live
+.PHONY: setup demo check test lint docs bench soak soak-live
 
 setup: .venv/.ready
 	@scripts/system-packages lab
@@ -26,6 +26,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Writes the command and API references from the code.
+docs: .venv/.ready
+	$(BIN)/python -m scripts.reference
 
 # Needs neither root nor system packages.
 check: lint

@@ -26,7 +26,8 @@ class Settings(Model):
 
     policy: str = Field(
         default="priced",
-        description="Unicast and multicast: priced, exponential, shortest, or your MODULE:CLASS.",
+        description="The policy for unicast and multicast: priced, exponential, shortest, or your"
+        " own MODULE:CLASS.",
     )
     tree: Tree = Field(default="local-search", description="How multicast trees are built.")
     entries: Entries = Field(
@@ -41,24 +42,40 @@ class Settings(Model):
     horizon: Annotated[int, Field(ge=1, le=10**12)] | None = Field(
         default=None, description="How many requests priced should expect, if none will leave."
     )
-    alpha: Base | None = Field(default=None, description="Base of table weights (default 2n).")
-    beta: Base | None = Field(default=None, description="Base of link weights (default 2n).")
+    alpha: Base | None = Field(
+        default=None,
+        description="Base of the exponential weight of a table (default: twice the switch count).",
+    )
+    beta: Base | None = Field(
+        default=None,
+        description="Base of the exponential weight of a link (default: twice the switch count).",
+    )
     sigma: Annotated[float, Field(ge=0, allow_inf_nan=True)] | None = Field(
         default=None,
-        description="Threshold of the exponential policy (default n - 1; inf for none).",
+        description="The weight above which the exponential policy declines a route"
+        " (default: the number of switches less one; inf never declines).",
     )
-    chain_policy: ChainPolicy = Field(default="lp-rounding", description="Dedicated chains.")
+    chain_policy: ChainPolicy = Field(
+        default="lp-rounding", description="The policy for chains with instances of their own."
+    )
     simple_paths: bool = Field(
         default=False, description="Keep a chain's route from crossing itself."
     )
-    scaling_policy: ScalingPolicy = Field(default="local-search", description="Shared chains.")
-    replica_policy: ReplicaPolicy = Field(default="packing", description="Replicated chains.")
+    scaling_policy: ScalingPolicy = Field(
+        default="local-search", description="The policy for chains that share instances."
+    )
+    replica_policy: ReplicaPolicy = Field(
+        default="packing", description="The policy for chains with replicas."
+    )
     replica_alpha: Base | None = Field(
-        default=None, description="Base of server weights for replicas (default 2K)."
+        default=None,
+        description="Base of a server's weight in the exponential replica policy"
+        " (default: twice the number of open servers).",
     )
     replica_threshold: Annotated[float, Field(ge=0, allow_inf_nan=True)] | None = Field(
         default=None,
-        description="Threshold of the exponential replica policy (default K; inf for none).",
+        description="The weight per unit of payment above which the exponential replica policy"
+        " declines (default: the number of open servers; inf never declines).",
     )
     time_limit_s: Annotated[float, Field(gt=0, le=1e6)] = Field(
         default=30,

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, NotRequired
+from typing import Annotated, Literal, NamedTuple, NotRequired
 
+from pydantic import Field
 from typing_extensions import TypedDict
 
 from netmodel.placement import Placement
@@ -47,20 +48,53 @@ class ReasonView(TypedDict):
 class Decision(TypedDict):
     """What became of a request."""
 
-    id: str
-    state: State
-    reason: NotRequired[ReasonView]
-    links: NotRequired[list[list[str]]]
-    reverse_links: NotRequired[list[list[str]]]
-    backup_links: NotRequired[list[list[str]]]
-    reverse_backup_links: NotRequired[list[list[str]]]
-    entries: NotRequired[dict[str, int]]
-    shared_entries: NotRequired[dict[str, int]]
-    servers: NotRequired[list[str]]
-    instances: NotRequired[list[str]]
-    reliability: NotRequired[float]
-    delay_ms: NotRequired[float]
-    warnings: NotRequired[list[str]]
+    id: Annotated[str, Field(description="The request's id.")]
+    state: Annotated[
+        State, Field(description="A `degraded` request is in force, but has no route for now.")
+    ]
+    reason: NotRequired[Annotated[ReasonView, Field(description="Why it is not carried.")]]
+    links: NotRequired[
+        Annotated[
+            list[list[str]],
+            Field(description="Each link that the traffic crosses, as its two switches."),
+        ]
+    ]
+    reverse_links: NotRequired[
+        Annotated[list[list[str]], Field(description="The same for the way back.")]
+    ]
+    backup_links: NotRequired[
+        Annotated[list[list[str]], Field(description="The backup path of a protected request.")]
+    ]
+    reverse_backup_links: NotRequired[
+        Annotated[list[list[str]], Field(description="The backup path of its way back.")]
+    ]
+    entries: NotRequired[
+        Annotated[
+            dict[str, int], Field(description="How many entries of its own it has on each switch.")
+        ]
+    ]
+    shared_entries: NotRequired[
+        Annotated[dict[str, int], Field(description="The entries that other requests may use too.")]
+    ]
+    servers: NotRequired[
+        Annotated[
+            list[str],
+            Field(description="The server of each function, or of each replica, primary first."),
+        ]
+    ]
+    instances: NotRequired[
+        Annotated[list[str], Field(description="The ids of its chain's instances.")]
+    ]
+    reliability: NotRequired[
+        Annotated[float, Field(description="The reliability that its replicas achieve.")]
+    ]
+    delay_ms: NotRequired[Annotated[float, Field(description="The one-way delay of its route.")]]
+    warnings: NotRequired[
+        Annotated[
+            list[str],
+            Field(description="Notes on TCP or ICMP with no way back, and on assumed link speeds."),
+        ]
+    ]
 
 
 def describe(request_id: str, outcome: Outcome) -> Decision:

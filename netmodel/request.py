@@ -23,14 +23,22 @@ Destinations = Annotated[Many[Name], Field(min_length=1, max_length=MAX_DESTINAT
 class Match(Model):
     """Which of the IPv4 packets between the endpoints belong to the request. Default: all."""
 
-    protocol: Literal["tcp", "udp", "icmp"] | None = None
-    src_port: TransportPort | None = None
-    dst_port: TransportPort | None = None
+    protocol: Literal["tcp", "udp", "icmp"] | None = Field(
+        default=None, description="Only this protocol. A port needs tcp or udp."
+    )
+    src_port: TransportPort | None = Field(default=None, description="Only this source port.")
+    dst_port: TransportPort | None = Field(
+        default=None,
+        description="Only this destination port. Fragments carry no ports, so they pass no"
+        " port match.",
+    )
     source_prefix: Prefix | None = Field(
-        default=None, description="In place of the source's own address, if the source is a router."
+        default=None,
+        description="A prefix to match in place of the source, if that is a router.",
     )
     destination_prefix: Prefix | None = Field(
-        default=None, description="In place of the destination's own address, if that is a router."
+        default=None,
+        description="A prefix to match in place of the destination, if that is a router.",
     )
 
     @model_validator(mode="after")
@@ -43,7 +51,9 @@ class Match(Model):
 class Avoid(Model):
     """Parts of the network that a request must stay off, also when it is rerouted."""
 
-    switches: Annotated[Many[Name], Field(max_length=MAX_AVOIDED)] = ()
+    switches: Annotated[
+        Many[Name], Field(max_length=MAX_AVOIDED, description="The switches' names.")
+    ] = ()
     links: Annotated[
         Many[Annotated[Many[Name], Field(min_length=2, max_length=2)]],
         Field(max_length=MAX_AVOIDED, description="Each is the names of its two switches."),
@@ -53,41 +63,65 @@ class Avoid(Model):
 class Terms(Model):
     """The optional fields of a request, live or simulated."""
 
-    id: Name | None = Field(None, description="Allotted if absent. Makes a retry safe.")
+    id: Name | None = Field(None, description="Allotted if absent. Giving one makes a retry safe.")
     reverse_mbps: Annotated[float, Field(ge=0, le=100_000_000)] | None = Field(
-        None, description="Reserves the way back too, all or nothing. Unicast only."
+        None,
+        description="The rate to reserve on the way back, which TCP and ping need. Both"
+        " directions are admitted, or neither. Unicast only.",
     )
-    match: Match = Match()
-    group: GroupAddress | None = Field(None, description="Allotted to multicast if absent.")
+    match: Match = Field(
+        default=Match(),
+        description="Which packets belong to it. By default, all IPv4 between the hosts.",
+    )
+    group: GroupAddress | None = Field(
+        None,
+        description="A multicast address. With several destinations and no group, one is"
+        " allotted from 239.192.0.0/16.",
+    )
     max_delay_ms: Annotated[float, Field(gt=0, le=3_600_000)] | None = Field(
-        None, description="Bound on the one-way delay to every destination, and back."
+        None,
+        description="Bounds the one-way delay to each destination, and of the way back. It also"
+        " puts the request in the express queue.",
     )
     burst_ms: Annotated[float, Field(gt=0, le=10_000)] | None = Field(
-        None, description=f"How much of its rate may be sent at once. Default {DEFAULT_BURST_MS}."
+        None,
+        description="How many milliseconds' worth of its rate may be sent at once."
+        f" The default is {DEFAULT_BURST_MS}.",
     )
     protect: bool = Field(
         False, description="Books a link-disjoint backup path too. Unicast without a chain only."
     )
     start_at: Instant | None = Field(
-        None, description="Book it now, and install it then: a Unix time, or one in RFC 3339."
+        None,
+        description="Reserves for later: the request is booked now, and installed at this time,"
+        " which is a Unix time or one in RFC 3339.",
     )
-    duration_s: Seconds | None = Field(None, description="Release it this long after its start.")
+    duration_s: Seconds | None = Field(
+        None,
+        description="Releases the request this long after its start. By default it has no end.",
+    )
     priority: Priority = Field(0, description="It may take the room of requests with a lower one.")
-    avoid: Avoid = Avoid()
+    avoid: Avoid = Field(default=Avoid(), description="Switches and links that it must stay off.")
     chain: Annotated[Many[Name], Field(max_length=MAX_CHAIN)] = Field(
-        (), description="Names of functions that the traffic passes through, in order."
+        (), description="The functions that the traffic passes in order, and replies in reverse."
     )
     sharing: Literal["dedicated", "shared"] = Field(
         "dedicated", description="Whether the chain may use instances that serve others too."
     )
     reliability: Annotated[float, Field(gt=0, le=1)] | None = Field(
-        None, description="The least probability that some replica of the chain works."
+        None,
+        description="The least probability that some replica of the chain works. Needs a"
+        " dedicated chain.",
     )
     replicas: Annotated[int, Field(ge=1, le=MAX_REPLICAS)] | None = Field(
-        None, description="The least number of replicas of the chain, the primary included."
+        None,
+        description="The least number of replicas of the chain, the primary included, each on"
+        " its own server. Needs a dedicated chain.",
     )
     payment: Annotated[float, Field(ge=0, le=1e12)] = Field(
-        1.0, description="What the request is worth, where revenue is the objective."
+        1.0,
+        description="What the request is worth when the objective is revenue, as it is by"
+        " default for a request with replicas.",
     )
 
     def _check_against(self, source: str | None, destinations: tuple[str, ...]) -> None:
@@ -130,8 +164,10 @@ class Request(Terms):
     """Traffic to carry from one host to one or more others."""
 
     source: Name = Field(description="A host's name or IPv4 address.")
-    destinations: Destinations = Field(description="More than one makes the request multicast.")
-    mbps: Mbps = Field(description="The rate to reserve, counted in Ethernet frames.")
+    destinations: Destinations = Field(
+        description="Hosts' names or addresses. More than one makes the request multicast."
+    )
+    mbps: Mbps = Field(description="The rate to reserve and police, counted in Ethernet frames.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -39,15 +39,15 @@ _SAMPLE, _SAMPLE_OF_TREES = 20_000, 2000
 class Workload(Model):
     """What to generate. The defaults are the thesis's, but for the count."""
 
-    count: Count = Field(default=10_000, description="How many requests.")
+    count: Count = Field(default=10_000, description="How many requests to generate.")
     seed: int = Field(default=0, description="The same seed gives the same requests.")
     load: Annotated[float, Field(ge=1e-3, le=1000)] | None = Field(
         default=None,
         description="Size the workload to the network: 1 offers the busiest resource its capacity."
-        " Ends follow the network's demand matrix, if it has one.",
+        " Endpoints follow the network's demand matrix, if it has one.",
     )
-    min_mbps: Mbps = Field(default=1, description="The smallest rate.")
-    max_mbps: Mbps = Field(default=50, description="The largest rate.")
+    min_mbps: Mbps = Field(default=1, description="The smallest rate, in Mbit/s.")
+    max_mbps: Mbps = Field(default=50, description="The largest rate, in Mbit/s.")
     rate_tail: Shape | None = Field(
         default=None,
         description="Rates are Pareto with this shape, such as 1.2 (default: uniform).",
@@ -55,7 +55,7 @@ class Workload(Model):
     multicast: Share = Field(default=0, description="The share of requests that are multicast.")
     skew: Share = Field(default=0, description="The share of requests between the hot pairs.")
     hot_pairs: Annotated[int, Field(ge=1, le=100_000)] = Field(
-        default=5, description="How many pairs of switches are hot."
+        default=5, description="How many pairs of switches the skew favours."
     )
     shift: bool = Field(default=False, description="Choose new hot pairs halfway through.")
     per_slot: Annotated[float, Field(ge=1e-3)] | None = Field(
@@ -64,7 +64,9 @@ class Workload(Model):
     day: Count | None = Field(
         default=None, description="Arrivals rise and fall once in this many slots."
     )
-    swing: Share = Field(default=0.5, description="How far a day's peak is above its mean.")
+    swing: Share = Field(
+        default=0.5, description="How far a day's peak is above its mean, as a share of the mean."
+    )
     min_slots: Count = Field(default=1, description="The shortest stay, in slots.")
     max_slots: Count | None = Field(
         default=None, description="The longest stay (default: for ever, or 100 with a load)."

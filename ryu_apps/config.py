@@ -29,21 +29,23 @@ class Operation(Model):
         default=False, description="Forward what no request claims, below reserved traffic."
     )
     app: list[str] | None = Field(
-        default=None, description="A module or a file with an application of yours. Repeatable."
+        default=None,
+        description="A module or a file with your own application to load. Repeatable.",
     )
     etcd: str | None = Field(
         default=None,
         description="Keep state in etcd, at URL or URL,URL..., and share the lead with standbys.",
     )
     lease_s: Annotated[int, Field(ge=2, le=3600)] = Field(
-        default=3, description="How long a silent leader keeps the lead."
+        default=3, description="For how many seconds a silent leader keeps the lead."
     )
     advertise: str | None = Field(
         default=None,
         description="The URL that standbys give for this controller (default: --listen).",
     )
     audit_s: Annotated[float, Field(ge=0.1, le=86_400)] = Field(
-        default=5, description="How often the switches' tables are checked and mended."
+        default=5,
+        description="How often the switches' tables are checked and mended.",
     )
     hold_down_s: Annotated[float, Field(ge=0, le=86_400)] = Field(
         default=30, description="How long a degraded chain keeps its instances and their state."

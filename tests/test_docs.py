@@ -1,11 +1,9 @@
-"""The manual's links resolve, and its command reference is complete."""
+"""The manual's links resolve, and its references follow the code."""
 
 import re
 from pathlib import Path
 
-import typer.main
-
-from sluice.cli import app
+from scripts import reference
 
 ROOT = Path(__file__).resolve().parents[1]
 README = ROOT / "README.md"
@@ -44,13 +42,6 @@ def test_every_page_is_reachable_from_the_readme():
     assert set(reached) == set(PAGES)
 
 
-def test_every_command_and_flag_is_listed():
-    parts = (ROOT / "docs/commands.md").read_text().split("\n## ")
-    sections = dict(part.split("\n", 1) for part in parts)
-    pending = [("sluice", typer.main.get_command(app))]
-    for name, command in pending:
-        if hasattr(command, "commands"):
-            pending += [(f"{name} {word}", sub) for word, sub in command.commands.items()]
-            continue
-        flags = {p.opts[0] for p in command.params if p.opts[0].startswith("--")}
-        assert set(re.findall(r"`(--[\w-]+)`", sections[name])) == flags, name
+def test_the_references_are_what_the_code_gives():
+    for page, text in reference.pages().items():
+        assert page.read_text(encoding="utf-8") == text, f"{page.name} is stale: run `make docs`"

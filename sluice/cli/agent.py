@@ -28,7 +28,7 @@ def agent(
         str, typer.Argument(metavar="INTERFACE", help="The interface that leads to its switch.")
     ],
     listen: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where the controller calls.")
+        str, typer.Option(metavar="HOST:PORT", help="Where to listen for the controller.")
     ] = "127.0.0.1:8470",
     token_file: Annotated[
         Path | None,

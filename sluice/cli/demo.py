@@ -10,12 +10,20 @@ from sluice.cli.options import StateOption
 
 def demo(
     keep: Annotated[
-        bool, typer.Option("--keep", help="Leave it running afterwards, until interrupted.")
+        bool,
+        typer.Option(
+            "--keep",
+            help="Leave it running afterwards, until interrupted. Its lab is then in --state,"
+            " but its requests are not stored there.",
+        ),
     ] = False,
     state: StateOption = DEFAULT_STATE,
     listen: Annotated[
         str | None,
-        typer.Option(metavar="HOST:PORT", help="Default: a free port, or 8080 with --keep."),
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Where to serve REST (default: a free port, or 8080 with --keep).",
+        ),
     ] = None,
 ) -> None:
     """Start a lab, admit requests, measure their traffic, show the tables, and clean up."""

@@ -20,10 +20,14 @@ if TYPE_CHECKING:
     from sluice.experiments.supplies import Supplies
 
 OutOption = Annotated[
-    Path, typer.Option(metavar="DIR", file_okay=False, help="For CSV, plots and saved trials.")
+    Path,
+    typer.Option(
+        metavar="DIR", file_okay=False, help="The folder for CSV files, plots and saved trials."
+    ),
 ]
 JobsOption = Annotated[
-    int | None, typer.Option(min=1, max=1024, help="Processes (default: one per core).")
+    int | None,
+    typer.Option(min=1, max=1024, help="How many processes to run (default: one per core)."),
 ]
 SchedulerOption = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
@@ -66,7 +70,10 @@ def experiment(
 
 def sweep(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="Lists networks, workloads, policies and seeds.")
+        Path,
+        typer.Argument(
+            metavar="FILE", help="A file that lists networks, workloads, policies and seeds."
+        ),
     ],
     out: OutOption = Path("results"),
     jobs: JobsOption = None,

@@ -18,12 +18,15 @@ from sluice.client import Client
 def events(
     client: Client,
     request_id: Annotated[
-        str | None, typer.Argument(metavar="[ID]", help="Only this request's, and its traffic.")
+        str | None,
+        typer.Argument(metavar="[ID]", help="Show only this request's events, and its traffic."),
     ] = None,
     follow: Annotated[
         bool, typer.Option("--follow", "-f", help="Go on printing them, until interrupted.")
     ] = False,
-    limit: Annotated[int, typer.Option(min=1, max=10_000, help="How many of the latest.")] = 100,
+    limit: Annotated[
+        int, typer.Option(min=1, max=10_000, help="How many of the latest events to show.")
+    ] = 100,
     as_json: JsonOption = False,
 ) -> None:
     """Show what has happened to requests and to the network, oldest first."""

@@ -31,7 +31,9 @@ def instances(client: Client, as_json: JsonOption = False) -> None:
 @with_client
 def flows(
     client: Client,
-    switch: Annotated[str | None, typer.Argument(help="Default: every connected switch.")] = None,
+    switch: Annotated[
+        str | None, typer.Argument(help="The switch to read (default: every connected one).")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Show flows, groups and meters, read from the switches."""
@@ -53,7 +55,9 @@ def trace(
         str, typer.Argument(metavar="ID|SOURCE", help="A request's id, or the host that sends.")
     ],
     destination: Annotated[str | None, typer.Argument(help="A host, or a multicast group.")] = None,
-    protocol: Annotated[str | None, typer.Option(help="tcp, udp or icmp (the default).")] = None,
+    protocol: Annotated[
+        str | None, typer.Option(help="The packet's protocol: tcp, udp or icmp (the default).")
+    ] = None,
     src_port: Annotated[int | None, typer.Option(help="The packet's source port.")] = None,
     dst_port: Annotated[int | None, typer.Option(help="The packet's destination port.")] = None,
     as_json: JsonOption = False,

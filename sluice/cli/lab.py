@@ -20,7 +20,7 @@ from sluice.networks import load_network
 _DEFAULT_CONTROLLER = "127.0.0.1:6653"
 
 DatapathOption = Annotated[
-    Datapath, typer.Option(help="What forwards packets. auto takes the kernel's, if that works.")
+    Datapath, typer.Option(help="Open vSwitch's datapath. auto takes the kernel's, if that works.")
 ]
 OverheadOption = Annotated[
     int,
@@ -28,7 +28,7 @@ OverheadOption = Annotated[
         metavar="BYTES",
         min=0,
         max=MOST_OVERHEAD_BYTES,
-        help="What links count for each frame beyond its length. Ethernet's is 24.",
+        help="The bytes that links count for each frame beyond its length. Ethernet adds 24.",
     ),
 ]
 
@@ -85,7 +85,12 @@ def _has_input() -> bool:
 def exec_(
     host: Annotated[str, typer.Argument(metavar="HOST", help="A host or a switch of the lab.")],
     command: Annotated[
-        list[str], typer.Argument(metavar="COMMAND...", help="The program and its arguments.")
+        list[str],
+        typer.Argument(
+            metavar="COMMAND...",
+            help="The program and its arguments. Put `--` before it if it has a flag that"
+            " `exec` has too.",
+        ),
     ],
     state: StateOption = DEFAULT_STATE,
 ) -> None:

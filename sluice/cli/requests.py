@@ -47,7 +47,7 @@ def _start() -> Any:
             raise typer.BadParameter(f"expected a wait such as +90 or +2h, not {quote(text)}")
         return text
 
-    meaning = "A Unix time, one such as 2030-01-31T09:00:00Z, or +SECONDS from now."
+    meaning = "When to start: a Unix time, 2030-01-31T09:00:00Z, or from now, as +90 or +2h."
     return typer.Option(help=meaning, parser=start_at, metavar="TIME")
 
 
@@ -57,7 +57,9 @@ def availability(
     source: Annotated[str, typer.Argument(help="A host's name or address.")],
     destination: Annotated[str, typer.Argument(help="A host's name or address.")],
     start_at: Annotated[str | None, _start()] = None,
-    duration_s: Annotated[float | None, typer.Option(help="By default it has no end.")] = None,
+    duration_s: Annotated[
+        float | None, typer.Option(help="The window's length (default: no end).")
+    ] = None,
     mbps: Annotated[float | None, _rate("Find the earliest start for this rate.")] = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -79,30 +81,40 @@ def add(
     client: Client,
     source: Annotated[str | None, typer.Argument(help="A host's name or address.")] = None,
     destinations: Annotated[
-        list[str] | None, typer.Argument(help="More than one makes it multicast.")
+        list[str] | None,
+        typer.Argument(
+            help="The receivers, separated by spaces or commas. Several make it multicast."
+        ),
     ] = None,
     mbps: Annotated[float | None, _rate("The rate to reserve, such as 5, 5M or 200k.")] = None,
-    request_id: Annotated[str | None, typer.Option("--id", help="Allotted if absent.")] = None,
-    reverse_mbps: Annotated[float | None, _rate("Reserve the way back too.")] = None,
-    protocol: Annotated[str | None, typer.Option(help="tcp, udp or icmp.")] = None,
+    request_id: Annotated[
+        str | None, typer.Option("--id", help="The request's id (default: one is allotted).")
+    ] = None,
+    reverse_mbps: Annotated[float | None, _rate("The rate to reserve on the way back.")] = None,
+    protocol: Annotated[
+        str | None, typer.Option(help="Match this protocol: tcp, udp or icmp.")
+    ] = None,
     src_port: Annotated[int | None, typer.Option(help="Match this source port.")] = None,
     dst_port: Annotated[int | None, typer.Option(help="Match this destination port.")] = None,
     source_prefix: Annotated[
-        str | None, typer.Option(help="Match these sources, from a router.")
+        str | None, typer.Option(help="Match this prefix, if the source is a router.")
     ] = None,
     destination_prefix: Annotated[
-        str | None, typer.Option(help="Match these destinations, to a router.")
+        str | None, typer.Option(help="Match this prefix, if the destination is a router.")
     ] = None,
     group: Annotated[str | None, typer.Option(help="The multicast address.")] = None,
     max_delay_ms: Annotated[float | None, typer.Option(help="Bound the one-way delay.")] = None,
-    burst_ms: Annotated[float | None, typer.Option(help="How much may be sent at once.")] = None,
+    burst_ms: Annotated[
+        float | None,
+        typer.Option(help="How many milliseconds' worth of the rate may be sent at once."),
+    ] = None,
     protect: Annotated[bool, typer.Option("--protect", help="Book a backup path too.")] = False,
     start_at: Annotated[str | None, _start()] = None,
     duration_s: Annotated[
         float | None, typer.Option(help="Release this long after its start.")
     ] = None,
     priority: Annotated[
-        int | None, typer.Option(help="0 to 7. It may displace lower ones.")
+        int | None, typer.Option(help="It may take the room of lower priorities. 7 is the highest.")
     ] = None,
     avoid: Annotated[
         list[str] | None, typer.Option(metavar="SWITCH,...", help="Switches to stay off.")
@@ -116,7 +128,7 @@ def add(
         typer.Option(metavar="NAME,...", help="Functions to pass through, in order."),
     ] = None,
     sharing: Annotated[
-        str | None, typer.Option(help="dedicated, or shared with other requests.")
+        str | None, typer.Option(help="Whether the chain's instances are dedicated, or shared.")
     ] = None,
     reliability: Annotated[
         float | None, typer.Option(help="Replicate the chain until it is this reliable.")
@@ -129,7 +141,7 @@ def add(
         Path | None,
         typer.Option("--file", metavar="FILE", help="Submit a file's requests as one batch."),
     ] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only decide.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Decide, but change nothing.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Submit a request, or a file of them. Exits with status 3 if any is rejected."""
@@ -199,18 +211,24 @@ def set_(
     client: Client,
     request_id: IdArgument,
     mbps: Annotated[float | None, _rate("The new rate.")] = None,
-    reverse_mbps: Annotated[float | None, _rate("The way back; 0 ends it.")] = None,
+    reverse_mbps: Annotated[
+        float | None, _rate("The new rate of the way back; 0 gives it up.")
+    ] = None,
     duration_s: Annotated[
         float | None, typer.Option(help="Release this long from now, or from its start.")
     ] = None,
     priority: Annotated[int | None, typer.Option(help="The new priority.")] = None,
     no_expiry: Annotated[bool, typer.Option("--no-expiry", help="Keep it until released.")] = False,
     destinations: Annotated[
-        list[str] | None, typer.Option(metavar="HOST,...", help="All the receivers.")
+        list[str] | None, typer.Option(metavar="HOST,...", help="All the receivers from now on.")
     ] = None,
-    add: Annotated[list[str] | None, typer.Option(metavar="HOST,...", help="To join.")] = None,
-    remove: Annotated[list[str] | None, typer.Option(metavar="HOST,...", help="To leave.")] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only decide.")] = False,
+    add: Annotated[
+        list[str] | None, typer.Option(metavar="HOST,...", help="Receivers to add.")
+    ] = None,
+    remove: Annotated[
+        list[str] | None, typer.Option(metavar="HOST,...", help="Receivers to remove.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Decide, but change nothing.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Change a request's rate, duration, priority or receivers. Exits with 3 if that is refused."""
@@ -258,7 +276,9 @@ def _receivers(client: Client, request_id: str, add: list[str], remove: list[str
 def list_(
     client: Client,
     state: Annotated[State | None, typer.Option(help="Only requests in this state.")] = None,
-    switch: Annotated[str | None, typer.Option(help="Only those with entries there.")] = None,
+    switch: Annotated[
+        str | None, typer.Option(help="Only those with entries on this switch.")
+    ] = None,
     tenant: Annotated[str | None, typer.Option(help="Only this tenant's.")] = None,
     as_json: JsonOption = False,
 ) -> None:

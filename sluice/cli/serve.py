@@ -49,7 +49,7 @@ class Launch(NamedTuple):
     verbose: bool
 
 
-@flags_from("settings", Settings, "Policies")
+@flags_from("settings", Settings, "Policy")
 @flags_from("operation", Operation, "Operation")
 @flags_from("access", Access, "Access")
 def _launch(
@@ -69,7 +69,9 @@ def _launch(
             show_default=f"{_OPENFLOW}, and {OLD_OPENFLOW_PORT} if it is free",
         ),
     ] = None,
-    framework: Annotated[Framework, typer.Option(help="What runs the applications.")] = "os-ken",
+    framework: Annotated[
+        Framework, typer.Option(help="The OpenFlow framework to run on.")
+    ] = "os-ken",
     verbose: Annotated[
         bool, typer.Option("--verbose", "-v", help="Log each event and decision.")
     ] = False,

@@ -29,14 +29,19 @@ _UNITS = {
 _DWARFED = 0.25
 
 
-@flags_from("workload", Workload, "Generated workload, when no --requests is given")
-@flags_from("settings", Settings, "Policies")
+@flags_from("workload", Workload, "Workload")
+@flags_from("settings", Settings, "Policy")
 def simulate(
     settings: Settings,
     workload: Workload,
     network: Annotated[str, typer.Option("--network", metavar="NETWORK", help=NETWORK_HELP)],
     requests: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="JSON Lines, JSON, YAML, CSV or .xlsx.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A request file: JSON Lines, JSON, YAML, CSV or .xlsx. Without one, the workload"
+            " flags generate the requests.",
+        ),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write each decision, as JSON Lines.")
@@ -45,7 +50,7 @@ def simulate(
         list[str] | None,
         typer.Option(
             metavar="POLICY,...",
-            help="Run these beside the chosen policy. FLAG=VALUE varies any other policy flag.",
+            help="Policies to run beside the chosen one. FLAG=VALUE varies any other policy flag.",
         ),
     ] = None,
     bound: Annotated[

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
@@ -33,14 +32,12 @@ def test_it_is_valid_openapi(spec):
     schemathesis.openapi.from_dict(spec).validate()
 
 
-def test_each_route_but_a_public_one_is_described_here_and_in_the_manual(routes, spec):
-    manual = (Path(__file__).parents[2] / "docs/api.md").read_text()
+def test_each_route_but_a_public_one_is_described(routes, spec):
     assert PAGE.path not in spec["paths"]
     for route in routes[:-1]:
         operation = spec["paths"][route.path][route.method.lower()]
         assert operation["summary"]
         assert min(operation["responses"]).startswith("2")
-        assert f"`{route.method} {route.path}`" in manual
 
 
 def test_the_examples_fit_their_types(spec):
