@@ -114,6 +114,13 @@ class PreemptionView(TypedDict):
     others: NotRequired[int]
 
 
+class SubjectView(TypedDict):
+    """A part of the network."""
+
+    kind: Annotated[Literal["switch", "link", "host", "server"], Field(description="What it is.")]
+    names: Annotated[list[str], Field(description="Its name, or those of a link's two switches.")]
+
+
 class EventView(TypedDict):
     """Something that happened to a `request`, or else to the network. Numbers rise with time."""
 
@@ -123,6 +130,7 @@ class EventView(TypedDict):
     message: str
     request: NotRequired[str]
     code: NotRequired[Code]
+    subject: NotRequired[Annotated[SubjectView, Field(description="The part that it befell.")]]
 
 
 class EventPage(TypedDict):
@@ -188,7 +196,7 @@ class BatchView(TypedDict):
 
 
 class RequestPage(TypedDict):
-    """One page of the requests that pass the filters, oldest first."""
+    """One page of the requests that pass the filters, by default the oldest first."""
 
     requests: list[RequestView]
     total: int
@@ -283,6 +291,68 @@ class TopologyView(TypedDict):
     servers: list[ServerView]
 
 
+class LayoutView(TypedDict):
+    """A drawing of every switch that is declared or has been found."""
+
+    positions: Annotated[
+        dict[str, list[float]],
+        Field(description="x and y by switch. y grows downwards, and 1 is the room for a switch."),
+    ]
+    tiers: Annotated[
+        list[list[str]],
+        Field(description="The switches of each row from the top, if the network is drawn so."),
+    ]
+    pods: Annotated[
+        list[list[str]],
+        Field(description="With three tiers, the groups of switches that only the top one joins."),
+    ]
+
+
+class LoadSample(TypedDict):
+    """The load on one direction of a link."""
+
+    time: Annotated[float, Field(description="When it was taken, as a Unix time.")]
+    booked_mbps: Annotated[
+        float, Field(description="What was booked then; under shared duplex, in both directions.")
+    ]
+    measured_mbps: Annotated[
+        float | None,
+        Field(description="The mean since the reading before. Null if neither switch gave one."),
+    ]
+
+
+class LinkUserView(TypedDict):
+    """What one request books of a link, for a backup too."""
+
+    id: Annotated[str, Field(description="The request's id.")]
+    ab_mbps: Annotated[float, Field(description="From `a` to `b`.")]
+    ba_mbps: Annotated[float, Field(description="From `b` to `a`.")]
+
+
+class LinkLoadView(TypedDict):
+    """A link's recent load, and its requests. A tenant gets its own requests, and no samples."""
+
+    a: Annotated[str, Field(description="The switch that the URL names first.")]
+    b: Annotated[str, Field(description="The other switch.")]
+    now: Annotated[float, Field(description="The controller's Unix time.")]
+    interval_s: Annotated[float, Field(description="The time between samples.")]
+    ab: Annotated[list[LoadSample], Field(description="From `a` to `b`, the oldest first.")]
+    ba: Annotated[list[LoadSample], Field(description="From `b` to `a`, the oldest first.")]
+    requests: Annotated[
+        list[LinkUserView], Field(description="Those that book it now, the largest first.")
+    ]
+    total: Annotated[int, Field(description="How many book it, listed or not.")]
+
+
+class FlowText(TypedDict):
+    """A flow as `sluice flows` prints it."""
+
+    request: Annotated[str, Field(description="Its request, or its owner in brackets.")]
+    priority: Annotated[str, Field(description="Its priority, and its table unless that is 0.")]
+    match: Annotated[str, Field(description="The packets that it takes.")]
+    actions: Annotated[str, Field(description="What it does with them, its meter first.")]
+
+
 class FlowView(TypedDict):
     """A flow entry. `owner` is `request`, `shared`, `system`, `best-effort` or `foreign`."""
 
@@ -296,6 +366,7 @@ class FlowView(TypedDict):
     meter: int | None
     packets: int
     bytes: int
+    text: NotRequired[Annotated[FlowText, Field(description="The flow in words.")]]
 
 
 class GroupView(TypedDict):
@@ -307,6 +378,7 @@ class GroupView(TypedDict):
     buckets: list[list[str]]
     packets: int
     bytes: int
+    text: NotRequired[Annotated[str, Field(description="The buckets in words, a line for each.")]]
 
 
 class MeterView(TypedDict):
@@ -384,6 +456,7 @@ class FindingView(TypedDict):
 
     code: str
     message: str
+    subject: NotRequired[Annotated[SubjectView, Field(description="The part at fault, if one is.")]]
 
 
 class DiagnosisView(TypedDict):

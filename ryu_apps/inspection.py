@@ -5,6 +5,7 @@ from collections import Counter
 from algorithms.ledger import Ledger
 from flowrules import numbering
 from flowrules.rules import ANY_PORT, Flow, Group, spell
+from flowrules.text import buckets_text, flow_text
 from netmodel.api import InstancesView, Status, SwitchView, TablesView, TopologyView
 from netmodel.placement import Instance, link_between
 from netmodel.tenants import Tenant
@@ -201,6 +202,7 @@ async def tables_view(
                     "bytes": counters.bytes,
                 }
             )
+            view["flows"][-1]["text"] = flow_text(view["flows"][-1])
         elif isinstance(rule, Group):
             counters = group_counters.get(rule.id, Counters())
             buckets = [
@@ -220,6 +222,7 @@ async def tables_view(
                     "bytes": counters.bytes,
                 }
             )
+            view["groups"][-1]["text"] = buckets_text(view["groups"][-1])
         else:
             counters = meter_counters.get(rule.id, Counters())
             view["meters"].append(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
+from flowrules.text import buckets_text, flow_text
 from netmodel.api import (
     InstanceView,
     PacketTraceView,
@@ -11,9 +12,6 @@ from netmodel.api import (
     WalkView,
 )
 from sluice.cli.render.plain import print_table
-
-_ETHERTYPES = {0x0800: "ip", 0x0806: "arp", 0x88CC: "lldp"}
-_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp"}
 
 
 def print_instances(views: Iterable[InstanceView]) -> None:
@@ -93,46 +91,19 @@ def print_topology(topology: TopologyView) -> None:
         print("No switch has connected yet.")
 
 
-def _match_text(match: dict[str, int | str]) -> str:
-    fields = dict(match)
-    ethertype, protocol = fields.pop("eth_type", None), fields.pop("ip_proto", None)
-    words = [f"{name}={value}" for name, value in fields.items()]
-    if isinstance(protocol, int):
-        words.insert(0, _PROTOCOLS.get(protocol, f"ip_proto={protocol}"))
-    elif isinstance(ethertype, int):
-        words.insert(0, _ETHERTYPES.get(ethertype, f"eth_type={ethertype:#06x}"))
-    return " ".join(words) or "any"
-
-
 def print_tables(tables: TablesView) -> None:
     """Print what one switch holds."""
     switch = tables["switch"]
     print_table(
         f"Flows of {switch}",
         ["request", "priority", "match", "actions", "packets"],
-        (
-            [
-                flow["request"] or f"({flow['owner']})",
-                f"table {flow['table']}, {flow['priority']}" if flow["table"] else flow["priority"],
-                _match_text(flow["match"]),
-                ", ".join([f"meter:{flow['meter']}"] * bool(flow["meter"]) + flow["actions"])
-                or "drop",
-                flow["packets"],
-            ]
-            for flow in tables["flows"]
-        ),
+        ([*flow_text(flow).values(), flow["packets"]] for flow in tables["flows"]),
     )
     print_table(
         f"Groups of {switch}",
         ["request", "id", "type", "buckets", "packets"],
         (
-            [
-                g["request"],
-                g["id"],
-                g["type"],
-                "\n".join(map(", ".join, g["buckets"])),
-                g["packets"],
-            ]
+            [g["request"], g["id"], g["type"], buckets_text(g), g["packets"]]
             for g in tables["groups"]
         ),
     )
