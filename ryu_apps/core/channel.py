@@ -49,6 +49,8 @@ class Channel(ABC):
         self.closed: Future[str] = Future()
         self.heard_at = loop.now
         self._progress_at = loop.now
+        #: Until then it may be busy with a question that is slow, and hold back later answers.
+        self._excused_until = loop.now
         self._owed: dict[int, tuple[Future[Any], int]] = {}
         loop.spawn(self._watch(), bulk=False)
 
@@ -116,7 +118,7 @@ class Channel(ABC):
         while not self.closed.done:
             if self._owed:
                 limit_s = _ANSWER_S + _PER_MESSAGE_S * sum(n for _, n in self._owed.values())
-                if loop.now - self._progress_at > limit_s:
+                if loop.now - max(self._progress_at, self._excused_until) > limit_s:
                     log.warning("%s did not answer within %.0f s", self.name, limit_s)
                     self.close(f"did not answer within {limit_s:.0f} s")
             elif loop.now - self.heard_at >= _IDLE_S:

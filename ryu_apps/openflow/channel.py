@@ -9,7 +9,7 @@ from flowrules.rules import Flow, Meter, Rule
 from netmodel.agents import PROBE_ADDRESS, side_mac, side_of
 from netmodel.decision import Reason
 from ryu_apps.core.channel import Channel, Counters, Refusals
-from ryu_apps.core.loop import Future, Loop
+from ryu_apps.core.loop import Future, Loop, first
 from ryu_apps.core.topology import PortState
 from ryu_apps.discovery import frames
 from ryu_apps.framework import has_guests, ofproto
@@ -66,6 +66,8 @@ class OpenFlowChannel(Channel):
         self._looked_up: dict[bytes, Future[None]] = {}
         #: By the xid of the last message: the edits sent by xid, and what has come back so far.
         self._exchanges: dict[int, tuple[dict[int, Edit], list[Any]]] = {}
+        #: The xid of the last gentle query, and its answer.
+        self._unhurried = 0, Future[list[bytes]]()
         #: By port: the instances last probed, and those that have answered.
         self._probes: dict[int, tuple[set[int], set[int]]] = {}
         self._wire.share(self.take)
@@ -121,6 +123,30 @@ class OpenFlowChannel(Channel):
     def query(self, kind: int, body: bytes = b"") -> Future[list[bytes]]:
         """The body of each part of a multipart reply; none if the switch does not support it."""
         return self._exchange(encode.multipart(kind, body, self._next_xid()), {}, [])
+
+    async def query_gently(self, kind: int, body: bytes, patience_s: float) -> list[bytes]:
+        """Like `query`, but the switch owes no answer: if none comes, there are just no parts.
+
+        Most switches answer in order, so what is sent next is not overdue meanwhile. A ping goes
+        first, or that would also excuse a switch that has fallen silent.
+        """
+        if not await self.answers():
+            return []
+        xid, answer = self._next_xid(), Future[list[bytes]]()
+        self._exchanges[xid], self._unhurried = ({}, []), (xid, answer)
+        self._excused_until = self.loop.now + patience_s
+        self._wire.sendall(encode.multipart(kind, body, xid))
+        await first(answer, self.closed, self.loop.sleep(patience_s))
+        self._exchanges.pop(xid, None)
+        return answer.result() if answer.done else []
+
+    def progress(self, xid: int, answer: Any = None) -> None:
+        asked, unhurried = self._unhurried
+        if xid >= asked and answer is not None:
+            self._excused_until = min(self._excused_until, self.loop.now)
+            if xid == asked:
+                unhurried.set(answer)
+        super().progress(xid, answer)
 
     async def request_role(self, role: int, generation: int) -> int | None:
         """The generation that the switch then has; None if it refuses."""

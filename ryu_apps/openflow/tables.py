@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from flowrules import numbering
 from flowrules.compiler import system_rules
@@ -33,6 +33,17 @@ _ALL_GROUPS, _ALL_METERS = (struct.pack("!I4x", n) for n in (ofproto.OFPG_ALL, o
 _FLOWS_PER_QUERY = 128
 #: It rests this many times as long as each query took, so it takes a twentieth of either side.
 _REST, _LONGEST_REST_S = 19, 0.25
+#: Of a port's statistics: its number, and the bytes that it has received and sent.
+_PORT_STATS = struct.Struct("!I20xQQ72x")
+_NOT_COUNTED = 2**64 - 1
+_PORT_STATS_S = 20
+
+
+class PortBytes(NamedTuple):
+    """A port's counters. One that the switch does not keep is None."""
+
+    sent: int | None
+    received: int | None
 
 
 class TableReader:
@@ -123,6 +134,18 @@ async def read_group_counters(channel: "OpenFlowChannel") -> dict[int, Counters]
     groups = (parser.OFPGroupStats.parser(entry, 0) for entry in entries(parts))
     return {
         g.group_id: Counters(g.packet_count, g.byte_count) async for g in channel.loop.paced(groups)
+    }
+
+
+async def read_port_counters(channel: "OpenFlowChannel") -> dict[int, PortBytes]:
+    """The counters of each port, by number; none if the switch refuses or does not answer."""
+    every_port = struct.pack("!I4x", ofproto.OFPP_ANY)
+    parts = await channel.query_gently(ofproto.OFPMP_PORT_STATS, every_port, _PORT_STATS_S)
+    whole = (part[: len(part) - len(part) % _PORT_STATS.size] for part in parts)
+    return {
+        port: PortBytes(*(None if n == _NOT_COUNTED else n for n in (sent, received)))
+        for part in whole
+        for port, received, sent in _PORT_STATS.iter_unpack(part)
     }
 
 
