@@ -39,7 +39,11 @@ class Doctor:
             self._revision = topology.revision
             self._mismatches = [*self._switches(), *_links(topology)]
         refusals = (
-            Finding("refusing", f"{switch} refuses this controller: {why}; {_REFUSAL_CURE}")
+            Finding(
+                "refusing",
+                f"{switch} refuses this controller: {why}; {_REFUSAL_CURE}",
+                ("switch", switch),
+            )
             for switch, why in self._installer.refusing.items()
         )
         return [*refusals, *topology.symptoms, *self._mismatches, *_attached(topology)]
@@ -74,6 +78,7 @@ class Doctor:
                     "switch_down" if name in topology.switches else "missing_switch",
                     f"switch {name} (datapath id {dpid}) is not connected; {point}, or correct its "
                     "dpid in the network file",
+                    ("switch", name),
                 )
         for name, state in topology.switches.items():
             if not state.up:
@@ -83,6 +88,7 @@ class Doctor:
                     "undeclared_switch",
                     f"switch {name} (datapath id {state.dpid}) is not in the network file; add it, "
                     "or give its dpid to the switch that it should be",
+                    ("switch", name),
                 )
             elif (
                 declared
@@ -93,12 +99,14 @@ class Doctor:
                     "small_table",
                     f"switch {name} has room for {state.tcam} entries, and the network file "
                     f"gives {declared[name].tcam}; the smaller is booked, so correct its tcam",
+                    ("switch", name),
                 )
             if state.features.meters == 0:
                 yield Finding(
                     "no_meters",
                     f"switch {name} has no meters, so no request can begin there; Open vSwitch has "
                     "them from 2.10 on Linux 4.15, or with datapath_type=netdev",
+                    ("switch", name),
                 )
 
 
@@ -114,12 +122,17 @@ def _links(topology: Topology) -> Iterator[Finding]:
         if topology.cable_is_up((a, b)) or not all(map(topology.switch_is_up, (a, b))):
             continue
         if (a, b) in topology.wiring.ports:
-            yield Finding("link_down", f"link {a} - {b} is down; check its cable and its ports")
+            yield Finding(
+                "link_down",
+                f"link {a} - {b} is down; check its cable and its ports",
+                ("link", a, b),
+            )
         else:
             yield Finding(
                 "missing_link",
                 f"link {a} - {b} is in the network file, but has never been heard; check its cable "
                 "and that LLDP passes, or take it out of the file",
+                ("link", a, b),
             )
     assumed = f"{Link.model_fields['mbps'].default:g} Mbit/s"
     for link in filter(topology.link_is_up, topology.links()):
@@ -137,6 +150,7 @@ def _links(topology: Topology) -> Iterator[Finding]:
                 "undeclared_link",
                 f"link {a} - {b} is not in the network file, so its speed is assumed to be "
                 f"{assumed}; add it with its mbps",
+                ("link", a, b),
             )
         elif (a, b) in topology.cables or len(declared.cables) > 1:
             yield Finding(
@@ -144,6 +158,7 @@ def _links(topology: Topology) -> Iterator[Finding]:
                 f"link {a} - {b} is parallel cables, of which one carries at a time, so "
                 f"{link.mbps:g} of its {declared.mbps:g} Mbit/s can be booked; to use all, bond "
                 "them, and give the link one cable in the network file",
+                ("link", a, b),
             )
 
 
@@ -160,18 +175,21 @@ def _attached(topology: Topology) -> Iterator[Finding]:
             cure = (
                 "check its cable" if topology.server_is_down(server) else "run `sluice agent` on it"
             )
-            yield Finding("missing_server", f"server {server.name} is not up; {cure}")
+            yield Finding(
+                "missing_server", f"server {server.name} is not up; {cure}", ("server", server.name)
+            )
 
 
 def _host(topology: Topology, host: Host, strangers: list[str]) -> Iterator[Finding]:
     name, place = host.name, topology.wiring.hosts.get(host.name)
     if place and topology.host_is_up(name):
         if difference := topology.difference(host, place):
-            yield Finding("misplaced_host", difference)
+            yield Finding("misplaced_host", difference, ("host", name))
     elif not topology.symptoms.about("misplaced_host", name):
         instead = f", where {', '.join(strangers[:3])} does" if strangers else ""
         yield Finding(
             "missing_host",
             f"host {name} ({topology.declared.addresses[name]}) does not answer ARP on "
             f"{host.switch}{instead}; check its cable, and its ip and vlan in the network file",
+            ("host", name),
         )

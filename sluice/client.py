@@ -21,7 +21,9 @@ from netmodel.api import (
     FindingView,
     HealthView,
     InstanceView,
+    LayoutView,
     LinkDrainView,
+    LinkLoadView,
     PacketTraceView,
     RequestPage,
     RequestView,
@@ -113,9 +115,14 @@ class Client:
         )
         return batch
 
-    def requests(self, state: State | None = None, **filters: str | None) -> Iterator[RequestView]:
-        """The requests that match `state`, `source`, `destination`, `switch`, `tenant`."""
-        query = {name: value for name, value in {"state": state, **filters}.items() if value}
+    def requests(
+        self, state: State | None = None, **filters: str | bool | None
+    ) -> Iterator[RequestView]:
+        """The requests that match `state`, `source`, `destination`, `switch`, `tenant`, `search`,
+        `at_risk` and `timed`, in the order that `sort` and `order` give.
+        """
+        given = {"state": state, **filters}
+        query = {name: value for name, value in given.items() if value not in (None, "")}
         offset: int | None = 0
         while offset is not None:
             page: RequestPage = self._call(
@@ -166,6 +173,17 @@ class Client:
         """The network as discovered."""
         topology: TopologyView = self._call("GET", "/v1/topology")
         return topology
+
+    def layout(self) -> LayoutView:
+        """Where to draw each switch."""
+        layout: LayoutView = self._call("GET", "/v1/layout")
+        return layout
+
+    def link(self, a: str, b: str, limit: int | None = None) -> LinkLoadView:
+        """A link's booked and measured load of late, and the largest requests on it."""
+        path = f"/v1/links/{quote(a, safe='')}/{quote(b, safe='')}"
+        load: LinkLoadView = self._call("GET", path + _query(limit=limit))
+        return load
 
     def instances(self) -> list[InstanceView]:
         """The instances of functions, with their counters."""

@@ -6,6 +6,11 @@ from typing import NamedTuple
 
 #: Hosts can cause symptoms at will.
 _MOST = 200
+#: The kind of part that each code is noted under. A port stands for its switch.
+_KINDS = {
+    **dict.fromkeys(("misplaced_host", "owned_gateway"), "host"),
+    **dict.fromkeys(("in_band", "foreign_rule", "host_on_link", "shared_segment"), "switch"),
+}
 
 
 class Finding(NamedTuple):
@@ -13,6 +18,8 @@ class Finding(NamedTuple):
 
     code: str
     message: str
+    #: The kind of part that is at fault, and its name or names.
+    subject: tuple[str, ...] = ()
 
 
 class Symptoms:
@@ -25,7 +32,9 @@ class Symptoms:
     def note(self, code: str, subject: Hashable, message: str, for_s: float = math.inf) -> None:
         """Record a symptom, or renew it."""
         if len(self._seen) < _MOST or for_s == math.inf or (code, subject) in self._seen:
-            self._seen[code, subject] = Finding(code, message), self._now + for_s
+            name = subject[0] if isinstance(subject, tuple) else subject
+            part = (_KINDS[code], str(name)) if code in _KINDS else ()
+            self._seen[code, subject] = Finding(code, message, part), self._now + for_s
 
     def clear(self, code: str, subject: Hashable) -> None:
         """Forget a symptom, if it is there."""

@@ -12,8 +12,7 @@ from webob import Response
 
 from flowrules.rules import Rule
 from netmodel.amendment import Amendment
-from netmodel.api import MAX_BATCH, Batch, BatchView, HealthView, RequestPage
-from netmodel.decision import State
+from netmodel.api import Batch, BatchView, HealthView, RequestPage
 from netmodel.errors import InputError, Location, Problem, quote, unknown
 from netmodel.fields import Mbps, Name, TransportPort, as_address
 from netmodel.request import Match, Request, Seconds
@@ -24,6 +23,7 @@ from ryu_apps.admission.slot import Answer, Decided
 from ryu_apps.core.records import Record, visible
 from ryu_apps.doctor import Doctor
 from ryu_apps.framework import HubLoop, paced
+from ryu_apps.link_load import LinkLoad
 from ryu_apps.metrics import CONTENT_TYPE, Metrics
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.openflow.tables import read_rules
@@ -32,11 +32,14 @@ from ryu_apps.rest import replies
 from ryu_apps.rest.events import Events
 from ryu_apps.rest.guard import HEALTH_PATH
 from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
+from ryu_apps.rest.listing import ListQuery
 from ryu_apps.rest.maintenance import Maintenance
+from ryu_apps.rest.network import NetworkMap
 from ryu_apps.rest.openapi import document
 from ryu_apps.rest.views import (
     answer_view,
     availability_view,
+    finding_view,
     reason_view,
     request_view,
     scaling_view,
@@ -51,28 +54,6 @@ class SubmitQuery(Query):
     """How to take a request."""
 
     dry_run: bool = Field(False, description="Decide, but book and install nothing.")
-
-
-class ListQuery(Query):
-    """Filters and paging."""
-
-    state: State | None = Field(None, description="Only the requests in this state.")
-    source: str | None = Field(None, description="As the request gave it.")
-    destination: str | None = Field(None, description="As the request gave it.")
-    switch: str | None = Field(None, description="A switch where the request has entries.")
-    tenant: str | None = Field(None, description="Only this tenant's requests.")
-    offset: int = Field(0, ge=0, description="How many to skip.")
-    limit: int = Field(MAX_BATCH, ge=1, le=10 * MAX_BATCH, description="The most to list.")
-
-    def passes(self, record: Record) -> bool:
-        """Whether a record passes every filter."""
-        return (
-            self.state in (None, record.state)
-            and self.tenant in (None, record.tenant)
-            and self.source in (None, record.request.source)
-            and self.destination in (None, *record.request.destinations)
-            and self.switch in (None, *(record.installed.entries if record.installed else ()))
-        )
 
 
 class PacketQuery(Query):
@@ -121,7 +102,11 @@ class Api:
         self.admission, self.core, self.health = admission, admission.core, health
         self._wait, self._switches, self._doctor = loop.wait, switches, doctor
         self._metrics = Metrics(self.core, repairs.counts)
-        self._others = *Events(loop, self.core).routes(), *Maintenance(loop, repairs).routes()
+        self._others = (
+            *NetworkMap(loop, self.core, LinkLoad(self.core, switches.channels)).routes(),
+            *Events(loop, self.core).routes(),
+            *Maintenance(loop, repairs).routes(),
+        )
 
     def routes(self) -> list[Route]:
         """The routing table."""
@@ -205,16 +190,12 @@ class Api:
     def list_requests(self, call: Call) -> Response:
         """List the requests in force, and those that finished lately."""
         query: ListQuery = call.query
-        tenant, records = call.tenant_name, paced(list(self.core.registry))
-        found = [record for record in records if visible(record, tenant) and query.passes(record)]
-        found.sort(key=lambda record: record.created_at)
-        end = query.offset + query.limit
+        tenant, end = call.tenant_name, query.offset + query.limit
+        found, total = query.page(list(self.core.registry), tenant)
         page: RequestPage = {
-            "requests": [
-                request_view(self.core, r, tenant) for r in paced(found[query.offset : end])
-            ],
-            "total": len(found),
-            "next_offset": end if end < len(found) else None,
+            "requests": [request_view(self.core, record, tenant) for record in paced(found)],
+            "total": total,
+            "next_offset": end if end < total else None,
         }
         return reply(page)
 
@@ -274,7 +255,7 @@ class Api:
     def diagnosis(self, call: Call) -> Response:
         """Name each mismatch between the file and the network, and each misconfiguration."""
         self._wait(self._switches.check_again(), bulk=True)
-        return reply({"findings": [finding._asdict() for finding in self._doctor.findings()]})
+        return reply({"findings": list(map(finding_view, self._doctor.findings()))})
 
     def _tables(self, switch: str) -> Iterable[Rule]:
         return self._wait(read_rules(self._switches.channel(switch)), bulk=True)

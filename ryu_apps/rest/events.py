@@ -78,7 +78,7 @@ class Events:
                 break
             after = max(after or 0, history.last_number)
             await first(history.grown, deadline)
-        views = [event_view(history, event, name) for event in events]
+        views = [event_view(self._core, event, name) for event in events]
         # What has been read should outlast a crash, but a slow store must not hide it.
         await first(loop.spawn(self._core.journal.save_history()), loop.sleep(_STORE_S))
         return {

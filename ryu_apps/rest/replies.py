@@ -9,6 +9,7 @@ from ryu_apps.rest.http import Reply
 _NO_REQUEST = {404: Reply("No request has this id.")}
 _NO_SERVER = {404: Reply("No server has this name.")}
 _NO_SWITCH = {404: Reply("No switch has this name.")}
+_NO_LINK = {404: Reply("No link joins switches with these names.")}
 
 SUBMIT = {
     200: Reply("A dry run would be admitted, or this id and body are in force.", RequestView),
@@ -36,13 +37,12 @@ TRACE = {
 PACKET_TRACE = {200: Reply("The walks of the packet and its reply.", api.PacketTraceView)}
 DIAGNOSIS = {200: Reply("The findings.", api.DiagnosisView)}
 TOPOLOGY = {200: Reply("The network.", api.TopologyView)}
+LAYOUT = {200: Reply("The drawing.", api.LayoutView)}
+LINK = {200: Reply("The link's load.", api.LinkLoadView), **_NO_LINK}
 INSTANCES = {200: Reply("The instances.", api.InstancesView)}
 DRAIN = {200: Reply("What moved, and what is stuck.", api.DrainView), **_NO_SERVER}
 DRAIN_SWITCH = {200: Reply("What moved, and what is stuck.", api.SwitchDrainView), **_NO_SWITCH}
-DRAIN_LINK = {
-    200: Reply("What moved, and what is stuck.", api.LinkDrainView),
-    404: Reply("No link joins switches with these names."),
-}
+DRAIN_LINK = {200: Reply("What moved, and what is stuck.", api.LinkDrainView), **_NO_LINK}
 REOPEN = {204: Reply("It is open.", None)}
 AVAILABILITY = {200: Reply("What fits.", api.AvailabilityView)}
 EVENTS = {200: Reply("One page.", api.EventPage)}

@@ -1,5 +1,8 @@
 """Decisions, drains and events, as REST gives them to a caller who may be a tenant."""
 
+import re
+from typing import Any
+
 from algorithms.availability import Offer
 from algorithms.scaling.costs import SlotCosts
 from netmodel import api
@@ -8,9 +11,10 @@ from netmodel.placement import Instance
 from netmodel.units import to_mbps
 from ryu_apps.admission.advice import warnings
 from ryu_apps.admission.slot import Answer
-from ryu_apps.core.history import NETWORK, Event, History
+from ryu_apps.core.history import NETWORK, Event
 from ryu_apps.core.records import Record, visible
 from ryu_apps.core.state import Core
+from ryu_apps.core.symptoms import Finding
 from ryu_apps.recovery.drain import Drained
 
 
@@ -75,14 +79,45 @@ def routes_view(drained: Drained) -> api.RoutesView:
     }
 
 
-def event_view(history: History, event: Event, tenant: str | None) -> api.EventView:
+def event_view(core: Core, event: Event, tenant: str | None) -> api.EventView:
     """An event that is still kept."""
     number, time, kind, message, code, subject = event
     view: api.EventView = {"number": number, "time": time, "kind": kind, "message": message}
     if not subject.startswith(NETWORK):
-        view["request"] = (tenant and history.stories[subject].name) or subject
+        view["request"] = (tenant and core.history.stories[subject].name) or subject
+    elif part := _part(core, subject.removeprefix(NETWORK)):
+        view["subject"] = part
     if code:
         view["code"] = code
+    return view
+
+
+def _part(core: Core, subject: str) -> api.SubjectView | None:
+    """The part that the history files under words such as `host h1` or `drain link s1 - s2`."""
+    topology, (kind, _, name) = core.topology, subject.partition(" ")
+    if kind == "drain":
+        if any(server.name == name for server in topology.declared.servers):
+            kind = "server"
+        elif name in topology.switches or name in topology.declared.dpids:
+            kind = "switch"
+        else:
+            kind, _, name = name.partition(" ")
+    if kind == "link":  # a name may have the dash in it too
+        cuts = [(name[: at.start()], name[at.start() + 3 :]) for at in re.finditer("(?= - )", name)]
+        ends = next((cut for cut in cuts if cut in topology.wiring.ports), cuts and cuts[0])
+        return _subject(kind, *ends) if ends else None
+    return _subject(kind, name) if kind in ("switch", "host", "server") else None
+
+
+def _subject(kind: Any, *names: str) -> api.SubjectView:
+    return {"kind": kind, "names": list(names)}
+
+
+def finding_view(finding: Finding) -> api.FindingView:
+    """One of the doctor's findings."""
+    view: api.FindingView = {"code": finding.code, "message": finding.message}
+    if finding.subject:
+        view["subject"] = _subject(*finding.subject)
     return view
 
 
