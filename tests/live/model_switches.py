@@ -1,14 +1,17 @@
 """Thousands of switches in one process, which speak OpenFlow 1.3 and forward nothing but LLDP.
 
 `python -m tests.live.model_switches PORT COUNT` connects them to a controller on loopback. They
-form a torus, and the process prints a line for each connection that the controller drops.
+form a torus, and the process prints a line for each connection that the controller drops. Given a
+network file in place of COUNT, they are its switches and links.
 """
 
 import asyncio
+import json
 import resource
 import struct
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,6 +21,8 @@ _ROW = 50
 _HEADER = struct.Struct("!BBHI")
 _LLDP = b"\x88\xcc"
 _LONGEST_LIFE_S = 900
+#: What every port says that it sends and receives.
+PORT_MBPS = 8
 
 
 def network(count):
@@ -34,7 +39,10 @@ def network(count):
 
 @contextmanager
 def model_switches(port, count, folder):
-    """Run the switches. Gives a function that counts the connections dropped so far."""
+    """Run the switches. Gives a function that counts the connections dropped so far.
+
+    `count` may be the path of a network file, whose switches have the datapath ids 1, 2, ...
+    """
     log = folder / f"dropped-{port}"
     argv = [sys.executable, "-m", __name__, str(port), str(count)]
     root = Path(__file__).parents[2]
@@ -46,8 +54,11 @@ def model_switches(port, count, folder):
 
 
 class Switch(asyncio.Protocol):
-    def __init__(self, dpid, everyone):
+    def __init__(self, dpid, everyone, cables):
         self.dpid, self.everyone, self.transport = dpid, everyone, None
+        #: By port: the switch and the port at the far end.
+        self.cables = cables
+        self.ports = range(1, len(cables) + 2)
         self.flows, self.meters = {}, {}
 
     async def run(self, port):
@@ -115,24 +126,46 @@ class Switch(asyncio.Protocol):
             cookie, mask = struct.unpack_from("!QQ", query, 16)
             flows = self.flows.values()
             return b"".join(f for f in flows if not (int.from_bytes(f[24:32]) ^ cookie) & mask)
+        if kind == 4:
+            count = int(time.monotonic() * PORT_MBPS * 1e6 / 8)
+            return b"".join(struct.pack("!I20xQQ72x", n, count, count) for n in self.ports)
         if kind == 13:
-            macs = {n: self.dpid.to_bytes(5) + bytes([n]) for n in range(1, HOST_PORT + 1)}
+            macs = {n: self.dpid.to_bytes(5) + bytes([n]) for n in self.ports}
             return b"".join(struct.pack("!I4x6s2x16s32x", n, macs[n], b"eth") for n in macs)
         return {0: bytes(1056), 10: b"".join(self.meters.values())}.get(kind, b"")
 
     def emit(self, port, frame):
-        if port < HOST_PORT and frame[12:14] == _LLDP:
-            step = (1, -1, _ROW, -_ROW)[port - 1]
-            peer = self.everyone[(self.dpid - 1 + step) % len(self.everyone)]
+        if port in self.cables and frame[12:14] == _LLDP:
+            dpid, far_port = self.cables[port]
+            peer = self.everyone[dpid - 1]
             if any(key.endswith(_LLDP) for key in peer.flows):
-                match = struct.pack("!HHII4x", 1, 12, 0x80000004, port + (1 if port % 2 else -1))
+                match = struct.pack("!HHII4x", 1, 12, 0x80000004, far_port)
                 head = struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, 0, 0)
                 peer.send(10, 0, head + match + bytes(2) + frame)
 
 
+def _torus(count):
+    ways = {1: (1, 2), 2: (-1, 1), 3: (_ROW, 4), 4: (-_ROW, 3)}
+    return [
+        {port: ((i + step) % count + 1, far) for port, (step, far) in ways.items()}
+        for i in range(count)
+    ]
+
+
+def _as_in(path):
+    described = json.loads(Path(path).read_text())
+    dpids = {switch["name"]: i for i, switch in enumerate(described["switches"], 1)}
+    cables = {dpid: {} for dpid in dpids.values()}
+    for link in described["links"]:
+        a, b = dpids[link["a"]], dpids[link["b"]]
+        a_port, b_port = len(cables[a]) + 1, len(cables[b]) + 1
+        cables[a][a_port], cables[b][b_port] = (b, b_port), (a, a_port)
+    return list(cables.values())
+
+
 async def _main(port, count):
-    switches = []
-    switches += [Switch(dpid, switches) for dpid in range(1, count + 1)]
+    switches, wiring = [], _torus(int(count)) if count.isdigit() else _as_in(count)
+    switches += [Switch(dpid, switches, cables) for dpid, cables in enumerate(wiring, 1)]
     await asyncio.wait(
         [asyncio.create_task(s.run(port)) for s in switches], timeout=_LONGEST_LIFE_S
     )
@@ -140,4 +173,4 @@ async def _main(port, count):
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_NOFILE, [resource.getrlimit(resource.RLIMIT_NOFILE)[1]] * 2)
-    asyncio.run(_main(*map(int, sys.argv[1:])))
+    asyncio.run(_main(int(sys.argv[1]), sys.argv[2]))

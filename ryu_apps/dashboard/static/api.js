@@ -14,8 +14,15 @@ export class Failure extends Error {
 
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
-export const requestPath = (id) => `v1/requests/${encodeURIComponent(id)}`;
-export const readTables = (name) => call(`v1/switches/${encodeURIComponent(name)}/flows`);
+
+const COLLECTIONS = { request: "requests", switch: "switches", link: "links", server: "servers" };
+export const pathOf = (kind, ...names) => ["v1", COLLECTIONS[kind], ...names.map(encodeURIComponent)].join("/");
+export const readTables = (name) => call(`${pathOf("switch", name)}/flows`);
+export const listRequests = (query) => call(`v1/requests?${new URLSearchParams(query)}`);
+
+let skew = 0;
+/** The Unix time by the controller's clock, which is the one that starts and ends requests. */
+export const now = () => (Date.now() + skew) / 1000;
 
 /** The reply's body. A rejection or a standby's health is an answer, not a `Failure`. */
 export async function call(path, method = "GET", body = undefined) {
@@ -30,6 +37,8 @@ export async function call(path, method = "GET", body = undefined) {
   } catch {
     throw new Failure(0, { error: "The controller is unreachable" });
   }
+  const ahead = Date.parse(response.headers.get("Date")) - Date.now();
+  skew = Math.abs(ahead) > READ_MS ? ahead : 0;
   if (answer.error) throw new Failure(response.status, answer);
-  return answer;
+  return response.status === 409 ? { ...answer, refused: true } : answer;
 }

@@ -5,7 +5,10 @@ export const byId = (id) => document.getElementById(id);
 const present = (children) => children.flat(Infinity).filter((child) => child || child === 0);
 
 function fill(element, attributes, children) {
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  for (const [name, value] of Object.entries(attributes)) {
+    if (typeof value === "function") element[name] = value;
+    else if (value !== undefined) element.setAttribute(name, value);
+  }
   element.append(...present(children));
   return element;
 }
@@ -56,9 +59,23 @@ export function table(headings, rows, keys = []) {
   return html("table", {}, html("thead", {}, head), html("tbody", {}, body));
 }
 
-/** A button that runs one of the actions in main.js on `name`. */
-export const action = (kind, name, text = name, attributes = {}) =>
-  html("button", { class: "link", title: text, "data-action": kind, "data-name": name, ...attributes }, text);
+/** A button. It may outlive the drawing that made it, so its `key` must say all that it does. */
+export const button = (key, text, onclick, attributes = {}) =>
+  html("button", { type: "button", "data-key": key, onclick, ...attributes }, text);
+
+/** Terms and their values, less those that have none. */
+export const facts = (all) => html("dl", {}, Object.entries(all).map(([term, value]) =>
+  present([value]).length > 0 && [html("dt", { "data-key": term }, term), html("dd", { "data-key": term }, value)]));
+
+export const tag = (tone, text) => html("span", { class: `tag ${tone}` }, text);
+
+/** A Unix time in the browser's zone, with its date unless that is today's. */
+export function clock(time) {
+  const [when, today] = [new Date(time * 1000), new Date()];
+  const year = when.getFullYear() === today.getFullYear() ? undefined : "numeric";
+  const day = `${when.toLocaleDateString("en-GB", { day: "numeric", month: "short", year })} `;
+  return (when.toDateString() === today.toDateString() ? "" : day) + when.toLocaleTimeString("en-GB");
+}
 
 export const hint = (text) => html("p", { class: "hint" }, text);
 

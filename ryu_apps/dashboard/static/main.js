@@ -1,160 +1,142 @@
-// What the page knows, how it keeps that current, and what its buttons do.
+// Puts the page together: what is read and how often, and what a selection shows.
 
-import { Failure, call, hasToken, requestPath, setToken } from "./api.js";
-import { byId, count, hint, render } from "./dom.js";
+import "./calendar.js";
+import "./theme.js";
+import { Failure, call, hasToken, listRequests, setToken } from "./api.js";
+import { drawAttention, eventList } from "./attention.js";
+import { byId, count, hint, html, render } from "./dom.js";
 import { offerHosts, watchForm } from "./form.js";
-import { PAGE, drawRequests, drawServers } from "./lists.js";
+import { keepFresh, known, refreshNow } from "./known.js";
+import { drawServers } from "./lists.js";
 import { drawMap } from "./map.js";
+import { followSelection, showCursor } from "./navigate.js";
+import { HostPanel, LinkPanel, ServerPanel, SwitchPanel } from "./parts.js";
 import { RequestPanel } from "./request.js";
-import { SwitchPanel } from "./tables.js";
+import { hashOf, partsOf, select, selected, selectedHash, titleOf } from "./selection.js";
 
-const POLL_MS = 1000;
-let topology = null;
-let panel = null;
-let preview = null;
-let offset = 0;
-let again = false;
-let wake = () => {};
-
-function refreshNow() {
-  again = true;
-  wake();
-}
-
-function setStatus(tone, text) {
-  document.body.dataset.status = tone;
-  render(byId("status"), text);
-}
+const PANELS = { switch: SwitchPanel, link: LinkPanel, server: ServerPanel, host: HostPanel };
+const MOST_TROUBLED = 10;
+let [panel, preview] = [null, null];
+let [shape, laidOut, faults] = [];
 
 function redrawMap() {
-  if (topology) drawMap(topology, preview ?? panel?.route, panel?.switch);
+  drawMap(preview ?? panel?.route);
+  showCursor();
 }
 
-function select(next) {
-  [panel, preview] = [next, null];
-  byId("selection").classList.toggle("tall", panel instanceof SwitchPanel);
-  byId("deselect").hidden = !panel;
-  render(byId("selection-title"), panel?.title ?? "Details");
-  render(byId("detail"), hint(panel
-    ? "Reading…"
-    : "Select a switch to see its tables, or a request to see its route and rate."));
+function showSelection() {
+  const subject = selected();
+  const hadFocus = byId("selection").contains(document.activeElement);
+  panel = subject && (subject[0] === "request" ? new RequestPanel(subject[1]) : new PANELS[subject[0]](subject));
+  preview = null;
+  byId("selection").hidden = !panel;
+  render(byId("selection-title"), subject && titleOf(...subject));
+  render(byId("detail"), hint("Reading…"));
+  render(byId("notice"));
+  if (hadFocus) byId(panel ? "selection" : "map").focus({ preventScroll: true });
   redrawMap();
+  followSelection();
   refreshNow();
 }
 
-async function refreshRequests() {
-  const [from, state] = [offset, byId("state").value];
-  const page = await call(`v1/requests?offset=${from}&limit=${PAGE}${state && `&state=${state}`}`);
-  if (from !== offset) return;
-  if (page.requests.length || !offset) return drawRequests(page, offset, panel?.id);
-  turnTo(Math.floor((page.total - 1) / PAGE) * PAGE);
-}
-
-async function refreshPanel(shown) {
-  let content;
-  try {
-    await shown.load(topology);
-    content = shown.draw();
-  } catch (error) {
-    if (!(error instanceof Failure)) throw error;
-    shown.route = null;
-    content = hint(error.message);
-  }
-  if (shown !== panel) return;
-  render(byId("detail"), content);
-  redrawMap();
-}
-
-async function refresh() {
+async function readNetwork() {
   const health = await call("healthz");
-  if (health.role === "standby") return setStatus("stale", `Not leading: ${health.status}`);
-  topology = await call("v1/topology");
-  const degraded = (await call("v1/requests?state=degraded&limit=1")).total;
+  if (health.role === "standby") return `Not leading: ${health.status}`;
+  const topology = await call("v1/topology");
+  const resumed = known.outage || !known.topology;
+  Object.assign(known, { health, topology, parts: partsOf(topology), outage: null });
   byId("login").hidden = true;
-  if (!health.ready) setStatus("warning", `Not ready: ${health.status}`);
-  else if (degraded) setStatus("warning", `Live, with ${count(degraded, "degraded request")}`);
-  else setStatus("live", "Live");
   render(byId("summary"), [
     count(health.switches, "switch", "switches"),
     ...["link", "host", "server", "request"].map((kind) => count(health[`${kind}s`], kind)),
     `policy ${health.policy}`,
   ].join(" · "));
-  redrawMap();
   offerHosts(topology.hosts);
-  await Promise.all([
-    refreshRequests(),
-    panel && refreshPanel(panel),
-    call("v1/instances").then(({ instances }) => drawServers(topology.servers, instances)),
-  ]);
+  redrawMap();
+  const [wasShape, wereFaults] = [shape, faults];
+  shape = known.parts.map(({ hash }) => hash).join();
+  faults = known.parts.filter(({ up }) => !up).map(({ hash }) => hash).join();
+  if (resumed) Object.assign(known, { findings: null, degraded: null, atRisk: null });
+  if (resumed) laidOut = null;
+  if (resumed || shape !== wasShape || faults !== wereFaults) refreshNow("network");
+  return null;
 }
 
-function report(error) {
-  if (error.status !== 401) return setStatus("stale", `${error.message}. Trying again…`);
-  setStatus("stale", hasToken() ? "The token is wrong" : "This controller needs a token");
-  if (!byId("login").hidden) return;
-  byId("login").hidden = false;
-  byId("login").elements.token.focus();
-}
-
-/** One refresh at a time, and rest at least as long as it took, to spare a busy controller. */
-async function poll() {
-  for (;;) {
-    again = false;
-    const start = performance.now();
-    if (!document.hidden) await refresh().catch(report);
-    if (again) continue;
-    await new Promise((resolve) => {
-      wake = resolve;
-      setTimeout(resolve, Math.max(POLL_MS, performance.now() - start));
-    });
+function explain(failure) {
+  if (!(failure instanceof Failure)) throw failure;
+  if (failure.status !== 401) return `${failure.message}. Trying again…`;
+  if (byId("login").hidden) {
+    byId("login").hidden = false;
+    byId("login").elements.token.focus();
   }
+  return hasToken() ? "The token is wrong" : "This controller needs a token";
 }
 
-function turnTo(first) {
-  offset = Math.max(0, first);
-  refreshNow();
-}
+keepFresh(1000, async () => {
+  known.outage = await readNetwork().catch(explain);
+  drawAttention();
+}, { vital: true, always: true, on: ["user"] });
 
-async function release(id) {
-  if (!confirm(`Release ${id}? Its traffic will stop.`)) return;
-  const text = await call(requestPath(id), "DELETE").then(
-    ({ pending_switches: pending }) =>
-      `Released ${id}.${pending ? ` Its rules leave ${pending.join(", ")} on reconnecting.` : ""}`,
-    (failure) => `Could not release ${id}: ${failure.message}`,
-  );
-  render(byId("notice"), text);
-  byId("state").focus(); // the button is about to go
-  refreshNow();
-}
+// A diagnosis may put questions to switches, so it is asked for seldom, and when a part changes.
+keepFresh(10000, async () => {
+  const answer = await call("v1/diagnosis").catch((failure) => (failure.status === 403 ? null : Promise.reject(failure)));
+  Object.assign(known, { findings: answer?.findings ?? [], tenant: !answer });
+  drawAttention();
+}, { vital: true, on: ["network"] });
 
-const ACTIONS = {
-  request: (id) => select(new RequestPanel(id)),
-  switch: (name) => select(new SwitchPanel(name)),
-  release,
-  turn(kind) {
-    panel.turn(kind);
-    render(byId("detail"), panel.draw());
-  },
+keepFresh(2000, async () => {
+  known.degraded = await listRequests({ state: "degraded", limit: MOST_TROUBLED });
+  known.atRisk = await listRequests({ at_risk: true, sort: "start", limit: MOST_TROUBLED });
+  drawAttention();
+}, { vital: true });
+
+keepFresh(2000, async () => render(byId("events"), eventList((await call("v1/events?limit=20")).events)));
+
+keepFresh(2000, async () => {
+  known.instances = (await call("v1/instances")).instances;
+  drawServers();
+});
+
+keepFresh(1000, async () => {
+  const [asked, first] = [shape, !known.layout];
+  if (asked === laidOut) return;
+  known.layout = await call("v1/layout");
+  laidOut = asked;
+  redrawMap();
+  if (first) followSelection();
+});
+
+keepFresh(1000, async () => {
+  const shown = panel;
+  if (!shown) return;
+  const content = await shown.load().then(() => shown.draw(), (failure) => {
+    if (!(failure instanceof Failure)) throw failure;
+    shown.route = null;
+    return hint(failure.message);
+  });
+  if (shown !== panel) return;
+  render(byId("detail"), html("div", { "data-key": selectedHash() }, content));
+  redrawMap();
+});
+
+onhashchange = showSelection;
+document.onvisibilitychange = () => refreshNow();
+document.onclick = ({ target, ctrlKey, metaKey, shiftKey }) => {
+  // The panel may be far from a link to it, above all on a phone.
+  if (!target.closest("a[href^='#']") || ctrlKey || metaKey || shiftKey) return;
+  byId("selection").hidden = false;
+  byId("selection").focus({ preventScroll: true });
+  byId("selection-title").scrollIntoView({ block: "nearest" });
 };
-
-function act({ target }) {
-  const { action, name } = target.closest("[data-action]")?.dataset ?? {};
-  ACTIONS[action]?.(name);
-}
-
-document.onclick = act;
 document.onkeydown = (event) => {
-  if (event.key === "Escape" && !event.target.closest("form")) select(null);
-  if (["Enter", " "].includes(event.key) && event.target.matches(".switch")) {
+  if (event.target.closest("input, select, form, dialog") || event.ctrlKey || event.metaKey) return;
+  if (event.key === "Escape") select(null);
+  if (event.key === "/") {
     event.preventDefault();
-    act(event);
+    byId("find").focus();
   }
 };
-document.onvisibilitychange = refreshNow;
 byId("deselect").onclick = () => select(null);
-byId("state").onchange = () => turnTo(0);
-byId("previous").onclick = () => turnTo(offset - PAGE);
-byId("next").onclick = () => turnTo(offset + PAGE);
 byId("login").onsubmit = (event) => {
   event.preventDefault();
   setToken(event.target.elements.token.value.trim());
@@ -162,9 +144,7 @@ byId("login").onsubmit = (event) => {
   refreshNow();
 };
 watchForm((view) => {
-  if (view === preview) return;
   preview = view;
   redrawMap();
-}, ACTIONS.request);
-select(null);
-poll();
+}, (id) => select(hashOf("request", id)));
+showSelection();

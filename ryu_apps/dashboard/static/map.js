@@ -1,54 +1,96 @@
 // The topology, with a route over it.
 
 import { byId, count, number, render, svg } from "./dom.js";
-import { layout } from "./layout.js";
+import { known } from "./known.js";
+import { abbreviate } from "./names.js";
+import { hashOf, selectedHash, titleOf } from "./selection.js";
 import { setExtent } from "./viewport.js";
 
-const MOST_HOSTS = 3;
-let shape = null;
-let points;
+/** The least size of the layout's unit, which is the room for one switch. */
+const UNIT = 70;
+const MOST_HOSTS = 2;
+let [layout, drawn, points, labels, chosen] = [null, null, new Map()];
 
 /** The legend's class for this much of a capacity. */
 const use = (booked, capacity) =>
   `use${booked ? 1 + [0.25, 0.5, 0.85].filter((step) => booked / capacity >= step).length : 0}`;
-const short = (name) => (name.length > 10 ? `${name.slice(0, 9)}…` : name);
-const pairKey = (pair) => pair.toSorted().join("/");
+const widthOf = (label) => Math.max(34, 14 + 7.6 * label.length);
 const ends = (p, q) => ({ x1: p.x, y1: p.y, x2: q.x, y2: q.y });
+const between = (p, q) => ({ x: (p.x + q.x) / 2, y: (p.y + q.y) / 2 });
+/** Its children keep their size as the map zooms. */
+const pin = ({ x, y }, attributes, ...children) =>
+  svg("g", { transform: `translate(${x} ${y})`, ...attributes }, svg("g", { class: "pin" }, children));
 
-/** Draw the network. `route` is a decision to show on it, and `chosen` a switch's name. */
-export function drawMap({ switches, links, hosts, servers }, route, chosen) {
-  const now = JSON.stringify([switches.map((s) => [s.name, s.position]), links.map((l) => [l.a, l.b])]);
-  if (now !== shape) {
-    const placed = layout(switches, links);
-    [shape, points] = [now, placed.points];
-    setExtent(placed.width, placed.height);
-  }
+/** The point of a part's switch, or those of a link's two. None until the layout has them. */
+export function pointsOf(part) {
+  const found = (part.switch ? [part.switch] : part.subject.slice(1)).map((name) => points.get(name));
+  return found.every(Boolean) ? found : [];
+}
+
+/** Where the keyboard finds a part: a server is above its switch, and a host below. */
+export function spotOf(part) {
+  const [p, q = p] = pointsOf(part);
+  const { x, y } = between(p, q);
+  return { x, y: y + ({ server: -20, host: 20 }[part.subject[0]] ?? 0) };
+}
+
+/** What every part has: it can be selected, and says how it is. */
+function shape(part, classes, figures) {
+  const state = [part.status !== "up" && part.status, part.closed && "drained"].filter(Boolean);
+  const label = `${titleOf(...part.subject)}: ${[...state, figures].join(", ")}`;
+  const attributes = {
+    id: `map${part.hash}`, class: [classes, ...state].join(" "), role: "button", "aria-label": label,
+    "aria-pressed": part.hash === chosen, "data-hash": part.hash, "data-key": part.hash,
+  };
+  return [attributes, svg("title", {}, label)];
+}
+
+/** Draw the network, with a decision's route on it. */
+export function drawMap(route) {
+  if (!known.topology || !known.layout) return;
+  chosen = selectedHash();
+  const now = JSON.stringify([known.topology, route, chosen]);
+  if (layout !== known.layout) {
+    layout = known.layout;
+    labels = abbreviate([...Object.keys(layout.positions), ...known.parts.flatMap(({ name }) => name ?? [])]);
+    const unit = Math.max(UNIT, ...Object.keys(layout.positions).map((name) => 1.45 * widthOf(labels.get(name))));
+    points = new Map(Object.entries(layout.positions).map(([name, [x, y]]) => [name, { x: x * unit, y: y * unit }]));
+    setExtent([...points.values()]);
+  } else if (now === drawn) return;
+  drawn = now;
+  const parts = known.parts.filter((part) => pointsOf(part).length && (!part.name || labels.has(part.name)));
+  const { switch: switches = [], link: links = [], host: hosts = [], server: servers = [] } =
+    Object.groupBy(parts, (part) => part.subject[0]);
   const [hostsAt, serversAt] = [hosts, servers].map((all) => Map.groupBy(all, (one) => one.switch));
   const endpoints = new Set(route ? [route.request.source, ...route.request.destinations] : []);
   const kind = route?.dry_run ? "preview" : "path";
-  // The route's own links go over it, and all others under it.
-  const routed = new Set([route?.links, route?.reverse_links, route?.backup_links]
-    .flatMap((pairs) => pairs ?? []).map(pairKey));
-  const wires = Map.groupBy(links, ({ a, b }) => routed.has(pairKey([a, b])));
-  const spare = route?.backup_links ?? [];
-  const spareBack = (route?.reverse_backup_links ?? [])
-    .filter((back) => !spare.some((pair) => pairKey(pair) === pairKey(back)));
+  const keys = (...lists) => new Set(lists.flatMap((pairs) => pairs ?? []).map((pair) => hashOf("link", ...pair)));
+  // What matters goes over the route, and all other links under it.
+  const routed = keys(route?.links, route?.reverse_links, route?.backup_links);
+  const wires = Map.groupBy(links, (link) => routed.has(link.hash) || link.hash === chosen || link.status === "down");
+  const spare = keys(route?.backup_links);
+  const spareBack = route?.reverse_backup_links?.filter((pair) => !spare.has(hashOf("link", ...pair)));
+  byId("map").classList.toggle("dense", links.length > 100);
   render(
     byId("map"),
+    svg("g", {}, layout.pods.map(drawPod)),
     svg("g", { class: route?.links ? "aside" : "" }, wires.get(false)?.map(drawLink)),
-    svg("g", {}, arcs([...spare, ...spareBack], "backup"),
+    svg("g", {}, arcs(route?.backup_links, "backup"), arcs(spareBack, "backup"),
       arcs(route?.reverse_links, `${kind} reverse`), arcs(route?.links, `${kind} forward`)),
     svg("g", {}, wires.get(true)?.map(drawLink)),
     svg("g", {}, [...(route?.links ?? []), ...(route?.reverse_links ?? [])].map(arrow)),
-    svg("g", {}, switches.map((s) => {
-      const { x, y } = points.get(s.name);
-      return svg("g", { transform: `translate(${x} ${y})`, "data-key": s.name },
-        drawHosts(hostsAt.get(s.name) ?? [], endpoints),
-        (serversAt.get(s.name) ?? []).map((server, i) => drawServer(server, i, route)),
-        drawSwitch(s, s.name === chosen));
-    })),
-    !switches.length && svg("text", { x: 280, y: 160 }, "No switch has connected yet."),
+    svg("g", {}, switches.map((s) => pin(points.get(s.name), { "data-key": s.name },
+      drawHosts(hostsAt.get(s.name) ?? [], endpoints),
+      serversAt.get(s.name)?.map((server, i) => drawServer(server, i, route)),
+      drawSwitch(s)))),
   );
+  byId("empty").hidden = switches.length > 0;
+}
+
+function drawPod(names) {
+  const [xs, ys] = ["x", "y"].map((axis) => names.map((name) => points.get(name)[axis]));
+  const [x, y] = [Math.min(...xs) - 0.45 * UNIT, Math.min(...ys) - 0.45 * UNIT];
+  return svg("rect", { class: "pod", x, y, width: Math.max(...xs) + 0.45 * UNIT - x, height: Math.max(...ys) + 0.65 * UNIT - y, rx: 12 });
 }
 
 const arcs = (pairs = [], kind) =>
@@ -58,49 +100,40 @@ const arcs = (pairs = [], kind) =>
 function arrow([a, b]) {
   const [p, q] = [points.get(a), points.get(b)];
   if (!p || !q) return null;
-  const degrees = (Math.atan2(q.y - p.y, q.x - p.x) * 180) / Math.PI;
-  const transform = `translate(${(p.x + q.x) / 2} ${(p.y + q.y) / 2}) rotate(${degrees})`;
-  return svg("path", { class: "arrow", d: "M1-5.5 18 0 1 5.5 5 0z", transform });
+  const transform = `rotate(${(Math.atan2(q.y - p.y, q.x - p.x) * 180) / Math.PI})`;
+  return pin(between(p, q), {}, svg("path", { class: "arrow", d: "M1-5 14 0 1 5 4 0z", transform }));
 }
 
 function drawLink(link) {
-  const { a, b, mbps, up, booked_ab_mbps: there, booked_ba_mbps: back } = link;
-  const [p, q] = [points.get(a), points.get(b)];
-  const booked = Math.max(there, back);
-  return svg("g", { class: `wire ${up ? use(booked, mbps) : "down"}`, "data-key": `${a} ${b}` },
-    svg("title", {}, `${a} – ${b}: ${up ? "" : "down, "}${number(mbps)} Mbit/s, ${link.delay_ms} ms\n`
-      + `Booked: ${number(there)} to ${b}, ${number(back)} to ${a}`),
-    svg("line", ends(p, q)),
-    !up && svg("text", { x: (p.x + q.x) / 2, y: (p.y + q.y) / 2 }, "✕"));
+  const { a, b, mbps, booked_ab_mbps: there, booked_ba_mbps: back } = link;
+  const [p, q] = pointsOf(link);
+  const booked = known.topology.duplex === "shared" ? number(there) : `${number(there)} to ${b} and ${number(back)} to ${a}`;
+  const mark = link.status === "down" ? "M-5-5 5 5M5-5-5 5" : link.closed && "M-3-5V5M3-5V5";
+  return svg("g", ...shape(link, `wire ${use(Math.max(there, back), mbps)}`, `${number(mbps)} Mbit/s, booked ${booked}`),
+    svg("line", { class: "halo", ...ends(p, q) }), svg("line", { class: "core", ...ends(p, q) }),
+    mark && pin(between(p, q), {}, svg("circle", { r: 9 }), svg("path", { d: mark, transform: "scale(.75)" })));
 }
 
-function drawSwitch({ name, up, entries, tcam }, chosen) {
-  const width = Math.max(36, 14 + 8.5 * short(name).length);
-  const label = `Switch ${name}: ${up ? "" : "down, "}${entries} of ${tcam} entries`;
-  return svg("g", {
-    class: `switch ${up ? use(entries, tcam) : "down"}`, role: "button", tabindex: 0,
-    "aria-label": label, "aria-pressed": chosen, "data-action": "switch", "data-name": name,
-  },
-  svg("title", {}, label),
-  svg("rect", { x: -width / 2, y: -13, width, height: 26, rx: 13 }),
-  svg("text", {}, short(name)));
+function drawSwitch(part) {
+  const label = labels.get(part.name);
+  const width = widthOf(label);
+  return svg("g", ...shape(part, `switch ${use(part.entries, part.tcam)}`, `${part.entries} of ${part.tcam} entries`),
+    svg("rect", { x: -width / 2, y: -11.5, width, height: 23, rx: 11.5 }), svg("circle", { r: 5.5 }), svg("text", {}, label));
 }
 
+/** Those that matter come first, since there is room for only a few. */
 function drawHosts(hosts, endpoints) {
   const isEnd = (host) => endpoints.has(host.name) || endpoints.has(host.ip);
-  const shown = hosts.toSorted((a, b) => isEnd(b) - isEnd(a)).slice(0, MOST_HOSTS);
-  return svg("text", { class: "hosts", y: 24 },
-    svg("title", {}, hosts.map((h) => `${h.name} ${h.ip}${h.up ? "" : " (down)"}`).join("\n")),
-    shown.map((h) => svg("tspan", { class: h.up ? (isEnd(h) ? "end" : "") : "down" }, `${short(h.name)} `)),
-    hosts.length > MOST_HOSTS && `+${hosts.length - MOST_HOSTS}`);
+  const rank = (host) => 4 * (host.hash === chosen) + 2 * isEnd(host) + !host.up;
+  const shown = hosts.toSorted((a, b) => rank(b) - rank(a)).slice(0, MOST_HOSTS);
+  return shown.map((host, i) => svg("g", ...shape(host, isEnd(host) ? "host end" : "host", host.ip),
+    svg("text", { y: 21 + 12 * i }, labels.get(host.name), i === MOST_HOSTS - 1 && hosts.length > MOST_HOSTS && ` +${hosts.length - MOST_HOSTS}`)));
 }
 
-function drawServer({ name, up, instances, mhz, booked_mhz }, i, route) {
-  const text = `${short(name)} · ${instances}`;
-  const width = 10 + 6.2 * text.length;
-  const state = up ? (route?.servers?.includes(name) ? "used" : "") : "down";
-  return svg("g", { class: `server ${state}`, transform: `translate(0 ${-24 - 19 * i})` },
-    svg("title", {}, `Server ${name}: ${count(instances, "instance")}, ${booked_mhz} of ${mhz} MHz`),
-    svg("rect", { x: -width / 2, y: -8.5, width, height: 17, rx: 3 }),
-    svg("text", {}, text));
+function drawServer(server, i, route) {
+  const text = `${labels.get(server.name)} · ${server.instances}`;
+  const [width, y] = [10 + 6 * text.length, -22 - 17 * i];
+  const figures = `${count(server.instances, "instance")}, ${server.booked_mhz} of ${server.mhz} MHz`;
+  return svg("g", ...shape(server, route?.servers?.includes(server.name) ? "server used" : "server", figures),
+    svg("rect", { x: -width / 2, y: y - 7.5, width, height: 15, rx: 3 }), svg("text", { y }, text));
 }

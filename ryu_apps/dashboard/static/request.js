@@ -1,40 +1,39 @@
-// A selected request: its route, and its measured rate against its reservation.
+// A selected request: its route, its measured rate against its reservation, and its history.
 
-import { call, readTables, requestPath } from "./api.js";
-import { action, gauge, hint, html, number, table } from "./dom.js";
+import { call, pathOf, readTables } from "./api.js";
+import { eventList } from "./attention.js";
+import { button, clock, count, facts, gauge, hint, html, number, table } from "./dom.js";
+import { edit, release } from "./edit.js";
+import { known } from "./known.js";
+import { stateTag } from "./lists.js";
+import { routeText } from "./names.js";
+import { linksTo } from "./selection.js";
 
 // A switch updates its counters in steps, so a rate is taken over several readings.
 const WINDOW_MS = 5000;
-
-/** Links as runs of switches, one for each branch of a tree. */
-export function routeText(links) {
-  const runs = [];
-  for (const [a, b] of links) {
-    if (runs.at(-1)?.at(-1) === a) runs.at(-1).push(b);
-    else runs.push([a, b]);
-  }
-  return runs.map((run) => run.join(" → ")).join("; ") || "within one switch";
-}
 
 export class RequestPanel {
   #version = null;
   #metered = [];
   #readings = [];
   #trouble = null;
+  #history;
 
   constructor(id) {
     this.id = id;
-    this.title = `Request ${id}`;
   }
 
-  async load({ hosts }) {
-    const view = (this.route = await call(requestPath(this.id)));
+  async load() {
+    const [path, { hosts }] = [pathOf("request", this.id), known.topology];
+    const view = (this.route = await call(path));
+    // A request may outlast its history.
+    this.#history = await call(`${path}/events`).catch(() => null);
     const version = JSON.stringify([view.state, view.entries, view.request]);
     if (version !== this.#version) {
       // Replies may enter anywhere on the route, as with a load balancer's backends.
       const { source, reverse_mbps } = view.request;
       const ingress = hosts.find(({ name, ip }) => source === name || source === ip)?.switch;
-      const all = Object.keys(view.entries ?? {});
+      const all = view.state === "active" ? Object.keys(view.entries) : [];
       this.#metered = all.includes(ingress) && !reverse_mbps ? [ingress] : all;
       [this.#version, this.#readings] = [version, []];
     }
@@ -71,25 +70,39 @@ export class RequestPanel {
 
   draw() {
     const { request, state, reason, links, backup_links, ...view } = this.route;
-    const facts = {
-      Traffic: `${request.source} → ${request.destinations.join(", ")} (${state})`,
-      Reason: reason && `${reason.code}: ${reason.message}`,
-      Match: Object.entries(request.match ?? {}).map((pair) => pair.join(" ")).join(", "),
-      Group: view.group,
-      Route: links && `${routeText(links)} (${view.delay_ms} ms)`,
-      Backup: backup_links && routeText(backup_links),
-      Chain: view.instances && `${view.instances.join(", ")} on ${view.servers.join(", ")}`,
-      Reliability: view.reliability,
-      Expires: view.expires_at && new Date(view.expires_at * 1000).toLocaleString(),
-      Tables: view.entries && Object.keys(view.entries).map((name) => [action("switch", name), " "]),
-    };
+    const { switches = [], links: avoided = [] } = request.avoid ?? {};
     const rates = () => table(["Mbit/s", "Measured", "Reserved", "", "Dropped"], [
       this.#rate("Forward", 0, request.mbps),
       ...(request.reverse_mbps ? [this.#rate("Reverse", 1, request.reverse_mbps)] : []),
     ]);
-    return html("div", { class: "halves" },
-      html("dl", {}, Object.entries(facts).map(([term, value]) =>
-        value && [html("dt", {}, term), html("dd", {}, value)])),
-      links && html("div", { id: "rates" }, this.#trouble ? hint(this.#trouble) : rates()));
+    return [
+      html("div", { class: "bar", "data-key": "state" }, stateTag(this.route),
+        !["rejected", "released"].includes(state) && [
+          button(`edit ${this.id}`, "Edit", () => edit(this.id)),
+          button(`release ${this.id}`, "Release", () => release(this.id)),
+        ]),
+      reason && html("p", { class: "note bad" }, `${reason.code}: ${reason.message}`),
+      view.warnings?.map((text) => html("p", { class: "note warning" }, text)),
+      facts({
+        Traffic: `${request.source} → ${request.destinations.join(", ")}, ${number(request.mbps)} Mbit/s`,
+        Tenant: view.tenant,
+        Priority: request.priority,
+        Match: Object.entries(request.match ?? {}).map((pair) => pair.join(" ")).join(", "),
+        Group: view.group,
+        Avoids: [...switches, ...avoided.map((pair) => pair.join(" – "))].join(", "),
+        Route: links && `${routeText(links)} (${view.delay_ms} ms)`,
+        Backup: backup_links && routeText(backup_links),
+        Chain: view.instances && [`${view.instances.join(", ")} on `, linksTo("server", view.servers)],
+        Reliability: view.reliability,
+        Starts: view.starts_at && clock(view.starts_at),
+        "Booked until": view.booked_until && clock(view.booked_until),
+        Expires: view.expires_at && clock(view.expires_at),
+        Tables: view.entries && linksTo("switch", Object.keys(view.entries)),
+        Carried: this.#history?.carried_bytes > 0 && count(this.#history.carried_bytes, "byte"),
+      }),
+      state === "active" && html("div", { id: "rates" }, this.#trouble ? hint(this.#trouble) : rates()),
+      html("h3", {}, "History"),
+      eventList(this.#history?.events ?? [], false),
+    ];
   }
 }
