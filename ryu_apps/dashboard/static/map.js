@@ -90,7 +90,7 @@ export function drawMap(route) {
 function drawPod(names) {
   const [xs, ys] = ["x", "y"].map((axis) => names.map((name) => points.get(name)[axis]));
   const [x, y] = [Math.min(...xs) - 0.45 * UNIT, Math.min(...ys) - 0.45 * UNIT];
-  return svg("rect", { class: "pod", x, y, width: Math.max(...xs) + 0.45 * UNIT - x, height: Math.max(...ys) + 0.65 * UNIT - y, rx: 12 });
+  return svg("rect", { class: "pod", x, y, width: Math.max(...xs) + 0.45 * UNIT - x, height: Math.max(...ys) + 0.55 * UNIT - y, rx: 12 });
 }
 
 const arcs = (pairs = [], kind) =>
@@ -109,7 +109,8 @@ function drawLink(link) {
   const [p, q] = pointsOf(link);
   const booked = known.topology.duplex === "shared" ? number(there) : `${number(there)} to ${b} and ${number(back)} to ${a}`;
   const mark = link.status === "down" ? "M-5-5 5 5M5-5-5 5" : link.closed && "M-3-5V5M3-5V5";
-  return svg("g", ...shape(link, `wire ${use(Math.max(there, back), mbps)}`, `${number(mbps)} Mbit/s, booked ${booked}`),
+  const incident = [a, b].some((end) => hashOf("switch", end) === chosen) ? " incident" : "";
+  return svg("g", ...shape(link, `wire ${use(Math.max(there, back), mbps)}${incident}`, `${number(mbps)} Mbit/s, booked ${booked}`),
     svg("line", { class: "halo", ...ends(p, q) }), svg("line", { class: "core", ...ends(p, q) }),
     mark && pin(between(p, q), {}, svg("circle", { r: 9 }), svg("path", { d: mark, transform: "scale(.75)" })));
 }
