@@ -52,6 +52,7 @@ def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
     client.release("r1")
     assert client.request("r1")["state"] == "released"
     assert client.amend("r1", {"mbps": 1})["reason"]["code"] == "conflict"
+    assert client.layout() and client.link("s1", "s2")
     assert client.topology() and client.health() and client.metrics() and client.openapi()
     operations = {
         op["operationId"] for path in client.spec["paths"].values() for op in path.values()
