@@ -65,7 +65,7 @@ class LabProcess:
             order.seek(0)
             self._heard = b""
             self._child = subprocess.Popen(
-                [sys.executable, "-Pm", "mininet_topos.lab_main", str(order.fileno())],
+                [sys.executable, "-Pm", "mininet_topos.child", str(order.fileno())],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 pass_fds=[order.fileno()],
