@@ -1,1 +1,1 @@
-"""The resource ledger and every admission policy. Pure: no I/O, clock or OpenFlow."""
+"""The resource ledger and every admission policy. No OpenFlow, and no clock but `deadline`'s."""

@@ -19,7 +19,7 @@ from netmodel.window import Window
 
 #: Later than any reservation ends, in milliseconds.
 _LAST_MS = 2**50
-#: Each leap passes a time when something is in the way, so only a very full calendar needs so many.
+#: The most start times to try. Each try skips past a shortage, so few searches need this many.
 _MOST_LEAPS = 2000
 
 
@@ -108,7 +108,7 @@ class Openings:
 
 
 def longest_stay(demand: Demand, beyond: float, fits: Callable[[Demand], bool]) -> Demand | None:
-    """A demand that does not fit, with its window cut as late as will do, if `beyond` a time."""
+    """The demand, shortened to the latest end that fits. None if no end after `beyond` does."""
     start, end = demand.window
     ends = range(math.floor(max(start, beyond) * 1000 + 1.5), round(min(end * 1000, _LAST_MS)))
 

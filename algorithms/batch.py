@@ -14,7 +14,10 @@ from netmodel.placement import Instance, Placement
 
 
 class Worths(NamedTuple):
-    """By id, as multiples of their mean, `unit`, which suits a solver. All are 1 if `alike`."""
+    """Each demand's worth by id, divided by the mean (`unit`) to keep a solver well scaled.
+
+    `alike` says that all are worth the same, and then each is 1.
+    """
 
     of: Mapping[str, float]
     unit: float

@@ -45,7 +45,7 @@ def needs(ledger: "Ledger", placement: Placement) -> "Charge":
 
 
 class Calendar(Timeline):
-    """The timeline of all that a ledger has booked, with when each user of a common leaves."""
+    """A ledger's timeline, plus when each user of an instance or a shared entry leaves."""
 
     def __init__(self, ledger: "Ledger") -> None:
         steps: dict[Hashable, Steps] = {}
@@ -68,7 +68,7 @@ class Calendar(Timeline):
     def redraw(
         self, ledger: "Ledger", request_id: str, held: Placement | None, stays: Sequence[Stay]
     ) -> Callable[[], None]:
-        """Show a request as holding this now, with these stays. Gives the way to undo that.
+        """Replace a request's steps with those of `held` and `stays`. Returns an undo function.
 
         Call it while the ledger still has what the request held before.
         """

@@ -14,7 +14,7 @@ Floats = NDArray[np.float64]
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-#: Those of the modules that have been imported.
+#: Every kernel defined by the modules imported so far.
 KERNELS: list[Any] = []
 
 

@@ -32,7 +32,7 @@ _WARM_UP_ROUNDS = 20
 #: How often a slot is solved again without the demands that cannot pay their toll.
 _MOST_RETRIES = 2
 _QUICKEST = {"scaling_policy": "multistage", "replica_policy": "greedy"}
-#: Stands for the family of a problem that only moves what is running.
+#: A placeholder demand, for a problem that has no new demands and only moves running chains.
 _ANY = Demand("", NOWHERE, (), 0)
 
 POLICIES: dict[str, Callable[[Settings], Policy]] = {
@@ -111,7 +111,7 @@ class Engine:
         outcome = self.policy.decide(room, demand)
         if not isinstance(outcome, Reason):
             return outcome
-        if demand.priority and outcome.code == "policy":  # it could have had the room by force
+        if demand.priority and outcome.code == "policy":  # it may pre-empt, so it is not declined
             return self.policy.router(room).place(demand)
         return room.graph.explain(outcome)
 
@@ -139,7 +139,7 @@ class Engine:
         for demand in demands:
             outcome = plan.outcomes[demand.id]
             if isinstance(outcome, Placement) and (refusal := self.book(demand, outcome)):
-                # A plan cannot see that it keeps a shared instance on into a reservation.
+                # Joining a shared instance can prolong it into time that is reserved for others.
                 assert self.ledger.reserved, f"the plan for {demand.id} does not fit: {refusal}"
                 outcome = plan.outcomes[demand.id] = refusal
             self.learn(demand, outcome)
@@ -210,8 +210,8 @@ class Engine:
 def hide_unusable(ledger: Ledger, room: Ledger, window: Window, running: dict[str, Demand]) -> None:
     """Keep policies from joining or moving the shared instances that they cannot count on.
 
-    Those are out of reach, or migrating, or on a server that is overbooked, or that is reserved
-    for after their end.
+    Removes from `room` each one that is unreachable, is migrating, is on an overbooked server, or
+    cannot run to the end of `window` because of a reservation. Removes its users from `running`.
     """
     servers = {server.name for server in room.network.servers if server.switch in room.graph.index}
     numbers = Counter(instance.number for instance in room.instances)

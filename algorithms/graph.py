@@ -48,7 +48,7 @@ class Graph:
         )
 
     def explain(self, outcome: Outcome) -> Outcome:
-        """An outcome, which if it is for want of a route names what was left out of the graph."""
+        """Add the drained and avoided parts to a rejection's message, unless a policy declined."""
         if not (self._without and isinstance(outcome, Reason)) or outcome.code == "policy":
             return outcome
         names = sorted(map(spell_part, self._without))

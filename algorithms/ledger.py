@@ -64,10 +64,10 @@ class Ledger:
         self.closed: frozenset[Part] = frozenset()
         #: The bookings whose windows have yet to open. They are in none of the above.
         self.reserved: dict[str, Placement] = {}
-        #: What is promised to each request, unless that is just what it holds, for ever.
+        #: Each request's placements with their windows. Absent for a booking without time limits.
         self.stays: dict[str, Sequence[Stay]] = {}
         self._timeline: Calendar | None = None
-        #: What a rejection adds, where the room is that of a window.
+        #: A suffix for rejection messages, set on the views that `room_for` makes for a window.
         self._when = ""
         self.update(network)
 
@@ -78,7 +78,7 @@ class Ledger:
         added = np.zeros(len(self.resources) - len(self.capacity), dtype=np.int64)
         used = np.concatenate([self.used, added])
         known = len(self.capacity)
-        #: Whether any switch is short of meters or groups.
+        #: Whether any switch has had a limit on its meters or groups, so that they are booked.
         self.counts_ids = any(resource[0] in _COUNTED for resource in self.resources)
         if newly_limited := any(resource[0] in _OPTIONAL for resource in self.resources[known:]):
             # It was free until it had a limit, so it may be in use already.
@@ -327,7 +327,7 @@ class Ledger:
         return None
 
     def _doomed(self, request_id: str, placement: Placement, ahead: bool) -> Reason | None:
-        """Joining an instance or an entry is free, but not where it may have to go to make room."""
+        """Refuse to join an instance or a shared entry whose server or table is overbooked."""
         if ahead or not (placement.route.instances or placement.route.legs[0].trie):
             return None
         had = commons(self, held) if (held := self.placements.get(request_id)) else {}
@@ -378,7 +378,7 @@ class Ledger:
     def _promise(
         self, redraw: Callable[[], Callable[[], None]], charge: Charge, window: Window
     ) -> Reason | None:
-        """Redraw the timeline, unless with a charge now that overbooks a slot in a window."""
+        """Update the timeline; or undo that and say why, if it and `charge` overbook `window`."""
         undo = redraw()
         after = self.room(window)
         for slot, amount in charge.items():

@@ -26,7 +26,7 @@ from netmodel.window import Window
 #: A delay bound or a reliability may be out of reach only because the best parts are full.
 FOR_WANT_OF_ROOM = *NO_ROOM, "delay", "reliability", "policy"
 PROMISED = Reason("preempted", "its room is promised to a reservation")
-#: How many placements are tried for each priority that is let go.
+#: How many placements are tried for each priority level that may be pre-empted.
 _TRIES = 3
 
 #: Places the demand on a router's ledger, which is its own to change.
@@ -86,7 +86,7 @@ class Preemption:
         return best and best[1]
 
     def _cost(self, demand: Demand, unit: float) -> float:
-        """So that both their number and their value count."""
+        """The harm of ousting a request: 1, plus its value relative to the mean, `unit`."""
         return 1 + (self._settings.value(demand) / unit if unit else 0)
 
     def _harm(self, room: Room, unit: float) -> tuple[float, ...]:
@@ -100,7 +100,7 @@ class Preemption:
     def _placements(
         self, demand: Demand, rivals: list[Demand], place: Place
     ) -> Iterator[Placement]:
-        """Different ones, as one priority after another is left out, the lowest first."""
+        """Distinct placements, found by releasing rivals a priority at a time, lowest first."""
         emptied, seen = self._ledger.copy(), set()
         free = self._ledger.room_for(demand).residual
         need = emptied.by_kind(demand.kbps, max(1, demand.mhz))
@@ -129,7 +129,7 @@ class Preemption:
         def excess(window: Window) -> Charge:
             free = trial.room(window.within(demand.window))
             over = {slot: -free.item(slot) for slot in wanted if free.item(slot) < 0}
-            for i in limited:  # it has no slot, and stands for its server
+            for i in limited:  # an instance's rate limit has no ledger slot, so use its server's
                 if (kbps := trial.load(i) - (i.max_kbps or 0)) > 0:
                     over.setdefault(trial.slots["server", i.server], kbps)
             return over
@@ -160,7 +160,7 @@ class Preemption:
         return room
 
     def _in_order(self, rivals: list[Demand], excess: Charge) -> list[Demand]:
-        """Those that use what is short: the lowest priority first, and then the best bargain."""
+        """Rivals on overbooked resources: lowest priority first, then most relief per harm."""
         users = [rival for rival in rivals if not excess.keys().isdisjoint(self._needs(rival.id))]
         unit = fmean(map(self._settings.value, users)) if users else 0
 

@@ -10,7 +10,7 @@ from netmodel.placement import Placement
 
 
 class Bid(NamedTuple):
-    """What a request is worth, and the factor that turns prices into that unit for its stay."""
+    """A request's worth, and the factor (`unit`) that converts prices to the objective's unit."""
 
     value: float
     unit: float

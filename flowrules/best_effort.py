@@ -48,7 +48,7 @@ def best_effort_rules(
         cookie = numbering.cookie(numbering.BEST_EFFORT)
         return Flow(switch, priority, match, actions, cookie, table=BEST_EFFORT_TABLE)
 
-    # So it can neither ride on a label, nor reach an instance, nor pass for a higher class.
+    # Drop reserved MACs, so that no host can forge a label, reach an instance or jump a queue.
     for field in ("eth_dst", "eth_src"):
         yield flow(_RESERVED, ((field, numbering.RESERVED_MACS),))
     for mac in (numbering.CONTROLLER_MAC, numbering.VIRTUAL_MAC):
@@ -81,7 +81,7 @@ def guard_rules(circuit: Circuit, demand: Demand, wiring: Wiring) -> list[Rule]:
     sent += [(t, r, (source,)) for t, r in zip(circuit.replies, demand.receivers, strict=False)]
     for traffic, sender, receivers in sent:
         match = traffic.match(0)[1:]
-        if traffic.sender and sender.name in wiring.hosts:  # beyond a router they are not its own
+        if traffic.sender and sender.name in wiring.hosts:  # a prefix: match its router's MAC too
             match, receivers = (("eth_src", wiring.hosts[sender.name].mac), *match), ()
         # A switch sees port 0 in a fragment.
         fragments = tuple((f, 0 if f.startswith(("tcp", "udp")) else value) for f, value in match)

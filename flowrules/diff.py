@@ -1,4 +1,4 @@
-"""From the rules that are to the rules that should be, in an order that is safe throughout."""
+"""The edits from the installed rules to the desired ones, in an order that is safe throughout."""
 
 from collections.abc import Iterable
 from typing import Literal, NamedTuple

@@ -43,7 +43,7 @@ BEST_EFFORT_TABLE = 1
 TO_BEST_EFFORT: Action = "goto_table", BEST_EFFORT_TABLE
 
 SYSTEM_PRIORITY = 1000
-#: The entries that let a host's traffic in. Installing one opens the sluice.
+#: The entries that let a host's traffic in. A request's traffic starts once one is installed.
 INGRESS_PRIORITY = 300
 LABEL_PRIORITY = 200
 

@@ -131,7 +131,10 @@ class Claims:
                         yield from ((r, traffic) for r in self._during(traffic, window))
 
     def _during(self, traffic: Traffic, window: Window) -> Iterator[str]:
-        """Turns follow each other, but that one which has begun may run over into the next ones."""
+        """The requests that claim this traffic within a window.
+
+        Claims do not overlap in time, except that the earliest may overrun into later ones.
+        """
         turns = self._turns[traffic]
         first = max(0, bisect_left(turns, (window.start,)) - 1)
         for i in chain(range(min(first, 1)), range(first, bisect_left(turns, (window.end,)))):

@@ -52,7 +52,7 @@ class Columns:
     def router(self, prices: Floats) -> Router:
         """A router whose costs are these prices."""
         ledger = self._problem.ledger
-        # It weighs entries singly, and all else by the thousand.
+        # Prices are per entry, kbit/s or MHz. The router divides all amounts but entries by 1000.
         weights = np.where(ledger.is_table, prices, 1000 * prices)
         return Router(ledger, weights, TREES[self._problem.settings.tree], per_mbps=True)
 

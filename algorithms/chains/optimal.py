@@ -60,7 +60,7 @@ def _limit(program: Program, ledger: Ledger, charges: Iterable[tuple[int, int, i
         rows[slot].append((variable, amount))
     for slot, terms in rows.items():
         if sum(amount for _, amount in terms) > (room := ledger.residual.item(slot)):
-            # What the amounts' common divisor does not go into can never be used.
+            # Dividing by the amounts' GCD and rounding the limit down tightens the relaxation.
             unit = math.gcd(*(int(amount) for _, amount in terms)) or 1
             program.row([(v, amount / unit) for v, amount in terms], upper=max(room, 0) // unit)
 

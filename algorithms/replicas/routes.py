@@ -45,7 +45,7 @@ class Routes:
                 self.lengths[server.name] = length(router, found)
 
     def _beside(self, routes: Sequence[Route]) -> Router:
-        """A router on what `routes` leave to one more: all their bandwidth, but no entries."""
+        """A router for one more replica, which shares bandwidth with `routes`, but not entries."""
         scratch = self._ledger.copy()
         for server in scratch.open_servers():
             scratch.residual[scratch.slots["server", server.name]] = self._demand.mhz

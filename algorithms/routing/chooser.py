@@ -125,7 +125,10 @@ def _shun(weights: Floats, slots: Ints, is_table: NDArray[np.bool_]) -> None:
 def _describe(
     features: Observation, taken: Ints, residual: Ints, capacity: Ints, is_table: NDArray[np.bool_]
 ) -> None:
-    """A route's size; its fullest and its mean link; its largest bite; and its fullest table."""
+    """Write a route's features: its number of links, and four shares of capacity if it is booked.
+
+    They are the highest and mean link use, the most it takes of a link, and the highest table use.
+    """
     links, total, fullest, bite, table = 0, 0.0, 0.0, 0.0, 0.0
     for i in range(taken.shape[1]):
         slot, amount = taken[0, i], taken[1, i]

@@ -23,7 +23,7 @@ from netmodel.placement import Resource
 _WARM_UP = 64
 #: Decisions between two revisions of the prices.
 _PERIOD = 32
-#: A request that came this often in a row has no rival to keep room for.
+#: After this many identical requests in a row, the next is not declined: no better one competes.
 _UNRIVALLED = 16
 #: After this many declines with no admission, each further one lowers the asking price.
 _PATIENCE, _MARKDOWN = 24, 0.8
@@ -57,9 +57,9 @@ class _History:
     #: Whether a request has failed to fit since the network was last lightly used.
     overflowed: bool = False
     value: _Typical = field(default_factory=_Typical)
-    #: That of replicated chains, which go by revenue unless an objective is given.
+    #: The typical value of replicated chains, which go by revenue unless an objective is given.
     payment: _Typical = field(default_factory=_Typical)
-    #: Of the requests offered: the stay that they state, and the largest rate, which fades.
+    #: Over all requests, admitted or not: the typical duration, and a decaying maximum rate.
     stay: _Typical = field(default_factory=_Typical)
     largest_kbps: Annotated[float, Field(ge=0, le=1e18)] = 0.0
     #: What an admitted request takes in all, by kind of resource.

@@ -105,7 +105,8 @@ class Prices:
     def note_instances(self, ledger: Ledger, typical_kbps: int) -> None:
         """Count as free the part of each shared instance that more requests could use.
 
-        An instance keeps its MHz until its last user leaves, so those alone never show a glut.
+        An instance keeps its MHz until its last user leaves, so booked MHz overstate the load.
+        The result is kept, and `weights`, `record`, `steer` and `pace` use it until the next call.
         """
         slack = np.zeros_like(self.capacity)
         for instance, users in ledger.instances.items():
@@ -211,7 +212,7 @@ def _steer(table: Floats, residual: Ints, capacity: Ints) -> None:
     for slot in range(len(residual)):
         size = max(capacity[slot], 1)
         released = max(0.0, table[_TAKEN, slot] + residual[slot] - table[_BEFORE, slot])
-        # Turnover is the resource's own clock, so the rule suits any length of stay.
+        # Steps scale with the share booked and released, so the rule suits any request duration.
         turnover = min((table[_TAKEN, slot] + released) / size, 0.2)
         excess = max(1 - max(residual[slot], 0) / size - _TARGET, -0.05)
         table[_BEFORE, slot] = residual[slot]

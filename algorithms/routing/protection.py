@@ -110,7 +110,7 @@ class _Search:
                 if (pair := disjoint_pair(graph, either, root, (end, end))) is None:
                     return
                 yield _named(graph, pair[0]), _named(graph, pair[1])
-            # One path at a time can walk into a trap, but lets each have its own costs.
+            # Routing the primary first may leave no disjoint backup, but gives each its own costs.
             first = cheapest_path(graph.offsets, graph.heads, graph.twins, for_primary, root, end)
             for_backup[first] = for_backup[graph.twins[first]] = BLOCKED
             second = cheapest_path(graph.offsets, graph.heads, graph.twins, for_backup, root, end)

@@ -43,7 +43,7 @@ def refit(router: Router, held: Placement, demand: Demand) -> Refit | Reason:
             route = found.placement.route
         routes.append(route)
     placement = Placement(tuple(routes), held.reliability).after(held)
-    # The old entries stay until traffic has turned, so the tables must hold both.
+    # Make-before-break: the tables must hold both routes until the ingress is rewritten.
     quote = booked.quote(held.overlap(placement), demand.id)
     return quote if isinstance(quote, Reason) else Refit(placement, in_place=False)
 

@@ -216,7 +216,7 @@ class Draft:
         return self.admit(self.slot.demands[request_id], instances)
 
     def _migrate(self, instance: Instance, server: Server) -> bool:
-        """Add a migration. If that fails, the draft is spoilt."""
+        """Add a migration. On failure the draft may be half changed, and must be discarded."""
         migration = plan_migration(self.base, self.slot.problem.running, instance, server)
         self.base = self.base.copy()
         if isinstance(migration, Reason) or carry_out(self.base, migration):

@@ -62,7 +62,7 @@ class Formulation:
         self._open = ledger.open_servers()
         self._drafts = count(-1, -1)
         self._charges: dict[Resource, Sum] = defaultdict(list)
-        #: Whether each instance that may be exists, and the kbit/s that it has free if so.
+        #: For each candidate instance: the variable that is 1 if it exists, and its free kbit/s.
         self._exists: dict[Instance, int] = {}
         self._free: dict[Instance, float] = {}
         self._largest_move = _largest_move(ledger)
@@ -224,7 +224,7 @@ class Formulation:
             self.program.row(terms, upper=max(0, self._ledger.free_mhz(server)))
 
     def forbid(self, failed: Choice) -> None:
-        """Rule out these moves, or these servers for these requests, all being chosen again."""
+        """Add a no-good cut: this combination of moves and servers may not be chosen again."""
         terms = [self._exists[new] for new in failed.moves.values()]
         for name, chain in failed.chains.items():
             for uses, chosen in zip(self._uses[name], chain, strict=True):
