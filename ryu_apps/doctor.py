@@ -1,4 +1,4 @@
-"""Holds the network file against the network, and names what would keep traffic from flowing."""
+"""Compares the network file with the network, and names what would keep traffic from flowing."""
 
 import logging
 from collections import Counter, defaultdict

@@ -1,7 +1,7 @@
 """Everything that Sluice takes from os-ken or Ryu, and from their eventlet hub.
 
-No other module imports either, so the same applications run on both, and a move from green
-threads to native ones would change this file alone.
+No other module imports os-ken or Ryu, so the same applications run on both. Only `app.py`
+also imports eventlet.
 """
 
 import gc
@@ -108,9 +108,9 @@ def prepare() -> None:
     with suppress(ValueError, OSError):  # one for each switch
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
-    # Its echoes would queue behind a slow switch's work, and take that for silence.
+    # The framework's echo requests would queue behind a slow switch's work, and time out.
     _controller.CONF.set_override("maximum_unreplied_echo_requests", 0)
-    # Sluice listens in its place, since its errors cannot be caught and its sockets are its own.
+    # Disable the framework's listener: Sluice must catch bind errors and wrap each socket.
     _Handshake.start = _BaseApp.start
 
 

@@ -17,7 +17,7 @@ from netmodel.placement import Arc
 
 Points = NDArray[np.float64]
 
-#: networkx's layouts are quadratic or worse, so each has a most. Beyond, hop counts alone serve.
+#: Size limits for networkx's layouts, which are quadratic or worse. Larger graphs use hop counts.
 _MOST_KAMADA_KAWAI, _MOST_SPRING = 100, 499
 #: In a larger network, links pass under switches whatever is done.
 _MOST_CLEARED = 80

@@ -1,6 +1,6 @@
 """Runs policies for chains off the hub. Run as a program, this is one of the worker processes.
 
-A thread would hold the interpreter's lock against the hub for as long as it works. That is no
+A thread would compete with the hub for the GIL for as long as it works. That does not
 matter for a few chains, and a process would take longer to start than they do to solve.
 """
 

@@ -1,4 +1,4 @@
-"""What a client should know of its request: why it may disappoint, or what would get it in."""
+"""Warnings about admitted requests, and advice on how to resolve a conflict of matches."""
 
 import shlex
 

@@ -19,7 +19,7 @@ from ryu_apps.admission.advice import command, conflict
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Core
 
-#: Searches for those of some hosts that are not up.
+#: Probes by ARP for whichever of the named hosts are not up.
 Locate = Callable[[Iterable[str]], Coroutine[Any, Any, None]]
 
 _NO_LABEL = Reason("tcam", f"all {numbering.MAX_SERIAL} labels are in use")

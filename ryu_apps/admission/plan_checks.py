@@ -1,4 +1,4 @@
-"""Holds a solver's plan, which was made on a snapshot, against the network as it is now."""
+"""Checks a solver's plan, which was made on a snapshot, against the network as it is now."""
 
 import logging
 
@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 def possible(ledger: Ledger, demand: Demand | None, placement: Placement) -> bool:
     """Whether all its parts are up, and no instance is new on a closed server.
 
-    Given its demand, nor may its routes be new on what that must stay off.
+    With `demand`, it must also add no part that is drained or that the demand avoids.
     """
     new = (instance for instance in placement.loads if instance not in ledger.instances)
     if any(i.server in ledger.closed or i.switch in ledger.closed for i in new):

@@ -13,7 +13,7 @@ from ryu_apps.core.change import INTERRUPTED, Change, Kind
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Core
 
-#: A search goes stale only if another change has got through, so this is reached only in a crowd.
+#: Retry limit. A search is repeated after it moves requests, or when another change outdates it.
 _MOST_SEARCHES = 16
 
 #: The record that a request would have on a placement; None if it no longer wants one.
@@ -85,7 +85,7 @@ class Preempt:
         return None
 
     def _lower(self) -> dict[str, Record]:
-        """Those that hold room, and whose traffic can be stopped."""
+        """The requests of lower priority that hold room, and whose switches are all connected."""
         core, priority = self._core, self._demand.priority
         arriving = (s.new for change in core.changes.values() for s in change.shares if not s.old)
         unknown = {name for name, switch in core.topology.switches.items() if not switch.up}
@@ -111,7 +111,7 @@ class Preempt:
         )
 
     async def _move(self, room: Room, lower: dict[str, Record], record: Record) -> None:
-        """One may need the room that another leaves, and is then found by the next search."""
+        """Reroute the victims. One that needs another's room is left to the next search."""
         core, changes = self._core, dict[str, Change]()
         why = f"a request of priority {record.request.priority} needs its room"
         for request_id, placement in room.moved.items():

@@ -138,7 +138,7 @@ class Schedule:
         reason = record.reason or Reason("unreachable", "a part of its planned route is out of use")
         if (plan := started.placement) and self._usable(started):
             change = core.begin("start", [started.placed(plan)], urgent=True)
-            # What is in the way is about to go, if it is ending or changing.
+            # Worth a retry if a switch refused it, or if a request that is changing may free room.
             passing = not change.done or len(self._busy) > 1 or core.changes
             if (failure := await change) is None or (patient and passing):
                 return failure

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 #: A batch books no more than this ahead of what the switches have confirmed.
 _MOST_UNCONFIRMED = 500
-#: A plan goes stale only if another call has got through, so this is reached only in a crowd.
+#: Retry limit for stale plans. Only heavy contention between calls reaches it.
 _MOST_SOLVES = 32
 #: So many of a call's rejections say what would fit, since each takes several more searches.
 _MOST_OFFERS = 32
@@ -37,7 +37,7 @@ _SPECIAL_CASES = ("pairs", "uniform")
 
 
 class Answer(NamedTuple):
-    """A record, and whether it stood already; who gave way to it, or else what would fit."""
+    """The decision on one request: if it is a repeat, whom it displaced, or what would fit."""
 
     record: Record
     repeated: bool = False
@@ -152,7 +152,7 @@ class Slot:
         return self._foreseen or account(ledger, numbers(ledger) - self._launched, self._migrations)
 
     async def _decide_plain(self, demands: Sequence[Demand]) -> list[Demand]:
-        """Returns the chains whose turn has come."""
+        """Decide the requests without a chain. Returns the chains that are ready to be solved."""
         engine, chains, undecided = self._core.engine, [], Claims(self._core.topology.place_of)
         for demand in demands:
             if (draft := await self._screen(demand)) is None:
@@ -241,7 +241,7 @@ class Slot:
         return stale
 
     async def _screen(self, demand: Demand) -> Record | None:
-        """The demand's draft, good until the next wait; None if it needs no policy to answer."""
+        """A record to place, valid until the next `await`; None if it is a repeat or rejected."""
         core, request, intake = self._core, self._requests[demand.id], self._intake
         await self._confirm(_MOST_UNCONFIRMED)
         await core.loop.pace()

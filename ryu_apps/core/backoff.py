@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 
 _FIRST_S, _LONGEST_S = 0.25, 30
-#: What has lasted this long past its wait starts with a clean record.
+#: The backoff resets once this long has passed since the last wait ended.
 _FORGIVEN_S = 30
 
 

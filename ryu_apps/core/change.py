@@ -34,7 +34,7 @@ Kind = Literal[
 
 
 class Share(NamedTuple):
-    """One request's share of a change. `both` is what is booked for it meanwhile."""
+    """One request's part in a change. `both` is its old and new placements, booked together."""
 
     old: Record | None
     new: Record
@@ -44,7 +44,7 @@ class Share(NamedTuple):
 
     @property
     def serial(self) -> int:
-        """That of its rules. A request gets one only as it starts."""
+        """The serial of its rules, or 0 if it has none yet."""
         circuits = self.new.circuit, self.old and self.old.circuit
         return next((circuit.serial for circuit in circuits if circuit), 0)
 
@@ -57,7 +57,8 @@ class _Failure(Exception):
 class Change(Future[Reason | None]):
     """Takes requests that are booked on both placements to their new ones: all, or none.
 
-    The life cycle is record, start instances, prepare, turn, drain, sweep, release the old. It ends
+    The life cycle is start instances, prepare, record, turn (rewrite the ingress), drain, sweep;
+    with no traffic to lose, the record comes first. The old booking is then released. It ends
     with None, with the reason that it was undone, or with `StoreError`. An `urgent` change has no
     working traffic to lose, so it does not wait for the store.
 
@@ -73,7 +74,7 @@ class Change(Future[Reason | None]):
         self.shares: list[Share] = []
         self.ousted: list[Share] = []
         self.for_client = kind in ("admission", "amendment", "release")
-        #: Whether it may leave the request's id, or some of its packets, free for another.
+        #: Whether it may free the request's id, or part of its match, for another request.
         self.may_let_go = self.for_client or kind == "expiry"
         self.step: Step = "switches"
         self.since = core.loop.now
@@ -87,7 +88,7 @@ class Change(Future[Reason | None]):
         self._turned = self._evicted = False
 
     def interrupt(self) -> None:
-        """Have it stop waiting for agents and the store, since its request has a greater need."""
+        """Stop waiting for agents and the store, so that a more urgent change can begin."""
         if not self.done and (self.ousted or self.kind not in ("admission", "release")):
             self.interrupted.set(None)
 
@@ -141,7 +142,7 @@ class Change(Future[Reason | None]):
                 why = None if self.urgent else lost
             if why:
                 raise _Failure(Reason("compute", why))
-        # Where the ousted hold the very entries that are needed, those cannot go in before.
+        # If a flow table is overbooked, the new entries must wait until the ousted ones are gone.
         ledger = core.ledger
         waiting = (
             steps.prepare if self.ousted and (ledger.residual[ledger.is_table] < 0).any() else []
@@ -162,9 +163,9 @@ class Change(Future[Reason | None]):
         await self._recorded()
 
     async def _undo(self, failure: Reason) -> tuple[list[Record], Future[None]]:
-        """Turn back. The new routes stay as spares unless it is certain that no packet takes them.
+        """Roll back. The new routes stay as spares unless it is certain that no packet takes them.
 
-        That needs the word of the switches, and of the store, or a restart would turn to them.
+        The switches must confirm that, and so must the store, or a restart would use those routes.
         """
         steps = self._steps(self.shares, forward=False)
         # A shared rule changes only to follow the wiring, and other requests count on that.
@@ -200,7 +201,7 @@ class Change(Future[Reason | None]):
         return [*others, *olds], stored
 
     async def _for_the_ousted(self, shares: Sequence[Share], forward: bool) -> dict[str, Reason]:
-        """Take their rules out, or put them back. Gives why the traffic of any has not followed."""
+        """Remove their rules, or with `forward` false restore them. Returns failures by id."""
         steps, failures = [self._steps([share], forward) for share in shares], dict[str, Reason]()
         self._now("switches")
         for stage in Steps._fields:

@@ -14,9 +14,9 @@ from ryu_apps.core.topology import Features, PortState
 
 log = logging.getLogger(__name__)
 
-#: How long a switch may owe an answer, and how much longer for each message that it has to work on.
+#: The reply timeout, and how much each outstanding message adds to it.
 _ANSWER_S, _PER_MESSAGE_S = 3.0, 0.05
-#: A switch that has said nothing for this long is asked for a sign of life.
+#: A switch that has been silent for this long is pinged.
 _IDLE_S = 2.0
 _CHECK_S = 1.0
 
@@ -49,7 +49,7 @@ class Channel(ABC):
         self.closed: Future[str] = Future()
         self.heard_at = loop.now
         self._progress_at = loop.now
-        #: Until then it may be busy with a question that is slow, and hold back later answers.
+        #: The reply timeout counts from no earlier than this: a slow query delays later replies.
         self._excused_until = loop.now
         self._owed: dict[int, tuple[Future[Any], int]] = {}
         loop.spawn(self._watch(), bulk=False)
@@ -60,9 +60,9 @@ class Channel(ABC):
 
     @abstractmethod
     async def read(self, expected: int, gently: bool) -> list[Rule]:
-        """Sluice's rules, of which about so many are expected. A gentle read takes its time.
+        """Read Sluice's rules. `expected` is a rough count; `gently` reads in parts, with pauses.
 
-        A flow of another's that has the place of a system entry is among them.
+        Includes any other application's flow that has the match and priority of a system entry.
         """
 
     @abstractmethod
@@ -90,7 +90,7 @@ class Channel(ABC):
         return True
 
     def expect(self, xid: int, messages: int) -> Future[Any]:
-        """The answer to some messages. It fails with `SwitchError` if the channel closes."""
+        """A future for the reply to `xid`. It fails with `SwitchError` if the channel closes."""
         answer: Future[Any] = Future()
         if self.closed.done:
             answer.fail(SwitchError(self.closed.result()))

@@ -1,4 +1,4 @@
-"""Puts what became of a request into the words of its history."""
+"""Turns each change of a request into an event in its history."""
 
 import json
 
@@ -25,7 +25,7 @@ def narrate(
     why: str = "",
     time: float | None = None,
 ) -> None:
-    """Add the event that a kind of change, or a rejection, amounts to. Upkeep may be none."""
+    """Add the event for a change or a rejection. An `upkeep` change may have none."""
     story = history.story(new.id, new.name, new.tenant)
     if kind == "admission" and new.circuit:
         story.carried_bytes, story.dropped_bytes, story.meters = 0, 0, {}

@@ -37,7 +37,7 @@ class Health(IntEnum):
     UNKNOWN = 1
     #: Its agent has been silent for long, or it has missed a probe. It may well be forwarding.
     DOUBTFUL = 2
-    #: Its agent says so, and can start it again.
+    #: Its agent reports that it is not running, and can start it again.
     DEAD = 3
     #: The data plane shows that it carries nothing, and no agent can help.
     LOST = 4
@@ -46,15 +46,15 @@ class Health(IntEnum):
 class _Site:
     def __init__(self, server: Server) -> None:
         self.server = server
-        #: As last heard.
+        #: The instances by number, as the agent last reported them.
         self.running: dict[int, InstanceStatus] = {}
         self.answering = False
-        #: Done once the agent has been silent for longer than the grace.
+        #: Done once the agent has been silent for longer than `GRACE_S`.
         self.given_up: Future[None] = Future()
         self.missed: Counter[int] = Counter()
-        #: The start or stop that each number is in. They take turns, so the two never cross.
+        #: The latest start or stop of each instance number. Calls for one number run in order.
         self.calls: dict[int, Future[str | None]] = {}
-        #: The numbers whose calls ended since the last poll began, so that it may be wrong on them.
+        #: Instances started or stopped since the last poll began; its reply may be stale for them.
         self.changed: set[int] = set()
         self.lanes = Semaphore(_CALLS_PER_AGENT), Semaphore(_CALLS_PER_AGENT)
 
@@ -239,7 +239,7 @@ class Fleet:
                 await self._loop.sleep(_RETRY_S)
 
     async def _take(self, site: _Site, status: AgentStatus) -> int | None:
-        """Returns the revision to wait past; None if what runs is not what the agent has said."""
+        """Apply an agent's status. Returns the revision to long-poll on; None to poll at once."""
         if (port := site.server.port or status["port"]) is None:
             raise SluiceError("neither the network file nor its agent gives its `port`")
         reported = {instance["number"]: instance for instance in status["instances"]}
@@ -249,7 +249,7 @@ class Fleet:
         site.running |= {n: s for n, s in reported.items() if n not in unsure}
         if site.given_up.done:
             site.given_up = Future()
-            # After an outage they return one by one. There is no point in leaving the last of them.
+            # Agents reconnect one by one after an outage, so restart the grace period of the rest.
             for other in self._sites.values():
                 if other.given_up.done:
                     other.given_up = Future()

@@ -18,7 +18,7 @@ MOST_EVENTS = 50
 #: So many requests that have ended keep their stories. The oldest go first.
 MOST_ENDED = 10_000
 _LONGEST_MESSAGE = 500
-#: The last events before a crash may have been read but not stored. Their numbers are left out.
+#: Event numbers skip this many at a restart: clients may have read events that were never stored.
 _RESTART_GAP = 100_000
 #: The subject of a part of the network begins with this, as no request's id can.
 NETWORK = "/"
@@ -39,7 +39,7 @@ class Event(NamedTuple):
 
 @dataclass(slots=True)
 class Story:
-    """A subject's events. A request's has the id that its tenant gave it, and its traffic."""
+    """The event log of one request or network part. A request's also has its byte counts."""
 
     name: str | None = None
     tenant: str | None = None
@@ -61,7 +61,7 @@ class History:
         #: Done at the next event.
         self.grown: Future[None] = Future()
         self._ended: OrderedDict[str, None] = OrderedDict()
-        #: It has events that their stories have dropped too, until they are half of it.
+        #: All events in order. Dropped ones are purged once they make up over half of the list.
         self._feed: list[Event] = []
         self._dropped = 0
 

@@ -17,7 +17,7 @@ from ryu_apps.core.topology import Topology
 
 log = logging.getLogger(__name__)
 
-#: About the most edits that a lane has on a switch at once, so the other lane is not far behind.
+#: Roughly the most edits in flight per lane and switch, so neither lane holds up the other.
 _WINDOW = 128
 _RETRY_S = 2
 
@@ -74,7 +74,7 @@ class Installer:
         #: Whether what no request claims goes on to the table of best effort.
         self.best_effort = False
         self._read_before: set[str] = set()
-        #: Told of a switch's readings by meter id, and of the meters that go after these.
+        #: Called with a switch, its counters by meter id, and the meters about to be deleted.
         self.on_counted: Callable[[str, Mapping[int, Counters], Sequence[int]], object]
         self.on_counted = lambda *_: None
         self.on_up: list[Callable[[Channel], object]] = []
@@ -175,7 +175,7 @@ class Installer:
         outbox.sending[lane] = False
 
     def _send_counting(self, channel: Channel, edits: Sequence[Edit]) -> Future[Refusals]:
-        """A meter's counters go with it, and on some switches begin again when it is modified."""
+        """Read meters around the edits: a delete loses counters, and a modify may reset them."""
         meters = {r.id: verb for verb, r in edits if verb != "add" and isinstance(r, Meter)}
         if meters:
             self.count(channel.name, list(meters), [n for n in meters if meters[n] == "delete"])
@@ -250,7 +250,7 @@ class Installer:
                     await self._mend(outbox, gently=True)
 
     async def _mend(self, outbox: _Outbox, gently: bool = False) -> Refusals:
-        """Read a switch, and send what differs. Entries that are changing are left to that."""
+        """Read a switch and send what differs, skipping entries that a change is editing."""
         channel, desired = outbox.channel, self._by_switch[outbox.channel.name]
         queued = (edit for lane in outbox.lanes for _, edits in lane for edit in edits)
         touched = outbox.touched = {rule.key for _, rule in queued}

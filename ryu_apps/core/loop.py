@@ -1,6 +1,6 @@
 """Runs the controller's coroutines. Only an `await` lets another one change anything.
 
-It has no thread and no clock of its own: the hub turns it in production, and the fault
+It has no thread and no clock of its own: eventlet's hub calls `turn` in production, and the fault
 simulation does in virtual time.
 """
 
@@ -85,7 +85,7 @@ async def first(*futures: Future[Any]) -> None:
 
 
 class Semaphore:
-    """Lets so many in at once, in order."""
+    """A counting semaphore that wakes waiters in the order of their arrival."""
 
     def __init__(self, places: int) -> None:
         self._free = places

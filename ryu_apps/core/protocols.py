@@ -1,4 +1,4 @@
-"""What the core needs of the world. Each has a real version, and a model in the tests."""
+"""The core's interfaces to the store, the agents and the solver. The tests have models of them."""
 
 from collections.abc import Callable, Iterable
 from typing import Protocol, TypeVar
@@ -18,7 +18,7 @@ class StoreError(SluiceError):
 
 
 class Journal(Protocol):
-    """The way to the store."""
+    """Batches the core's writes into commits to the store."""
 
     #: When the commit that is under way began, by the loop's time.
     committing_since: float | None
@@ -56,4 +56,4 @@ class Solver(Protocol):
     """Runs a policy for chains, or any other search of a ledger, somewhere off the loop."""
 
     async def __call__(self, policy: Callable[[Problem], T], problem: Problem) -> T:
-        """What it finds. For more than a few demands, that must be a `Plan`."""
+        """The policy's result. With more than a few demands, it must be a `Plan`."""

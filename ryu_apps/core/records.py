@@ -43,16 +43,16 @@ class Record:
     expires_at: float | None = None
     #: Its window is what is booked, which may end before the request does.
     demand: Demand | None = None
-    #: Routes that it holds besides. With a placement, packets may still be on them. Without one
+    #: Extra routes booked for it. With a placement, packets may still be on them. Without one
     #: they have no legs, and keep a degraded chain's instances.
     spare: tuple[Route, ...] = ()
     tenant: str | None = None
-    #: Its end by the steady clock, if it asked this process for a duration from now.
+    #: Its end by the monotonic clock, if it asked for a duration from now. Lost at a restart.
     deadline: float | None = field(default=None, compare=False)
 
     @property
     def name(self) -> str:
-        """The id that its tenant knows it by. Its own differs only if another had taken that."""
+        """The id that its tenant gave it. `id` differs only if that one was already taken."""
         return self.request.id or self.id
 
     def id_for(self, tenant: str | None) -> str:
@@ -91,13 +91,13 @@ class Record:
 
     @property
     def stays(self) -> list[Stay]:
-        """What it is promised. Spare routes beside a placement are about to go."""
+        """Its booking and the window of that. Spare routes beside a placement are left out."""
         lasting = self.placement or self.holding
         return [Stay(lasting, self.demand.window)] if lasting and self.demand else []
 
     @property
     def due_at(self) -> float | None:
-        """When time alone changes it next."""
+        """When it next starts, loses its booking or expires."""
         return self.window.start if self.scheduled else self.cut_at or self.expires_at
 
     def rejected(self, reason: Reason) -> "Record":
@@ -186,7 +186,7 @@ class Registry:
         self.priorities: Counter[int] = Counter()
         #: The requests that the time of day has ended, the oldest first.
         self.expired: OrderedDict[str, Record] = OrderedDict()
-        #: The requests that have changed, for whoever sets this and empties it.
+        #: Ids of changed requests. `Schedule` turns this on after a clock jump, and empties it.
         self.recent: set[str] | None = None
         self.last_serial = self._last_wide = self._wide = 0
 
@@ -214,7 +214,7 @@ class Registry:
     def next_serial(self, most_labelled: int | None = None) -> int | None:
         """A free serial. They are used in turn, so that a stray packet meets no new owner.
 
-        It is a wide one if `most_labelled` of the others are in use.
+        Once `most_labelled` serials with labels are in use, it is a wide one, which has no label.
         """
         labelled, wide = len(self._ids) - self._wide, numbering.WIDE_SERIALS
         if most_labelled is not None and labelled >= most_labelled:

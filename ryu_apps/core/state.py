@@ -201,7 +201,7 @@ class Core:
         return self.journal.write([record.released()], retry=True) if record else None
 
     def adopt(self, record: Record) -> Reason | None:
-        """Take a stored request up, without a word to switches or servers, if it has room."""
+        """Book a stored request, if it has room. Sends nothing to switches or servers."""
         assert record.circuit
         stays = _stays(holding := record.holding, record.stays)
         if holding and (refusal := self.ledger.reserve(record.id, holding, stays)):
@@ -218,7 +218,7 @@ class Core:
         return None
 
     async def set_closed(self, part: Part, closed: bool) -> None:
-        """Close a part to all that is new, or open it. Raises `StoreError` if that is not kept."""
+        """Close a part to new placements, or reopen it. Raises `StoreError` if the commit fails."""
         async with self._closing:
             parts = self.ledger.closed | {part} if closed else self.ledger.closed - {part}
             await self.journal.write_drained(parts)
@@ -266,7 +266,7 @@ class Core:
             book(self.ledger, record)
 
     def stands(self, record: Record) -> bool:
-        """Whether a request is still as a record says, and is in no change."""
+        """Whether this is still the request's current record, with no change under way."""
         return self.registry.admitted.get(record.id) is record and record.id not in self.changes
 
     def movable(self, request_id: str) -> bool:
@@ -310,7 +310,7 @@ class Core:
     async def explore(
         self, search: Callable[[Ledger], T], about: Collection[str] | None = None
     ) -> T:
-        """What a search finds off the loop, on a `Ledger.copy` that has time in it."""
+        """Run a search off the loop, on a copy of the ledger that includes its timeline."""
         self.refresh()
         problem = Problem(self.ledger.copy(about), (), self.engine.settings, {})
         return await self.solve(lambda problem: search(problem.ledger), problem)

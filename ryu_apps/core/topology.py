@@ -413,7 +413,7 @@ class Topology:
             given = (
                 getattr(s, kind, None) for s in (state.features, self._declared_switches.get(name))
             )
-            # Each needs an entry, so no more than the table holds can be wanted.
+            # Each meter or group needs a flow entry, so a limit above the table size never binds.
             limits[kind] = min((n for n in given if n is not None and n < state.tcam), default=None)
         return Switch(name=name, tcam=state.tcam, meters=limits["meters"], groups=limits["groups"])
 

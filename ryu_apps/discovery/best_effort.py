@@ -91,7 +91,7 @@ class BestEffort:
         topology, parts, tree = self._topology, dict[str, list[str]](), dict[Arc, int]()
 
         def join(ends: Arc) -> bool:
-            """Whether they were apart. networkx has this, but adds a tenth to every start."""
+            """Union-find: True if they were apart. Importing networkx would slow every start."""
             small, large = sorted((parts.setdefault(end, [end]) for end in ends), key=len)
             if small is not large:
                 large += small

@@ -29,9 +29,9 @@ class _Doubt:
 
 
 class Interfaces:
-    """A host's answers prove nothing, but its questions leave by the interface that it routes on.
+    """A host sends ARP replies on any interface, but requests only on the one it routes by.
 
-    So an address in doubt is pinged from an unused one beside it, which the host must ask for.
+    So it is pinged from an unused address nearby (a decoy), for which it must send a request.
     """
 
     def __init__(self, switches: Switches) -> None:

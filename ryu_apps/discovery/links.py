@@ -69,7 +69,7 @@ class LinkDiscovery:
                     topology.fall_silent(port)
 
     def hear_again(self, receiver: Port, sender: Port) -> bool:
-        """One of this controller's LLDP frames has come in. True if that is news of nothing."""
+        """One of this controller's LLDP frames has come in. True if its sender is the known one."""
         if known := self._topology.heard.get(receiver) == sender:
             self._quiet.discard(receiver)
         return known

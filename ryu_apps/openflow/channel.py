@@ -60,7 +60,7 @@ class OpenFlowChannel(Channel):
         self._shared = has_guests()
         self._reader = TableReader(self)
         self._xid, datapath.xid = 0, _LAST_XID  # other applications take those above
-        #: What the switch makes of each rate and burst, and what each of its meters was given.
+        #: How the switch rounds each (rate, burst), and the pair that was sent for each meter.
         self._rounded: dict[tuple[int, int], tuple[int, int]] = {}
         self._given: dict[int, tuple[int, int]] = {}
         self._looked_up: dict[bytes, Future[None]] = {}
@@ -186,7 +186,7 @@ class OpenFlowChannel(Channel):
         return self.ids.inward(rule) if self.ids else rule
 
     def look_up(self, frame: bytes) -> Future[None]:
-        """Put a frame through the switch's tables. The answer is its coming back, if it does."""
+        """Send a frame through the switch's tables. Done if it comes back as a packet-in."""
         self._looked_up[frame] = back = Future[None]()
         self.emit(frame, [ofproto.OFPP_TABLE])
         return back

@@ -1,4 +1,4 @@
-"""The application that gives each switch a channel, and takes its role there."""
+"""The application that gives each switch a channel, and requests the master or slave role."""
 
 import logging
 import shlex

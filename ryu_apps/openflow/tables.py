@@ -31,7 +31,7 @@ _ADDRESSES = "eth_dst", "eth_src", "ipv4"
 _ALL_GROUPS, _ALL_METERS = (struct.pack("!I4x", n) for n in (ofproto.OFPG_ALL, ofproto.OFPM_ALL))
 #: A switch does nothing else while it lists flows, so a gentle read asks for this many at a time.
 _FLOWS_PER_QUERY = 128
-#: It rests this many times as long as each query took, so it takes a twentieth of either side.
+#: A gentle read pauses this many times as long as each query took: a duty cycle of 5%.
 _REST, _LONGEST_REST_S = 19, 0.25
 #: Of a port's statistics: its number, and the bytes that it has received and sent.
 _PORT_STATS = struct.Struct("!I20xQQ72x")

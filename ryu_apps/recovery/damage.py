@@ -1,4 +1,4 @@
-"""What is known against a route. Only the data plane can show that one has stopped carrying."""
+"""Which routes a failure affects. Only the data plane can show that one has stopped carrying."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -29,13 +29,13 @@ class Damage:
         self._core, self._topology, self._alarm = core, core.topology, alarm
         self._revision = -1
         self._statuses: dict[Resource, _Status] = {}
-        #: Since when each switch that is unknown has been so, with no other coming back.
+        #: When each unknown switch's grace period began. It restarts when another reconnects.
         self._lost_at: dict[str, float] = {}
         #: The arcs that are down though their tail has a carrier, each done once that is certain.
         self._half_cut: dict[Arc, Future[None]] = {}
 
     def survey(self) -> dict[Resource, bool]:
-        """What has changed since the last survey, and for each whether its ports have."""
+        """The resources that changed since the last call, each with whether its wiring did."""
         topology, wiring = self._topology, self._topology.wiring
         if self._revision == topology.revision:
             return {}
@@ -75,7 +75,7 @@ class Damage:
     def _follow_switches(self) -> None:
         lost = [name for name, switch in self._topology.switches.items() if not switch.up]
         now, earlier = self._core.loop.now, self._lost_at
-        # After an outage they return one by one. There is no point in leaving the last of them.
+        # Switches reconnect one by one after an outage, so restart the grace period of the rest.
         recovering = not earlier.keys() <= set(lost)
         self._lost_at = {name: now if recovering else earlier.get(name, now) for name in lost}
         if now in self._lost_at.values():

@@ -25,7 +25,7 @@ _NOWHERE = Reason("compute", "no other server is up and open")
 
 
 class Stage:
-    """Where a drain makes its changes: the core, or for a dry run a copy of its books."""
+    """Where a drain makes its changes: the core, or for a dry run a copy of ledger and records."""
 
     changed = Reason("conflict", "its requests changed meanwhile")
 
@@ -173,7 +173,7 @@ class Evacuation:
                 yield found.placement
 
     async def _replace_replica(self, record: Record, held: Placement) -> Reason | None:
-        """Put a new replica in place of the one here. If that is the primary, a standby leads."""
+        """Replace the replica on this server. If it is the primary, a spare replica takes over."""
         demand = record.demand
         assert demand
         (leaving,) = (route for route in held.routes if route.instances[0].server == self._server)

@@ -1,4 +1,4 @@
-"""From what is booked and what is known, to what each request should change to."""
+"""Plans the new placement of each request that needs a repair."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -132,7 +132,7 @@ class Planner(Assessment):
             return demand, outcome
         beyond = self._core.time() + LEAST_STAY_S
         if record.placement and (need == Need.WEAKENED or (need == Need.AHEAD and not trouble)):
-            # What works gives up none of its time.
+            # A working placement is never traded for one that ends sooner.
             beyond = record.demand.window.end - TICK_S * self._short(demand, record.placement)
         if beyond < demand.window.end and (
             cut := longest_stay(
@@ -201,6 +201,6 @@ class Planner(Assessment):
 
 
 def restates(record: Record, reason: Reason) -> bool:
-    """Whether a reason is news for a request without room. One that was pre-empted still is."""
+    """Whether to replace a record's reason. `preempted` outlasts a lack of room or a delay."""
     preempted = record.reason and record.reason.code == "preempted"
     return reason != record.reason and not (preempted and reason.code in (*NO_ROOM, "delay"))

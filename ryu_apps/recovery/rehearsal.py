@@ -1,4 +1,4 @@
-"""The controller's own repairs, run on the books alone: no switches, no store and no real time."""
+"""Simulates failures with the controller's own repairs: no switches, no store, virtual time."""
 
 import copy
 import logging
@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 #: A failure is taken to last, so instances that serve nobody are soon given up.
 _HOLD_DOWN_S = 1.0
-#: Repairs are over once nothing has changed for this long, and at the latest after the second.
+#: Repairs are over once nothing has changed for `_QUIET_S`, or at the latest after `_LONGEST_S`.
 _QUIET_S, _LONGEST_S = 3.0, 50.0
 _CIRCUIT = Circuit(0, Traffic("0.0.0.0", "0.0.0.0"))
 _UP, _DOWN = PortState(True, ""), PortState(False, "")

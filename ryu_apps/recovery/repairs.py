@@ -56,7 +56,7 @@ class Repairs:
         self._searches = Searches(core, self._begin, lambda r: self._attempts.note(r))
         #: The last two failures of each request's repair, and whether each was urgent.
         self._failures: dict[str, list[tuple[bool, Reason]]] = {}
-        #: The topology and the room that all who are short were last tried on.
+        #: The topology revision and `Core.freed` when the requests in `_short` were last retried.
         self._tried_on: object = None
         self._rest_until = 0.0
         #: Both start a round. Only an alarm, which is news of damage, also cuts one short.
@@ -245,7 +245,7 @@ class Repairs:
             if (refusal := self._begin(record, new, need, why=trouble)) is None:
                 return
             self._short[request_id] = None
-            # The room is another's until that one has moved.
+            # Another request still holds the room, and has yet to move.
             if need <= Need.DISPLACED or record.id in planner.shed:
                 self._begin(record, record.degraded(refusal), need, why=trouble)
                 return

@@ -1,4 +1,4 @@
-"""Keeps each standby's state close to its primary's."""
+"""Copies the state of each chain's primary to its spare replicas, twice a second."""
 
 import logging
 

@@ -22,7 +22,7 @@ Begin = Callable[[Record, Record, Need, Sequence[Move]], Reason | None]
 
 
 class Searches:
-    """`attempted` is told of each request for which one leads to a change."""
+    """Runs the searches. `attempted` is called with the id of each request that one changes."""
 
     def __init__(self, core: Core, begin: Begin, attempted: Callable[[str], object]) -> None:
         self._core, self._begin, self._attempted = core, begin, attempted

@@ -31,7 +31,7 @@ class Leader(NamedTuple):
 class Term:
     """This controller's time as leader. Once `over`, it never resumes.
 
-    Only etcd's word ends it. While the lease cannot be renewed the term is in `doubt`, and it goes
+    A missed renewal does not end it. While the lease is overdue the term is in `doubt`, and it goes
     on if etcd turns out to have kept the lease.
     """
 

@@ -31,7 +31,7 @@ Commit = Callable[[Changes], Awaitable[None]]
 class Journal:
     """One commit is under way at a time, and the next one gathers meanwhile.
 
-    Each carries all that is still owed, and the network as it is known, so the store always holds
+    Each includes the writes still to be retried and the known topology, so the store always holds
     a state that the controller has been in.
     """
 
@@ -57,7 +57,7 @@ class Journal:
         self.committing_since: float | None = None
 
     def write(self, records: Iterable[Record], retry: bool) -> Future[None]:
-        """Store records with the next commit. See `edges.Journal`."""
+        """Store records with the next commit. See `ryu_apps.core.protocols.Journal`."""
         for record in records:
             changes = {schema.REQUEST + record.id: encode(record) if record.circuit else None}
             if record.expires_at and not record.circuit:

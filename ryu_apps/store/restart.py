@@ -181,7 +181,7 @@ def _gone(topology: Topology, demand: Demand, route: Route) -> Iterator[Reason]:
 
 
 async def settle(core: Core, contents: Contents, found: bool = False) -> None:
-    """Hold placements back until what was up, or is new in the file, is up or has had its time.
+    """Delay placements until the stored and declared parts are up, or their timeouts pass.
 
     With `found`, the caller knows that the network is all there.
     """

@@ -33,7 +33,7 @@ _PUT = """
     INSERT INTO entries VALUES {}
     ON CONFLICT (key) DO UPDATE SET value = excluded.value, crc = excluded.crc
 """
-#: Each statement must win the interpreter's lock back from the hub, so one writes many rows.
+#: Each statement has to retake the GIL from the hub, so one writes many rows.
 _ROWS = 256
 
 
