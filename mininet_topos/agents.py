@@ -45,7 +45,7 @@ def start_agents(
         for index, server in enumerate(network.servers):
             cable = cables[server.name]
             orders = map(str, (described, index, cable.b.interface, cable.a.port, sockets))
-            # Only the host's network: its mounts hide /sys/fs/cgroup.
+            # Enter only the server's network namespace: its mount namespace hides /sys/fs/cgroup.
             argv = in_network_of(pids[server.name], [sys.executable, "-Pm", __name__, *orders])
             agents.append(
                 subprocess.Popen(
@@ -67,7 +67,7 @@ def _main(described: str, index: str, uplink: str, port: str, sockets: str) -> N
         Service(path).run(Agent(network, network.servers[int(index)], uplink, int(port)))
     finally:
         path.unlink(missing_ok=True)
-        with suppress(OSError):  # the last agent of a killed lab takes the folder with it
+        with suppress(OSError):  # the last agent to exit removes the folder, if the lab was killed
             path.parent.rmdir()
 
 

@@ -23,7 +23,7 @@ _RECEIVE_BYTES = 2**22
 
 
 def enlarge_buffers(pid: int) -> None:
-    """Enlarge those of an ovs-vswitchd that has sent a frame, or raise `OSError`."""
+    """Enlarge ovs-vswitchd's socket buffers, or raise `OSError`. It must have sent a frame."""
     sends = False
     for each in _packet_sockets(pid):
         if each.getsockname()[0]:  # bound to a port

@@ -1,6 +1,6 @@
 """The program behind `probe`: sends or counts numbered UDP datagrams inside a host.
 
-It takes its orders as JSON, stops when its standard input closes, and prints its result as JSON.
+It takes its arguments as JSON, stops when its standard input closes, and prints its result as JSON.
 """
 
 import json
@@ -26,7 +26,7 @@ _SO_TIMESTAMPNS = 35
 def send(
     address: str, port: int, mbps: float, seconds: float, size: int, payload: str, together: int
 ) -> int:
-    """Send at a steady rate, so many datagrams `together`, and return their number."""
+    """Send at a steady rate, in bursts of `together` datagrams, and return how many were sent."""
     out = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     filler = payload.encode().ljust(size - 16, b".")
     interval_s = (16 + len(filler) + _HEADERS) * 8 / (mbps * 1e6)

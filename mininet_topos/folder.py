@@ -26,7 +26,7 @@ class Node(BaseModel):
     pid: int
     #: The node's interface towards each neighbour.
     interfaces: dict[str, str]
-    #: The others, where a link is several cables.
+    #: The further interfaces towards a neighbour, where the link is several cables.
     parallel: dict[str, list[str]] = {}
 
 
@@ -39,7 +39,7 @@ class Manifest(BaseModel):
 
 
 class LabFolder:
-    """STATE/lab."""
+    """The folder `lab` in the state folder, which one lab at a time may use."""
 
     def __init__(self, state: Path) -> None:
         self._state = state
@@ -49,7 +49,7 @@ class LabFolder:
 
     @contextmanager
     def claim(self) -> Iterator[str]:
-        """Hold the folder, end what the last lab left running, and yield a new lab's token."""
+        """Lock the folder, kill the last lab's leftover processes, and yield a new lab's token."""
         try:
             make_folder(self.path)
             touch(self._lock)

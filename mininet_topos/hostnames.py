@@ -14,7 +14,7 @@ _HOSTNAME = re.compile(r"\w[\w.-]*", re.ASCII)
 def publish_names(
     addresses: Mapping[str, str], aliases: Mapping[str, str], pids: Mapping[str, int], folder: Path
 ) -> None:
-    """Mount a longer /etc/hosts in each host. Its mounts are its own, so the machine's stays."""
+    """Bind-mount an /etc/hosts with the lab's names in each host. The machine's is unchanged."""
     listing = folder / "hosts"
     with create(listing) as file:
         for host, address in addresses.items():

@@ -21,7 +21,7 @@ from netmodel.network import Network
 IPV6_OFF = "f=/proc/sys/net/ipv6/conf/default/disable_ipv6; [ ! -e $f ] || echo 1 > $f"
 
 
-#: One a second.
+#: How many unicast ARP probes, one a second, a host sends before it gives up on a neighbour.
 _ARP_PROBES = 3600
 
 

@@ -22,9 +22,9 @@ _OFCTL = ("ovs-ofctl", "-OOpenFlow13", "--timeout=100")
 _RUN_FILES = ("conf.db", ".conf.db.*", "db.sock", "*.ctl", "*.mgmt", "*.pid", "*.snoop")
 _START_S = 30
 _BRIDGES_PER_CALL = 50  # keeps the command line within the kernel's limit
-#: No alias has a hyphen.
+#: Cannot clash with a switch's bridge, since no alias has a hyphen.
 _TRIAL_BRIDGE = "kernel-trial"
-#: To nobody, and of an EtherType for experiments.
+#: A frame that hosts ignore: an unused MAC address, and the EtherType for local experiments.
 _IDLE_FRAME = "020000000000" * 2 + "88b5"
 
 
@@ -149,7 +149,7 @@ class OpenVSwitch:
     def allow_long_queues(self, cabling: Cabling) -> None:
         """Keep one link's backlog from harming others, or raise `OSError`. Add all ports first."""
         if self.datapath == "userspace":
-            # The socket for sending is made for the first frame.
+            # ovs-vswitchd opens its sending socket only when it first sends a frame.
             end = cabling.cables[0].a
             order = f"in_port=controller packet={_IDLE_FRAME} actions=output:{end.port}"
             run([*_OFCTL, "packet-out", cabling.aliases[end.node], order])

@@ -1,7 +1,7 @@
 """Make files and folders that, under sudo, belong to the user who called it.
 
 Ownership changes only through a descriptor of what has just been made, so nothing that was there
-before changes hands, and neither does the target of a symbolic link.
+before changes owner, and neither does the target of a symbolic link.
 """
 
 import os

@@ -46,7 +46,7 @@ class _Probe:
 
 
 class Sender(_Probe):
-    """Sends numbered datagrams of `size` bytes, so many `together`, from the moment it is made."""
+    """Sends numbered datagrams of `size` bytes in bursts of `together`. It starts at once."""
 
     def __init__(
         self,

@@ -14,7 +14,7 @@ class Queue(Enum):
 
     @property
     def minor(self) -> int:
-        """Its class is `1:minor`, where the kernel datapath's `set_queue` puts a frame."""
+        """Its tc class is `1:minor`, where the kernel datapath's `set_queue` puts a frame."""
         return self.value + 1
 
 

@@ -1,4 +1,4 @@
-"""Reach into a lab that another process runs."""
+"""Run commands in, and cut the links of, a lab that another process runs."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -30,9 +30,9 @@ class RunningLab:
         self.vswitchd_pid = manifest.vswitchd_pid
 
     def command(self, node: str, argv: Sequence[str]) -> list[str]:
-        """The command that becomes `argv` in a host or beside a switch, and ends with the lab."""
+        """A command line that runs `argv` in a node's namespaces, and is killed with the lab."""
         pid = self._node(node).pid
-        if not is_marked(pid, self._token):  # or the pid may be a stranger's by now
+        if not is_marked(pid, self._token):  # the pid may have been reused by another process
             raise SluiceError(f"{node} is no longer running")
         variables = [f"{name}={value}" for name, value in self._environment.items()]
         return inside(pid, ["env", *variables, *argv])

@@ -37,7 +37,7 @@ _USE_A_TOPO = "put the switches, hosts and links in a subclass of Topo"
 
 
 class _Refused(Exception):
-    """A fault that this program found, so its message needs no exception's name."""
+    """An error raised by this program, and reported without the exception's name."""
 
 
 def _main(script: str, choice: str) -> NoReturn:
@@ -134,7 +134,7 @@ def _describe(net: Any, chosen: Any) -> Options:
     hosts = {}
     for name in chosen.hosts():
         given = _with_class(chosen.nodeInfo(name), net.host)
-        # Mininet adds the default addresses, and passes them to what it takes for a class.
+        # A stand-in for the class returns Mininet's default addresses, and starts no host.
         defaults = net.addHost(name, cls=lambda _name, **options: options)
         hosts[name] = defaults | given
     every_link = {} if net.intf is Intf else {"intf": net.intf}

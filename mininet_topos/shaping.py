@@ -11,14 +11,14 @@ from mininet_topos.tools import inside, run, succeeds
 MOST_OVERHEAD_BYTES = 1000
 
 _FRAME_BYTES = 1514
-#: The kernel's timers fire late, and a bucket must hold what the rate earns meanwhile.
+#: Timers fire late, so a token bucket must hold this many seconds' worth of the rate.
 _BUCKET_S = 0.001
 _MOST_BUCKET_BYTES = 2**30
 #: Meters let every request burst 250 ms of its rate, and all may do so at once.
 _DEEP_S = 0.3
 _DEEP_FRAMES = (225, 8192)
 _SHALLOW_FRAMES = 50
-#: A full link must then fit in a socket's usual buffer, which holds about 90 frames.
+#: If the socket buffers cannot be enlarged, a link's queues must fit the default of ~90 frames.
 _SHORT_FRAMES = 16
 #: Queues count frames, so a time becomes a number of frames of this size.
 _TYPICAL_FRAME_BYTES = 1000
@@ -87,7 +87,7 @@ class Shaper:
             f"class add {device} parent 1: classid {_WIRE} htb rate {rate} burst {bucket} {ceiling}"
         )
         for priority, queue in enumerate(Queue):
-            # Priority orders only what classes borrow, so they get next to no rate of their own.
+            # HTB's priority applies only to borrowed bandwidth, so each class's own rate is tiny.
             yield (
                 f"class add {device} parent {_WIRE} classid 1:{queue.minor} htb prio {priority}"
                 f" rate 8bit burst 1 {ceiling}"

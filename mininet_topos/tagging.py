@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from mininet_topos.cabling import Cable, End
 from mininet_topos.openvswitch import OpenVSwitch
 
-#: No alias has a hyphen.
+#: Cannot clash with a switch's bridge, since no alias has a hyphen.
 _BRIDGE = "vlan-tags"
 _TAG_PRESENT = 0x1000
 
 
 def joints(cables: Sequence[Cable]) -> dict[Cable, tuple[End, End]]:
-    """Where each tagged cable meets the bridge: from its switch, and from its host."""
+    """Each tagged cable's two ports on the tagging bridge: towards its switch, then its host."""
     tagged = (cable for cable in cables if cable.vlan)
     return {
         cable: (End(_BRIDGE, 2 * n - 1, f"tagged-{n}"), End(_BRIDGE, 2 * n, f"untagged-{n}"))

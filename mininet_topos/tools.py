@@ -36,7 +36,7 @@ def require_agent() -> None:
 
 
 def require_chains() -> None:
-    """Raise `SluiceError` unless nftables has the egress hook, where instances address frames.
+    """Raise `SluiceError` unless nftables has the egress hook, which instances use to set MACs.
 
     It is tried, since a distribution may add it to an older kernel or leave it out of a newer one.
     """
@@ -69,7 +69,7 @@ def _require(who: str, packages: Mapping[str, Sequence[str]]) -> None:
 
 
 def run(argv: Sequence[str], stdin: str = "") -> None:
-    """Run a program to its end, and raise `SluiceError` with its words if it fails."""
+    """Run a program to its end, and raise `SluiceError` with its output if it fails."""
     result = subprocess.run(argv, input=stdin, capture_output=True, text=True, errors="replace")
     if result.returncode != 0:
         raise SluiceError(f"{argv[0]} failed: {(result.stderr or result.stdout).strip()}")
@@ -90,5 +90,5 @@ def succeeds(argv: Sequence[str]) -> bool:
 
 
 def inside(pid: int, argv: Sequence[str]) -> list[str]:
-    """The command that becomes `argv`, in the namespaces of process `pid`."""
+    """A command line that runs `argv` in the namespaces of process `pid`."""
     return ["mnexec", "-a", str(pid), *argv]

@@ -1,4 +1,4 @@
-"""A NETWORK as the arguments of a Topo's calls, in plain data that another Python can read."""
+"""A network as JSON arguments for a Mininet Topo, which `topos.py` reads on the system's Python."""
 
 import json
 import sys

@@ -1,7 +1,7 @@
 """Any NETWORK in your own Mininet: `mn --custom mininet_topos/topos.py --topo sluice,geant`.
 
 `mn` runs this file on the system's Python, which may be old and has none of Sluice's dependencies.
-It then copies every global over its own, so no name here may mean something else there.
+`mn` then copies this file's globals over its own, so no name here may clash with one of `mn`'s.
 """
 
 from __future__ import annotations

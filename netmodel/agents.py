@@ -1,4 +1,4 @@
-"""What the controller and a server's agent agree on."""
+"""The types, addresses and limits shared by the controller and a server's agent."""
 
 from pathlib import Path
 from typing import Literal, NotRequired
@@ -8,13 +8,13 @@ from typing_extensions import TypedDict
 #: `west` faces a request's source, and `east` its destination.
 Side = Literal["west", "east"]
 
-#: A lab's switches give this, and then the folder of its agents' sockets, as their description.
+#: A lab switch's OpenFlow description is this prefix, then the folder of the agents' sockets.
 LAB_DESCRIPTION = "sluice-agents="
 
 #: The most that an instance's state may take as JSON: room for 262,144 connections.
 MOST_STATE_BYTES = 32 * 1024 * 1024
 
-#: Every instance answers ARP for this, which shows that it lives while its agent is silent.
+#: Every instance answers ARP for this, so the controller can probe it without its agent.
 PROBE_ADDRESS = "169.254.0.2"
 
 _PREFIXES: dict[Side, str] = {"west": "0e:01", "east": "0e:02"}
@@ -26,7 +26,7 @@ def side_mac(number: int, side: Side) -> str:
 
 
 def side_of(mac: str) -> tuple[int, Side] | None:
-    """The instance and the side that have a MAC address, if any has."""
+    """The instance number and side that a MAC address encodes, or None if it is no instance's."""
     for side, prefix in _PREFIXES.items():
         if mac.startswith(prefix):
             return int(mac[len(prefix) :].replace(":", ""), 16), side
@@ -39,7 +39,7 @@ def lab_socket(folder: Path, index: int) -> Path:
 
 
 class InstanceStatus(TypedDict):
-    """A running instance. Ending `pid` ends it."""
+    """A running instance. Killing the process `pid` stops it."""
 
     number: int
     function: str

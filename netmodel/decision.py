@@ -24,7 +24,7 @@ Code = Literal[
     "preempted",
     "quota",
 ]
-#: The codes that say that the room is taken.
+#: The reason codes that mean that a resource has too little free capacity.
 NO_ROOM = "bandwidth", "tcam", "compute"
 
 
@@ -98,7 +98,7 @@ class Decision(TypedDict):
 
 
 def describe(request_id: str, outcome: Outcome) -> Decision:
-    """The decision that an outcome amounts to."""
+    """The `Decision` for a placement (active) or for a reason (rejected)."""
     if isinstance(outcome, Reason):
         reason: ReasonView = {"code": outcome.code, "message": outcome.message}
         return {"id": request_id, "state": "rejected", "reason": reason}
@@ -130,7 +130,7 @@ def describe(request_id: str, outcome: Outcome) -> Decision:
 
 
 def route_text(links: Sequence[Sequence[str]]) -> str:
-    """Links as runs: `s1 > s2 > s4, s2 > s3`."""
+    """Links as text, with consecutive ones joined into paths: `s1 > s2 > s4, s2 > s3`."""
     runs: list[list[str]] = []
     for tail, head in links:
         if runs and runs[-1][-1] == tail:

@@ -11,7 +11,7 @@ from netmodel.sharing import Entries
 from netmodel.units import to_kbps, to_us
 from netmodel.window import ALWAYS, Window
 
-#: The source of a demand for replicas alone, which has no targets.
+#: The placeholder source of a demand that asks only for replicas, and has no traffic.
 NOWHERE = Endpoint("", "")
 
 #: More than any link carries, and still safe to add up in 64 bits.
@@ -43,9 +43,9 @@ class Demand:
     protect: bool = False
     #: How long it stays on a live network.
     duration_s: float | None = None
-    #: The kind of entries that it must have, whichever the network uses.
+    #: Forces its own or shared flow entries. None follows the network's setting.
     entries: Entries | None = None
-    #: When it holds its room.
+    #: The time for which its resources are booked.
     window: Window = ALWAYS
     priority: int = 0
     #: The links and switches that it must stay off.
@@ -58,11 +58,11 @@ class Demand:
 
     @property
     def duration(self) -> float | None:
-        """How long it says that it stays: in slots in a simulation, and otherwise in seconds."""
+        """Its requested lifetime: in slots in a simulation, and otherwise in seconds."""
         return self.slots or self.duration_s
 
     def unprotected(self) -> "Demand":
-        """The same demand, content with a single path."""
+        """The same demand without a backup path. One that was protected keeps its own entries."""
         return replace(self, protect=False, entries="own") if self.protect else self
 
     @property
@@ -180,7 +180,7 @@ def avoided_by(request: Request) -> frozenset[Part]:
 def check_avoided(
     request: Request, demand: Demand, switches: Collection[str], links: Collection[Arc]
 ) -> None:
-    """Raise `InputError` unless the network has all that a request avoids, and it can do so."""
+    """Raise `InputError` if `avoid` names an unknown switch or link, or an endpoint's switch."""
     hosts = {host.switch: host.name for host in demand.hosts}
     for i, name in enumerate(request.avoid.switches):
         if name not in switches:

@@ -46,7 +46,7 @@ class InputError(SluiceError, ValueError):
 
     @classmethod
     def from_validation(cls, error: ValidationError) -> "InputError":
-        """Restate pydantic's findings in the words of this project."""
+        """Convert pydantic's validation errors to problems with Sluice's wording."""
         problems: list[Problem] = []
         for item in error.errors(include_url=False)[:_MOST_PROBLEMS]:
             location = tuple(shorten(p) if isinstance(p, str) else p for p in item["loc"])
@@ -61,7 +61,7 @@ class InputError(SluiceError, ValueError):
         return cls(*problems)
 
     def within(self, *outer: str | int) -> "InputError":
-        """The same problems, seen from an enclosing document."""
+        """The same problems, with `outer` put in front of each location."""
         return InputError(*(Problem(outer + p.location, p.message) for p in self.problems))
 
 

@@ -32,7 +32,7 @@ class Firewall(Model):
 
 
 class Nat(Model):
-    """Moves each source into `address`, keeping as many of its host bits as that has room for."""
+    """Source NAT into the prefix `address`, keeping the source's host bits that fit in it."""
 
     address: Prefix = "10.254.0.0/16"
 
@@ -51,7 +51,7 @@ class Ids(Model):
 
 
 class Proxy(Model):
-    """Ends each TCP connection, and relays it over a new one."""
+    """Terminates each TCP connection, and relays it over a new one."""
 
     connect_timeout_s: Annotated[float, Field(gt=0, le=600)] = 5
 
@@ -143,7 +143,7 @@ class Function(Model):
 
     @property
     def movable(self) -> bool:
-        """Whether all its state is in connection tracking, which can follow it elsewhere."""
+        """Whether an instance can migrate: only connection-tracking state can be copied."""
         return not isinstance(self.behaviour, Proxy | Custom)
 
     def __hash__(self) -> int:

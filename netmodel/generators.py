@@ -15,7 +15,7 @@ from netmodel.network import Host, Link, Network, Server, Switch
 MAX_SWITCHES = 20_000
 MAX_LINKS = 500_000
 
-#: Waxman's α: a link is e times less likely for each such share of the square's diagonal.
+#: Waxman's α: a link's weight is exp(-length / (α * diagonal of the unit square)).
 _REACH = 0.2
 
 #: The thesis names these five and gives no figures. With these, chains of one to three functions
@@ -28,8 +28,8 @@ FUNCTIONS = (
     Function(name="load_balancer", mhz=150, max_mbps=900, delay_ms=0.2),
 )
 
-#: For chapter 4, which gives no figures either. An instance serves a handful of requests, setting
-#: one up costs as much as running it for five slots, and about as much as a typical migration.
+#: For chapter 4 of the thesis, which gives no figures either. An instance serves a handful of
+#: requests. Its setup costs as much as five slots of running, or about one typical migration.
 SHARED_FUNCTIONS = tuple(
     Function(
         name=function.name,

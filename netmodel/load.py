@@ -14,9 +14,9 @@ from netmodel.units import to_mbps
 
 
 def requests_that_fill(network: Network, sample: Iterable[Demand]) -> float:
-    """How many such requests at a time offer the busiest resource its capacity. May be infinite.
+    """How many concurrent requests like `sample` fill the busiest resource. May be infinite.
 
-    Each takes the fewest links, with no detour to a server. The servers count as one resource.
+    Each takes a minimum-hop route, with no detour to a server. The servers count as one resource.
     """
     index = {switch.name: i for i, switch in enumerate(network.switches)}
     mbps = {(index[link.a], index[link.b]): link.mbps for link in network.links}
@@ -52,7 +52,7 @@ def requests_that_fill(network: Network, sample: Iterable[Demand]) -> float:
 
 
 def _share(used: float, capacity: float) -> float:
-    """A resource with no capacity is never used, however light the load."""
+    """Utilization. A resource with no capacity counts as 0, since nothing is placed on it."""
     return used / capacity if capacity else 0.0
 
 

@@ -1,4 +1,4 @@
-"""The network as its file describes it: what there may be, and how much it can carry."""
+"""The network as its file declares it: its parts and their capacities."""
 
 import math
 import re
@@ -106,11 +106,11 @@ class Network(Model):
     hosts: Many[Host] = ()
     servers: Many[Server] = ()
     functions: Many[Function] = ()
-    #: Addresses that hosts route through, and that nothing but the controller answers for.
+    #: Gateway addresses that no host owns. The controller answers ARP for them.
     gateways: Many[HostAddress] = ()
     #: The share of each link that is never booked.
     headroom: Probability = 0
-    #: Where a workload with a `load` draws its ends from.
+    #: The demand matrix, from which a workload with a `load` draws its endpoints.
     matrix: Many[Share] = ()
 
     @model_validator(mode="after")

@@ -18,17 +18,17 @@ Part = str | Arc
 Resource = tuple[str, ...]
 Footprint = dict[Resource, int]
 
-#: Route versions wrap round at this number, the room that a label has for them.
+#: Route versions wrap round at this number, because a label has 8 bits for the version.
 VERSIONS = 256
 
 
 def link_between(a: str, b: str) -> Arc:
-    """The link between two switches, whichever is named first."""
+    """A link's key: its two switches in sorted order, so that it is the same both ways."""
     return (a, b) if a < b else (b, a)
 
 
 def spell_part(part: Part) -> str:
-    """A part, in words."""
+    """A part's name for a message: `s1`, or `link s1 - s2`."""
     return part if isinstance(part, str) else f"link {part[0]} - {part[1]}"
 
 
@@ -66,7 +66,7 @@ class Leg(NamedTuple):
     `links` lists each link after the link that leads to it. `stage` counts the functions between
     the leg and the source. After a balancer each backend has a leg that `selects` its packets.
     A protected path has a `backup` between the same switches, which shares no link with it.
-    A path on a `trie` has only its first entry to itself.
+    A path with a `trie` owns only its ingress entry, and shares the rest (`netmodel.sharing`).
     """
 
     origin: Stop
@@ -81,7 +81,7 @@ class Leg(NamedTuple):
 
     @property
     def shared(self) -> list[SharedEntry]:
-        """The entries of its trie that it passes, the last one first."""
+        """The shared entries along it, from the last switch backwards."""
         return shared_entries(self.links, self.targets[0].name, self.trie) if self.trie else []
 
     @property
@@ -96,7 +96,7 @@ class Leg(NamedTuple):
 
     @property
     def forks(self) -> list[str]:
-        """The switches that need a group: where it branches, or can turn to its backup."""
+        """The switches that need an OpenFlow group: to branch, or to fail over to the backup."""
         ways = Counter([tail for tail, _ in self.links] + [t.switch for t in self.targets])
         if self.backup:
             return [tail for tail, _ in self.links]
@@ -104,7 +104,7 @@ class Leg(NamedTuple):
 
     @property
     def ingress(self) -> Hashable:
-        """Equal for the legs of different routes that begin at one and the same table entry."""
+        """A key for its first flow entry. Legs of different routes with equal keys share it."""
         return self.origin, self.reverse, self.stage, self.selects and self.targets
 
 
@@ -181,7 +181,7 @@ class Placement:
     def footprint(self) -> Footprint:
         """What the routes take from each resource, apart from `shared` entries.
 
-        A table in which they have only those is listed with 0.
+        A table in which the routes have only shared entries is listed with 0.
         """
         if not self._footprint:
             self._footprint.update(self._add_up())
@@ -209,12 +209,12 @@ class Placement:
 
     @property
     def shared(self) -> dict[SharedEntry, None]:
-        """The entries that it shares, each after its parent."""
+        """Its shared entries as an ordered set, each after the one that it forwards to."""
         return {e: None for r in self.routes for leg in r.legs if leg.trie for e in leg.shared}
 
     @property
     def meters_and_groups(self) -> Footprint:
-        """How many of each it takes on each switch. Few switches are short of either."""
+        """The number of meters and of groups that it needs on each switch."""
         taken: dict[Hashable, Resource] = {}
         for route in self.routes:
             for number, leg in enumerate(route.legs):
@@ -235,7 +235,7 @@ class Placement:
         return loads
 
     def after(self, held: "Placement") -> "Placement":
-        """This placement, numbered so that it can be installed beside `held`.
+        """This placement, with route versions that let it be installed beside `held`.
 
         A route that `held` has too keeps its version, and so its rules.
         """
@@ -255,7 +255,7 @@ class Placement:
         return self.beside(new.after(self))
 
     def beside(self, other: "Placement") -> "Placement":
-        """These routes, and those that `other` has as well. Their versions stay as they are."""
+        """These routes, plus any of `other` that are not among them. No version changes."""
         added = tuple(route for route in other.routes if route not in self.routes)
         return Placement(self.routes + added, self.reliability) if added else self
 
@@ -266,7 +266,7 @@ class Placement:
 
     @property
     def links(self) -> list[Arc]:
-        """Each forward traversal of a link."""
+        """The links that the active route crosses forwards, once for each crossing."""
         return [arc for leg in self.route.legs if not leg.reverse for arc in leg.links]
 
     def parts(self) -> set[Part]:

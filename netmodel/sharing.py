@@ -1,7 +1,7 @@
-"""Table entries that routes to one receiver share: a trie of the ends of their paths.
+"""Flow entries shared by the routes to one receiver, as a trie of their paths' suffixes.
 
 Each entry takes a label from one link, and writes the label of the next. A label is a hash of the
-rest of the way, so it needs no storing and outlasts a restart.
+rest of the path, so it need not be stored and is the same after a restart.
 """
 
 from collections.abc import Sequence
@@ -10,19 +10,19 @@ from zlib import crc32
 
 Entries = Literal["own", "shared"]
 
-#: What a label has room for, beside those of single requests.
+#: How many bits of a shared entry's label hold the hash.
 LABEL_BITS = 24
 _MASK = (1 << LABEL_BITS) - 1
 
 
 class Trie(NamedTuple):
-    """Which of a receiver's tries. Each class has one, and more only where labels clash."""
+    """Identifies one of a receiver's tries: by traffic class, and by a salt if labels collide."""
 
     express: bool
     salt: int = 0
 
 
-#: The link that packets come by, and their label: all that the entry at its head matches.
+#: What a shared entry matches: the link on which packets arrive, and their label.
 Key = tuple[tuple[str, str], int]
 
 
@@ -36,7 +36,7 @@ class SharedEntry(NamedTuple):
 
     @property
     def switch(self) -> str:
-        """Where it is."""
+        """The switch that holds the entry."""
         return self.key[0][1]
 
 

@@ -14,7 +14,10 @@ class Forbidden(InputError):
 
 
 class Tenant(Model):
-    """A limit that is left out is no limit, but for the priority. Quotas hold at each instant."""
+    """A tenant and its quotas, which hold at every instant.
+
+    A limit that is left out means no limit, except `max_priority`, which defaults to 0.
+    """
 
     name: Name
     #: Relative to the file that lists the tenant.
@@ -43,5 +46,5 @@ class Tenants(Model):
 
 
 def name_of(tenant: Tenant | None) -> str | None:
-    """The name that a caller's requests are kept under. An operator's have none."""
+    """The tenant name under which a caller's requests are stored; None for the operator."""
     return tenant.name if tenant else None

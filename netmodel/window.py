@@ -1,4 +1,4 @@
-"""When a request holds its room: in Unix time on a live network, and in slots in a simulation."""
+"""The time for which a request is booked: Unix time when live, and slots in a simulation."""
 
 import math
 from datetime import UTC, datetime
@@ -15,7 +15,7 @@ TICK_S = 0.001
 
 
 class Window(NamedTuple):
-    """From `start` up to `end`, but not at it. A window that has opened has no start."""
+    """The half-open interval [start, end). Once it has begun, `start` is minus infinity."""
 
     start: float = -math.inf
     end: float = math.inf
@@ -29,7 +29,7 @@ class Window(NamedTuple):
 
     @property
     def ahead(self) -> bool:
-        """Whether it has yet to open."""
+        """Whether it starts in the future."""
         return self.start > -math.inf
 
     def overlaps(self, other: "Window") -> bool:
@@ -37,11 +37,11 @@ class Window(NamedTuple):
         return self.start < other.end and other.start < self.end
 
     def hull(self, other: "Window") -> "Window":
-        """The least window that holds both."""
+        """The smallest window that covers both."""
         return Window(min(self.start, other.start), max(self.end, other.end))
 
     def within(self, other: "Window") -> "Window":
-        """The part of it that is in another too."""
+        """The intersection of the two windows."""
         return Window(max(self.start, other.start), min(self.end, other.end))
 
 

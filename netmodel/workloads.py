@@ -29,10 +29,10 @@ Replicas = Annotated[int, Field(ge=1, le=MAX_REPLICAS)]
 #: The thesis sends a multicast request to between these shares of the switches.
 _FEWEST_RECEIVERS, _MOST_RECEIVERS = 0.01, 0.15
 _PAYMENTS = (1, 100)
-#: What a load implies unless told otherwise: the longest stay, the mean stays in a run, and the
-#: largest rate as a share of a typical link, which is that of the thesis's smallest links.
+#: Defaults for a workload with a `load`: the longest stay in slots, the length of the run in mean
+#: stays, and the largest rate as a share of the median link (the thesis's 50 of 1,000 Mbit/s).
 _MAX_SLOTS, _STAYS, _LARGEST = 100, 6, 0.05
-#: The requests that a load is measured on. Fewer if they are trees, which take longer.
+#: How many requests are sampled to measure a load. Fewer for multicast, which takes longer.
 _SAMPLE, _SAMPLE_OF_TREES = 20_000, 2000
 
 
@@ -131,7 +131,7 @@ def generate(network: Network, workload: Workload) -> list[Demand]:
 
 
 def sized(network: Network, workload: Workload) -> Workload:
-    """The workload with all that its load implies. What was set by name stays as it is."""
+    """Derive rates, stays, arrival rate and count from `load`. Fields that were given are kept."""
     if not workload.load or workload.per_slot:
         return workload
     from netmodel.load import requests_that_fill  # brings in SciPy
@@ -227,7 +227,7 @@ def _with_chains(demands: list[Demand], network: Network, workload: Workload) ->
 
 
 def _rate(draw: random.Random, workload: Workload) -> int:
-    """In whole Mbit/s where the limits are."""
+    """A random rate in kbit/s: a whole number of Mbit/s if both limits are."""
     low, high = to_kbps(workload.min_mbps), to_kbps(workload.max_mbps)
     step = 1000 if low % 1000 == high % 1000 == 0 else 1
     return _between(draw, low // step, high // step, workload.rate_tail) * step
@@ -270,7 +270,7 @@ def _ends(
         (share,) = draw.choices(matrix, cum_weights=weights)
         return [Endpoint(name, name) for name in (share.source, share.destination)]
 
-    # The hot pairs have a stream of their own under a load, so that its sample has the same ones.
+    # With a load, hot pairs use their own random stream, so the sample in `sized` has the same.
     hot_draw = random.Random(f"hot pairs {workload.seed}") if workload.load else draw
     hot: list[list[Endpoint]] = []
     for number in range(workload.count):

@@ -34,7 +34,7 @@ class Agent:
         self.shares = cgroups.CpuShares(server.mhz)
         self._instances: dict[int, Instance] = {}
         self._changed = Condition()
-        # Not from zero, or a caller could take a restarted agent for an unchanged one.
+        # A random start, or a caller could mistake a restarted agent for an unchanged one.
         self._revision = secrets.randbits(30)
         self._closed = False
         plumbing.shield(uplink)
@@ -78,7 +78,7 @@ class Agent:
                 if last.function.name != name:
                     raise Conflict(f"instance {number} runs {quote(last.function.name)} already")
                 return last
-            last.stop()  # it holds the MAC addresses until it is gone
+            last.stop()  # the old instance must free its MAC addresses before a new one starts
 
     def stop(self, number: int) -> None:
         """End an instance, if there is one with this number."""

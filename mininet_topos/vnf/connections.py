@@ -1,4 +1,4 @@
-"""An instance's tracked connections, with their translations: read them out, and put them in.
+"""Export and import an instance's conntrack entries, with their NAT translations.
 
 Attribute numbers are those of linux/netfilter/nfnetlink_conntrack.h.
 """
@@ -18,9 +18,9 @@ _SEEN_REPLY, _ASSURED, _CONFIRMED = 2, 4, 8
 _SYN_SENT, _ESTABLISHED = 1, 3
 _ECHO, _ECHO_REPLY = b"\x08", b"\x00"
 _KEPT_PROTOCOLS = (IPPROTO_ICMP, IPPROTO_TCP, IPPROTO_UDP)
-#: The mark of a copied connection. The instance's rules clear it at the first packet.
+#: The conntrack mark of an imported connection. The instance's rules clear it at the first packet.
 _COPY = (1).to_bytes(4)
-#: A packet or a timeout got to the connection first.
+#: Errors that mean that a packet or a timeout changed the entry first. They are ignored.
 _RACES = (errno.EEXIST, errno.ENOENT, errno.EBUSY, errno.ETIME)
 
 _Byte = Annotated[int, Field(ge=0, lt=2**8)]
@@ -31,7 +31,7 @@ _Ends = tuple[_Word, _Word, _Port, _Port]
 
 
 class Connection(NamedTuple):
-    """`reply` mirrors `original`, but for what is translated."""
+    """A conntrack entry. `reply` is `original` reversed, apart from what NAT translates."""
 
     protocol: Literal[1, 6, 17]
     original: _Ends
@@ -66,7 +66,7 @@ class Connections:
             return [connection for connection, _ in self._dump()]
 
     def merge(self, connections: list[Connection]) -> None:
-        """Put these in place of earlier copies. What has carried a packet here stays as it is."""
+        """Replace earlier imports with these. An entry that has carried a packet here is kept."""
         wanted = {(c.protocol, c.original): c for c in connections}
         with self._lock:
             for held, is_copy in self._dump():
@@ -85,7 +85,7 @@ class Connections:
                 self._tell(CREATE, _binding(connection) | _progress(connection))
 
     def close(self) -> None:
-        """Let go of the namespace."""
+        """Close the netlink socket, which would keep the namespace alive."""
         with self._lock:
             self._channel.close()
 
@@ -138,8 +138,8 @@ def _tuple(protocol: int, ends: _Ends, icmp_type: bytes) -> Tree:
 
 
 def _binding(connection: Connection) -> Tree:
-    # The kernel translates only if it has changed the reply tuple itself, so it is given the
-    # untranslated one, and ranges that leave it no choice.
+    # The kernel applies NAT only if it has changed the reply tuple itself. So it is given the
+    # untranslated tuple, and NAT ranges of exactly one address and port.
     source, destination, source_port, port = connection.original
     backend, public, backend_port, public_port = connection.reply
     return {

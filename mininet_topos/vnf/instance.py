@@ -1,4 +1,4 @@
-"""One instance of a function: a network namespace, and the process that it lasts as long as."""
+"""One instance of a function: a network namespace, which lasts as long as its process."""
 
 import json
 import os
@@ -29,7 +29,7 @@ _JOIN_GROUP = ("sh", "-c", 'echo $$ > "$0"; exec "$@"')
 
 
 class Instance:
-    """Starts when it is made. One thread lives in its namespace, and sees it from start to end."""
+    """Starts when it is made. One thread, in its namespace, sets it up, waits and cleans up."""
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class Instance:
 
     @property
     def gone(self) -> bool:
-        """Whether all that it had is freed."""
+        """Whether its thread has exited, and so its cleanup is done."""
         return not self._thread.is_alive()
 
     def wait_started(self) -> None:
@@ -73,7 +73,7 @@ class Instance:
             raise SluiceError(self._error or "it ended at once")
 
     def kill(self) -> None:
-        """Begin to end it."""
+        """Kill its process once start-up is over, without waiting for the cleanup."""
         self._settled.wait()
         if self._process:
             self._process.kill()

@@ -21,7 +21,7 @@ Tree = dict[int, "bytes | Tree"]
 
 
 class Channel:
-    """Stays in the namespace of the thread that made it. For one caller at a time."""
+    """A netlink socket in the network namespace of the thread that made it. Not thread-safe."""
 
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)
@@ -51,7 +51,7 @@ class Channel:
                     return answers
 
     def close(self) -> None:
-        """Let go of the namespace."""
+        """Close the socket, which would keep the namespace alive."""
         self._socket.close()
 
 

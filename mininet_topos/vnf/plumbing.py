@@ -53,7 +53,7 @@ table ip steering {
 def shield(uplink: str) -> None:
     """Drop broadcast and multicast at the uplink, unless the server has an address there.
 
-    An instance drops them too, but only after a capture on its sides has seen them.
+    An instance drops them too, but they would still show in a packet capture on its interfaces.
     """
     unshield(uplink)  # a killed agent leaves its table
     listing = ["ip", "-oneline", "address", "show", "dev", uplink, "scope", "global"]
@@ -102,23 +102,23 @@ def load_rules(rules: str) -> None:
     except SluiceError:
         require_chains()  # names the likeliest cause, where nft only points at a line
         raise
-    # An instance that takes over a connection has not seen its window open.
+    # An instance that takes over a connection missed its handshake, so relax TCP window checks.
     _enable_if_present("netfilter/nf_conntrack_tcp_be_liberal")
 
 
 def set_forwarding(on: bool) -> None:
-    """Open or close the way between the two sides of this thread's namespace."""
+    """Turn IP forwarding on or off in this thread's namespace."""
     _sysctl("ipv4/ip_forward").write_text(str(int(on)))
 
 
 def disconnect() -> None:
-    """Free the MAC addresses now, since the kernel dismantles a namespace at its leisure."""
+    """Free the MAC addresses now, since the kernel destroys a namespace asynchronously."""
     for side in _SIDES:
         succeeds(["ip", "link", "set", side, "down"])
 
 
 def in_network_of(pid: int, argv: list[str]) -> list[str]:
-    """The command that becomes `argv` in a process's network namespace, keeping its own mounts."""
+    """A command line that runs `argv` in the network namespace of `pid`, but not in its mounts."""
     return ["nsenter", f"--net=/proc/{pid}/ns/net", *argv]
 
 

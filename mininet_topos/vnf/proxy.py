@@ -1,4 +1,4 @@
-"""The proxy daemon: ends each TCP connection, and relays it over one with the same addresses.
+"""The proxy daemon: terminates each TCP connection, and relays it with the same addresses.
 
 Its arguments are the port that TPROXY delivers to, and the seconds to allow for connecting.
 """

@@ -1,7 +1,7 @@
 """How each kind of function is made from nftables rules and a program.
 
-Only numbers and parsed addresses go into rules. Counters go by position, so their names, which
-hold the operator's text, stay out too.
+Only numbers and parsed addresses go into rules. Counters are numbered, so that their names, which
+contain the operator's text, cannot inject anything into the rules.
 """
 
 import sys
@@ -17,8 +17,8 @@ from netmodel.functions import KINDS, Custom, Firewall, Function, Ids, LoadBalan
 _PROXY_PORT = 1
 _HAS_PORTS = "meta l4proto { tcp, udp, sctp }"
 
-#: Packets that conntrack cannot place would otherwise cross with their addresses untranslated.
-#: Clearing the mark makes a connection that was copied in the instance's own.
+#: Drop packets that conntrack cannot match, which would otherwise cross untranslated.
+#: Clearing the mark shows that an imported connection is in use, so `Connections.merge` keeps it.
 _ONLY_TRANSLATED = """
     chain guard { type filter hook forward priority filter;
         ct state invalid drop
@@ -34,7 +34,7 @@ class Recipe:
 
     With the style `rules`, the kernel does the work and counter i is the nftables counter `ci`.
     A `daemon` gets a file of 64-bit counters as its standard input, and prints a line when ready.
-    A `command` is the operator's, and promises nothing.
+    A `command` is the operator's own program, with no counters and no sign that it is ready.
     """
 
     style: Literal["rules", "daemon", "command"] = "rules"
@@ -42,7 +42,7 @@ class Recipe:
     rules: str = ""
     routes: str = ""
     counters: tuple[str, ...] = ()
-    #: Whether it has connections for a successor to take over.
+    #: Whether it does NAT, and so has conntrack state for a successor to take over.
     translates: bool = False
 
 

@@ -33,7 +33,7 @@ class _Order(Model):
 
 
 class Service(ThreadingTCPServer):
-    """Listens from the moment that it is made."""
+    """The agent's HTTP server. It listens from the moment that it is made."""
 
     daemon_threads = True
     allow_reuse_address = True
@@ -57,7 +57,7 @@ class Service(ThreadingTCPServer):
             self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         else:
             raise SluiceError("an agent does not listen on TCP without a token")
-        if tls:  # each caller's own thread shakes hands, so a slow one holds up no other
+        if tls:  # the TLS handshake runs in each connection's thread, so a slow one blocks no other
             self.socket = tls.wrap_socket(
                 self.socket, server_side=True, do_handshake_on_connect=False
             )

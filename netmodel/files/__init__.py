@@ -1,1 +1,1 @@
-"""Readers for network and request files."""
+"""Readers for network, request and tenant files, and writers for networks."""

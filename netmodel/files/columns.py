@@ -1,4 +1,4 @@
-"""The flat names of a model's fields, as they head columns or are the keys of a record."""
+"""Map flat names, such as column headers and record keys, to a model's nested fields."""
 
 import ast
 import re
@@ -26,14 +26,14 @@ _ALIASES = {
 
 
 class Column(NamedTuple):
-    """A field, within its `parents`."""
+    """A model's field. `parents` is the path of the fields in which it is nested."""
 
     parents: tuple[str, ...]
     field: str
     kind: Any
 
     def put(self, data: dict[str, Any], value: Any) -> None:
-        """Set it in a record. Text may stand for a list or, as Python prints it, for fields."""
+        """Set the field in `data`. Text is parsed if the field is a list or a nested model."""
         for parent in self.parents:
             if not isinstance(data := data.setdefault(parent, {}), dict):
                 raise InputError.at(parent, "must be an object of named fields")

@@ -18,9 +18,9 @@ M = TypeVar("M", bound=Model)
 Lines = dict[Location, int]
 
 _MOST_ALIASED = 200_000
-#: Only in quotes is this a dpid in hex.
+#: Unquoted, 16 such digits are a decimal number. In quotes, they may be a dpid in hex.
 _LONG_NUMBER = re.compile(r"[1-9][0-9]{15}")
-#: Its parser takes some hundred times as much memory.
+#: The YAML parser needs memory of some hundred times the text's size.
 _MOST_YAML_BYTES = 50 * 10**6
 
 
@@ -50,7 +50,10 @@ def _checked(data: Any, model: type[M], lines: Callable[[], Lines]) -> M:
 
 
 def load_yaml(text: str) -> tuple[Any, Lines]:
-    """Scalars stay text, because only the model knows whether `NO` or `010` is a name."""
+    """The data, and each field's line.
+
+    Scalars stay text, because only the model knows whether `NO` or `010` is a name.
+    """
     check_size(len(text), most=_MOST_YAML_BYTES, of="YAML; JSON may be larger")
     try:
         root = yaml.compose(text, yaml.SafeLoader)
@@ -121,14 +124,14 @@ def load_json(text: str) -> Any:
 
 
 def json_lines(text: str) -> Lines:
-    """The lines of a JSON text's fields. But for its tabs, JSON is YAML."""
+    """The line of each field of a JSON text. The YAML parser finds them, once tabs are replaced."""
     with suppress(ValueError):
         return load_yaml(text.replace("\t", " "))[1]
     return {}
 
 
 def located(error: InputError, lines: Lines) -> ValueError:
-    """Each problem with its line, or that of the nearest thing around it."""
+    """An error that gives each problem's line, or else that of the nearest enclosing field."""
 
     def line(location: Location) -> int:
         at = tuple(field_name(p) if isinstance(p, str) else p for p in location)

@@ -19,7 +19,7 @@ _FIRST = re.compile(rf"(source|src|from){_OF_NODE}|a|u|node[ _-]?[1a]", re.IGNOR
 _SECOND = re.compile(
     rf"(target|dst|dest|destination|to){_OF_NODE}|b|v|node[ _-]?[2b]", re.IGNORECASE
 )
-#: Where cells are apart by semicolons, 1.000 may be a thousand.
+#: In a semicolon-separated file, 1.000 may mean a thousand.
 _THOUSAND = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _NUMBER = re.compile(r"[+-]?\.?\d")
 _START = 4096
@@ -90,7 +90,7 @@ def _table(text: str) -> _Table:
         # Further down, `from` and `to` that are not side by side are more likely prose.
         if ends and (i == 0 or abs(ends[0] - ends[1]) == 1):
             rows = [row for row in _rows(lines, separator) if row[1] != header]
-            # `node1 node2` is an edge, if either is in another.
+            # Two cells like `node1 node2` are an edge, not a header, if another row names either.
             if len(header) > 2 or not any(end in header for _, cells in rows for end in cells):
                 titles = [title for title, _ in lines[:i]]
                 return _Table(separator, titles, header, [r for r in rows if r[0] > number])
@@ -103,7 +103,7 @@ def _table(text: str) -> _Table:
 
 
 def _separator(line: str) -> str:
-    """Rocketfuel's names have commas, as in `Paris,+France12`, and others may have a bar."""
+    """Guess the separator. A comma may be part of a name, as in Rocketfuel's `Paris,+France12`."""
     line = line.partition("{")[0]
     marks = (mark for mark in "\t;," if mark in line and f"{mark}+" not in line)
     return next(marks, "|" if "|" in line and " " not in line.replace(" | ", "") else " ")

@@ -1,4 +1,4 @@
-"""A network as the text of a file."""
+"""Write a network as YAML or GraphML."""
 
 import networkx as nx
 import yaml

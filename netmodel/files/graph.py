@@ -22,7 +22,7 @@ _LONGEST_STEM = 120
 _LONGEST_NAME = 128
 _MOST_CABLES = 1024
 _LEAST_MBPS = 0.001
-#: So many nodes at whole numbers are on a grid, as in SNDlib's india35, and not on the globe.
+#: With this many nodes or more, all-integer coordinates are a grid (SNDlib's india35), not degrees.
 _GRID_NODES = 20
 
 
@@ -86,7 +86,7 @@ def to_network(graph: Graph, hints: Hints) -> Network:
 
 
 def located_nodes(nodes: list[Node]) -> list[Node]:
-    """The nodes with `x` and `y` as degrees, unless some are those of a drawing."""
+    """Copy `x` and `y` to `lon` and `lat`, if those of all the nodes look like degrees."""
     pairs = [_pair(node.attributes, "x", "y") for node in nodes]
     if not all(pair and _on_earth(*pair) for pair in pairs):
         return nodes
@@ -159,7 +159,7 @@ def _named(node: str, names: dict[str, str]) -> str:
 
 
 def _names(nodes: Sequence[Node]) -> list[str]:
-    """Each node's label, or else its id. Repeats are numbered, around the names in the file."""
+    """Each node's label, or else its id. A repeat gets a number that clashes with no other name."""
     labels = [
         _as_name(node.attributes.get("label", "")) or _as_name(node.attributes.get("name", ""))
         for node in nodes
@@ -202,7 +202,7 @@ def _on_earth(longitude: float, latitude: float) -> bool:
 
 def _capacity(speeds: list[float]) -> dict[str, object]:
     fields: dict[str, object] = {"mbps": round(sum(speeds), 3 if len(speeds) > 1 else 6)}
-    # A bundle that a link cannot list still loads, by its total.
+    # If the cables are too many or too slow for `Link.cables`, keep only their total.
     if 1 < len(speeds) <= _MOST_CABLES and min(speeds) >= _LEAST_MBPS:
         fields["cables"] = speeds
     return fields
@@ -233,7 +233,7 @@ def _pair(given: Attributes, first: str, second: str) -> _Place | None:
 
 
 def _amount(given: Attributes, name: str) -> float | None:
-    """An attribute that has only one meaning, so that a bad value is a mistake to report."""
+    """An attribute as a number, 0 or more. None if it is absent, and an error if it is invalid."""
     if not (text := given.get(name, "").strip()):
         return None
     if (value := _number(text)) is None or value < 0:

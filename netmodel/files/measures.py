@@ -1,4 +1,4 @@
-"""The speeds and delays of a network file. Whatever is assumed about them is told, with a count."""
+"""Read link speeds and delays from a graph's attributes, with a notice for each assumption."""
 
 import math
 import re
@@ -32,14 +32,14 @@ _LOOKALIKE = re.compile(
 
 
 class Measure(NamedTuple):
-    """Speed or delay."""
+    """How to read one link quantity, speed or delay, from the attributes of edges."""
 
     noun: str
     field: str
     unit: str
     #: The attributes that are tried, in order, with the unit of a bare number.
     attributes: dict[str, str]
-    #: Those whose unit is not a guess.
+    #: The attributes whose unit is known, so that no notice is needed.
     certain: tuple[str, ...]
 
     def per(self, unit: str) -> float | None:
@@ -87,7 +87,7 @@ class Hints(Model):
         return self
 
     def tell_default(self, measure: Measure, lacking: int, total: int) -> None:
-        """Say that the default stands in for so many links."""
+        """Give notice that `lacking` of `total` links get the default."""
         if lacking:
             s, default = "s" * (lacking == 1), getattr(self, name := f"default_{measure.field}")
             notice(
@@ -96,7 +96,7 @@ class Hints(Model):
             )
 
     def applied_to(self, network: Network) -> Network:
-        """A network that names its own fields, with the defaults for those that it leaves out."""
+        """Apply the default speed and delay to a network that was not read from a graph file."""
         for name in sorted(self.model_fields_set - {"default_mbps", "default_delay_ms"}):
             raise InputError.at(name, "is for graph files, whose edges have attributes")
         links = network.links
@@ -116,7 +116,7 @@ class Hints(Model):
 class _Value(NamedTuple):
     attribute: str
     number: float
-    #: Whether the number still awaits its attribute's unit.
+    #: Whether the number had no unit, and must still be scaled by its attribute's.
     bare: bool
 
 
@@ -124,7 +124,7 @@ class Reader:
     """Reads a measure from all the edges of a file at once, so that an attribute has one unit."""
 
     def __init__(self, hints: Hints, spellings: Mapping[str, str], units: Mapping[str, str]):
-        """`spellings` has each attribute of the file, and `units` the customs of its format."""
+        """`spellings` maps lower-case attribute names to the file's; `units` is `Graph.units`."""
         self._hints, self._spellings, self._units = hints, spellings, units
         self._used: set[str] = set()
 
@@ -147,7 +147,7 @@ class Reader:
 
     def tell_unused(self, edges: Sequence[dict[str, str]]) -> None:
         """Name the attributes that look like a speed or a delay, and gave neither."""
-        if self._used & {"linkspeedraw", "linkspeed"}:  # the Topology Zoo says it twice
+        if self._used & {"linkspeedraw", "linkspeed"}:  # the Topology Zoo gives both for one speed
             self._used |= {"linkspeed", "linkspeedunits"}
         unused = {name for name in self._spellings if _LOOKALIKE.search(name)} - self._used
         counts = Counter(n for given in edges for n in given if n in unused and given[n].strip())
@@ -205,7 +205,7 @@ class Reader:
 
 
 def _number(measure: Measure, attribute: str, text: str) -> tuple[float, bool]:
-    """The number in a text, in the measure's unit unless it is bare."""
+    """A text's number, and whether it had no unit. With one, it is converted to the measure's."""
     if found := _VALUE.fullmatch(text):
         number, unit = normalise(found[1], float, (attribute,)), found[2]
         if isinstance(number, float) and 0 <= number < math.inf:

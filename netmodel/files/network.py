@@ -39,7 +39,7 @@ _SUFFIXES |= {"yaml": "yaml", "yml": "yaml"}
 
 
 def format_of(start: bytes) -> str | None:
-    """The family of formats that a file which begins so is in."""
+    """The format family, guessed from a file's first bytes."""
     text = start_of(start)
     signed = (name for name, sign in _SIGNS.items() if sign.search(text))
     return next(signed, None) or ("edges" if is_edge_list(text) else None)
@@ -55,11 +55,11 @@ def read_network(
     hints: Hints | None = None,
     other_json: Callable[[Any], Network | None] = lambda _: None,
 ) -> Network:
-    """Read and check a network file. `other_json` gets JSON that may be in a further format."""
+    """Read and check a network file. `other_json` may parse another JSON format, as MiniEdit's."""
     with reading(path):
         data = read_bytes(path)
         kind, named = format_of(data), format_named(path)
-        if kind in (None, "edges"):  # the suffix says whose error a damaged file should get
+        if kind in (None, "edges"):  # trust the suffix, so a damaged file gets its parser's error
             kind = named or kind
         if kind is None:
             raise ValueError(_UNKNOWN)

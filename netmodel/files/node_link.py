@@ -12,7 +12,7 @@ def is_node_link(data: Any) -> bool:
 
 
 def parse_node_link(data: dict[str, Any]) -> Graph:
-    """A node with no id goes by its place in the list. TopoHub's `pos` and `demands` are read."""
+    """A node with no id is known by its list index. TopoHub's `pos` and `demands` are read."""
     nodes = [
         Node(str(node.get("id", i)), _attributes(node) | _position(node.get("pos")))
         for i, node in enumerate(_objects(data, "nodes"))
@@ -22,7 +22,7 @@ def parse_node_link(data: dict[str, Any]) -> Graph:
         if not {"source", "target"} <= link.keys():
             raise ValueError(f"{key}[{i}]: needs a source and a target")
     ends = [(str(link["source"]), str(link["target"])) for link in links]
-    # Early networkx wrote the graph's attributes as a list, and the ends always by place.
+    # Early networkx wrote the graph's attributes as a list, and edges' ends as list indices.
     ids = _ids(nodes, {end for pair in ends for end in pair}, isinstance(data.get("graph"), list))
     edges = [
         Edge(ids.get(a, a), ids.get(b, b), _attributes(link), data.get("directed") is True)
@@ -39,7 +39,7 @@ def parse_node_link(data: dict[str, Any]) -> Graph:
 
 
 def _ids(nodes: list[Node], ends: set[str], by_place: bool) -> dict[str, str]:
-    """The id that each end means, if edges give places, as in networkx 1, or names, as in D3."""
+    """Map edges' ends to node ids, if they are list indices (networkx 1) or names (D3)."""
     if not by_place and ends <= {node.id for node in nodes}:
         return {}
     places = {str(i): node.id for i, node in enumerate(nodes)}

@@ -41,7 +41,7 @@ def read_requests(path: Path | str, model: type[M]) -> list[tuple[int, M]]:
 
 
 def holds_requests(start: bytes) -> bool:
-    """Whether a file that begins so is a workbook, or a list of requests in YAML."""
+    """Whether a file's first bytes are those of a workbook, or of a YAML list of requests."""
     return start.startswith((ZIP_MAGIC, XLS_MAGIC)) or bool(_YAML.match(start_of(start)))
 
 
@@ -78,7 +78,7 @@ def _from_yaml(text: str) -> Iterator[tuple[int, Any]]:
 
 
 def _compact(requests: Iterable[tuple[int, M]]) -> Iterator[tuple[int, M]]:
-    """Share pydantic's set of given fields, their largest part. Being frozen, none alters it."""
+    """Save memory: requests with the same given fields share one set, safe as they are frozen."""
     shared: dict[frozenset[str], set[str]] = {}
     for line, request in requests:
         given = request.model_fields_set
@@ -117,7 +117,7 @@ def _lines(text: str, model: type[M]) -> Iterator[tuple[int, M]]:
             if not spare or spare == _nested_fields(request):
                 yield line, request
                 continue
-        if content.strip():  # the slower way forgives more, and words the error better
+        if content.strip():  # the slow path accepts more spellings, and gives better errors
             yield from _checked([_single(content, line)], model)
 
 

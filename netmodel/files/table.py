@@ -103,7 +103,7 @@ def _find_header(rows: Iterator[Row], model: type[Model]) -> Row | None:
 
 
 def _columns(line: int, names: list[str], model: type[Model]) -> list[Column | None]:
-    """None for a column that is no field. One that is nearly a field is a mistake."""
+    """Each header's field, or None if it names none. A near miss is refused as a typo."""
     known, columns = list(columns_of(model)), list[Column | None]()
     for name in names:
         column, spelled = column_for(name, model), field_name(name)

@@ -1,4 +1,4 @@
-"""From a user's file to text, and from a fault in it to a message that names the file."""
+"""Read and decode a user's file, and report errors and notices under the file's name."""
 
 import codecs
 import gc
@@ -15,7 +15,7 @@ from pathlib import Path
 from netmodel.errors import SluiceError
 
 MOST_BYTES = 10**9
-#: How much of a file tells its format.
+#: How many bytes at the start of a file are used to detect its format.
 START_BYTES = 100_000
 
 _XML_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
@@ -47,7 +47,7 @@ def collecting_notices() -> Iterator[dict[str, None]]:
 
 
 def plain_spaces(text: str) -> str:
-    """Text without the invisible characters of pasting, and with each accent in one form."""
+    """Replace non-breaking and thin spaces, drop zero-width ones, and normalize to NFC."""
     for odd, plain in _SPACES.items():
         text = text.replace(odd, plain)
     return unicodedata.normalize("NFC", text)
@@ -94,7 +94,7 @@ def decode(data: bytes, fallback: str | None = None) -> str:
     except UnicodeDecodeError as error:
         line = len(re.split("\r\n?|\n", data[: error.start].decode(encoding, "replace")))
         named = os.environ.get("SLUICE_ENCODING")
-        # Accents that are sound UTF-8 show a damaged file, rather than another encoding.
+        # Valid non-ASCII UTF-8 before the error means a damaged file, not another encoding.
         fallback = named or (fallback if data[: error.start].isascii() else None)
         advice = "save it as UTF-8, or name its encoding, as in SLUICE_ENCODING=cp1252"
         if fallback is None or encoding != "UTF-8":
@@ -129,7 +129,7 @@ def _warn_once(message: str) -> None:
 
 @contextmanager
 def _no_collection() -> Iterator[None]:
-    """What is read holds no cycles, and scanning it for some as it piles up is slow."""
+    """Pause the garbage collector: parsed data has no cycles, and scanning it is slow."""
     enabled = gc.isenabled()
     gc.disable()
     try:

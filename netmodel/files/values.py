@@ -1,4 +1,4 @@
-"""From values as people write them to what the strict models take, guided by their fields."""
+"""Convert values as people write them, such as `10 Gbps` or `yes`, to a model's field types."""
 
 import re
 from decimal import Decimal
@@ -53,7 +53,7 @@ def field_types(model: type[Model]) -> dict[str, Any]:
 def normalise(value: Any, kind: Any, at: Location = (), point_groups: bool = False) -> Any:
     """`value` as the type `kind`. What cannot be converted is left for the model to refuse.
 
-    `point_groups` says that the file may be from a place where 1.000 is a thousand.
+    `point_groups` means that a point may separate thousands, so `1.000` is refused as ambiguous.
     """
     if kind is Switch and type(value) in (str, int):
         value = {"name": value}
@@ -132,7 +132,7 @@ def scale_of(field: str, unit: str) -> Decimal | None:
     if own == "mbps" and (rate := _RATE.fullmatch(unit)):
         if rate[2]:
             notice(f"{field}: {unit} is read as bytes, of 8 bits each")
-        if rate[2] or not unit.endswith(("BPS", "B/S")):  # capitals hide bits from bytes
+        if rate[2] or not unit.endswith(("BPS", "B/S")):  # all capitals could be bits or bytes
             return Decimal(_PREFIXES[rate[1].lower()]) * (8 if rate[2] else 1)
     if own in ("ms", "s") and folded in _SECONDS:
         return Decimal(_SECONDS[folded]) / Decimal(_SECONDS[own])
