@@ -1,1 +1,1 @@
-"""Speed targets, each a ratio to a baseline measured in the same run."""
+"""Benchmarks of speed, solution quality and recovery. README.md here lists their targets."""

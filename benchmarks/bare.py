@@ -28,7 +28,7 @@ def _action(action: Action) -> Any:
 
 
 class BareApp(framework.App):
-    """Knows a switch as `s` and its datapath id. It decides, books and meters nothing."""
+    """Sends flow-mods, with no admission, booking or meters. Switches are named s<dpid>."""
 
     def __init__(self) -> None:
         super().__init__()

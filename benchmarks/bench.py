@@ -86,7 +86,7 @@ class Bench:
 def controllers(network: Network, pair: int = 0) -> Iterator[Bench]:
     """Start both controllers. For a module that `in_lab` runs, on switches named s1, s2...
 
-    Each further `pair` has other ports, and so can run another part of the lab.
+    Each `pair` number uses different ports, so several pairs can control parts of one lab.
     """
     rest, openflow, bare = (port + 10 * pair for port in (REST, _OPENFLOW, _BARE))
     with ExitStack() as stack:

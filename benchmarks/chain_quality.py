@@ -16,7 +16,7 @@ from sluice.networks import load_network
 SERVERS, REQUESTS, TIME_LIMIT_S = 9, 160, 10
 #: The policies' constants were chosen on seeds from 100 up.
 SEEDS = range(5)
-#: By what runs out: the ranges of a server's MHz and a link's Mbit/s. The first is the thesis's.
+#: For each bottleneck, the ranges of server MHz and link Mbit/s. The first is the thesis's.
 LOADS = {"compute": ((4000, 8000), (1000, 10_000)), "bandwidth": ((16_000, 32_000), (100, 1000))}
 TARGETS: dict[ChainPolicy, float | None] = {
     "min-hop": None,

@@ -13,7 +13,7 @@ from netmodel.workloads import Workload, generate
 from tests.oracles.greedy_chains import Transcription
 
 SWITCHES, REQUESTS = 600, 160
-#: GÉANT's nine, which the slot fills; and a tenth of the switches, which it does not.
+#: Server counts: GÉANT's nine, which the chains fill, and one per ten switches, which they do not.
 SERVERS = (9, 60)
 #: The transcription takes minutes, so only some requests of some rounds are timed.
 ROUNDS_TIMED, REQUESTS_TIMED = 10, 6

@@ -16,7 +16,7 @@ NETWORKS = ("sndlib:geant", "sndlib:germany50", "fattree:4", "fattree:6")
 SEEDS = 2
 #: Entries in each table, and Mbit/s on each link, for each kind of shortage.
 TABLES_BIND, LINKS_BIND = (300, 1_000_000), (100_000, 2000)
-#: Where tables bind, this many requests are offered for each entry of the network.
+#: Where tables are the bottleneck, the requests offered per flow-table entry in the network.
 OFFERED = 1.2
 
 
@@ -39,7 +39,7 @@ def _gain(network: Network, workloads: list[Workload], policy: str) -> tuple[flo
 
 
 def run() -> Iterable[Result]:
-    """Requests are between switches at random. Where tables bind, none leaves."""
+    """Endpoints are random switches. Where tables are the bottleneck, no request departs."""
     seeds = range(first_seed(), first_seed() + SEEDS)
     for name, tables_bind in product(NETWORKS, (True, False)):
         network = _network(name, *(TABLES_BIND if tables_bind else LINKS_BIND))

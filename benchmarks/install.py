@@ -21,7 +21,7 @@ SINGLES, SINGLE_ROUNDS = 50, 10
 BATCH, BATCH_ROUNDS = 1000, 3
 
 _NAMES = ("s1", "s2", "s3", "s4")
-#: So roomy that no price turns a request away.
+#: Capacities are so large that the policy declines no request.
 LINE = Network(
     switches=tuple(Switch(name=name, tcam=100_000) for name in _NAMES),
     links=tuple(Link(a=a, b=b, mbps=100_000) for a, b in pairwise(_NAMES)),

@@ -45,7 +45,7 @@ def _silent_switch(bed: Testbed) -> Iterator[Callable[[], bool]]:
 
 @contextmanager
 def _batch(bed: Testbed) -> Iterator[Callable[[], bool]]:
-    """It shares its ingress switch with the request that is repaired."""
+    """A large batch is being admitted at the ingress switch of the request that is repaired."""
     ends = {"source": "h5", "destinations": ["h1"], "mbps": 0.01}
     batch = [ends | {"match": {"protocol": "udp", "dst_port": 1 + n}} for n in range(BATCH)]
     with ThreadPoolExecutor(1) as pool:
@@ -84,7 +84,7 @@ def _admission_ms(bed: Testbed) -> float:
 
 
 def _samples(bed: Testbed, slow: Slow, measure: Callable[[Testbed], float], count: int) -> Any:
-    """A sample counts only if the slow work outlasts it. That is begun again as often as needed."""
+    """Take `count` samples that end while the slow work still runs, restarting it as needed."""
     samples: list[float] = []
     for _ in range(3 * REPAIRS):
         with slow(bed) as under_way:

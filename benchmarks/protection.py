@@ -15,7 +15,7 @@ _REQUEST = {"source": "h1", "destinations": ["h4"], "mbps": 5, "protect": True}
 
 
 def _gap(bed: Testbed, link: list[str] | None) -> tuple[float, int]:
-    """The longest silence in ms, or the time that the lost datagrams stand for; and their count."""
+    """The outage in ms, by the longest gap or the losses if greater, and the datagrams lost."""
     sent, received = stream_across_cut(bed, "h1", "h4", link)
     bed.wait_discovered()
     lost = sent - received.distinct

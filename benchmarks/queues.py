@@ -20,7 +20,7 @@ _NEIGHBOURS = {
 
 
 def run() -> Iterable[Result]:
-    """A wire of 10 Mbit/s that counts Ethernet's framing is booked 2 + 4 + 4."""
+    """Book 2 + 4 + 4 Mbit/s on a 10 Mbit/s link that counts Ethernet's framing overhead."""
     with (
         TemporaryDirectory() as folder,
         Testbed(wire(10), Path(folder), "--best-effort", overhead=24) as bed,

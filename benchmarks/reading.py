@@ -57,7 +57,7 @@ def _requests(folder: Path, size: int) -> Iterator[tuple[str, Reading]]:
 
 
 def _seconds(read: Reading, times: int) -> float:
-    """The small file is read ten times over, so that both meet as much of a machine's noise."""
+    """Mean CPU seconds per read. Repeating the small file gives both sizes the same noise."""
     start = time.process_time()
     for _ in range(times):
         read()

@@ -29,7 +29,7 @@ RING = Network(
     links=tuple(Link(a=a, b=b) for a, b in (*_DETOUR, ("s1", "s4"))),
     hosts=(Host(name="h1", switch="s1"), Host(name="h2", switch="s4")),
 )
-#: The ends at s1 of the two ways to s4. Its host has the first port.
+#: s1's interfaces to the detour and to the direct link to s4. Its host is on s1-eth1.
 _TO_DETOUR, _INTERFACE = "s1-eth2", "s1-eth3"
 
 
@@ -43,7 +43,7 @@ def _flows(n: int) -> list[Flow]:
     leg = Leg(Endpoint("h1", "s1"), (Endpoint("h2", "s4"),), _DETOUR, 50)
     circuit = Circuit(n, Traffic("10.0.0.1", "10.0.0.2", "udp", None, n))
     rules = compile_rules(circuit, Placement((Route((leg,), 0),)), wiring)
-    # Under a foreign cookie, so that Sluice's audit leaves them alone.
+    # The bare application sends these under its own cookie, so Sluice's audit leaves them alone.
     return [rule._replace(cookie=0) for rule in rules if isinstance(rule, Flow)]
 
 

@@ -14,7 +14,7 @@ from sluice.experiments.topologies import GEANT, chain_network
 from sluice.simulator import simulate
 
 REQUESTS, SEEDS = 2500, 2
-#: A topology, and the longest stay. With one arrival a slot, half that many are offered at a time.
+#: A topology, and the longest stay in slots. About half that many requests overlap at a time.
 CASES: tuple[tuple[str | int, int], ...] = (GEANT, 500), (GEANT, 1000), (50, 300), (50, 600)
 
 

@@ -22,7 +22,7 @@ INTERVAL_S = 0.04
 def _latencies(bench: Bench, span_s: float) -> list[float]:
     """Seconds from when each request is due to its reply.
 
-    Arrivals keep to a timetable. Were each to wait for the last, a long stall would count once.
+    Arrivals follow a fixed schedule, so a stall counts against every request that it delays.
     """
     latencies, start = [], time.perf_counter()
     for n in range(round(span_s / INTERVAL_S)):

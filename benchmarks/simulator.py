@@ -36,7 +36,7 @@ def _simulate(scale: int) -> Simulation:
 
 
 def _oracle_seconds(ours: Simulation) -> float:
-    """The oracle's time for the whole run, sampled with its books in the same state as ours."""
+    """The oracle's time for the whole run, from samples taken with the same bookings as ours."""
     oracle, spent = SplitGraphOracle(ours.ledger.network), 0.0
     for number, (demand, outcome) in enumerate(zip(ours.demands, ours.outcomes, strict=True)):
         source, target = demand.source.switch, demand.targets[0].switch

@@ -13,7 +13,7 @@ from tests.live.harness import ControllerProcess
 from tests.live.model_switches import model_switches, network
 from tests.waiting import wait_for
 
-#: The released version cannot find a network of the larger size, so it is timed on the smaller.
+#: The released version cannot discover `MANY` switches, so it is timed on `FEW`.
 MANY, FEW = 2000, 500
 SPAN_S = 30
 
@@ -24,7 +24,7 @@ def _cpu_s(pid: int) -> float:
 
 
 def _idle(count: int, tree: Path) -> tuple[float, int, float]:
-    """The share of a core that it takes, its false failures, and the seconds to discover it."""
+    """An idle controller's share of a core, its false failures, and its seconds to discover."""
     with TemporaryDirectory() as name:
         (path := Path(name, "network.json")).write_text(json.dumps(network(count)))
         with running_from(tree):

@@ -34,7 +34,7 @@ class Learned(Chooser):
 
 def episode(seed):
     """An environment that offers the same requests after each reset."""
-    import gymnasium  # the policy does without it
+    import gymnasium  # imported here, so that `Learned` works without it
 
     network = load_network("geant")
     requests = generate(network, Workload(load=4, max_mbps=10, count=1000, seed=seed))

@@ -164,7 +164,7 @@ def _flag(parameter: inspect.Parameter, fields: Json) -> Flag:
         usage = name if required else f"[{name}]"
         row = Row(f"`{name}`", "", "", meaning)
         return Flag(row, usage, None)
-    # In an annotation, typer takes the first of a flag's names for its default.
+    # Inside Annotated, typer.Option keeps its first flag name in `default`.
     names = [n for n in (info.default, *(info.param_decls or ())) if isinstance(n, str)]
     names = names or [f"--{parameter.name.replace('_', '-')}"]
     if not values and hint is not bool:
@@ -299,7 +299,7 @@ def _route_blocks(spec: Json) -> Iterator[str]:
 
 
 def _type_blocks(spec: Json, sent: bool) -> Iterator[str]:
-    """The types that callers send, which are those that refuse unknown fields, or the others."""
+    """Request body types if `sent`, else reply types. Only the former refuse unknown fields."""
     schemas = list(spec["components"]["schemas"].items())
     if sent:  # the largest matter most
         schemas.sort(key=lambda named: -len(named[1].get("properties", ())))

@@ -38,7 +38,7 @@ from netmodel.request import Request
 from netmodel.tokens import TOKEN_VARIABLE, checked_token, read_token
 
 DEFAULT_URL = "http://127.0.0.1:8080"
-#: How long one call waits for an event, and how long a follower waits for its controller.
+#: How long one long poll waits for an event, and how much longer `follow` waits for a restart.
 _FOLLOW_S, _RESTART_S = 20, 60
 
 RequestLike = Request | Mapping[str, Any]
@@ -54,7 +54,7 @@ class ApiError(SluiceError):
     def __init__(self, status: int, body: Any) -> None:
         fields = body if isinstance(body, dict) else {}
         message = fields.get("error") or f"the server answered with status {status}"
-        #: Where to call instead, if a standby answered and knows.
+        #: The leader's URL, if a standby answered and knows it.
         self.leader: str | None = fields.get("leader")
         if self.leader:
             message += f"; call the leader with --url {self.leader}"
@@ -180,7 +180,7 @@ class Client:
         return layout
 
     def link(self, a: str, b: str, limit: int | None = None) -> LinkLoadView:
-        """A link's booked and measured load of late, and the largest requests on it."""
+        """A link's booked and recently measured load, and the largest requests on it."""
         path = f"/v1/links/{quote(a, safe='')}/{quote(b, safe='')}"
         load: LinkLoadView = self._call("GET", path + _query(limit=limit))
         return load
@@ -216,7 +216,7 @@ class Client:
         limit: int | None = None,
         wait_s: float | None = None,
     ) -> EventPage:
-        """A page of the history, by default its latest. One request's has its bytes too."""
+        """A page of events, by default the latest. For one request, its byte counts too."""
         path = "/v1/events" if request_id is None else f"{_request_path(request_id)}/events"
         query = _query(after=after, before=before, limit=limit, wait_s=wait_s)
         page: EventPage = self._call("GET", path + query)
@@ -225,7 +225,7 @@ class Client:
     def follow(
         self, request_id: str | None = None, after: int | None = None
     ) -> Iterator[EventView]:
-        """Events as they happen, from now or from `after` a number. It outlasts a restart."""
+        """Stream events from now, or after event number `after`, across controller restarts."""
         after = self.events(request_id, limit=1)["last"] if after is None else after
         heard_at = time.monotonic()
         while True:

@@ -25,7 +25,7 @@ _H4 = "10.0.0.4"
 
 
 def run_demo(keep_in: Path | None, listen: str) -> None:
-    """Give the tour. With a state folder to keep its lab in, leave the network up afterwards."""
+    """Run the demo. With `keep_in`, put the lab in that state folder and run until Ctrl-C."""
     require_lab()
     started = time.monotonic()
     for number in (signal.SIGTERM, signal.SIGHUP):
@@ -33,7 +33,7 @@ def run_demo(keep_in: Path | None, listen: str) -> None:
     with ExitStack() as stack:
         state = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sluice-")))
         if keep_in:
-            # Only the lab goes where `sluice exec` looks. The store there is the user's own.
+            # Link only the lab's folder, so `sluice exec` finds it and the user's store is intact.
             kept = LabFolder(keep_in)
             with kept.claim():
                 LabFolder(state).path.symlink_to(kept.path)

@@ -15,7 +15,7 @@ from sluice.simulator import Run
 
 
 class Failure(NamedTuple):
-    """The requests that another way carries after a part has failed, and those that none does."""
+    """The requests that are rerouted when a link or switch fails, and those that are lost."""
 
     part: Part
     rerouted: dict[Demand, Placement]
@@ -33,7 +33,7 @@ def mbps_of(demands: Iterable[Demand]) -> float:
 
 
 def at_its_busiest(run: Run) -> Run:
-    """Finish a run, and give one that stands at the last time when links had the most booked."""
+    """Finish a run, and return one paused at the last time that booked link bandwidth peaked."""
     if not all(demand.targets for demand in run.demands):
         raise SluiceError("failures can be tried only on requests that have endpoints")
     ledger = run.ledger

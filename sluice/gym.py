@@ -29,7 +29,7 @@ _USUAL = Workload(load=2, count=2000)
 
 
 class _Told(Chooser):
-    """Decides as the agent has."""
+    """A policy that returns the outcome of the learning agent's latest action."""
 
     outcome: Outcome
 
@@ -96,7 +96,7 @@ class AdmissionEnv(gymnasium.Env[Observation, np.integer[Any] | int]):
         return observation, reward, self.demand is None, False, info
 
     def action_masks(self) -> NDArray[np.bool_]:
-        """The mask again, under the name that sb3-contrib looks for."""
+        """The action mask, under the name that sb3-contrib looks for."""
         return self._offer.mask.astype(np.bool_)
 
     def _advance(self) -> tuple[Observation, Info]:

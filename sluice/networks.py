@@ -1,4 +1,4 @@
-"""Every way to name a network."""
+"""Loads a network from a NETWORK argument: a file, script, example, real map or generator."""
 
 import math
 import os
@@ -26,7 +26,7 @@ _PARAMETERS: dict[str, Types] = {
 _REAL_PARAMETERS: Types = {"seed": int, "servers": int}
 _SWITCHES_PER_SERVER = 10
 _FORMS = "zoo:Geant2012, sndlib:geant, waxman:100, ba:100, fattree:4 or tree,2"
-#: A Mininet script, and what `mn --topo` would be given.
+#: Matches FILE.py or FILE.py:TOPO, where TOPO is what `mn --topo` would be given.
 SCRIPT = re.compile(r"(.+?\.py)(?::(.*))?", re.IGNORECASE)
 
 

@@ -51,7 +51,7 @@ class SizeClass(NamedTuple):
 
 @dataclass(frozen=True)
 class Simulation:
-    """What became of each demand, in input order. `peak` is the most ever booked in each slot."""
+    """Each demand's outcome, in input order. `peak` is the most ever booked on each resource."""
 
     settings: Settings
     demands: Sequence[Demand]
@@ -61,9 +61,9 @@ class Simulation:
     seconds: float
     #: For each slot that an exact solver decided: its bound, and whether it reached that.
     bounds: Sequence[tuple[float, bool]] = ()
-    #: Up to the last arrival. Empty unless some request asks to share instances.
+    #: The costs of shared instances, up to the last arrival. Empty if no request shares any.
     costs: Sequence[Period] = ()
-    #: The ids that lost their room at some time. The outcome says which never got it back.
+    #: The ids that were ever pre-empted. `outcomes` says which were never restored.
     preempted: Collection[str] = ()
 
     @property
@@ -188,7 +188,7 @@ def load_requests(network: Network, path: Path | str) -> list[Demand]:
 
 
 class Run:
-    """A simulation that goes on only as `steps` are taken, so that it can be looked into."""
+    """A simulation that advances as `steps` is iterated, so callers can inspect it midway."""
 
     def __init__(
         self, network: Network, requests: Requests, settings: Settings | None = None
@@ -201,8 +201,8 @@ class Run:
         self._costs: dict[int, SlotCosts] = {}
         self._lowest = self.ledger.residual.copy()
         self._seconds = 0.0
-        #: Each demand without a chain, just before it is decided; and each time at which
-        #: something happens, once all of that has.
+        #: Yields each demand without a chain just before it is decided, and each event time
+        #: once all of its events have run.
         self.steps = self._steps()
 
     def _steps(self) -> Iterator[Demand | float]:
@@ -238,7 +238,7 @@ class Run:
         return moment
 
     def finish(self) -> Simulation:
-        """Take the steps that are left."""
+        """Run the remaining steps, and return the results."""
         for _ in self.steps:
             pass
         costs, timetable = self._costs, self.timetable

@@ -1,4 +1,4 @@
-"""The engine, with time passing in slots: demands start, leave, lose their room and get it back."""
+"""The simulator's event queue: demands start, depart, are pre-empted and are restored."""
 
 import heapq
 import math
@@ -13,26 +13,26 @@ from netmodel.demand import Demand
 from netmodel.placement import Placement
 from netmodel.window import Window
 
-#: What is due at one time happens in this order.
+#: Events due at the same time run in this order. A demand yields when a shortened booking ends.
 _LEAVES, _YIELDS, _STARTS = range(3)
 
 
 class Timetable:
-    """`outcomes` has each demand's latest placement, or why it has none."""
+    """Runs an engine in simulated time. `outcomes` has each demand's placement or reason."""
 
     def __init__(self, engine: Engine) -> None:
         self.engine, self.ledger, self.now = engine, engine.ledger, 0.0
         self.outcomes: dict[str, Outcome] = {}
-        #: Every demand that has ever lost its room.
+        #: The id of every demand that has ever been pre-empted.
         self.preempted: set[str] = set()
-        #: The demands that have room, each with the window that is booked.
+        #: The demands that are on the ledger, each with the window that is booked.
         self.booked: dict[str, Demand] = {}
-        #: Those that have none, or none up to their end, each with all of its window.
+        #: Pre-empted demands that are unbooked or booked only in part, each with its full window.
         self._short: dict[str, Demand] = {}
         self._due: list[tuple[float, int, str]] = []
 
     def advance(self, until: float) -> Iterator[float]:
-        """Let time pass. It stops after each time at which something happens, and gives that."""
+        """Run the events due by `until`, and yield each event time once its events have run."""
         while self._due and self._due[0][0] <= until:
             self.now = self._due[0][0]
             while self._due and self._due[0][0] == self.now:
@@ -42,7 +42,7 @@ class Timetable:
         self.now = until
 
     def finish(self) -> Iterator[float]:
-        """Go on for as long as a demand waits for its start, or for room."""
+        """Keep advancing while a reservation has yet to start, or a demand to be restored."""
         while self._due and (self._short or self.ledger.reserved):
             yield from self.advance(self._due[0][0])
 
@@ -66,7 +66,7 @@ class Timetable:
         self._decided(demand, self.engine.admit(demand))
 
     def admit_together(self, demands: Sequence[Demand]) -> Plan:
-        """Decide one of the engine's `families`."""
+        """Decide one group of chains from `Engine.families`."""
         plan = self.engine.admit_together(demands)
         for demand in sorted(demands, key=lambda d: isinstance(plan.outcomes[d.id], Reason)):
             self._decided(demand, plan.outcomes[demand.id])
@@ -107,7 +107,7 @@ class Timetable:
         return not self._book(demand, room.placement)
 
     def _restore(self) -> None:
-        """Give room back, the highest priority first, for as long as reservations allow."""
+        """Rebook pre-empted demands, highest priority first, for as long as reservations allow."""
         for demand in sorted(self._short.values(), key=self.engine.settings.rank):
             had, held = self.booked.get(demand.id), self.outcomes[demand.id]
             self._vacate(demand.id)

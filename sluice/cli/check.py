@@ -79,7 +79,7 @@ def _is_network(name: str, requests_expected: bool) -> bool:
 
 
 def _lists_links(text: str, requests_expected: bool) -> bool:
-    """Whether a table of pairs is an edge list, which one of requests resembles."""
+    """Whether a table is an edge list rather than a request file. Both list pairs of names."""
     header = header_of(text)
     fields = {c.field: name for name in header if (c := column_for(name, Arrival, tell=False))}
     if requests_expected and "source" in fields:
@@ -120,7 +120,7 @@ def _report(name: str, spec: str | None) -> dict[str, Any]:
 
 
 def _check_names(file: Path, rows: list[tuple[int, Arrival]], network: Network) -> None:
-    """Any address may be a host's, since the controller learns hosts."""
+    """Check names against a network. Any host address passes, as the controller learns hosts."""
     network = network.with_hosts()
     ends = {name: Endpoint(name, name) for name in network.dpids}
     ends |= {host.name: Endpoint(host.name, host.switch) for host in network.hosts}

@@ -16,7 +16,7 @@ _MOST_NAMED = 5
 
 
 def summarize_failures(run: Run) -> Summary:
-    """The moment that a run stands at, and what each failure would do then."""
+    """The run's current time, and what each single failure would do at that time."""
     console, parts = Console(stderr=True), len(run.network.links) + len(run.network.switches)
     failures = track(
         single_failures(run),

@@ -98,7 +98,7 @@ def exec_(
     if command[0].startswith("-"):  # the parser leaves unknown options to the command
         raise typer.BadParameter(f"no such option: {command[0]}")
     argv = RunningLab(state).command(host, command)
-    for number in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores these, and exec keeps that
+    for number in (signal.SIGPIPE, signal.SIGXFSZ):  # or the command inherits Python's SIG_IGN
         signal.signal(number, signal.SIG_DFL)
     os.execvp(argv[0], argv)
 

@@ -24,7 +24,7 @@ app = typer.Typer(no_args_is_help=True, help="Submit, list, show, change and rel
 
 IdArgument = Annotated[str, typer.Argument(metavar="ID", help="The request's id.")]
 
-#: The exit status of a rejection, apart from errors (1) and misuse (2).
+#: The exit status of a rejection, distinct from errors (1) and misuse (2).
 REJECTED = 3
 
 
@@ -188,7 +188,7 @@ def add(
 
 
 def _hosts(client: Client, words: list[str]) -> list[str]:
-    """Commas part names, except in a name that a host has."""
+    """Split each word at commas, unless the whole word is a host's name."""
     known = {h["name"] for h in client.topology()["hosts"]} if "," in "".join(words) else ()
     return [
         name for word in words for name in ([word] if word in known else word.split(",")) if name
@@ -249,7 +249,7 @@ def set_(
     stands = (
         client.request(request_id) if view["state"] == "degraded" or "at_risk" in view else view
     )
-    # A request that waits has a reason of its own, which a refusal replaces in the answer.
+    # A degraded or at-risk request already has a reason, so only a different one means a refusal.
     refused = "reason" in view and (stands is view or view["reason"] != stands.get("reason"))
     if refused and not as_json:
         print(f"{request_id}: not changed: {view['reason']['message']}")

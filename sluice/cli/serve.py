@@ -42,7 +42,7 @@ _OPENFLOW = "127.0.0.1:6653"
 
 
 class Launch(NamedTuple):
-    """What `controller` and `up` are both told. The config has no network yet."""
+    """The options that `controller` and `up` share. The config has no network yet."""
 
     config: Config
     framework: Framework
@@ -113,7 +113,7 @@ def up(
 ) -> None:
     """Run the controller and a Mininet lab for it, until interrupted."""
     config = replace(launch.config, network=load_network(network).with_hosts())
-    if config.old_port_too:  # no port was given, and the lab can be told any
+    if config.old_port_too:  # no --openflow was given, so take any free port
         config = replace(config, openflow=("127.0.0.1", 0), old_port_too=False)
     state = config.state
     if config.operation.etcd:
@@ -167,7 +167,7 @@ def _create(config: Config, launch: Launch, fresh: bool = False) -> "Controller"
     if not config.operation.etcd:
         with suppress(OSError):  # the store meets the same error, and explains it
             make_folder(config.state)
-            touch(config.state / sqlite.LOCK)  # a new store goes to the owner of its lock
+            touch(config.state / sqlite.LOCK)  # a new store gets the same owner as this lock file
     if fresh:
         sqlite.erase(config.state)
     return Controller(config)

@@ -18,7 +18,7 @@ from sluice.experiments.supplies import digest
 
 
 class Cache:
-    """Measures by cell and seed. A trial is found only by the code and parameters that made it."""
+    """Trial results in SQLite, keyed by source fingerprint, cell and seed."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -39,14 +39,14 @@ class Cache:
         self._execute("REPLACE INTO trials VALUES (?, ?)", _key(cell, seed), json.dumps(measures))
 
     def forget(self, trials: Iterable[tuple[Cell, int]]) -> None:
-        """Have trials run again."""
+        """Delete saved trials, so that they run again."""
         self._execute("BEGIN")
         for trial in trials:
             self._execute("DELETE FROM trials WHERE key = ?", _key(*trial))
         self._execute("COMMIT")
 
     def close(self) -> None:
-        """Let go of the file."""
+        """Close the database."""
         self._database.close()
 
     def _execute(self, statement: str, *values: str) -> list[Any]:
@@ -63,7 +63,7 @@ def _key(cell: Cell, seed: int) -> str:
 
 
 def fingerprint(cell: Cell) -> str:
-    """A digest of the source that decides a result, which holds the parameters that cells omit."""
+    """A digest of the source behind a cell's result. It covers constants that `repr` omits."""
     return _fingerprint(inspect.getfile(type(cell)))
 
 

@@ -28,7 +28,7 @@ _WITH_OPTIMAL: tuple[ChainPolicy, ...] = ("optimal", *_HEURISTICS)
 #: The thesis does not say how long its chains are.
 _WORKLOAD = Workload(min_mbps=10, max_mbps=120, min_delay_ms=40, max_delay_ms=400, chain=3)
 
-#: At the thesis's speeds the servers fill long before the links, and routes hardly matter.
+#: Divides link speeds. At the thesis's speeds, servers fill first and routes hardly matter.
 _THINNING = 10
 
 

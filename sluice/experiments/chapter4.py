@@ -127,7 +127,7 @@ def _warm_up(policy: ScalingPolicy) -> None:
 
 @lru_cache(maxsize=2)
 def instance(load: Load, seed: int) -> tuple[Network, list[Demand]]:
-    """A trial's network and requests. Those of a single slot follow the earlier ones."""
+    """A trial's network and requests. For a single slot, `_EARLIER` extra requests come first."""
     network = with_functions(chain_network(load.topology, seed, mhz=_SERVER_MHZ), SHARED_FUNCTIONS)
     fields = dict(_WORKLOAD, seed=seed, count=_EARLIER + load.requests)
     if load.slots:

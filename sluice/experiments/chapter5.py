@@ -93,7 +93,7 @@ class Replicas:
 
 @cache
 def _warm_up(policy: ReplicaPolicy) -> None:
-    """Keep imports and compilation out of the times, on a load that both special cases take."""
+    """Keep imports and compilation out of the times. The load suits `pairs` and `uniform` too."""
     load = Load(40, 4, (2, 2), _UNIFORM_MHZ)
     simulate(*instance(load, 0), Settings(replica_policy=policy, time_limit_s=1))
 

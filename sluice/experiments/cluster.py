@@ -28,7 +28,7 @@ def on_cluster(address: str, supplies: Supplies, batches: Sequence[Batch]) -> Fi
     with _connect(address) as client:
         try:
             _advise(client.nthreads())
-            # As a task's result, the supplies outlast the worker that first has them.
+            # Sent as a task, so that Dask can recompute the supplies if their worker is lost.
             stock = client.submit(_identity, supplies, pure=False)
             code = [fingerprint(batch.cells[0]) for batch in batches]
             submitted = client.map(_measure, batches, code, supplies=stock, pure=False)

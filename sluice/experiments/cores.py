@@ -17,11 +17,11 @@ def on_cores(jobs: int | None, supplies: Supplies, batches: Sequence[Batch]) -> 
     """Run batches in `jobs` processes, or one for each core."""
     context, jobs = multiprocessing.get_context("spawn"), jobs or len(os.sched_getaffinity(0))
     lifeline, held = context.Pipe(duplex=False)
-    # A worker that is sent much as it starts keeps the next one waiting, so they get a file.
+    # Large initializer arguments make workers start one by one, so the supplies go in a file.
     with supplies.saved() as path:
         pool = ProcessPoolExecutor(min(jobs, len(batches)), context, _start, (lifeline, path))
         try:
-            # Workers inherit the mask, so Ctrl-C is this process's alone, even while they start.
+            # Workers inherit the blocked SIGINT, so only this process handles Ctrl-C.
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
             try:
                 futures = {pool.submit(batch.measure): batch for batch in batches}

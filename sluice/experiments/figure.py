@@ -34,7 +34,7 @@ class Panel:
     x_label: str
     metric: Metric
     curves: Mapping[str, Mapping[float, Cell]]
-    #: What x = 0, 1, 2 and so on stand for, if they are no amounts.
+    #: For a categorical x axis, the labels of x = 0, 1, 2 and so on.
     names: Sequence[str] = ()
 
 
@@ -61,5 +61,5 @@ class Plan:
     scale: str
 
 
-#: Given whether the thesis's full sizes are wanted.
+#: Builds a chapter's plan. The argument is true for the thesis's full sizes.
 Chapter = Callable[[bool], Plan]

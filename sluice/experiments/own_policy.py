@@ -19,7 +19,7 @@ _opened: list[set[Path]] = []
 
 
 def add_policy(supplies: Supplies, settings: Settings) -> str:
-    """Put a policy's files among the supplies, and give their digest. Sluice's own have none."""
+    """Add a user's policy files to the supplies, and return their digest ("" if built in)."""
     module = settings.policy.partition(":")[0]
     if module == settings.policy:
         find_policy(module)
@@ -42,7 +42,7 @@ def add_policy(supplies: Supplies, settings: Settings) -> str:
         path = Path(vars(sys.modules[name]).get("__file__") or "/").absolute()
         if _is_users(path, root):
             files.add(path)
-            del sys.modules[name]  # so that the next policy is seen to need it too
+            del sys.modules[name]  # so that the next policy's import of it is detected too
     contents = {str(path.relative_to(root)): path.read_bytes() for path in sorted(files)}
     if _is_users(own, root):
         supplies.files |= contents

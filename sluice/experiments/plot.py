@@ -15,7 +15,7 @@ from sluice.experiments.summary import summarize
 _PANEL_INCHES = (4.2, 3.0)
 _LEGEND_INCHES = 2
 _MOST_TICKS, _TITLE_LETTERS = 10, 42
-#: How much of the space between two names their markers are spread over.
+#: On a categorical axis, the width over which one category's markers are spread.
 _GROUP_WIDTH = 0.5
 
 
@@ -68,5 +68,5 @@ def _draw(axes: Axes, panel: Panel, results: Results) -> None:
 
 
 def _literal(text: str) -> str:
-    """Text that matplotlib takes neither for a formula nor for a label to hide."""
+    """Escape text for matplotlib, where `$` starts a formula and a leading `_` hides a label."""
     return " " * text.startswith("_") + text.replace("$", r"\$")

@@ -1,4 +1,4 @@
-"""Trials, shared out among workers and kept as they end."""
+"""Runs trials on workers, and caches each result as it arrives."""
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
@@ -25,7 +25,7 @@ class Batch(NamedTuple):
 
 
 Finished = Generator[tuple[Batch, list[Measures]], None, None]
-#: Runs batches somewhere, and gives each as it ends. Closing the generator stops the rest.
+#: Runs batches, and yields each as it finishes. Closing the generator cancels the rest.
 Workers = Callable[[Sequence[Batch]], Finished]
 
 

@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
 
 
 class Point(NamedTuple):
-    """`ratio` is to the panel's first curve, trial by trial, which cancels the instance's luck."""
+    """One point of a curve. `ratio` is to the first curve, paired by seed to reduce variance."""
 
     x: float
     trials: int

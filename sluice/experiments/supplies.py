@@ -1,4 +1,4 @@
-"""What trials need besides Sluice itself, so that a worker needs none of the user's files."""
+"""The networks, requests and policy files sent to workers, which may not see the user's disk."""
 
 import hashlib
 import importlib
@@ -19,7 +19,7 @@ _lock = threading.Lock()
 
 
 def digest(*parts: bytes) -> str:
-    """A short name that changes with any of the parts."""
+    """A short hash of the parts."""
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
 
 
@@ -36,13 +36,13 @@ class Supplies:
     files: dict[str, bytes] = field(default_factory=dict)
 
     def add(self, value: object, content: bytes) -> str:
-        """Give an object a key, from bytes that are the same whenever the object is."""
+        """Store an object, and return its key: the digest of `content`, which must identify it."""
         self.objects[key := digest(content)] = pickle.dumps(value)
         return key
 
     @contextmanager
     def saved(self) -> Iterator[str]:
-        """The path of a private file for `load`."""
+        """Pickle the supplies to a temporary file, and yield its path for `load`."""
         with NamedTemporaryFile(prefix="sluice-") as file:
             pickle.dump(self, file)
             file.flush()
@@ -50,7 +50,7 @@ class Supplies:
 
     @staticmethod
     def load(path: str) -> "Supplies":
-        """What was `saved`."""
+        """Read the file that `saved` wrote."""
         supplies: Supplies = pickle.loads(Path(path).read_bytes())
         return supplies
 

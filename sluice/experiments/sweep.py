@@ -40,7 +40,7 @@ _MOST_PANELS = 12
 
 @dataclass(frozen=True)
 class Study:
-    """One policy under one workload on one network. It is named by content, and not by label."""
+    """One policy, workload and network. Its cache key depends on content, not on `label`."""
 
     #: A key among the supplies, or a name with `SEED` in it.
     network: str
@@ -78,7 +78,7 @@ def _warm_up(tree: str, chains: bool) -> None:
 
 @lru_cache(maxsize=2)
 def _instance(key: str, requests: str | Flags, seed: int) -> tuple[Network, list[Demand]]:
-    with collecting_notices():  # they were given when the sweep was read
+    with collecting_notices():  # drop them: they were shown when the sweep file was read
         network = load_network(key.replace(SEED, str(seed))) if SEED in key else fetch(key)
     if isinstance(requests, str):
         return network, to_demands(network, fetch(requests))
@@ -86,7 +86,7 @@ def _instance(key: str, requests: str | Flags, seed: int) -> tuple[Network, list
 
 
 class Choice(NamedTuple):
-    """A workload or a policy. Those that differ only in the number `axis` share a `family`."""
+    """A workload or a policy. Those differing only in the numeric flag `axis` share a `family`."""
 
     label: str
     flags: Mapping[str, Any]
@@ -95,7 +95,7 @@ class Choice(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where a cell is in the grid, but for its policy."""
+    """A network and a workload: one row of the grid, with a cell for each policy."""
 
     network: str
     workload: Choice

@@ -170,7 +170,7 @@ def _network(spec: str, seed: int, supplies: Supplies) -> tuple[Network, str]:
 def _requests(
     network: Network, flags: dict[str, Any], supplies: Supplies
 ) -> tuple[list[Demand], str | Flags]:
-    """Requests like a workload's, and what a worker gets all of them from."""
+    """Sample demands, and the supplies key or flags from which a worker gets the full workload."""
     if "requests" not in flags:
         sample = Workload.parse(flags).model_copy(update={"count": 1, "load": None, "day": None})
         return generate(network, sample), tuple(sorted(flags.items()))
@@ -182,7 +182,7 @@ def _requests(
 
 
 def _settings(flags: dict[str, Any], demands: list[Demand]) -> dict[str, Any]:
-    """As under `simulate --compare`, a policy's name is for the kind of requests that there are."""
+    """Move a chain policy's name from `policy` to the setting that decides these demands."""
     for setting in sorted(set(map(deciding_setting, demands)) - flags.keys()):
         if flags.get("policy") in BATCH_POLICIES.get(setting, ()):
             return {setting if name == "policy" else name: value for name, value in flags.items()}

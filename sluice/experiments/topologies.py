@@ -32,7 +32,7 @@ def chain_network(
     if isinstance(topology, int):
         network = barabasi_albert(topology, seed=seed)
     elif topology == GEANT:
-        with collecting_notices():  # of speeds, which are drawn below
+        with collecting_notices():  # drop notices about link speeds, which are redrawn below
             network = real_network("zoo", "Geant2012")
     else:
         network = _caida(topology.removeprefix("AS "))

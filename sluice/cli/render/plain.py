@@ -1,4 +1,4 @@
-"""JSON, and tables whose cells are plain text, never markup."""
+"""Prints JSON, and tables whose cells are plain text, never Rich markup."""
 
 import json
 from collections.abc import Iterable, Sequence
