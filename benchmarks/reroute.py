@@ -43,8 +43,7 @@ def _flows(n: int) -> list[Flow]:
     leg = Leg(Endpoint("h1", "s1"), (Endpoint("h2", "s4"),), _DETOUR, 50)
     circuit = Circuit(n, Traffic("10.0.0.1", "10.0.0.2", "udp", None, n))
     rules = compile_rules(circuit, Placement((Route((leg,), 0),)), wiring)
-    # The bare application sends these under its own cookie, so Sluice's audit leaves them alone.
-    return [rule._replace(cookie=0) for rule in rules if isinstance(rule, Flow)]
+    return [rule for rule in rules if isinstance(rule, Flow)]
 
 
 def _set_link(bench: Bench, interface: str, up: bool) -> None:

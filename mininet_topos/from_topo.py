@@ -146,7 +146,7 @@ def _cable(options: Options, hosts: dict[str, Options], notes: Counter[str]) -> 
         notes["links whose directions differ, and count as the slower"] += 1
     if mbps and mbps > MOST_SHAPED_MBPS:
         notes[f"links above {MOST_SHAPED_MBPS} Mbit/s, which Mininet does not shape"] += 1
-    if delay_ms and any(str(end.options.get("delay"))[-1].isdigit() for end in ends):
+    if delay_ms and any(str(end.options.get("delay"))[-1:].isdigit() for end in ends):
         notes["links whose delay has no unit, which tc reads as microseconds"] += 1
     if delay_ms and ends[0].node in hosts:
         notes["hosts' links whose `delay` is ignored"] += 1

@@ -34,7 +34,8 @@ def _parts(data: Options) -> tuple[dict[str, Options], dict[str, Options], list[
         switches[node["opts"].get("hostname") or f"s{node['number']}"] = _options(node, kind)
     for node in data.get("hosts", []):
         options = _options(node, "Host")
-        options.setdefault("ip", str(base[int(node["number"])]))
+        if "ip" not in options:
+            options["ip"] = str(base[int(node["number"])])
         if "defaultRoute" in options:
             options["defaultRoute"] = f"via {options['defaultRoute']}"
         hosts[node["opts"].get("hostname") or f"h{node['number']}"] = options

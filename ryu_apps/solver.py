@@ -53,6 +53,8 @@ class Solvers:
         try:
             worker = self._idle.pop()
         except IndexError:
+            worker = None
+        if worker is None or worker.poll() is not None:
             argv, pipe = [sys.executable, "-Pm", __name__], subprocess.PIPE
             worker = subprocess.Popen(
                 argv, bufsize=-1, stdin=pipe, stdout=pipe, start_new_session=True

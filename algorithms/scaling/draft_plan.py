@@ -20,7 +20,7 @@ from netmodel.network import Server
 from netmodel.placement import Instance, Placement
 from netmodel.units import to_kbps, to_mbps
 
-_MOST_ATLASES = 64
+_MOST_CACHED = 64
 
 
 class Slot:
@@ -37,7 +37,7 @@ class Slot:
         self.delays = LeastDelays(self.graph, self.graph.delays.astype(float))
         self.hops = LeastDelays(self.graph, np.ones(len(self.graph.arcs)))
         self._weights = ExponentialWeights(problem.settings)
-        self._atlases: dict[bytes, LeastDelays] = {}
+        self._least_delays: dict[bytes, LeastDelays] = {}
         self._near: dict[str, list[Server]] = {}
         self._reach: dict[tuple[str, int, tuple[str, ...]], frozenset[str]] = {}
 
@@ -56,11 +56,11 @@ class Slot:
         full = (residual[graph.link_slots] < kbps) | (residual[graph.table_slots] < 1)
         if not full.any():
             return self.delays
-        if (key := full.tobytes()) not in self._atlases:
-            if len(self._atlases) == _MOST_ATLASES:
-                self._atlases.clear()
-            self._atlases[key] = LeastDelays(graph, np.where(full, np.inf, graph.delays))
-        return self._atlases[key]
+        if (key := full.tobytes()) not in self._least_delays:
+            if len(self._least_delays) == _MOST_CACHED:
+                self._least_delays.clear()
+            self._least_delays[key] = LeastDelays(graph, np.where(full, np.inf, graph.delays))
+        return self._least_delays[key]
 
     def near(self, demand: Demand) -> list[Server]:
         """The servers that a demand can visit within its delay bound."""

@@ -91,7 +91,7 @@ def _find_header(rows: Iterator[Row], model: type[Model]) -> Row | None:
     titles: list[Row] = []
     for line, cells in islice(rows, MOST_TITLE_LINES):
         # A title fills a cell or two. A wider row could be a request, so is never skipped.
-        if recognised(cells, model) > 1 or sum(bool(cell.strip()) for cell in cells) > 2:
+        if recognised(cells, model) > 1 or sum(bool(str(c).strip()) for c in cells) > 2:
             for title, _ in titles:
                 notice(f"line {title} is skipped as a title")
             return line, cells

@@ -78,9 +78,9 @@ def start_of(data: bytes) -> str:
     return re.sub(r"(?m)^[^\S\n]*#.*", "", text.replace("\r\n", "\n").replace("\r", "\n"))
 
 
-def read_text(path: Path, fallback: str | None = None) -> str:
+def read_text(path: Path) -> str:
     """A file's text, as `decode` gives it."""
-    return decode(read_bytes(path), fallback)
+    return decode(read_bytes(path))
 
 
 def decode(data: bytes, fallback: str | None = None) -> str:

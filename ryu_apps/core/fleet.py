@@ -111,10 +111,10 @@ class Fleet:
                     counters[name, status["number"]] = status.get("counters", {})
         return counters
 
-    async def start(self, instances: Iterable[Instance], moves: Iterable[Move] = ()) -> str | None:
-        """Have booked instances run, and then copy their state. Returns the first failure."""
+    async def start(self, instances: Iterable[Instance]) -> str | None:
+        """Have booked instances run. Returns the first failure."""
         starts = [self._call(i.server, i.number, partial(self._start, i)) for i in instances]
-        return await _failure(starts) or await self.copy(moves)
+        return await _failure(starts)
 
     async def copy(self, moves: Iterable[Move]) -> str | None:
         """Copy state, and return the first failure. A source that has died has none to save."""

@@ -167,7 +167,7 @@ class _PaperFleet(Fleet):
     def health(self, instance: Instance) -> Health:
         return Health.LOST if super().health(instance) == Health.LOST else Health.RUNNING
 
-    async def start(self, instances: Iterable[Instance], moves: Iterable[Move] = ()) -> None:
+    async def start(self, instances: Iterable[Instance]) -> None:
         pass
 
     async def copy(self, moves: Iterable[Move]) -> None:

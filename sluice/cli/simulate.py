@@ -12,7 +12,7 @@ from netmodel.errors import SluiceError
 from netmodel.workloads import Workload, generate, sized
 from sluice.cli import render
 from sluice.cli.options import NETWORK_HELP, JsonOption, flags_from
-from sluice.networks import load_network
+from sluice.networks import SCRIPT, file_in, load_network
 
 if TYPE_CHECKING:
     from sluice.simulator import Simulation
@@ -73,11 +73,9 @@ def simulate(
         raise SluiceError("give either --requests or flags for a generated workload, not both")
     if out and (out.is_dir() or not out.parent.is_dir()):
         raise SluiceError(f"--out: cannot write a file at {out}")
-    if (
-        out
-        and out.exists()
-        and any(p and Path(p).exists() and out.samefile(p) for p in (requests, network))
-    ):
+    script = SCRIPT.fullmatch(network)
+    inputs = requests, file_in(network), script and script[1]
+    if out and out.exists() and any(p and Path(p).exists() and out.samefile(p) for p in inputs):
         raise SluiceError(f"--out: {out} is one of the inputs")
     find_policy(settings.policy)
     described = load_network(network)

@@ -34,7 +34,7 @@ def run_trials(
     seeds: Sequence[int],
     cache: Cache,
     workers: Workers,
-    progress: Callable[[int, int], None] = lambda done, total: None,
+    progress: Callable[[int, int], None],
 ) -> Results:
     """Each distinct cell's measures for each seed, running those that are not in the cache."""
     # Sorting puts cells on the same instance side by side, so that a worker can reuse it.

@@ -212,6 +212,10 @@ def test_miniedit(load):
         ("web", "10.1.0.80", "s2", 2, 4),
     ]
     assert load.told == ["links whose `loss` is ignored: 1"]
+    far = {"number": "70000", "opts": {"hostname": "far", "ip": "10.1.0.9"}}
+    links_to = [*MINIEDIT["links"], {"src": "far", "dest": "s1", "opts": {}}]
+    more = MINIEDIT | {"hosts": [*MINIEDIT["hosts"], far], "links": links_to}
+    assert load(json.dumps(more)).addresses["far"] == "10.1.0.9"
 
 
 @pytest.mark.parametrize(

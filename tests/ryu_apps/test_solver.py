@@ -62,3 +62,12 @@ def test_a_worker_that_dies_fails_one_call():
     with pytest.raises(SluiceError, match="status 3"):
         solved(solvers, Fatal(), problem(False))
     assert len(solved(solvers, solve, problem(False)).outcomes) == 12
+
+
+def test_a_worker_that_died_while_idle_is_replaced():
+    solvers = Solvers(in_place)
+    solved(solvers, solve, problem(False))
+    (worker,) = solvers._idle
+    worker.kill()
+    worker.wait()
+    assert len(solved(solvers, solve, problem(False)).outcomes) == 12

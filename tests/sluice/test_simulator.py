@@ -101,6 +101,8 @@ def test_the_command_writes_decisions_and_compares_policies(folder):
     [
         (["--requests=r.csv"], "r.csv: line 3: destinations[0]: unknown host or switch 'h9'"),
         (["--requests=r.csv", "--out=r.csv"], "one of the inputs"),
+        (["--network=net.json,default_mbps=5", "--out=net.json"], "one of the inputs"),
+        (["--requests=frame.json"], "frame.json: line 1: "),
         (["--policy=pricey"], "did you mean 'priced'"),
         (["--alpha=0.5"], "--alpha: must be greater than 1"),
     ],
@@ -108,6 +110,7 @@ def test_the_command_writes_decisions_and_compares_policies(folder):
 @pytest.mark.slow
 def test_bad_input_is_named(folder, flags, message):
     (folder / "r.csv").write_text("source,destinations,mbps\nh1,h2,6\nh1,h9,6\n")
+    (folder / "frame.json").write_text('{"columns": ["a"], "data": [[1]]}')
     done = command(folder, "--network=net.json", *flags)
     assert done.returncode == 1
     assert message in done.stderr
