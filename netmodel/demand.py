@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from netmodel.errors import InputError, unknown
 from netmodel.functions import Function, LoadBalancer, Nat
+from netmodel.network import Network
 from netmodel.placement import Arc, Endpoint, Part, link_between
 from netmodel.request import Arrival, Request
 from netmodel.sharing import Entries
@@ -194,3 +195,12 @@ def check_avoided(
                 raise InputError.at(("avoid", "links", i, end), why)
         if (a, b) not in links and (b, a) not in links:
             raise InputError.at(("avoid", "links", i), f"no link joins {a} and {b}")
+
+
+def endpoints_of(network: Network) -> tuple[dict[str, Endpoint], dict[str, Endpoint]]:
+    """Each switch and host by its name; and by its address, or with `_` for a space."""
+    endpoints = {switch.name: Endpoint(switch.name, switch.name) for switch in network.switches}
+    endpoints |= {host.name: Endpoint(host.name, host.switch) for host in network.hosts}
+    aliases = {address: endpoints[name] for name, address in network.addresses.items()}
+    aliases |= {name.replace(" ", "_"): endpoint for name, endpoint in endpoints.items()}
+    return endpoints, aliases

@@ -1,6 +1,6 @@
 """What the failure of any one link or switch would do to the requests of a simulation."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,6 @@ from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.errors import SluiceError
 from netmodel.placement import Part, Placement, link_between
-from netmodel.units import to_mbps
 from ryu_apps.recovery.rehearsal import Rehearsal
 from sluice.simulator import Run
 
@@ -25,11 +24,6 @@ class Failure(NamedTuple):
     def stranded(self) -> list[Demand]:
         """The lost requests that begin or end at the switch itself."""
         return [d for d in self.lost if any(host.switch == self.part for host in d.hosts)]
-
-
-def mbps_of(demands: Iterable[Demand]) -> float:
-    """The sum of their rates, in both directions."""
-    return to_mbps(sum(demand.kbps + demand.reverse_kbps for demand in demands))
 
 
 def at_its_busiest(run: Run) -> Run:

@@ -19,7 +19,7 @@ from algorithms.ledger import Ledger
 from algorithms.scaling.costs import SlotCosts, account, numbers
 from algorithms.settings import Settings
 from netmodel.decision import Decision, Outcome, Reason, describe
-from netmodel.demand import Demand, check_avoided, resolve
+from netmodel.demand import Demand, check_avoided, endpoints_of, resolve
 from netmodel.errors import InputError, Problem, SluiceError, unknown
 from netmodel.files.requests import read_requests
 from netmodel.network import Network
@@ -94,7 +94,12 @@ class Simulation:
     @property
     def carried_mbps(self) -> float:
         """The rates of the admitted requests, summed: the thesis's accumulated bandwidth."""
-        return to_mbps(sum(demand.kbps + demand.reverse_kbps for demand in self.carried()))
+        return mbps_of(self.carried())
+
+    @property
+    def revenue(self) -> float:
+        """The payments of the admitted requests, summed."""
+        return sum(demand.payment for demand in self.carried())
 
     @property
     def value(self) -> float:
@@ -124,16 +129,18 @@ class Simulation:
         return [(self.ledger.name(slot), share.item(slot)) for slot in slots if share[slot]]
 
 
+def mbps_of(demands: Iterable[Demand]) -> float:
+    """The sum of their rates, in both directions."""
+    return to_mbps(sum(demand.kbps + demand.reverse_kbps for demand in demands))
+
+
 def to_demands(network: Network, requests: Requests) -> list[Demand]:
     """Check requests against a network. An `InputError` is located by the request's index.
 
     Endpoints are hosts, their addresses, or switches. In a name, `_` may stand for a space.
     A `start_at` counts in slots. If any request has one, a `duration_s` counts in slots too.
     """
-    endpoints = {switch.name: Endpoint(switch.name, switch.name) for switch in network.switches}
-    endpoints |= {host.name: Endpoint(host.name, host.switch) for host in network.hosts}
-    aliases = {address: endpoints[name] for name, address in network.addresses.items()}
-    aliases |= {name.replace(" ", "_"): endpoint for name, endpoint in endpoints.items()}
+    endpoints, aliases = endpoints_of(network)
 
     def locate(name: str) -> Endpoint:
         if endpoint := endpoints.get(name) or aliases.get(name):

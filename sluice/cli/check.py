@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from netmodel.demand import check_avoided, resolve
+from netmodel.demand import check_avoided, endpoints_of, resolve
 from netmodel.errors import InputError, SluiceError, unknown
 from netmodel.fields import is_host_address
 from netmodel.files.columns import column_for
@@ -122,10 +122,7 @@ def _report(name: str, spec: str | None) -> dict[str, Any]:
 def _check_names(file: Path, rows: list[tuple[int, Arrival]], network: Network) -> None:
     """Check names against a network. Any host address passes, as the controller learns hosts."""
     network = network.with_hosts()
-    ends = {name: Endpoint(name, name) for name in network.dpids}
-    ends |= {host.name: Endpoint(host.name, host.switch) for host in network.hosts}
-    aliases = {address: ends[name] for name, address in network.addresses.items()}
-    aliases |= {name.replace(" ", "_"): end for name, end in ends.items()}
+    ends, aliases = endpoints_of(network)
     links = {(link.a, link.b) for link in network.links}
 
     def locate(name: str) -> Endpoint:

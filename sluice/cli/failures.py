@@ -7,8 +7,8 @@ from rich.progress import track
 
 from netmodel.placement import spell_part
 from sluice.cli.render import print_table
-from sluice.failures import Failure, mbps_of, single_failures
-from sluice.simulator import Run
+from sluice.failures import Failure, single_failures
+from sluice.simulator import Run, mbps_of
 
 Summary = dict[str, Any]
 

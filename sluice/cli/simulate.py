@@ -66,8 +66,10 @@ def simulate(
     from algorithms.engine import deciding_setting, find_policy, warm_up
     from algorithms.routing.bound import upper_bound
     from sluice import simulator
-    from sluice.cli.failures import print_failures, summarize_failures
-    from sluice.failures import at_its_busiest
+
+    if failures:  # these bring in the controller's core
+        from sluice.cli.failures import print_failures, summarize_failures
+        from sluice.failures import at_its_busiest
 
     if requests and workload != Workload():
         raise SluiceError("give either --requests or flags for a generated workload, not both")
@@ -156,7 +158,7 @@ def _summarize(run: "Simulation") -> Summary:
     return {
         "offered": len(run.demands),
         "admitted": run.admitted,
-        "payments": sum(demand.payment for demand in run.carried()),
+        "payments": run.revenue,
         "carried_mbps": run.carried_mbps,
         "value": run.value,
         "rejections": run.rejections(),

@@ -29,7 +29,7 @@ METRICS: dict[str, tuple[str, Callable[[Simulation], float]]] = {
     "admitted": ("Requests admitted", lambda run: run.admitted),
     "acceptance": ("Share admitted", lambda run: run.admitted / max(1, len(run.demands))),
     "carried_mbps": ("Carried (Mbit/s)", lambda run: run.carried_mbps),
-    "revenue": ("Revenue", lambda run: sum(demand.payment for demand in run.carried())),
+    "revenue": ("Revenue", lambda run: run.revenue),
     "value": ("Value under the objective", lambda run: run.value),
     "cost": ("Cost of shared instances", lambda run: run.total_cost),
     "preempted": ("Requests pre-empted", lambda run: len(run.preempted)),
