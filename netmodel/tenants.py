@@ -14,10 +14,7 @@ class Forbidden(InputError):
 
 
 class Tenant(Model):
-    """A tenant and its quotas, which hold at every instant.
-
-    A limit that is left out means no limit, except `max_priority`, which defaults to 0.
-    """
+    """A tenant and its limits. None is no limit. Rates, requests and MHz count at each instant."""
 
     name: Name
     #: Relative to the file that lists the tenant.
@@ -25,7 +22,12 @@ class Tenant(Model):
     hosts: Many[Name] | None = None
     max_mbps: Annotated[float, Field(ge=0, le=10**12)] | None = None
     max_requests: Annotated[int, Field(ge=0, le=10**12)] | None = None
+    max_mhz: Annotated[int, Field(ge=0, le=10**12)] | None = None
     max_priority: Priority = 0
+    #: How far off a reservation may start, and how many may be waiting for their starts.
+    max_days_ahead: Annotated[float, Field(ge=0, le=10**7)] = 1830
+    max_scheduled: Annotated[int, Field(ge=0, le=10**12)] = 10_000
+    max_calls_per_s: Annotated[float, Field(gt=0, le=10**9)] = 2000
 
 
 class Tenants(Model):
