@@ -1,5 +1,6 @@
 """The engine that the controller and the simulator share: policies at work on one ledger."""
 
+import copy
 import pkgutil
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -10,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from algorithms.batch import BatchPolicy, Plan, Problem, placements_in
+from algorithms.books import Books
 from algorithms.deadline import Deadline
 from algorithms.ledger import Ledger
 from algorithms.routing.chooser import Chooser
@@ -94,26 +96,59 @@ class Engine:
 
     def __init__(self, network: Network, settings: Settings | None = None) -> None:
         self.settings = settings or Settings()
-        self.policy = find_policy(self.settings.policy)(self.settings)
+        self._new_policy = find_policy(self.settings.policy)
+        self.policy = self._new_policy(self.settings)
+        #: The policy of each tenant, if it is one that keeps them apart.
+        self.tenant_policies: dict[str, Policy] = {}
         self.ledger = Ledger(network, self.settings.entries)
         #: The demand behind each chain that is booked.
         self.running: dict[str, Demand] = {}
 
-    def router(self, demand: Demand, ledger: Ledger | None = None) -> Router:
+    def copy(self) -> "Engine":
+        """An engine with the same policies, whose bookings are its own from now on."""
+        twin = copy.copy(self)
+        twin.ledger, twin.running = self.ledger.copy(), dict(self.running)
+        return twin
+
+    def policy_of(self, tenant: str | None) -> Policy:
+        """The policy that decides, and learns from, a tenant's requests."""
+        if tenant is None or not self.policy.per_tenant:
+            return self.policy
+        if tenant not in self.tenant_policies:
+            self.tenant_policies[tenant] = self._new_policy(self.settings)
+        return self.tenant_policies[tenant]
+
+    def router(self, demand: Demand, ledger: Books | None = None) -> Router:
         """The policy's router, on the room that a demand has in the ledger or in a copy of it."""
-        return self.policy.router((ledger or self.ledger).room_for(demand))
+        return self.policy_of(demand.tenant).router((ledger or self.ledger).room_for(demand))
 
     def preview(self, demand: Demand) -> Outcome:
         """What `admit` would answer. Changes nothing."""
         if demand.chain:
             return solve(self.tolled(self.problem([demand]))).outcomes[demand.id]
-        room = self.ledger.room_for(demand)
-        outcome = self.policy.decide(room, demand)
+        room, policy = self.ledger.room_for(demand), self.policy_of(demand.tenant)
+        outcome = policy.decide(room, demand)
         if not isinstance(outcome, Reason):
             return outcome
         if demand.priority and outcome.code == "policy":  # it may pre-empt, so it is not declined
-            return self.policy.router(room).place(demand)
+            return policy.router(room).place(demand)
         return room.graph.explain(outcome)
+
+    def objection(self, demand: Demand, placement: Placement | None) -> Reason | None:
+        """Why the policy declines a placement that it did not choose, if it does. Changes nothing.
+
+        What the demand holds counts as free. One that has no placement is judged by its terms.
+        """
+        if demand.priority:
+            return None
+        policy, room = self.policy_of(demand.tenant), self.ledger.room_for(demand)
+        if room.booking(demand.id):
+            room = room.copy()
+            room.release(demand.id)
+        if demand.chain:
+            toll = policy.toll(room, [demand])
+            return toll.refusal(room, demand.id, placement) if toll and placement else None
+        return policy.review(room, demand, placement)
 
     def admit(self, demand: Demand) -> Outcome:
         """Decide one demand, and book its placement."""
@@ -127,7 +162,8 @@ class Engine:
 
     def learn(self, demand: Demand, outcome: Outcome) -> None:
         """Tell the policy of a decision, once it is booked."""
-        learn = self.policy.learn_chain if demand.chain else self.policy.learn
+        policy = self.policy_of(demand.tenant)
+        learn = policy.learn_chain if demand.chain else policy.learn
         learn(self.ledger.room_for(demand), demand, outcome)
 
     def admit_together(self, demands: Sequence[Demand]) -> Plan:
@@ -149,7 +185,7 @@ class Engine:
         self,
         demands: Sequence[Demand],
         running: Mapping[str, Demand] | None = None,
-        ledger: Ledger | None = None,
+        ledger: Books | None = None,
         anew: Iterable[str] = (),
     ) -> Problem:
         """One of the `families`, with a snapshot of everything that deciding it needs.
@@ -177,7 +213,8 @@ class Engine:
     def tolled(self, problem: Problem) -> Problem:
         """The problem, with the prices that new requests pay. Those with a priority pay none."""
         paying = [demand for demand in problem.demands if not demand.priority]
-        return problem._replace(toll=self.policy.toll(problem.ledger, paying))
+        policy = self.policy_of(paying[0].tenant if paying else None)
+        return problem._replace(toll=policy.toll(problem.ledger, paying))
 
     def book(self, demand: Demand, placement: Placement) -> Reason | None:
         """Book a placement for a demand's window, in place of what it holds; or say why not."""
@@ -207,7 +244,7 @@ class Engine:
         )
 
 
-def hide_unusable(ledger: Ledger, room: Ledger, window: Window, running: dict[str, Demand]) -> None:
+def hide_unusable(ledger: Books, room: Ledger, window: Window, running: dict[str, Demand]) -> None:
     """Keep policies from joining or moving the shared instances that they cannot count on.
 
     Removes from `room` each one that is unreachable, is migrating, is on an overbooked server, or
@@ -218,14 +255,14 @@ def hide_unusable(ledger: Ledger, room: Ledger, window: Window, running: dict[st
     for instance in [instance for instance in room.instances if instance.shared]:
         usable = instance.server in servers and numbers[instance.number] == 1
         usable = usable and ledger.free_mhz(instance.server) >= 0
-        if usable and ledger.reserved and (end := ledger.timeline.end_of(instance)) < window.end:
+        if usable and ledger.reserved and (end := ledger.end_of(instance)) < window.end:
             slot = ledger.slots["server", instance.server]
             usable = ledger.room(Window(end, window.end)).item(slot) >= instance.mhz
         for user in () if usable else room.instances.pop(instance):
             running.pop(user, None)
 
 
-def place_quickly(room: Ledger, demand: Demand, settings: Settings) -> Outcome:
+def place_quickly(room: Books, demand: Demand, settings: Settings) -> Outcome:
     """A placement for one demand, by the quickest methods, and with no prices. Books nothing."""
     if not demand.chain:
         return Router(room, np.zeros(len(room.resources)), TREES[settings.tree]).place(demand)

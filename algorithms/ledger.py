@@ -1,8 +1,7 @@
 """The ledger: the only place where resources are booked."""
 
 import copy
-from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Collection, Container, Iterator, Mapping, Sequence
 from itertools import islice
 
 import numpy as np
@@ -290,26 +289,14 @@ class Ledger:
         """
         if stays is None:
             stays = [Stay(placement, self.window(request_id))] if request_id in self.stays else ()
-        ahead = bool(stays) and all(stay.window.ahead for stay in stays)
-        if ahead:
-            refund = self._refund(request_id) if request_id in self.placements else {}
-            charge: Charge | Reason = {slot: -amount for slot, amount in refund.items()}
-        else:
-            charge = self._cost(placement, request_id, force)
+        ahead = _ahead(stays)
+        charge = self._difference(request_id, placement, ahead, force)
         if isinstance(charge, Reason):
             return charge
-        if not force and (
-            refusal := self.shortfall(charge) or self._doomed(request_id, placement, ahead)
-        ):
+        if not force and (refusal := self._lack(request_id, placement, stays, charge)):
             return refusal
         if ahead or self._timeline or self.reserved:
-            redraw = partial(
-                self.timeline.redraw, self, request_id, None if ahead else placement, stays
-            )
-            if force or not (ahead or self.reserved):
-                redraw()
-            elif refusal := self._promise(redraw, charge, hull(stays)):
-                return refusal
+            self.timeline.redraw(self, request_id, None if ahead else placement, stays)
         for slot, amount in charge.items():
             self.residual[slot] -= amount
         if not ahead:
@@ -325,6 +312,33 @@ class Ledger:
             self.instances[instance] = {**self.instances.get(instance, {}), request_id: kbps}
             self.located.add((instance.server, instance.number, instance.function))
         return None
+
+    def refusal(
+        self, request_id: str, placement: Placement, stays: Sequence[Stay]
+    ) -> Reason | None:
+        """What `reserve` would answer. Changes nothing."""
+        charge = self._difference(request_id, placement, _ahead(stays))
+        if isinstance(charge, Reason):
+            return charge
+        return self._lack(request_id, placement, stays, charge)
+
+    def _difference(
+        self, request_id: str, placement: Placement, ahead: bool, force: bool = False
+    ) -> Charge | Reason:
+        """How much more is in use now, once a placement replaces what the request holds."""
+        if not ahead:
+            return self._cost(placement, request_id, force)
+        refund = self._refund(request_id) if request_id in self.placements else {}
+        return {slot: -amount for slot, amount in refund.items()}
+
+    def _lack(
+        self, request_id: str, placement: Placement, stays: Sequence[Stay], charge: Charge
+    ) -> Reason | None:
+        ahead = _ahead(stays)
+        refusal = self.shortfall(charge) or self._doomed(request_id, placement, ahead)
+        if refusal or not (ahead or self.reserved):
+            return refusal
+        return self._lack_later(request_id, None if ahead else placement, stays, charge)
 
     def _doomed(self, request_id: str, placement: Placement, ahead: bool) -> Reason | None:
         """Refuse to join an instance or a shared entry whose server or table is overbooked."""
@@ -368,6 +382,10 @@ class Ledger:
         """When a request's booking holds."""
         return hull(self.stays.get(request_id, ()))
 
+    def end_of(self, instance: Instance) -> float:
+        """When the last user of a booked instance leaves."""
+        return self.timeline.end_of(instance)
+
     @property
     def timeline(self) -> Calendar:
         """How the use of each slot will change. It is kept up from when it is first asked for."""
@@ -375,22 +393,21 @@ class Ledger:
             self._timeline = Calendar(self)
         return self._timeline
 
-    def _promise(
-        self, redraw: Callable[[], Callable[[], None]], charge: Charge, window: Window
+    def _lack_later(
+        self, request_id: str, held: Placement | None, stays: Sequence[Stay], charge: Charge
     ) -> Reason | None:
-        """Update the timeline; or undo that and say why, if it and `charge` overbook `window`."""
-        undo = redraw()
+        """Why the stays, with `charge` from now on, would overbook some time in their window."""
+        window = hull(stays)
+        undo = self.timeline.redraw(self, request_id, held, stays)
         after = self.room(window)
+        undo()
         for slot, amount in charge.items():
             after[slot] -= amount
         if after.min(initial=0) >= 0:
             return None
-        undo()
         before = self.room(window)
         taken = {s: int(before[s] - after[s]) for s in np.flatnonzero(after < 0).tolist()}
-        if not (refusal := self._shortfall(taken, before, _IN_WINDOW)):
-            redraw()
-        return refusal
+        return self._shortfall(taken, before, _IN_WINDOW)
 
     def room(self, window: Window = ALWAYS) -> Ints:
         """What each slot has free throughout a window."""
@@ -457,3 +474,7 @@ class Ledger:
             twin.stays = {r: self.stays[r] for r in kept if r in self.stays}
             twin._timeline = self.timeline.copy(kept)
         return twin
+
+
+def _ahead(stays: Sequence[Stay]) -> bool:
+    return bool(stays) and all(stay.window.ahead for stay in stays)

@@ -29,7 +29,7 @@ PROMISED = Reason("preempted", "its room is promised to a reservation")
 #: How many placements are tried for each priority level that may be pre-empted.
 _TRIES = 3
 
-#: Places the demand on a router's ledger, which is its own to change.
+#: Places the demand on a router's ledger.
 Place = Callable[[Router, Demand], Outcome]
 
 
@@ -109,7 +109,7 @@ class Preemption:
                 emptied.release(rival.id)
             weights: Floats = (free < need) * (2 - free.clip(0) / need) + 1e-3
             for _ in range(_TRIES):
-                room = emptied.room_for(demand).copy()
+                room = emptied.room_for(demand)
                 found = place(Router(room, weights, self._router.tree), demand)
                 if isinstance(found, Reason):
                     break
@@ -204,7 +204,9 @@ class Preemption:
             return router.place(demand)
         kept = router.ledger.placements.get(demand.id)  # the instances of a degraded chain
         if kept and not demand.replicated:
-            router.ledger.release(demand.id)
+            without = router.ledger.copy()
+            without.release(demand.id)
+            router = router._replace(ledger=without)
             if isinstance(outcome := router.place(demand, kept.route.instances), Placement):
                 return outcome
         if demand.shared or demand.replicated:

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from algorithms.books import Books
 from algorithms.compiled import Floats
-from algorithms.ledger import Charge, Ledger
+from algorithms.ledger import Charge
 from netmodel.decision import Reason
 from netmodel.placement import Placement
 
@@ -16,7 +17,7 @@ class Bid(NamedTuple):
     unit: float
     objective: str
 
-    def objection(self, ledger: Ledger, price: Callable[[int], float], taken: Charge) -> str | None:
+    def objection(self, ledger: Books, price: Callable[[int], float], taken: Charge) -> str | None:
         """Why the request is not worth what it would take, if so."""
         costs = [price(slot) * amount for slot, amount in taken.items()]
         if (cost := sum(costs) * self.unit) <= self.value:
@@ -37,7 +38,7 @@ class Toll(NamedTuple):
     scarce: frozenset[int]
     bids: Mapping[str, Bid]
 
-    def refusal(self, ledger: Ledger, request_id: str, placement: Placement) -> Reason | None:
+    def refusal(self, ledger: Books, request_id: str, placement: Placement) -> Reason | None:
         """The rejection of a placement that needs something scarce, and costs too much."""
         taken, bid = usage(ledger, placement), self.bids.get(request_id)
         if bid is None or self.scarce.isdisjoint(taken):
@@ -46,7 +47,7 @@ class Toll(NamedTuple):
         return Reason("policy", objection) if objection else None
 
 
-def usage(ledger: Ledger, placement: Placement) -> Charge:
+def usage(ledger: Books, placement: Placement) -> Charge:
     """What a placement pays for. Of a shared instance, that is its share of the rate limit."""
     taken = {slot: amount for slot, amount in ledger.takes(placement).items() if amount}
     for instance, kbps in placement.loads.items():

@@ -51,6 +51,8 @@ class Demand:
     priority: int = 0
     #: The links and switches that it must stay off.
     avoid: frozenset[Part] = frozenset()
+    #: Whose request it is, unless it is an operator's.
+    tenant: str | None = None
 
     @property
     def may_share(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from algorithms.ledger import Ledger
+from algorithms.books import Books
 from algorithms.routing.chooser import Chooser, Observation
 from algorithms.settings import Settings
 from netmodel.decision import Outcome, Reason
@@ -33,7 +33,7 @@ class _Told(Chooser):
 
     outcome: Outcome
 
-    def decide(self, ledger: Ledger, demand: Demand) -> Outcome:
+    def decide(self, ledger: Books, demand: Demand) -> Outcome:
         return self.outcome
 
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from math import inf
 
+from algorithms.books import Books
 from algorithms.chains.conflicts import crossing, simple_route, untangle
 from algorithms.chains.server_distances import ServerDistances
 from algorithms.ledger import Ledger
@@ -56,7 +57,7 @@ def cheapest(router: Router, demand: Demand, simple: bool = False) -> Candidate 
     return walks.best(walks.servers)
 
 
-def obstacle(ledger: Ledger, demand: Demand) -> Reason | None:
+def obstacle(ledger: Books, demand: Demand) -> Reason | None:
     """What rules a demand out before any search."""
     for end in demand.source, *demand.receivers:
         if end.switch not in ledger.graph.index:
@@ -75,7 +76,7 @@ def obstacle(ledger: Ledger, demand: Demand) -> Reason | None:
     return _no_room(ledger, demand, servers)
 
 
-def _no_room(ledger: Ledger, demand: Demand, servers: Sequence[Server]) -> Reason | None:
+def _no_room(ledger: Books, demand: Demand, servers: Sequence[Server]) -> Reason | None:
     roomiest = max((server.name for server in servers), key=ledger.free_mhz)
     reason = ledger.shortfall({ledger.slots["server", roomiest]: demand.mhz})
     if reason and len(servers) > 1:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from algorithms.books import Books
 from algorithms.compiled import Floats, Ints, kernel
-from algorithms.ledger import Ledger
 from algorithms.routing.exponential import ExponentialWeights
 from algorithms.routing.policy import Policy
 from algorithms.routing.router import Candidate, Router
@@ -65,10 +65,10 @@ class Chooser(Policy):
         """One of the actions at which the mask is 1. Asked only if there is a candidate."""
         raise NotImplementedError(f"{type(self).__name__} must define choose()")
 
-    def router(self, ledger: Ledger) -> Router:
+    def router(self, ledger: Books) -> Router:
         return Router(ledger, self._weights(ledger), self.tree)
 
-    def decide(self, ledger: Ledger, demand: Demand) -> Outcome:
+    def decide(self, ledger: Books, demand: Demand) -> Outcome:
         offer = self.offer(ledger, demand)
         if not offer.candidates:
             return offer.refusal
@@ -81,7 +81,7 @@ class Chooser(Policy):
         size = REQUEST_FEATURES + self.routes * ROUTE_FEATURES
         return Offer(np.zeros(size, np.float32), mask, [], _DECLINED)
 
-    def offer(self, ledger: Ledger, demand: Demand) -> Offer:
+    def offer(self, ledger: Books, demand: Demand) -> Offer:
         """The candidates for a demand, and what the agent sees of it and of them."""
         offer, duration = self.blank(), demand.duration
         offer.observation[:REQUEST_FEATURES] = (
@@ -102,7 +102,7 @@ class Chooser(Policy):
         return offer
 
 
-def _add(offer: Offer, found: Candidate, taken: Ints, ledger: Ledger) -> None:
+def _add(offer: Offer, found: Candidate, taken: Ints, ledger: Books) -> None:
     features = offer.observation[REQUEST_FEATURES + len(offer.candidates) * ROUTE_FEATURES :]
     _describe(features, taken, ledger.residual, ledger.capacity, ledger.is_table)
     features[ROUTE_FEATURES - 1] = _squash(found.placement.route.delay_us, _HALF_DELAY_US)

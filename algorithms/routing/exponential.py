@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from algorithms.books import Books
 from algorithms.compiled import Floats, Ints, kernel
-from algorithms.ledger import Ledger
 from algorithms.routing.policy import Policy
 from algorithms.routing.router import Candidate, Router
 from algorithms.routing.search import changed_slots
@@ -22,7 +22,7 @@ class ExponentialWeights:
         self._settings = settings
         self._capacity: Ints | None = None
 
-    def __call__(self, ledger: Ledger) -> Floats:
+    def __call__(self, ledger: Books) -> Floats:
         if ledger.capacity is not self._capacity:
             self._capacity = ledger.capacity
             default = 2.0 * max(1, len(ledger.graph.names))
@@ -51,7 +51,7 @@ class Exponential(Policy):
         super().__init__(settings)
         self._weights = ExponentialWeights(settings)
 
-    def router(self, ledger: Ledger) -> Router:
+    def router(self, ledger: Books) -> Router:
         return Router(ledger, self._weights(ledger), self.tree)
 
     def decline(self, router: Router, demand: Demand, candidate: Candidate) -> str | None:

@@ -6,8 +6,8 @@ first, and a search backwards from all of them prices the part that needs new en
 
 import numpy as np
 
+from algorithms.books import Books
 from algorithms.compiled import Floats
-from algorithms.ledger import Ledger
 from algorithms.routing.search import HOP, relax
 from netmodel.placement import Arc, Leg
 from netmodel.sharing import Key
@@ -17,7 +17,7 @@ _PREFERENCE = HOP / 1000
 
 
 def joining_path(
-    ledger: Ledger, leg: Leg, with_entry: Floats, without_entry: Floats
+    ledger: Books, leg: Leg, with_entry: Floats, without_entry: Floats
 ) -> tuple[Arc, ...]:
     """The links of a leg on a trie, from what each arc costs. Empty if there is no path."""
     assert leg.trie

@@ -4,13 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from algorithms.ledger import Ledger
+from algorithms.books import Books
+from algorithms.routing.legs import unrouted_legs
 from algorithms.routing.router import Candidate, Router
 from algorithms.routing.trees import TREES
 from algorithms.settings import Settings
 from algorithms.toll import Toll
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
+from netmodel.errors import SluiceError
+from netmodel.placement import Placement, Route
+
+
+class PolicyError(SluiceError):
+    """A policy has raised an exception, or has given or done something that it may not."""
 
 
 class Policy:
@@ -20,11 +27,14 @@ class Policy:
     fits. A request that was admitted already is rerouted by `router` alone.
     """
 
+    #: Whether each tenant gets an instance of its own, so that none can teach another's.
+    per_tenant = False
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.tree = TREES[settings.tree]
 
-    def router(self, ledger: Ledger) -> Router:
+    def router(self, ledger: Books) -> Router:
         """A router with this policy's weights for the ledger as it stands."""
         raise NotImplementedError(f"{type(self).__name__} must define router()")
 
@@ -32,17 +42,17 @@ class Policy:
         """Why to reject a request although it fits, if so."""
         return None
 
-    def learn(self, ledger: Ledger, demand: Demand, outcome: Outcome) -> None:
+    def learn(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
         """Take note of a decision, once it is booked. Dry runs are not reported."""
 
-    def toll(self, ledger: Ledger, chains: Sequence[Demand]) -> Toll | None:
+    def toll(self, ledger: Books, chains: Sequence[Demand]) -> Toll | None:
         """What these chains must pay to be admitted, if anything. Changes nothing."""
         return None
 
-    def learn_chain(self, ledger: Ledger, demand: Demand, outcome: Outcome) -> None:
+    def learn_chain(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
         """Like `learn`, for a chain."""
 
-    def decide(self, ledger: Ledger, demand: Demand) -> Outcome:
+    def decide(self, ledger: Books, demand: Demand) -> Outcome:
         """A placement to book, or the reason for none. Changes nothing."""
         router = self.router(ledger)
         candidate = router.route(demand)
@@ -51,9 +61,21 @@ class Policy:
         objection = self.decline(router, demand, candidate)
         return Reason("policy", objection) if objection else candidate.placement
 
+    def review(self, ledger: Books, demand: Demand, placement: Placement | None) -> Reason | None:
+        """Why to decline a request that grows where it is, or has no route. Changes nothing."""
+        if type(self).decide is not Policy.decide:  # then that is where it declines
+            outcome = self.decide(ledger, demand)
+            return outcome if isinstance(outcome, Reason) and outcome.code == "policy" else None
+        if placement:
+            candidate = Candidate(placement, ledger.takes(placement))
+        else:
+            candidate = Candidate(Placement((Route(tuple(unrouted_legs(demand, ())), 0),)), {})
+        objection = self.decline(self.router(ledger), demand, candidate)
+        return Reason("policy", objection) if objection else None
+
 
 class Shortest(Policy):
     """SHORTEST-UC and SHORTEST-MC: the fewest links among those with room."""
 
-    def router(self, ledger: Ledger) -> Router:
+    def router(self, ledger: Books) -> Router:
         return Router(ledger, np.zeros(len(ledger.resources)), self.tree)

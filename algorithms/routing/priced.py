@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from algorithms.ledger import Ledger
+from algorithms.books import Books
 from algorithms.routing.policy import Policy
 from algorithms.routing.prices import LIGHT, MOST_LEVEL, Prices
 from algorithms.routing.router import Candidate, Router
@@ -85,6 +85,8 @@ class Priced(Policy):
     past it, they keep a little room on busy resources for the requests that use them best.
     """
 
+    per_tenant = True
+
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self._history = _History()
@@ -101,7 +103,7 @@ class Priced(Policy):
     def _pacing(self) -> bool:
         return self._history.decisions < (self.settings.horizon or 0)
 
-    def _prices_for(self, ledger: Ledger) -> Prices:
+    def _prices_for(self, ledger: Books) -> Prices:
         prices = self._prices
         if prices is None or prices.capacity is not ledger.capacity:
             learned = (prices.levels(), prices.ran_out()) if prices else ({}, set())
@@ -109,7 +111,7 @@ class Priced(Policy):
         return prices
 
     def _lay_out(
-        self, ledger: Ledger, levels: dict[Resource, float], ran_out: set[Resource]
+        self, ledger: Books, levels: dict[Resource, float], ran_out: set[Resource]
     ) -> Prices:
         horizon = self.settings.horizon
         elapsed = self._history.decisions / horizon if horizon and self._pacing else None
@@ -133,7 +135,7 @@ class Priced(Policy):
             return self.settings.value(demand) * math.exp(self._history.stay.log)
         return self.settings.worth(demand)
 
-    def router(self, ledger: Ledger) -> Router:
+    def router(self, ledger: Books) -> Router:
         return Router(ledger, self._prices_for(ledger).weights(ledger), self.tree, True)
 
     def _markdown(self) -> float:
@@ -167,7 +169,7 @@ class Priced(Policy):
         bid = self._bid(demand) if prices.any_scarce(candidate.charge) else None
         return bid and bid.objection(router.ledger, prices.asking.item, candidate.charge)
 
-    def toll(self, ledger: Ledger, chains: Sequence[Demand]) -> Toll | None:
+    def toll(self, ledger: Books, chains: Sequence[Demand]) -> Toll | None:
         if not self._may_decline:
             return None
         prices = self._prices_for(ledger)
@@ -177,10 +179,10 @@ class Priced(Policy):
         scarce = prices.scarce()
         return Toll(prices.asking.copy(), scarce, bids) if scarce else None
 
-    def learn_chain(self, ledger: Ledger, demand: Demand, outcome: Outcome) -> None:
+    def learn_chain(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
         self.learn(ledger, demand, outcome)
 
-    def learn(self, ledger: Ledger, demand: Demand, outcome: Outcome) -> None:
+    def learn(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
         history, prices = self._history, self._prices_for(ledger)
         value, likeness = self._value(demand), _likeness(demand)
         history.stay.add(demand.duration or 0)
@@ -213,7 +215,7 @@ class Priced(Policy):
         elif history.decisions < _PERIOD:
             self._rescale(prices)
 
-    def _revise(self, ledger: Ledger, prices: Prices) -> None:
+    def _revise(self, ledger: Books, prices: Prices) -> None:
         history, horizon = self._history, self.settings.horizon
         if horizon and self._pacing:
             prices.pace(ledger, _PERIOD / horizon, history.decisions / horizon)
@@ -236,7 +238,7 @@ class Priced(Policy):
             ],
         }
 
-    def restore(self, state: dict[str, Any], ledger: Ledger) -> None:
+    def restore(self, state: dict[str, Any], ledger: Books) -> None:
         """Carry on from `state`, or raise `InputError` and change nothing.
 
         Call it once the ledger holds its bookings. Resources that the ledger lacks are dropped,
@@ -250,7 +252,7 @@ class Priced(Policy):
             self._prices = self._lay_out(ledger, levels, ran_out)
 
 
-def _lightly_used(ledger: Ledger) -> bool:
+def _lightly_used(ledger: Books) -> bool:
     return not (ledger.residual < (1 - LIGHT) * ledger.capacity).any()
 
 

@@ -9,8 +9,8 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
+from algorithms.books import Books
 from algorithms.compiled import Floats, Ints, kernel
-from algorithms.ledger import Ledger
 from algorithms.routing.search import changed_slots
 from netmodel.placement import Resource
 from netmodel.units import to_kbps
@@ -53,7 +53,7 @@ class Prices:
 
     def __init__(
         self,
-        ledger: Ledger,
+        ledger: Books,
         levels: Mapping[Resource, float],
         ran_out: Collection[Resource],
         elapsed: float | None,
@@ -102,7 +102,7 @@ class Prices:
         self._table[_SPREADS] = ~self._is_link | (largest_kbps < _LARGE * self.capacity)
         self._seen[:] = _UNSEEN
 
-    def note_instances(self, ledger: Ledger, typical_kbps: int) -> None:
+    def note_instances(self, ledger: Books, typical_kbps: int) -> None:
         """Count as free the part of each shared instance that more requests could use.
 
         An instance keeps its MHz until its last user leaves, so booked MHz overstate the load.
@@ -116,25 +116,25 @@ class Prices:
                 slack[slot] += instance.mhz * spare // instance.max_kbps
         self._slack = slack if slack.any() else None
 
-    def _room(self, ledger: Ledger) -> Ints:
+    def _room(self, ledger: Books) -> Ints:
         return ledger.residual if self._slack is None else ledger.residual + self._slack
 
-    def weights(self, ledger: Ledger) -> Floats:
+    def weights(self, ledger: Books) -> Floats:
         """What to route on: the price, and a little for congestion. Links are per Mbit/s."""
         _refresh(self._table, self._seen, self._room(ledger), self.capacity, self._pacing)
         return self._weights
 
-    def record(self, ledger: Ledger, booking: Ints, worth: float, markdown: float) -> list[float]:
+    def record(self, ledger: Books, booking: Ints, worth: float, markdown: float) -> list[float]:
         """Note an admission, given as slots and then amounts. Returns its total of each kind."""
         _note_shortage(self._table, self._room(ledger), self.capacity, booking)
         totals = _record(self._table, self._kind, len(self.kinds), booking, worth, markdown)
         return list(totals.tolist())
 
-    def steer(self, ledger: Ledger) -> None:
+    def steer(self, ledger: Books) -> None:
         """Raise the levels of resources that are nearly full, and lower the others."""
         _steer(self._table, self._room(ledger), self.capacity)
 
-    def pace(self, ledger: Ledger, period: float, elapsed: float) -> None:
+    def pace(self, ledger: Books, period: float, elapsed: float) -> None:
         """Raise the levels of resources that would run out early, and lower the others.
 
         `period` is the time since the last call, and like `elapsed` a share of the horizon.

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from algorithms.blocks.suurballe import disjoint_pair
+from algorithms.books import Books
 from algorithms.compiled import Floats, Ints
 from algorithms.graph import Graph
-from algorithms.ledger import Ledger
 from algorithms.routing.legs import too_slow, unrouted_legs
 from algorithms.routing.search import BLOCKED, HOP, cheapest_path
 from netmodel.decision import Outcome, Reason
@@ -31,7 +31,7 @@ _OBSTACLE = 2.0
 Path = tuple[Arc, ...]
 
 
-def protected_placement(ledger: Ledger, demand: Demand, weights: Floats, per_mbps: bool) -> Outcome:
+def protected_placement(ledger: Books, demand: Demand, weights: Floats, per_mbps: bool) -> Outcome:
     """A placement that fits and survives the loss of any one link, or why none was found.
 
     The demand's ends are on different switches. `weights` and `per_mbps` are a router's.
@@ -56,7 +56,7 @@ class _Search:
     """Tries pairs for each leg in turn, and notes what was wrong with those it passed over."""
 
     def __init__(
-        self, ledger: Ledger, weights: Floats, per_mbps: bool, bound_us: int | None
+        self, ledger: Books, weights: Floats, per_mbps: bool, bound_us: int | None
     ) -> None:
         self._ledger, self._graph = ledger, ledger.graph
         self._weights, self._per_mbps, self._bound_us = weights, per_mbps, bound_us

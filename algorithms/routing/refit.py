@@ -21,11 +21,11 @@ class Refit(NamedTuple):
 def refit(router: Router, held: Placement, demand: Demand) -> Refit | Reason:
     """Adapt the routes of a request, or else find new ones through the same instances.
 
-    The router's ledger must be a copy on which the request has `held`; it is changed.
+    On the router's ledger, the request must have `held`.
     """
-    ledger = router.ledger
-    booked = ledger.copy()
+    booked, ledger = router.ledger, router.ledger.copy()
     ledger.release(demand.id)
+    router = router._replace(ledger=ledger)
     adapted = [_adapt(router, route, demand) for route in held.routes]
     if all(adapted):
         placement = Placement(tuple(filter(None, adapted)), held.reliability)

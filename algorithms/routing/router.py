@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from algorithms.books import Books
 from algorithms.compiled import Floats, Ints
-from algorithms.ledger import Charge, Ledger
+from algorithms.ledger import Charge
 from algorithms.routing.joining import joining_path
 from algorithms.routing.legs import delay_us, too_slow, unrouted_legs
 from algorithms.routing.protection import protected_placement
@@ -38,7 +39,7 @@ class Router(NamedTuple):
     each Mbit/s sent over it; otherwise once for each use.
     """
 
-    ledger: Ledger
+    ledger: Books
     weights: Floats
     tree: TreeMethod = shortest_path_tree
     per_mbps: bool = False

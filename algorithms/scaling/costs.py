@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from algorithms.batch import Migration
-from algorithms.ledger import Ledger
+from algorithms.books import Books
 from netmodel.placement import Instance
 
 
@@ -23,12 +23,12 @@ class SlotCosts(NamedTuple):
         return self.service + self.setup + self.migration
 
 
-def numbers(ledger: Ledger) -> set[int]:
+def numbers(ledger: Books) -> set[int]:
     """The instances that run now, to pass to `account` once the slot is decided."""
     return {instance.number for instance in ledger.instances}
 
 
-def account(ledger: Ledger, before: Collection[int], migrations: Sequence[Migration]) -> SlotCosts:
+def account(ledger: Books, before: Collection[int], migrations: Sequence[Migration]) -> SlotCosts:
     """The costs of the slot that took the ledger from the instances `before` to those of now."""
     functions = ledger.network.catalogue
     shared = [
