@@ -10,10 +10,10 @@ from netmodel.fields import is_host_address
 from netmodel.network import Host
 from ryu_apps.core.channel import Channel, SwitchError
 from ryu_apps.core.records import Registry
-from ryu_apps.discovery import frames
 from ryu_apps.discovery.arp_checks import Verdict, judge
 from ryu_apps.discovery.interfaces import Interfaces
 from ryu_apps.discovery.throttle import Throttle
+from ryu_apps.openflow import frames
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.switches import Switches
 

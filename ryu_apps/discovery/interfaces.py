@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 
 from flowrules.wiring import Attachment
-from ryu_apps.discovery import frames
 from ryu_apps.discovery.arp_checks import as_declared, possible
+from ryu_apps.openflow import frames
 from ryu_apps.openflow.switches import Switches
 
 #: A claim that comes this soon after the first answers the same question.

@@ -11,9 +11,8 @@ from netmodel.decision import Reason
 from ryu_apps.core.channel import Channel, Counters, Refusals
 from ryu_apps.core.loop import Future, Loop, first
 from ryu_apps.core.topology import PortState
-from ryu_apps.discovery import frames
 from ryu_apps.framework import has_guests, ofproto
-from ryu_apps.openflow import decode, encode
+from ryu_apps.openflow import decode, encode, frames
 from ryu_apps.openflow.ids import Ids, NoId
 from ryu_apps.openflow.tables import (
     TableReader,

@@ -6,9 +6,8 @@ from flowrules import numbering
 from flowrules.diff import Edit
 from flowrules.rules import ANY_PORT, EXPRESS_QUEUE, RESERVED_QUEUE, Group, Meter
 from ryu_apps.core.topology import Features
-from ryu_apps.discovery import frames
 from ryu_apps.framework import ofproto
-from ryu_apps.openflow import decode
+from ryu_apps.openflow import decode, frames
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.ids import Ids
 from ryu_apps.openflow.tables import read_rules

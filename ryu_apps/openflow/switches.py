@@ -12,10 +12,10 @@ from netmodel.errors import SluiceError
 from ryu_apps.core.channel import Channel, SwitchError
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import first
-from ryu_apps.discovery.frames import Beacons
 from ryu_apps.framework import CONNECTED, DISCONNECTED, App, events, handles, ofproto
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.features import has_in_band_rules, read_features
+from ryu_apps.openflow.frames import Beacons
 from ryu_apps.openflow.wire import Wire
 
 log = logging.getLogger(__name__)

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from flowrules import numbering
 from flowrules.compiler import system_rules
@@ -19,12 +19,10 @@ from flowrules.rules import (
     Rule,
 )
 from ryu_apps.core.channel import Counters
+from ryu_apps.core.loop import Future, Loop
 from ryu_apps.framework import ofproto, parser
 from ryu_apps.openflow.decode import entries
 from ryu_apps.openflow.encode import GROUP_TYPES, flows_with
-
-if TYPE_CHECKING:
-    from ryu_apps.openflow.channel import OpenFlowChannel
 
 _FIELD_RANK = {name: i for i, name in enumerate(FIELD_ORDER)}
 _ADDRESSES = "eth_dst", "eth_src", "ipv4"
@@ -39,6 +37,19 @@ _NOT_COUNTED = 2**64 - 1
 _PORT_STATS_S = 20
 
 
+class Queryable(Protocol):
+    """What reading needs of the channel to a switch."""
+
+    name: str
+    loop: Loop
+
+    def query(self, kind: int, body: bytes = b"") -> Future[list[bytes]]:
+        """The body of each part of a multipart reply."""
+
+    async def query_gently(self, kind: int, body: bytes, patience_s: float) -> list[bytes]:
+        """The same, or no parts if the switch does not answer in time."""
+
+
 class PortBytes(NamedTuple):
     """A port's counters. One that the switch does not keep is None."""
 
@@ -49,7 +60,7 @@ class PortBytes(NamedTuple):
 class TableReader:
     """Reads one switch again and again, and parses only the entries that it has not seen before."""
 
-    def __init__(self, channel: "OpenFlowChannel") -> None:
+    def __init__(self, channel: Queryable) -> None:
         self._channel = channel
         self._seen: dict[bytes, Rule | None] = {}
         self._system = {rule.key for rule in system_rules(channel.name)}
@@ -100,7 +111,7 @@ class TableReader:
         return found
 
 
-async def read_rules(channel: "OpenFlowChannel") -> dict[Rule, Counters]:
+async def read_rules(channel: Queryable) -> dict[Rule, Counters]:
     """All the rules of a switch, with the counters of its flows."""
     name, paced, rules = channel.name, channel.loop.paced, dict[Rule, Counters]()
     async for entry in paced(entries(await channel.query(ofproto.OFPMP_FLOW, flows_with(0, 0)))):
@@ -112,7 +123,7 @@ async def read_rules(channel: "OpenFlowChannel") -> dict[Rule, Counters]:
     return rules
 
 
-async def read_meter_counters(channel: "OpenFlowChannel") -> dict[int, Counters]:
+async def read_meter_counters(channel: Queryable) -> dict[int, Counters]:
     """The counters of each meter, by the id that the switch has for it."""
     parts = await channel.query(ofproto.OFPMP_METER, _ALL_METERS)
     return {
@@ -128,7 +139,7 @@ def meter_counters(parts: Iterable[bytes]) -> Iterator[tuple[int, Counters]]:
         yield int.from_bytes(entry[:4]), Counters(*struct.unpack_from("!QQ", entry, 16), *dropped)
 
 
-async def read_group_counters(channel: "OpenFlowChannel") -> dict[int, Counters]:
+async def read_group_counters(channel: Queryable) -> dict[int, Counters]:
     """The counters of each group, by id."""
     parts = await channel.query(ofproto.OFPMP_GROUP, _ALL_GROUPS)
     groups = (parser.OFPGroupStats.parser(entry, 0) for entry in entries(parts))
@@ -137,7 +148,7 @@ async def read_group_counters(channel: "OpenFlowChannel") -> dict[int, Counters]
     }
 
 
-async def read_port_counters(channel: "OpenFlowChannel") -> dict[int, PortBytes]:
+async def read_port_counters(channel: Queryable) -> dict[int, PortBytes]:
     """The counters of each port, by number; none if the switch refuses or does not answer."""
     every_port = struct.pack("!I4x", ofproto.OFPP_ANY)
     parts = await channel.query_gently(ofproto.OFPMP_PORT_STATS, every_port, _PORT_STATS_S)
