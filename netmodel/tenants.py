@@ -1,8 +1,8 @@
 """The people who share a network, and what each of them may ask for."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from netmodel.errors import InputError
 from netmodel.fields import Many, Model, Name
@@ -13,7 +13,18 @@ class Forbidden(InputError):
     """A tenant has asked for something that is not its to use."""
 
 
-class Tenant(Model):
+class _Filled(Model):
+    """Refuses a blank field, since reading it as no limit would grant what nobody wrote."""
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _refuse_blank(cls, value: Any) -> Any:
+        if isinstance(value, str) and not value.strip():
+            raise ValueError("is empty")
+        return value
+
+
+class Tenant(_Filled):
     """A tenant and its limits. None is no limit. Rates, requests and MHz count at each instant."""
 
     name: Name
@@ -30,7 +41,7 @@ class Tenant(Model):
     max_calls_per_s: Annotated[float, Field(gt=0, le=10**9)] = 2000
 
 
-class Tenants(Model):
+class Tenants(_Filled):
     """A tenants file."""
 
     tenants: Many[Tenant]

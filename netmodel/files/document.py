@@ -25,15 +25,19 @@ _MOST_YAML_BYTES = 50 * 10**6
 
 
 def read_document(path: Path, model: type[M]) -> M:
-    """A YAML or JSON file as a model. Call it while `reading` the file."""
+    """A YAML or JSON file as a model. Call it while `reading` the file.
+
+    A field that is left blank is the empty text, so that the model can tell it from a `null`.
+    """
     text = plain_spaces(read_text(path))
-    is_json = path.suffix.lower() == ".json"
-    return from_json(load_json(text), text, model) if is_json else from_yaml(text, model)
+    if path.suffix.lower() == ".json":
+        return from_json(load_json(text), text, model)
+    return from_yaml(text, model, blank="")
 
 
-def from_yaml(text: str, model: type[M]) -> M:
+def from_yaml(text: str, model: type[M], blank: str | None = None) -> M:
     """A YAML text as a model."""
-    data, lines = load_yaml(text)
+    data, lines = load_yaml(text, blank)
     return _checked(data, model, lambda: lines)
 
 
@@ -49,8 +53,8 @@ def _checked(data: Any, model: type[M], lines: Callable[[], Lines]) -> M:
         raise located(error, lines()) from None
 
 
-def load_yaml(text: str) -> tuple[Any, Lines]:
-    """The data, and each field's line.
+def load_yaml(text: str, blank: str | None = None) -> tuple[Any, Lines]:
+    """The data, and each field's line. `blank` stands in wherever no value is written.
 
     Scalars stay text, because only the model knows whether `NO` or `010` is a name.
     """
@@ -81,7 +85,9 @@ def load_yaml(text: str) -> tuple[Any, Lines]:
         if isinstance(node, yaml.ScalarNode):
             if node.style is None and _LONG_NUMBER.fullmatch(node.value):
                 return int(node.value)
-            return None if node.tag.endswith(":null") else node.value
+            if not node.tag.endswith(":null"):
+                return node.value
+            return None if node.value else blank
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for key, value in node.value:

@@ -88,7 +88,7 @@ def _fields(given: dict[str, Any], model: type[Model], at: Location, groups: boo
                 raise InputError.at((*at, key), f"needs a unit, as in {value}ms")
         if name in data:
             raise InputError.at((*at, name), "is given twice")
-        if value is None and key[:1].isdigit():
+        if key[:1].isdigit() and value in (None, ""):
             raise InputError.at(at, f"a comma cuts off {quote(key)}; write 1.5, not 1,5")
         data[name] = normalise(value, types.get(name), (*at, name), groups)
     if model is Function and "config" in data:
