@@ -1,7 +1,6 @@
 """Run a lab in this process, from start-up to teardown."""
 
 import os
-import resource
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -17,6 +16,7 @@ from mininet_topos.folder import LabFolder, Manifest, Node
 from mininet_topos.hostnames import publish_names
 from mininet_topos.namespace import unshare_network
 from mininet_topos.nodes import IPV6_OFF, Nodes
+from mininet_topos.open_files import limit_for_lab
 from mininet_topos.openvswitch import Datapath, OpenVSwitch
 from mininet_topos.process_marker import MARKER, end_marked
 from mininet_topos.relay import Address, Relay
@@ -61,7 +61,7 @@ def run_lab(
 ) -> None:
     """Build the lab, pass `on_ready` a summary, and tear down on a signal or when the prompt ends.
 
-    This takes over the process: its network namespace, environment and signal handlers.
+    This takes over the process: its network namespace, environment, limits and signal handlers.
     """
     require_lab(with_servers=bool(network.servers))
     if not network.switches:
@@ -72,6 +72,9 @@ def run_lab(
         raise SluiceError(f"overhead must be 0 to {MOST_OVERHEAD_BYTES} bytes, not {overhead}")
     network = network.with_hosts()
     cabling = wire(network)
+    limit_for_lab(
+        len(cabling.aliases), len(cabling.cables), len(network.switches) * len(controllers)
+    )
     folder = LabFolder(state)
     signals = _Signals()
     with suppress(_Stopped), ExitStack() as teardown:
@@ -120,8 +123,6 @@ def run_lab(
 
 def _isolate(controllers: Sequence[Address]) -> Relay:
     """Move to a new network namespace, whose only way out is the relay."""
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))  # several for each node
     with Path("/proc/self/ns/net").open("rb") as outer:
         try:
             unshare_network()

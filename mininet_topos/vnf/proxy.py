@@ -1,10 +1,10 @@
 """The proxy daemon: terminates each TCP connection, and relays it with the same addresses.
 
 Its arguments are the port that TPROXY delivers to, and the seconds to allow for connecting.
+It inherits its limit on open files from the agent.
 """
 
 import mmap
-import resource
 import socket
 import struct
 import sys
@@ -87,8 +87,6 @@ def _transparent(side: bytes) -> socket.socket:
 
 
 def _main(port: str, connect_timeout_s: str) -> None:
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     proxy = _Proxy(float(connect_timeout_s))
     listener = _transparent(b"west")
     listener.bind(("127.0.0.1", int(port)))

@@ -4,7 +4,6 @@ import hmac
 import json
 import os
 import re
-import resource
 import signal
 import socket
 import ssl
@@ -16,6 +15,7 @@ from socketserver import ThreadingTCPServer
 from typing import Any
 from urllib.parse import parse_qs
 
+from mininet_topos.open_files import limit_for_agent
 from mininet_topos.vnf.agent import Agent, Conflict, Missing
 from mininet_topos.vnf.connections import parse_state
 from netmodel.agents import MOST_STATE_BYTES
@@ -65,8 +65,7 @@ class Service(ThreadingTCPServer):
     def run(self, agent: Agent) -> None:
         """Serve until a signal, then end the agent's instances."""
         self.agent = agent
-        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+        limit_for_agent()
         stopping: list[int] = []
         for number in _STOP_SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
