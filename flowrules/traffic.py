@@ -7,6 +7,8 @@ from ipaddress import IPv4Network
 from itertools import chain, product
 from typing import NamedTuple
 
+from flowrules.pattern_table import Pattern, PatternTable
+from flowrules.prefix_tree import Prefix, PrefixTree
 from flowrules.rules import IPV4, TAGGED, Match
 from netmodel.window import ALWAYS, Window
 
@@ -76,22 +78,20 @@ class Traffic(NamedTuple):
         return f"{self.protocol or 'ip'} {source} -> {target}"
 
 
-#: Which of protocol, source port and destination port a match may give. A port needs a protocol.
-_SHAPES = ((0, 0, 0), (1, 0, 0), (1, 1, 0), (1, 0, 1), (1, 1, 1))
+#: A protocol, a source port and a destination port, as claims are filed. 0 is one left out.
+_Fields = tuple[str | int | None, int | None, int | None]
+#: A set that keeps its order.
+_Filed = dict[Traffic, None]
 
-
-#: The lengths of a source and a destination prefix.
-_Lengths = tuple[int, int]
-_EXACT = 32, 32
-_Index = dict[Hashable, dict[Traffic, None]]
+_NETMASKS = [2**32 - 2 ** (32 - length) for length in range(33)]
 
 
 class Claims:
-    """The traffic that requests have claimed. No operation takes longer as the claims grow.
+    """The traffic that requests have claimed. A query leaves nothing behind.
 
-    A claim is filed once for each shape of match that may ask about it, under the fields that
-    this shape gives. A field that the shape leaves open cannot rule an overlap out. Likewise it is
-    filed under as much of its addresses as each shorter prefix that has asked about it gives.
+    A query for two exact addresses is the usual one, and takes no longer as the claims grow. It
+    finds exact claims by hashing, and claims with a prefix in trees of their sources and their
+    destinations. A query with a prefix scans a compact table of all claims.
 
     The same packets may be claimed twice, on their way to a router and from it. So claims overlap
     only if their hosts are in one `place`, and their windows overlap too.
@@ -99,8 +99,9 @@ class Claims:
 
     def __init__(self, place: Callable[[str], Hashable] = str) -> None:
         self._place = place
-        #: By the lengths of the claims, and then by the lengths that they are cut to.
-        self._indexes: dict[_Lengths, dict[_Lengths, _Index]] = {}
+        self._exact: dict[tuple[str, str], dict[_Fields, _Filed]] = {}
+        self._prefixed: dict[_Fields, PrefixTree[PrefixTree[_Filed]]] = {}
+        self._all: PatternTable[Traffic] = PatternTable()
         #: The (start, end, request) of each claim, in order.
         self._turns: dict[Traffic, list[tuple[float, float, str]]] = {}
 
@@ -116,19 +117,29 @@ class Claims:
 
     def holders(self, wanted: Traffic, window: Window = ALWAYS) -> Iterator[tuple[str, Traffic]]:
         """Each claim that overlaps, with its request."""
-        asked, place = _lengths(wanted), self._place
-        for held, indexes in self._indexes.items():
-            cut = held if asked == _EXACT else (min(held[0], asked[0]), min(held[1], asked[1]))
-            if cut not in indexes:
-                indexes[cut] = {}
-                for claims in indexes[held].values():
-                    for traffic in claims:
-                        _file(indexes[cut], cut, traffic)
-            ends = _ends(wanted, cut)
-            for key in product(*((field, None) if field else (0,) for field in wanted[2:5])):
-                for traffic in reversed(indexes[cut].get((ends, *key), {})):
-                    if traffic.host == wanted.host or place(traffic.host) == place(wanted.host):
-                        yield from ((r, traffic) for r in self._during(traffic, window))
+        if _is_exact(wanted):
+            overlapping = self._containing(wanted)
+        else:
+            overlapping = self._all.overlapping(_pattern(wanted))
+        place = self._place
+        for traffic in overlapping:
+            if traffic.host == wanted.host or place(traffic.host) == place(wanted.host):
+                for request_id in self._during(traffic, window):
+                    yield request_id, traffic
+
+    def _containing(self, wanted: Traffic) -> Iterator[Traffic]:
+        """The claimed traffic that overlaps some between two exact addresses."""
+        exact = self._exact.get(wanted[:2], {})
+        if not (exact or self._prefixed):
+            return
+        for fields in _sought_under(wanted):
+            if fields in exact:
+                yield from reversed(exact[fields])
+            if fields in self._prefixed:
+                source, destination = _prefix(wanted.source)[0], _prefix(wanted.destination)[0]
+                for destinations in self._prefixed[fields].containing(source):
+                    for filed in destinations.containing(destination):
+                        yield from reversed(filed)
 
     def _during(self, traffic: Traffic, window: Window) -> Iterator[str]:
         """The requests that claim this traffic within a window.
@@ -145,9 +156,7 @@ class Claims:
         """Record a request's claims."""
         for traffic in claimed:
             if traffic not in self._turns:
-                held = _lengths(traffic)
-                for cut, index in self._indexes.setdefault(held, {held: {}}).items():
-                    _file(index, cut, traffic)
+                self._file(traffic)
             insort(self._turns.setdefault(traffic, []), (*window, request_id))
 
     def remove(self, request_id: str, claimed: Iterable[Traffic], window: Window = ALWAYS) -> None:
@@ -157,34 +166,96 @@ class Claims:
             del turns[bisect_left(turns, (*window, request_id))]
             if not turns:
                 del self._turns[traffic]
-                for cut, index in self._indexes[_lengths(traffic)].items():
-                    for key in _keys(traffic, cut):
-                        del index[key][traffic]
-                        if not index[key]:
-                            del index[key]
+                self._all.remove(traffic)
+                if _is_exact(traffic):
+                    self._forget_exact(traffic)
+                else:
+                    self._forget_prefixed(traffic)
+
+    def _file(self, traffic: Traffic) -> None:
+        self._all.add(traffic, _pattern(traffic))
+        if _is_exact(traffic):
+            exact = self._exact.setdefault(traffic[:2], {})
+            for fields in _filed_under(traffic):
+                exact.setdefault(fields, {})[traffic] = None
+            return
+        source, destination = _prefix(traffic.source), _prefix(traffic.destination)
+        for fields in _filed_under(traffic):
+            sources = self._prefixed.setdefault(fields, PrefixTree())
+            sources.ensure(source, PrefixTree).ensure(destination, dict)[traffic] = None
+
+    def _forget_exact(self, traffic: Traffic) -> None:
+        exact = self._exact[traffic[:2]]
+        for fields in _filed_under(traffic):
+            del exact[fields][traffic]
+            if not exact[fields]:
+                del exact[fields]
+        if not exact:
+            del self._exact[traffic[:2]]
+
+    def _forget_prefixed(self, traffic: Traffic) -> None:
+        source, destination = _prefix(traffic.source), _prefix(traffic.destination)
+        for fields in _filed_under(traffic):
+            sources = self._prefixed[fields]
+            destinations = sources.ensure(source, PrefixTree)
+            filed = destinations.ensure(destination, dict)
+            del filed[traffic]
+            if not filed:
+                destinations.remove(destination)
+            if not destinations:
+                sources.remove(source)
+            if not sources:
+                del self._prefixed[fields]
 
 
-def _lengths(traffic: Traffic) -> _Lengths:
-    if not traffic.sender:
-        return _EXACT
-    return _network(traffic.source).prefixlen, _network(traffic.destination).prefixlen
+def _filed_under(claim: Traffic) -> tuple[_Fields, ...]:
+    """A claim's fields for each shape of match that may ask. A port needs a protocol.
+
+    A field that the asking match leaves out cannot rule an overlap out, so it is left out here too.
+    """
+    _, _, protocol, src_port, dst_port, _ = claim
+    return (
+        (0, 0, 0),
+        (protocol, 0, 0),
+        (protocol, src_port, 0),
+        (protocol, 0, dst_port),
+        (protocol, src_port, dst_port),
+    )
 
 
-_network = lru_cache(maxsize=1024)(IPv4Network)
+def _sought_under(wanted: Traffic) -> Iterator[_Fields]:
+    """For each field that a match gives, a claim that overlaps has the same or None."""
+    _, _, protocol, src_port, dst_port, _ = wanted
+    return product(
+        (protocol, None) if protocol else (0,),
+        (src_port, None) if src_port else (0,),
+        (dst_port, None) if dst_port else (0,),
+    )
 
 
-def _ends(traffic: Traffic, cut: _Lengths) -> Hashable:
-    if cut == _EXACT:
-        return traffic[:2]
-    ends = zip((traffic.source, traffic.destination), cut, strict=True)
-    return tuple(int(_network(end).network_address) >> 32 - length for end, length in ends)
+def _is_exact(traffic: Traffic) -> bool:
+    return "/" not in traffic.source and "/" not in traffic.destination
 
 
-def _file(index: _Index, cut: _Lengths, traffic: Traffic) -> None:
-    for key in _keys(traffic, cut):
-        index.setdefault(key, {})[traffic] = None
+@lru_cache(maxsize=1024)
+def _prefix(end: str) -> Prefix:
+    """Several times quicker than `ipaddress`, and the text has been checked already."""
+    address, _, length = end.partition("/")
+    return int.from_bytes(map(int, address.split("."))), int(length or 32)
 
 
-def _keys(traffic: Traffic, cut: _Lengths) -> list[Hashable]:
-    ends, (protocol, src_port, dst_port) = _ends(traffic, cut), traffic[2:5]
-    return [(ends, p and protocol, s and src_port, d and dst_port) for p, s, d in _SHAPES]
+def _pattern(traffic: Traffic) -> Pattern:
+    """One word has the two addresses, and the other the protocol and the two ports."""
+    source, source_length = _prefix(traffic.source)
+    destination, destination_length = _prefix(traffic.destination)
+    address_mask = _NETMASKS[source_length] << 32 | _NETMASKS[destination_length]
+    fields = field_mask = 0
+    if traffic.protocol:
+        fields, field_mask = PROTOCOLS[traffic.protocol] << 32, 0xFF << 32
+    if traffic.src_port:
+        fields |= traffic.src_port << 16
+        field_mask |= 0xFFFF << 16
+    if traffic.dst_port:
+        fields |= traffic.dst_port
+        field_mask |= 0xFFFF
+    return source << 32 | destination, address_mask, fields, field_mask
