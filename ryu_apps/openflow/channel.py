@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from flowrules.diff import Edit, rank
 from flowrules.rules import Flow, Meter, Rule
@@ -13,12 +13,13 @@ from ryu_apps.core.loop import Future, Loop, first
 from ryu_apps.core.topology import PortState
 from ryu_apps.framework import has_guests, ofproto
 from ryu_apps.openflow import decode, encode, frames
+from ryu_apps.openflow.checks import Malformed
 from ryu_apps.openflow.ids import Ids, NoId
+from ryu_apps.openflow.listed import parse_meter
 from ryu_apps.openflow.tables import (
     TableReader,
     is_ours,
     meter_counters,
-    parse_meter,
     read_meter_counters,
 )
 from ryu_apps.openflow.wire import Wire
@@ -28,11 +29,23 @@ log = logging.getLogger(__name__)
 _LAST_XID = 0x7FFFFFFF
 _PROBE_S = 0.1
 _REPLIES = ofproto.OFPT_BARRIER_REPLY, ofproto.OFPT_MULTIPART_REPLY, ofproto.OFPT_ROLE_REPLY
+_BARRIER_DUE, _ROLE_DUE = (ofproto.OFPT_BARRIER_REPLY, None), (ofproto.OFPT_ROLE_REPLY, None)
 _MOST_RATES = 4096
 _EXISTS = (
     (ofproto.OFPET_METER_MOD_FAILED, ofproto.OFPMMFC_METER_EXISTS),
     (ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_GROUP_EXISTS),
 )
+
+
+class _Exchange(NamedTuple):
+    """Messages that a switch has been sent, and has yet to finish answering."""
+
+    #: The type of the reply that is due and, for a multipart reply, the type of its body.
+    due: tuple[int, int | None]
+    #: The edits that were sent, by xid.
+    edits: dict[int, Edit]
+    #: The refusals or the parts that have come back so far.
+    got: list[Any]
 
 
 class OpenFlowChannel(Channel):
@@ -63,8 +76,8 @@ class OpenFlowChannel(Channel):
         self._rounded: dict[tuple[int, int], tuple[int, int]] = {}
         self._given: dict[int, tuple[int, int]] = {}
         self._looked_up: dict[bytes, Future[None]] = {}
-        #: By the xid of the last message: the edits sent by xid, and what has come back so far.
-        self._exchanges: dict[int, tuple[dict[int, Edit], list[Any]]] = {}
+        #: By the xid of the last message.
+        self._exchanges: dict[int, _Exchange] = {}
         #: The xid of the last gentle query, and its answer.
         self._unhurried = 0, Future[list[bytes]]()
         #: By port: the instances last probed, and those that have answered.
@@ -75,11 +88,11 @@ class OpenFlowChannel(Channel):
         self._xid = self._xid % _LAST_XID + 1
         return self._xid
 
-    def _exchange(self, data: bytes, edits: dict[int, Edit], got: list[Any]) -> Future[list[Any]]:
+    def _exchange(self, data: bytes, exchange: _Exchange) -> Future[list[Any]]:
         if not self.closed.done:
-            self._exchanges[self._xid] = edits, got
+            self._exchanges[self._xid] = exchange
             self._wire.sendall(data)
-        return self.expect(self._xid, len(edits))
+        return self.expect(self._xid, len(exchange.edits))
 
     def send(self, edits: Sequence[Edit]) -> Future[Refusals]:
         messages, by_xid, phase, refusals, new_rates = [], {}, None, [], []
@@ -100,7 +113,7 @@ class OpenFlowChannel(Channel):
                     self._given[meter.id] = meter[2:]
                     new_rates += [meter] * (meter[2:] not in self._rounded)
         messages.append(encode.barrier(self._next_xid()))
-        answer = self._exchange(b"".join(messages), by_xid, refusals)
+        answer = self._exchange(b"".join(messages), _Exchange(_BARRIER_DUE, by_xid, refusals))
         for meter in {meter[2:]: meter for meter in new_rates}.values():
             self._learn_rounding(meter, refusals)
         return answer
@@ -121,7 +134,8 @@ class OpenFlowChannel(Channel):
 
     def query(self, kind: int, body: bytes = b"") -> Future[list[bytes]]:
         """The body of each part of a multipart reply; none if the switch does not support it."""
-        return self._exchange(encode.multipart(kind, body, self._next_xid()), {}, [])
+        request = encode.multipart(kind, body, self._next_xid())
+        return self._exchange(request, _Exchange((ofproto.OFPT_MULTIPART_REPLY, kind), {}, []))
 
     async def query_gently(self, kind: int, body: bytes, patience_s: float) -> list[bytes]:
         """Like `query`, but the switch owes no answer: if none comes, there are just no parts.
@@ -132,7 +146,8 @@ class OpenFlowChannel(Channel):
         if not await self.answers():
             return []
         xid, answer = self._next_xid(), Future[list[bytes]]()
-        self._exchanges[xid], self._unhurried = ({}, []), (xid, answer)
+        self._exchanges[xid] = _Exchange((ofproto.OFPT_MULTIPART_REPLY, kind), {}, [])
+        self._unhurried = xid, answer
         self._excused_until = self.loop.now + patience_s
         self._wire.sendall(encode.multipart(kind, body, xid))
         await first(answer, self.closed, self.loop.sleep(patience_s))
@@ -149,7 +164,8 @@ class OpenFlowChannel(Channel):
 
     async def request_role(self, role: int, generation: int) -> int | None:
         """The generation that the switch then has; None if it refuses."""
-        replies = await self._exchange(encode.role(role, generation, self._next_xid()), {}, [])
+        request = encode.role(role, generation, self._next_xid())
+        replies = await self._exchange(request, _Exchange(_ROLE_DUE, {}, []))
         return int.from_bytes(replies[0][:8]) if replies else None
 
     async def read(self, expected: int, gently: bool) -> list[Rule]:
@@ -231,12 +247,30 @@ class OpenFlowChannel(Channel):
             return False
         if kind == ofproto.OFPT_ERROR:
             return self._on_error(xid, *decode.error(message))
-        if kind not in _REPLIES or (xid and xid not in self._exchanges):
+        if kind not in _REPLIES:
             return False
-        more = kind == ofproto.OFPT_MULTIPART_REPLY and message[11] & ofproto.OFPMPF_REPLY_MORE
-        if xid and kind != ofproto.OFPT_BARRIER_REPLY:
-            self._exchanges[xid][1].append(message[16:])
-        self.progress(xid, self._exchanges.pop(xid)[1] if xid and not more else None)
+        if not xid:  # a barrier between the phases of some edits
+            self.progress(xid)
+            return True
+        if xid not in self._exchanges:
+            return not self._shared
+        return self._on_reply(kind, xid, message)
+
+    def _on_reply(self, kind: int, xid: int, message: bytes) -> bool:
+        exchange = self._exchanges[xid]
+        multipart = kind == ofproto.OFPT_MULTIPART_REPLY
+        # A reply was checked as what it says it is, and will be parsed as what was asked for.
+        if exchange.due != (kind, int.from_bytes(message[8:10]) if multipart else None):
+            if self._shared:  # another application may have chosen the same xid
+                return False
+            raise Malformed("a reply of another type than its request")
+        if kind != ofproto.OFPT_BARRIER_REPLY:
+            exchange.got.append(message[16:])
+        if multipart and message[11] & ofproto.OFPMPF_REPLY_MORE:
+            self.progress(xid)
+        else:
+            del self._exchanges[xid]
+            self.progress(xid, exchange.got)
         return True
 
     def _on_packet(self, port: int, frame: bytes) -> bool:
@@ -268,10 +302,10 @@ class OpenFlowChannel(Channel):
         elif xid in self._exchanges:
             del self._exchanges[xid]
             self.progress(xid, [])
-        elif sent := next((e for e in self._exchanges.values() if xid in e[0]), None):
-            edit = sent[0][xid]
+        elif sent := next((e for e in self._exchanges.values() if xid in e.edits), None):
+            edit = sent.edits[xid]
             full = (kind, code) == (ofproto.OFPET_FLOW_MOD_FAILED, ofproto.OFPFMFC_TABLE_FULL)
-            sent[1].append((edit, _explain(edit.rule, name, full)))
+            sent.got.append((edit, _explain(edit.rule, name, full)))
             if self.ids and (kind, code) in _EXISTS:
                 self.ids.taken_by_another(edit.rule)
         elif xid and self._shared:

@@ -4,6 +4,7 @@ import struct
 from collections.abc import Iterable, Iterator, Sequence
 
 _IN_PORT = 0x80000004
+_VERSION_BITMAP = 1
 
 
 def packet_in(message: bytes) -> tuple[int, bytes]:
@@ -28,7 +29,7 @@ def port_status(message: bytes) -> tuple[int, int, str, int, int]:
 
 
 def entries(parts: Iterable[bytes], length_at: int = 0) -> Iterator[bytes]:
-    """The entries of a multipart reply, each of which states its length."""
+    """The entries of a multipart reply, or of a list within one. Each states its length."""
     for part in parts:
         at = 0
         while length := int.from_bytes(part[at + length_at : at + length_at + 2]):
@@ -50,8 +51,12 @@ def most_groups(parts: Sequence[bytes]) -> int | None:
 
 def versions(hello: bytes) -> set[int]:
     """The versions that a hello offers. Without a bitmap, that is all up to its own."""
-    if hello[8:10] == b"\0\1" and len(hello) >= 16:
-        return {version for version in range(32) if int.from_bytes(hello[12:16]) >> version & 1}
+    at = 8
+    while at + 8 <= len(hello):
+        kind, length, bitmap = struct.unpack_from("!HHI", hello, at)
+        if kind == _VERSION_BITMAP and length >= 8:
+            return {version for version in range(32) if bitmap >> version & 1}
+        at += max(8, length + -length % 8)
     return set(range(1, hello[0] + 1))
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from flowrules import numbering
 from flowrules.diff import Edit
 from flowrules.rules import Flow, Group, Meter, Rule
+from ryu_apps.openflow.encode import GROUP_TYPES
 
 _REVERSE_BIT, _LEG_BITS = 32, 16
 
@@ -84,7 +85,8 @@ class Ids:
         for rule in others:
             ids = self._ranges.get(type(rule))
             if ids and rule.id not in ids.long and rule.id not in ids.foreign:
-                if numbering.owner(rule) or rule.id > ids.most // 2:
+                standard = isinstance(rule, Meter) or rule.type in GROUP_TYPES
+                if standard and (numbering.owner(rule) or rule.id > ids.most // 2):
                     left.append(rule)
                 else:
                     ids.foreign.add(rule.id)

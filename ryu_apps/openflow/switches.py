@@ -64,10 +64,13 @@ class Switches(App):
 
     def wire(self, connection: socket.socket) -> Wire:
         """What the framework gets in place of a new connection."""
-        return Wire(connection, self._on_misfit)
+        return Wire(connection, self._name_of, self._on_misfit)
+
+    def _name_of(self, wire: Wire) -> str:
+        return self.topology.name_of(wire.dpid) if wire.dpid else f"the switch at {wire.peer}"
 
     def _on_misfit(self, wire: Wire) -> None:
-        name = self.topology.name_of(wire.dpid) if wire.dpid else f"the switch at {wire.peer}"
+        name = self._name_of(wire)
         offered = ", ".join(f"1.{version - 1}" for version in sorted(wire.versions or ()))
         message = (
             f"{name} needs OpenFlow 1.3, and offers only {offered}; in Mininet give "

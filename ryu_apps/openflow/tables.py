@@ -2,29 +2,24 @@
 
 import struct
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from flowrules import numbering
 from flowrules.compiler import system_rules
 from flowrules.rules import (
     FIELD_ORDER,
-    POP_VLAN,
     SYSTEM_PRIORITY,
-    Action,
-    Bucket,
-    Field,
     Flow,
     Group,
-    Meter,
     Rule,
 )
 from ryu_apps.core.channel import Counters
 from ryu_apps.core.loop import Future, Loop
-from ryu_apps.framework import ofproto, parser
+from ryu_apps.framework import ofproto
 from ryu_apps.openflow.decode import entries
 from ryu_apps.openflow.encode import GROUP_TYPES, flows_with
+from ryu_apps.openflow.listed import parse_flow, parse_group, parse_meter
 
-_FIELD_RANK = {name: i for i, name in enumerate(FIELD_ORDER)}
 _ADDRESSES = "eth_dst", "eth_src", "ipv4"
 _ALL_GROUPS, _ALL_METERS = (struct.pack("!I4x", n) for n in (ofproto.OFPG_ALL, ofproto.OFPM_ALL))
 #: A switch does nothing else while it lists flows, so a gentle read asks for this many at a time.
@@ -33,6 +28,8 @@ _FLOWS_PER_QUERY = 128
 _REST, _LONGEST_REST_S = 19, 0.25
 #: Of a port's statistics: its number, and the bytes that it has received and sent.
 _PORT_STATS = struct.Struct("!I20xQQ72x")
+#: Of a group's statistics: its id, and the packets and bytes that have reached it.
+_GROUP_STATS = struct.Struct("!4xI8xQQ")
 _NOT_COUNTED = 2**64 - 1
 _PORT_STATS_S = 20
 
@@ -73,10 +70,10 @@ class TableReader:
         parts = 1 << (expected // _FLOWS_PER_QUERY).bit_length() if gently else 1
         mask = numbering.COOKIE_TAG_MASK | parts - 1
         queries: list[tuple[int, bytes, Callable[[str, bytes], Rule]]] = [
-            (ofproto.OFPMP_GROUP_DESC, b"", _group),
+            (ofproto.OFPMP_GROUP_DESC, b"", parse_group),
             (ofproto.OFPMP_METER_CONFIG, _ALL_METERS, parse_meter),
             *(
-                (ofproto.OFPMP_FLOW, flows_with(numbering.cookie(n), mask), _flow)
+                (ofproto.OFPMP_FLOW, flows_with(numbering.cookie(n), mask), parse_flow)
                 for n in range(parts)
             ),
         ]
@@ -84,10 +81,10 @@ class TableReader:
             began = loop.now
             async for entry in loop.paced(entries(await channel.query(kind, body))):
                 # A flow's age and counters are no part of what it is.
-                key = entry[2:3] + entry[12:32] + entry[48:] if parse is _flow else entry
+                key = entry[2:3] + entry[12:32] + entry[48:] if parse is parse_flow else entry
                 if key not in self._seen:
                     rule = parse(channel.name, entry)
-                    self._seen[key] = rule if parse is not _flow or is_ours(rule) else None
+                    self._seen[key] = rule if parse is not parse_flow or is_ours(rule) else None
                 seen[key] = self._seen[key]
             if gently:
                 await loop.sleep(min(_REST * (loop.now - began), _LONGEST_REST_S))
@@ -105,7 +102,7 @@ class TableReader:
                 listed = entries(await channel.query(ofproto.OFPMP_FLOW, flows_with(*cookie)))
                 async for entry in channel.loop.paced(listed):
                     if int.from_bytes(entry[12:14]) in (0, SYSTEM_PRIORITY):
-                        flow = _flow(channel.name, entry)
+                        flow = parse_flow(channel.name, entry)
                         found += [flow] * (flow.key in keys and flow not in found)
         self._stand_ins = found
         return found
@@ -115,9 +112,9 @@ async def read_rules(channel: Queryable) -> dict[Rule, Counters]:
     """All the rules of a switch, with the counters of its flows."""
     name, paced, rules = channel.name, channel.loop.paced, dict[Rule, Counters]()
     async for entry in paced(entries(await channel.query(ofproto.OFPMP_FLOW, flows_with(0, 0)))):
-        rules[_flow(name, entry)] = Counters(*struct.unpack_from("!QQ", entry, 32))
+        rules[parse_flow(name, entry)] = Counters(*struct.unpack_from("!QQ", entry, 32))
     async for entry in paced(entries(await channel.query(ofproto.OFPMP_GROUP_DESC))):
-        rules[_group(name, entry)] = Counters()
+        rules[parse_group(name, entry)] = Counters()
     async for entry in paced(entries(await channel.query(ofproto.OFPMP_METER_CONFIG, _ALL_METERS))):
         rules[parse_meter(name, entry)] = Counters()
     return rules
@@ -142,10 +139,8 @@ def meter_counters(parts: Iterable[bytes]) -> Iterator[tuple[int, Counters]]:
 async def read_group_counters(channel: Queryable) -> dict[int, Counters]:
     """The counters of each group, by id."""
     parts = await channel.query(ofproto.OFPMP_GROUP, _ALL_GROUPS)
-    groups = (parser.OFPGroupStats.parser(entry, 0) for entry in entries(parts))
-    return {
-        g.group_id: Counters(g.packet_count, g.byte_count) async for g in channel.loop.paced(groups)
-    }
+    groups = channel.loop.paced(map(_GROUP_STATS.unpack_from, entries(parts)))
+    return {number: Counters(packets, size) async for number, packets, size in groups}
 
 
 async def read_port_counters(channel: Queryable) -> dict[int, PortBytes]:
@@ -160,66 +155,13 @@ async def read_port_counters(channel: Queryable) -> dict[int, PortBytes]:
     }
 
 
-def _group(switch: str, raw: bytes) -> Group:
-    entry = parser.OFPGroupDescStats.parser(raw, 0)
-    buckets = tuple(Bucket(_actions(b.actions), b.watch_port) for b in entry.buckets)
-    return Group(switch, entry.group_id, GROUP_TYPES[entry.type], buckets)
-
-
-def parse_meter(switch: str, raw: bytes) -> Meter:
-    """One entry of a meter-config reply."""
-    entry = parser.OFPMeterConfigStats.parser(raw, 0)
-    band = entry.bands[0] if entry.bands and entry.flags & ofproto.OFPMF_KBPS else None
-    return Meter(switch, entry.meter_id, *((band.rate, band.burst_size) if band else (0, 0)))
-
-
 def is_ours(rule: Rule) -> bool:
     """Whether Sluice may have installed the rule. It leaves all others alone."""
     if isinstance(rule, Flow) and not all(
-        name in _FIELD_RANK and (isinstance(value, int) or name.startswith(_ADDRESSES))
+        name in FIELD_ORDER and (isinstance(value, int) or name.startswith(_ADDRESSES))
         for name, value in rule.match
     ):
         return False
+    if isinstance(rule, Group) and rule.type not in GROUP_TYPES:
+        return False
     return numbering.owner(rule) is not None
-
-
-def _flow(switch: str, raw: bytes) -> Flow:
-    entry = parser.OFPFlowStats.parser(raw, 0)
-    fields = sorted(entry.match.items(), key=lambda f: _FIELD_RANK.get(f[0], len(_FIELD_RANK)))
-    actions: tuple[Action, ...] = ()
-    meter = 0
-    for instruction in entry.instructions:
-        if instruction.type == ofproto.OFPIT_METER:
-            meter = instruction.meter_id
-        elif instruction.type == ofproto.OFPIT_APPLY_ACTIONS:
-            actions += _actions(instruction.actions)
-        elif instruction.type == ofproto.OFPIT_GOTO_TABLE:
-            actions += (("goto_table", instruction.table_id),)
-        else:
-            actions += (("other", type(instruction).__name__),)
-    match = tuple(_field(name, value) for name, value in fields)
-    return Flow(switch, entry.priority, match, actions, entry.cookie, meter, entry.table_id)
-
-
-def _field(name: str, value: Any) -> Field:
-    return name, "/".join(map(str, value)) if isinstance(value, tuple) else value
-
-
-def _actions(actions: Iterable[Any]) -> tuple[Action, ...]:
-    return tuple(map(_action, actions))
-
-
-def _action(action: Any) -> Action:
-    if isinstance(action, parser.OFPActionOutput):
-        return "output", action.port
-    if isinstance(action, parser.OFPActionGroup):
-        return "group", action.group_id
-    if isinstance(action, parser.OFPActionSetQueue):
-        return "set_queue", action.queue_id
-    if isinstance(action, parser.OFPActionPushVlan):
-        return "push_vlan", action.ethertype
-    if isinstance(action, parser.OFPActionPopVlan):
-        return POP_VLAN
-    if isinstance(action, parser.OFPActionSetField):
-        return _field(action.key, action.value)
-    return "other", type(action).__name__

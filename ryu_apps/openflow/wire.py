@@ -3,6 +3,7 @@
 The framework builds an object for each message, reads it in two calls, and blocks a sender once a
 switch is 16 messages behind. So Sluice takes its own messages out of the stream first, and writes
 without waiting. The framework still does the handshake, and gets all that is left.
+Every message passes `checks` first, and a switch that sends a malformed one is dropped.
 """
 
 import logging
@@ -14,8 +15,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from ryu_apps.framework import Event, Watch, ofproto
-from ryu_apps.openflow import decode
+from ryu_apps.framework import Event, Watch, ofproto, parser
+from ryu_apps.openflow import checks, decode
+from ryu_apps.openflow.checks import Malformed
 from ryu_apps.openflow.encode import HEADER
 
 log = logging.getLogger(__name__)
@@ -32,7 +34,12 @@ Take = Callable[[int, int, bytes], bool]
 class Wire:
     """What the framework takes for the socket."""
 
-    def __init__(self, connection: socket.socket, on_misfit: Callable[["Wire"], object]) -> None:
+    def __init__(
+        self,
+        connection: socket.socket,
+        name_of: Callable[["Wire"], str],
+        on_misfit: Callable[["Wire"], object],
+    ) -> None:
         connection.setblocking(False)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.take: Take | None = None
@@ -42,7 +49,11 @@ class Wire:
         self.auxiliary = False
         #: The versions of a switch that lacks OpenFlow 1.3, and who to tell once it is named.
         self.versions: set[int] | None = None
-        self._on_misfit = on_misfit
+        self._on_misfit, self._name_of = on_misfit, name_of
+        self._greeted = False
+        self._unfinished = checks.Unfinished()
+        #: The types of message that have been kept from the framework, and reported once.
+        self._withheld: set[int] = set()
         self.peer: str = connection.getpeername()[0]
         self._unread, self._unsent = b"", bytearray()
         #: The messages that wait for the framework.
@@ -55,21 +66,8 @@ class Wire:
     def share(self, take: Take) -> None:
         """Give each message to a function first, beginning with those that wait."""
         self.take = take
+        self._unfinished.most_bytes = checks.MOST_UNFINISHED_BYTES
         self._left = deque(message for message in self._left if not take(*message))
-
-    def _greet(self, kind: int, xid: int, message: bytes) -> bool:
-        """Watch the handshake. A switch of another version is asked its id, to be named by."""
-        if kind == ofproto.OFPT_HELLO and ofproto.OFP_VERSION not in decode.versions(message):
-            self.versions = decode.versions(message)
-            version = min(message[0], ofproto.OFP_VERSION)
-            # The framework may not have sent its hello yet, and a second one does no harm.
-            for ask in ofproto.OFPT_HELLO, ofproto.OFPT_FEATURES_REQUEST:
-                self.sendall(HEADER.pack(version, ask, HEADER.size, 0))
-        elif kind == ofproto.OFPT_FEATURES_REPLY:
-            self.dpid, self.auxiliary = struct.unpack_from("!Q5x?", message, HEADER.size)
-            if self.versions is not None:
-                self.close()
-        return self.versions is not None
 
     def _read(self) -> None:
         if len(self._left) > _MOST_WAITING:
@@ -78,29 +76,94 @@ class Wire:
             if not (more := self._connection.recv(_CHUNK_BYTES)):
                 raise ConnectionError
             data, at = self._unread + more, 0
-            while at + HEADER.size <= len(data):
-                _, kind, length, xid = HEADER.unpack_from(data, start := at)
-                if start + length > len(data):
+            while at + HEADER.size <= len(data) and self._reading.on:
+                _, kind, length, xid = HEADER.unpack_from(data, at)
+                if length < HEADER.size:
+                    raise Malformed(f"a message of length {length}, which is less than its header")
+                if at + length > len(data):
                     break
-                message = kind, xid, data[start : (at := start + max(length, HEADER.size))]
-                if not (self.take or self._greet)(*message):
-                    self._left.append(message)
-                    self._arrived.set()
+                self._receive(kind, xid, data[at : at + length])
+                at += length
             self._unread = data[at:]
         except _NOT_YET:
             pass
-        except (OSError, struct.error):  # it has gone, or cut a message short
+        except OSError:
+            self.close()
+        except Malformed as fault:
+            log.warning("dropped %s, which sent %s", self._name_of(self), fault)
+            self._left.clear()
             self.close()
         except Exception:
             log.exception("a message from a switch could not be handled")
             self.close()
 
+    def _receive(self, kind: int, xid: int, message: bytes) -> None:
+        if self.versions is not None:
+            # A switch of another version has been asked its id, and nothing else of it is read.
+            if kind == ofproto.OFPT_FEATURES_REPLY:
+                self.dpid = int.from_bytes(message[8:16])
+                self.close()
+            return
+        can_follow = checks.check(message)
+        if kind == ofproto.OFPT_MULTIPART_REPLY:
+            self._unfinished.count(xid, message)
+        if (self.take or self._greet)(kind, xid, message):
+            return
+        if can_follow:
+            self._leave(kind, xid, message)
+        else:
+            self._withhold(kind)
+
+    def _greet(self, kind: int, xid: int, message: bytes) -> bool:
+        """Watch the handshake, whose order the framework relies on."""
+        if kind == ofproto.OFPT_HELLO:
+            self._on_hello(xid, message)
+            return True
+        if kind == ofproto.OFPT_FEATURES_REPLY:
+            if not self._greeted:
+                raise Malformed("its features before its hello")
+            self.dpid, self.auxiliary = struct.unpack_from("!Q5x?", message, HEADER.size)
+        elif kind == ofproto.OFPT_MULTIPART_REPLY and self.dpid is None:
+            raise Malformed("a multipart reply before its features")
+        return False
+
+    def _on_hello(self, xid: int, message: bytes) -> None:
+        self._greeted = True
+        offered = decode.versions(message)
+        if ofproto.OFP_VERSION in offered:
+            # The version is settled, so the framework is spared the elements.
+            plain = HEADER.pack(ofproto.OFP_VERSION, ofproto.OFPT_HELLO, HEADER.size, xid)
+            self._leave(ofproto.OFPT_HELLO, xid, plain)
+            return
+        self.versions = offered
+        version = min(message[0], ofproto.OFP_VERSION)
+        # It is asked its id, to be named by. The framework may not have sent its hello yet, and a
+        # second one does no harm.
+        for ask in ofproto.OFPT_HELLO, ofproto.OFPT_FEATURES_REQUEST:
+            self.sendall(HEADER.pack(version, ask, HEADER.size, 0))
+
+    def _leave(self, kind: int, xid: int, message: bytes) -> None:
+        self._left.append((kind, xid, message))
+        self._arrived.set()
+
+    def _withhold(self, kind: int) -> None:
+        if kind not in self._withheld:
+            self._withheld.add(kind)
+            text = "%s sent a message of type %d that the framework cannot read; such are ignored"
+            log.warning(text, self._name_of(self), kind)
+
     def recv(self, _: int) -> bytes:
         """The next message that is not Sluice's own; nothing once the connection has ended."""
-        while self._reading.on and not self._left:
-            self._arrived.clear()
-            self._arrived.wait()
-        return self._left.popleft()[2] if self._left else b""
+        while self._reading.on or self._left:
+            if not self._left:
+                self._arrived.clear()
+                self._arrived.wait()
+                continue
+            kind, xid, message = self._left.popleft()
+            if _parses(kind, xid, message):
+                return message
+            self._withhold(kind)
+        return b""
 
     def sendall(self, data: bytes) -> None:
         """Send now, or once the switch has read what is ahead."""
@@ -135,3 +198,12 @@ class Wire:
         """Ignored: the channel decides when a switch is silent."""
 
     setsockopt = settimeout
+
+
+def _parses(kind: int, xid: int, message: bytes) -> bool:
+    """Where its parser fails, the framework prints a traceback or ends the connection."""
+    try:
+        parser.msg_parser(None, ofproto.OFP_VERSION, kind, len(message), xid, message)
+    except Exception:  # the parser raises many kinds of error
+        return False
+    return True

@@ -13,6 +13,7 @@ from ryu_apps.link_load import KEPT_S, LinkLoad
 from ryu_apps.openflow.channel import OpenFlowChannel
 
 ERROR, MULTIPART, BARRIER = 1, 18, 20
+PORT_STATS = 4
 
 
 class Switch:
@@ -49,7 +50,8 @@ class Switch:
                 await self.busy
             count = int((self.world.time - self.zero_at) * 500_000)
             counts = [2**64 - 1] * 2 if self.mood == "counts nothing" else [count, 2 * count]
-            self.channel.take(kind + 1, xid, bytes(16) + struct.pack("!I20xQQ72x", 1, *counts))
+            reply = struct.pack("!8xH6xI20xQQ72x", PORT_STATS, 1, *counts)
+            self.channel.take(kind + 1, xid, reply)
 
 
 class World:
