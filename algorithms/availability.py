@@ -28,6 +28,8 @@ class Offer(NamedTuple):
 
     kbps: int
     start: float | None
+    #: The latest end for its own rate and start, if only a reservation is in its way.
+    end: float | None = None
 
 
 class Openings:
@@ -70,6 +72,11 @@ class Openings:
             if (start := self._leap(room, demand, shortages)) == math.inf:
                 break
         return None
+
+    def latest_end(self, demand: Demand, now: float) -> float | None:
+        """Until when a demand fits, if it is a reservation that keeps it from staying longer."""
+        cut = longest_stay(demand, now, self.fits) if self._ledger.reserved else None
+        return cut.window.end if cut else None
 
     def _shortages(self, demand: Demand) -> Ints:
         """Rows of (slot, from, to, amount), for each time that a slot lacks an amount in demand."""

@@ -30,11 +30,15 @@ class Circuit(NamedTuple):
     @property
     def claims(self) -> list[Traffic]:
         """The packets that its entries take from hosts."""
-        return [self.traffic, *self.replies]
+        return [self.traffic, *self.replies] if self.traffic.source else []
 
     def sent_by(self, address: str, reverse: bool) -> Traffic:
         """The packets that it takes from one host."""
         return next(t for t in self.replies if t.host == address) if reverse else self.traffic
+
+
+#: The circuit of a simulated request, which has no packets and so needs no serial and no rules.
+NO_PACKETS = Circuit(0, Traffic("", ""))
 
 
 def circuit_for(serial: int, request: Request, demand: Demand, wiring: Wiring) -> Circuit:

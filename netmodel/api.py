@@ -104,6 +104,9 @@ class AvailabilityView(TypedDict):
 
     max_mbps: float
     earliest_start_at: float | None
+    latest_end_at: NotRequired[
+        Annotated[float, Field(description="Until when the rate fits, before a reservation.")]
+    ]
 
 
 class PreemptionView(TypedDict):
@@ -466,7 +469,11 @@ class DiagnosisView(TypedDict):
 
 
 class BacklogView(TypedDict):
-    """Work that has waited too long for the `store`, `instances`, `switches` or a `solver`."""
+    """Work that has waited too long.
+
+    It waits for the `store`, `instances`, `switches` or a `solver`; or for the controller's own
+    `repairs` or `clock` to get on.
+    """
 
     waiting_for: str
     count: int

@@ -1,8 +1,9 @@
 """A request as a client states it."""
 
+from collections.abc import Hashable
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from netmodel.errors import InputError, Problem
 from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, Prefix, TransportPort
@@ -58,6 +59,11 @@ class Avoid(Model):
         Many[Annotated[Many[Name], Field(min_length=2, max_length=2)]],
         Field(max_length=MAX_AVOIDED, description="Each is the names of its two switches."),
     ] = ()
+
+    @field_validator("switches", "links")
+    @classmethod
+    def _each_once(cls, parts: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+        return tuple(dict.fromkeys(parts))
 
 
 class Terms(Model):

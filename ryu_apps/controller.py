@@ -11,26 +11,25 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from algorithms.engine import Engine, warm_up
-from netmodel.api import HealthView
+from netmodel.api import BacklogView, HealthView
 from netmodel.errors import SluiceError, unknown
 from netmodel.fields import is_host_address
-from ryu_apps import dashboard, framework, health
-from ryu_apps.admission.intake import Intake
-from ryu_apps.admission.service import Admission
+from ryu_apps import dashboard, framework
 from ryu_apps.config import OLD_OPENFLOW_PORT, Address, Config, spell
+from ryu_apps.core.core import Core
+from ryu_apps.core.fleet import Fleet
 from ryu_apps.core.installer import Installer
-from ryu_apps.core.state import Core
+from ryu_apps.core.state import State
 from ryu_apps.core.topology import Topology
 from ryu_apps.discovery.best_effort import BestEffort
 from ryu_apps.discovery.hosts import HostDiscovery
 from ryu_apps.discovery.links import LinkDiscovery
-from ryu_apps.doctor import Doctor
 from ryu_apps.framework import in_thread, off_hub
+from ryu_apps.observe import health
+from ryu_apps.observe.doctor import Doctor
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.switches import Switches
-from ryu_apps.recovery.network_events import NetworkEvents
-from ryu_apps.recovery.repairs import Repairs
-from ryu_apps.recovery.replica_sync import ReplicaSync
+from ryu_apps.planners import Planners
 from ryu_apps.rest.api import Api, health_route
 from ryu_apps.rest.http import Application, HttpError, Route
 from ryu_apps.servers.agents import RemoteAgents
@@ -68,7 +67,7 @@ class Controller:
         self._stopping = False
         self._loop = framework.HubLoop()
         self._installer = Installer(self._loop, self.topology)
-        self._core: Core | None = None
+        self._planners: Planners | None = None
         self._journal: Journal | None = None
         self._standby: Standby | None = None
         self._term: Term | None = None
@@ -140,14 +139,15 @@ class Controller:
     def _lead(self, store: Store, values: dict[str, bytes]) -> None:
         loop, switches, operation = self._loop, self._switches, self.config.operation
         solvers, tenants = Solvers(in_thread), self.config.access.tenant_tokens.values()
-        core = Core(loop, self.engine, self._installer, self._agents, solvers, time.time, tenants)
+        state = State(self.engine, self.topology, tenants)
+        fleet = Fleet(self.engine.ledger, self._installer, self._agents)
+        core = Core(state, self._installer, fleet, solvers, time.time)
         if operation.best_effort:
             BestEffort(self._installer)
         contents = off_hub(read, values, self.config.network.catalogue)
         self._journal = loop.wait(restart.restore(core, contents, partial(in_thread, store.commit)))
-        self._core = core
-        core.fleet.watch()
-        links, hosts = LinkDiscovery(self._installer), HostDiscovery(switches, core.registry)
+        fleet.watch()
+        links, hosts = LinkDiscovery(self._installer), HostDiscovery(switches, core.view)
 
         def on_frame(channel: OpenFlowChannel, port: int, frame: bytes) -> None:
             origin = switches.beacons.origin(frame)
@@ -159,14 +159,11 @@ class Controller:
                 links.hear(channel, port, sender) if sender else hosts.hear(channel, port, frame)
 
         switches.on_frame = on_frame
-        repairs = Repairs(core, operation.hold_down_s)
-        ReplicaSync(core)
-        NetworkEvents(core)
+        planners = self._planners = Planners(core, hosts.locate, operation.hold_down_s)
         loop.every(operation.audit_s, self._installer.audit, bulk=True)
         loop.spawn(self._settle(core, contents))
-        admission = Admission(Intake(core, hosts.locate))
         doctor = Doctor(self._installer, self.listening)
-        self._offer(Api(loop, admission, switches, repairs, doctor, self.health).routes())
+        self._offer(Api(loop, planners, fleet, switches, doctor, self.health).routes())
         if term := self._term:
             switches.lead(term.generation, partial(in_thread, term.outrank))
         else:
@@ -244,15 +241,15 @@ class Controller:
             return "waiting for the stored switches to reconnect"
         for switch, why in self._installer.refusing.items():
             return f"{switch} refuses this controller: {why}"
-        for backlog in health.stuck(self._core) if self._core else ():
-            if backlog["waiting_for"] == "store":
-                return f"the store has not answered for {backlog['seconds']:.0f} s"
-        return "ok"
+        return health.no_progress(self._stuck()) or "ok"
+
+    def _stuck(self) -> list[BacklogView]:
+        return health.stuck(self._planners) if self._planners else []
 
     def health(self, tenant: str | None = None) -> HealthView:
         """Readiness, with counts of what is up, and of the requests that a caller may see."""
         topology, status = self.topology, self._status()
-        admitted = self._core.registry.admitted.values() if self._core else ()
+        admitted = self._planners.core.view.records.values() if self._planners else ()
         return {
             "ready": status == "ok",
             "status": status,
@@ -265,7 +262,7 @@ class Controller:
             "hosts": sum(map(topology.host_is_up, topology.wiring.hosts)),
             "servers": sum(map(topology.server_is_up, topology.declared.servers)),
             "requests": sum(r.tenant == tenant for r in admitted) if tenant else len(admitted),
-            "stuck": health.stuck(self._core) if self._core else [],
+            "stuck": self._stuck(),
             "refusing": [{"switch": s, "reason": r} for s, r in self._installer.refusing.items()],
         }
 

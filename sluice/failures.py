@@ -9,7 +9,7 @@ from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.errors import SluiceError
 from netmodel.placement import Part, Placement, link_between
-from ryu_apps.recovery.rehearsal import Rehearsal
+from ryu_apps.paper.rehearsal import Rehearsal
 from sluice.simulator import Run
 
 
@@ -43,7 +43,7 @@ def at_its_busiest(run: Run) -> Run:
 
 def single_failures(run: Run) -> Iterator[Failure]:
     """Fail each link and then each switch, one at a time, and let the controller repair."""
-    network, booked = run.network, run.timetable.booked
+    network, booked = run.network, {demand.id: demand for demand in run.timetable.booked()}
     rehearsal = Rehearsal(run.engine, booked.values(), run.timetable.now)
     parts: list[Part] = [link_between(link.a, link.b) for link in network.links]
     for part in parts + [switch.name for switch in network.switches]:

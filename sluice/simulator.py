@@ -27,6 +27,7 @@ from netmodel.placement import Endpoint
 from netmodel.request import Arrival
 from netmodel.units import to_mbps
 from netmodel.window import ALWAYS, Window
+from ryu_apps.paper.controller import PaperController
 from sluice.timetable import Timetable
 
 Requests = Iterable[Demand | Arrival | Mapping[str, Any]]
@@ -194,6 +195,13 @@ def load_requests(network: Network, path: Path | str) -> list[Demand]:
         raise SluiceError(f"{path}: line {rows[int(index)][0]}: {problem}") from None
 
 
+def _timetable(engine: Engine, demands: Sequence[Demand]) -> Timetable | PaperController:
+    """Reservations and priorities need the controller's core."""
+    if not any(demand.priority or demand.window != ALWAYS for demand in demands):
+        return Timetable(engine)
+    return PaperController(engine, demands)
+
+
 class Run:
     """A simulation that advances as `steps` is iterated, so callers can inspect it midway."""
 
@@ -202,7 +210,7 @@ class Run:
     ) -> None:
         self.network, self.demands = network, to_demands(network, requests)
         self.engine = Engine(network, settings)
-        self.ledger, self.timetable = self.engine.ledger, Timetable(self.engine)
+        self.ledger, self.timetable = self.engine.ledger, _timetable(self.engine, self.demands)
         self._sharing = any(demand.shared for demand in self.demands)
         self._bounds: list[tuple[float, bool]] = []
         self._costs: dict[int, SlotCosts] = {}
@@ -230,10 +238,9 @@ class Run:
         for demand in arrivals:
             if not demand.chain:
                 yield demand
-                self.timetable.admit(demand)
-        migrations: list[Migration] = []
-        for family in self.engine.families(arrivals):
-            plan = self.timetable.admit_together(family)
+                self.timetable.decide([demand])
+        chains, migrations = [demand for demand in arrivals if demand.chain], list[Migration]()
+        for plan in self.timetable.decide(chains) if chains else ():
             migrations += plan.migrations
             if plan.bound is not None:
                 self._bounds.append((plan.bound, bool(plan.proven)))

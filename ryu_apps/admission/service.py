@@ -1,32 +1,48 @@
 """Admission, amendment and release, as clients ask for them."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 from algorithms.availability import Offer
 from netmodel.amendment import Amendment
 from netmodel.decision import Reason
+from netmodel.demand import Demand
 from netmodel.fields import MAX_MBPS
 from netmodel.request import Request
 from netmodel.tenants import Tenant, name_of
 from netmodel.units import to_kbps
-from ryu_apps.admission.amend import Refusal, amend
+from ryu_apps.admission.amend import Amend, Refusal
+from ryu_apps.admission.decisions import Answer
+from ryu_apps.admission.drafts import draft, timed
 from ryu_apps.admission.intake import Intake
-from ryu_apps.admission.offers import offers
-from ryu_apps.admission.schedule import Schedule
-from ryu_apps.admission.slot import Answer, Decided, Slot
-from ryu_apps.core.change import INTERRUPTED
-from ryu_apps.core.records import visible
+from ryu_apps.admission.offers import Question, offers, with_offer
+from ryu_apps.admission.slot import Decided, Slot
+from ryu_apps.core.change import Change
+from ryu_apps.core.core import Core
+from ryu_apps.core.gate import DryRun, Gate
+from ryu_apps.core.proposal import RELEASE, Stale, propose
+from ryu_apps.core.records import Record, Rejected, visible
+from ryu_apps.core.view import View
 
 log = logging.getLogger(__name__)
 
+#: So many of a call's rejections say what would fit, since each takes several more searches.
+_MOST_OFFERS = 32
+#: How long a call waits for others to take up the room that it has freed, or to find new room
+#: for what it has taken. So a client's next call meets the books as a simulation would have them.
+_AFTER_FREEING_S, _AFTER_TAKING_S = 0.1, 2.0
+
 
 class Admission:
-    """Takes requests from clients, and ends them when asked or when their time is up."""
+    """Takes calls from clients. `catch_up` waits for recovery, for at most so many seconds."""
 
-    def __init__(self, intake: Intake) -> None:
-        self.intake, self.core = intake, intake.core
-        Schedule(intake)
+    def __init__(
+        self, core: Core, intake: Intake, catch_up: Callable[[float], Awaitable[object]]
+    ) -> None:
+        self._core, self._intake, self._catch_up = core, intake, catch_up
+
+    def _gate(self, dry_run: bool) -> Gate:
+        return DryRun(self._core) if dry_run else self._core
 
     async def submit(
         self, requests: Sequence[Request], dry_run: bool = False, tenant: Tenant | None = None
@@ -35,14 +51,42 @@ class Admission:
 
         Bad input raises `InputError`, located by the request's index, before anything changes.
         """
-        await self.core.settled
-        demands = await self.intake.demands(requests, tenant)
-        decided = await Slot(self.intake, requests, demands, dry_run, name_of(tenant)).decide()
-        if len(requests) == 1 and not (dry_run or decided.answers[0].repeated):
-            record = decided.answers[0].record
+        core, patience_s = self._core, 0 if dry_run else _AFTER_TAKING_S
+        await core.settled
+        async with self._intake.demands(requests, tenant) as demands:
+            by_id = {demand.id: request for demand, request in zip(demands, requests, strict=True)}
+
+            def drafted(view: View, demand: Demand) -> Record | Rejected:
+                request = by_id[demand.id]
+                return draft(view, request, timed(view, request, demand), core.loop.steady())
+
+            slot = Slot(self._gate(dry_run), demands, drafted, lambda: self._catch_up(patience_s))
+            decided = await slot.decide()
+            if decided.crowded_out:
+                decided = await self._with_offers(decided)
+            if not dry_run:
+                await self._note(decided.answers)
+        return decided
+
+    async def _with_offers(self, decided: Decided) -> Decided:
+        demands = decided.crowded_out[:_MOST_OFFERS]
+        found = await offers(self._core, [Question(d, d.kbps - 1, True, True) for d in demands])
+        answers = {answer.record.id: answer for answer in decided.answers}
+        for demand, offer in zip(demands, found, strict=True):
+            if isinstance(rejected := answers[demand.id].record, Rejected):
+                reason = with_offer(rejected.reason, demand, offer)
+                answers[demand.id] = Answer(rejected.rejected(reason), offer=offer)
+        return decided._replace(answers=list(answers.values()))
+
+    async def _note(self, answers: list[Answer]) -> None:
+        for answer in answers:
+            if isinstance(answer.record, Rejected):
+                await self._core.loop.pace()
+                self._core.reject(answer.record)
+        if len(answers) == 1 and not answers[0].repeated:
+            record = answers[0].record
             why = f": {record.reason.message}" if record.reason else ""
             log.info("%s is %s%s", record.id, record.state, why)
-        return decided
 
     async def amend(
         self,
@@ -55,48 +99,55 @@ class Admission:
 
         Raises `InputError` for a change that makes no sense.
         """
-        core = self.core
+        core = self._core
         hosts = ((name, "destinations") for name in amendment.destinations or ())
-        self.intake.permit(tenant, hosts, amendment.priority or 0)
+        self._intake.permit(tenant, hosts, amendment.priority or 0)
         await core.settled
-        if amendment.destinations and (standing := core.registry.admitted.get(request_id)):
+        if amendment.destinations and (standing := core.view.records.get(request_id)):
             staying = set(standing.request.destinations)
-            await self.intake.locate(n for n in amendment.destinations if n not in staying)
+            await self._intake.locate(n for n in amendment.destinations if n not in staying)
         while True:
             await core.idle(request_id)
-            record = core.registry.get(request_id)
-            if not (record and record.circuit and visible(record, name_of(tenant))):
-                state = "rejected" if record and record.state == "rejected" else "released"
-                name = record.name if record else request_id
+            entry = core.find(request_id)
+            if not (isinstance(entry, Record) and visible(entry, name_of(tenant))):
+                state = "rejected" if isinstance(entry, Rejected) else "released"
+                name = entry.name if entry else request_id
                 return Refusal(Reason("conflict", f"{name} is {state}, so it cannot change"))
-            outcome = await amend(self.intake, record, amendment, dry_run)
-            if isinstance(outcome, Answer) or outcome.reason != INTERRUPTED:
+            outcome = await Amend(self._gate(dry_run), self._intake, entry).to(amendment)
+            if isinstance(outcome, Answer) and not dry_run:
+                await self._catch_up(_AFTER_TAKING_S if outcome.displaced else _AFTER_FREEING_S)
+            if isinstance(outcome, Answer) or not isinstance(outcome.reason, Stale):
                 return outcome
 
     async def release(self, request_id: str, tenant: str | None = None) -> list[str]:
         """End a request, if it is in force. Returns the switches that could not be told."""
-        await self.core.idle(request_id, interrupt=True)
-        record = self.core.registry.get(request_id) or self.core.registry.expired.get(request_id)
-        if not (record and visible(record, tenant)):
+        core = self._core
+        await core.idle(request_id, interrupt=True)
+        entry = core.find(request_id)
+        if not (entry and visible(entry, tenant)):
             return []
-        if record.circuit is None:
-            if stored := self.core.forget_expiry(request_id):
+        if not isinstance(entry, Record):
+            if stored := core.forget_expiry(request_id):
                 await stored
             return []
-        await (change := self.core.begin("release", [record.released()]))
+        change = core.submit(propose(RELEASE, entry, entry.released()))
+        assert isinstance(change, Change), "no rule keeps an idle request from ending"
+        await change
+        await self._catch_up(_AFTER_FREEING_S)
         return sorted(set(change.missed))
 
     async def availability(
         self, request: Request, tenant: Tenant | None, rate_given: bool
     ) -> Offer:
         """The largest rate that fits in a request's window and, if asked, its earliest start."""
-        core, intake = self.core, self.intake
-        await core.settled
-        (demand,) = await intake.demands([request], tenant)
-        if intake.out_of_reach(demand := intake.timed(request, demand)):
+        view = self._core.view
+        await self._core.settled
+        async with self._intake.demands([request], tenant) as (demand,):
+            demand = timed(view, request, demand)
+        if view.out_of_reach(demand.hosts, None):
             return Offer(0, None)
-        ceiling = to_kbps(MAX_MBPS)
-        if tenant and (left := core.quotas.left_kbps(tenant, demand.window)) is not None:
-            ceiling = min(ceiling, left)
-        (offer,) = await offers(core, [(demand, ceiling, rate_given)])
+        most_kbps = to_kbps(MAX_MBPS)
+        if tenant and (left := view.left_kbps(tenant, demand.window)) is not None:
+            most_kbps = min(most_kbps, left)
+        (offer,) = await offers(self._core, [Question(demand, most_kbps, rate_given, False)])
         return offer

@@ -20,6 +20,14 @@ class Backoff:
         """What is left of the wait."""
         return max(0, self._waits.get(key, (0, 0))[1] - self._clock())
 
+    def forget(self, key: Hashable) -> None:
+        """Let the next attempt be made at once."""
+        self._waits.pop(key, None)
+
+    def clear(self) -> None:
+        """Forget every attempt."""
+        self._waits.clear()
+
     def note(self, key: Hashable) -> None:
         """Count an attempt."""
         now, waits = self._clock(), self._waits

@@ -1,52 +1,60 @@
-"""The one way in which a request changes: from a placement, or none, to another, or none."""
+"""The one way in which a proposal is carried out, or else undone."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from collections.abc import Callable, Coroutine, Sequence
+from enum import IntEnum
+from typing import Any, Literal, NamedTuple, Protocol
 
-from flowrules.diff import Edit, Steps, diff
-from flowrules.numbering import is_shared
-from flowrules.rules import Rule
+from algorithms.books import Books
+from flowrules.rules import Meter, Rule
 from netmodel.decision import Reason
-from netmodel.placement import Instance, Placement
-from ryu_apps.core.fleet import Health, Move
-from ryu_apps.core.loop import Future, first
-from ryu_apps.core.protocols import StoreError
-from ryu_apps.core.records import Record
-
-if TYPE_CHECKING:
-    from ryu_apps.core.state import Core
+from netmodel.placement import Instance
+from ryu_apps.core.buckets import Buckets
+from ryu_apps.core.installer import Installer
+from ryu_apps.core.loop import Future, Loop, first
+from ryu_apps.core.proposal import START, Proposal, Stale
+from ryu_apps.core.protocols import Health, Instances, Journal, StoreError
+from ryu_apps.core.records import Entry, Record
+from ryu_apps.core.rollout import Rollout, Stage
+from ryu_apps.core.state import Pending
 
 log = logging.getLogger(__name__)
 
 #: Time for queues to empty, on top of the old route's own delay.
 _DRAIN_S = 0.05
-INTERRUPTED = Reason("conflict", "a repair came first")
+INTERRUPTED = Stale("conflict", "a repair came first")
 
-#: What a change is waiting for.
-Step = Literal["store", "instances", "switches", "drain"]
-#: The first three are a client's, and the others the controller's own.
-Kind = Literal[
-    "admission", "amendment", "release",
-    "start", "expiry", "migration", "reroute", "failover", "degraded", "restored", "upkeep",
-]  # fmt: skip
+#: What a change is waiting for. The last two are pauses of its own.
+Step = Literal["store", "instances", "switches", "drain", "rate"]
+
+
+class Edges(Protocol):
+    """What a change works with."""
+
+    loop: Loop
+    installer: Installer
+    fleet: Instances
+    buckets: Buckets
+    journal: Journal
+    ledger: Books
 
 
 class Share(NamedTuple):
-    """One request's part in a change. `both` is its old and new placements, booked together."""
+    """One request's part in a change, with its rules before and after."""
 
-    old: Record | None
-    new: Record
-    both: Placement | None
+    pending: Pending
+    #: The serial of its rules, or 0 if it has none yet.
+    serial: int
     had: Sequence[Rule]
     wanted: Sequence[Rule]
 
-    @property
-    def serial(self) -> int:
-        """The serial of its rules, or 0 if it has none yet."""
-        circuits = self.new.circuit, self.old and self.old.circuit
-        return next((circuit.serial for circuit in circuits if circuit), 0)
+
+class _Reached(IntEnum):
+    """How far a change has gone, which is how much of it there is to undo."""
+
+    PREPARATION = 0
+    EVICTION = 1
+    TURN = 2
 
 
 class _Failure(Exception):
@@ -59,247 +67,285 @@ class Change(Future[Reason | None]):
 
     The life cycle is start instances, prepare, record, turn (rewrite the ingress), drain, sweep;
     with no traffic to lose, the record comes first. The old booking is then released. It ends
-    with None, with the reason that it was undone, or with `StoreError`. An `urgent` change has no
-    working traffic to lose, so it does not wait for the store.
+    with None, with the reason that it was undone, or with `StoreError`.
 
     Requests that are `ousted` to make room lose their rules as late as can be, and get them back
     if the change is undone.
     """
 
     def __init__(
-        self, core: "Core", kind: Kind, moves: Sequence[Move], urgent: bool, why: str
+        self, edges: Edges, proposal: Proposal, shares: list[Share], ousted: list[Share]
     ) -> None:
         super().__init__()
-        self.kind, self.urgent, self.why = kind, urgent, why
-        self.shares: list[Share] = []
-        self.ousted: list[Share] = []
-        self.for_client = kind in ("admission", "amendment", "release")
-        #: Whether it may free the request's id, or part of its match, for another request.
-        self.may_let_go = self.for_client or kind == "expiry"
+        self._edges, self.proposal, self.shares, self.ousted = edges, proposal, shares, ousted
         self.step: Step = "switches"
-        self.since = core.loop.now
+        self.since = edges.loop.now
         #: Done once the requests may change again. Instances may still be stopping.
         self.landed: Future[None] = Future()
         self.interrupted: Future[None] = Future()
         #: The switches that keep old rules until they reconnect.
         self.missed: list[str] = []
-        self._core, self._moves = core, moves
+        self._reached = _Reached.PREPARATION
+        #: The commit of the new records, once it is asked for; and that of the old ones again.
         self._stored: Future[None] | None = None
-        self._turned = self._evicted = False
+        self._restored: Future[None] | None = None
+
+    @property
+    def parts(self) -> list[Pending]:
+        """Each request's part, the ousted first."""
+        return [share.pending for share in (*self.ousted, *self.shares)]
 
     def interrupt(self) -> None:
         """Stop waiting for agents and the store, so that a more urgent change can begin."""
-        if not self.done and (self.ousted or self.kind not in ("admission", "release")):
+        if not self.done and (self.ousted or self.proposal.cause.interruptible):
             self.interrupted.set(None)
 
-    async def run(self) -> None:
-        """Go through the life cycle."""
+    async def run(self, land: Callable[["Change", list[Entry], Reason | None], None]) -> None:
+        """Go through the life cycle. `land` is told what each part has come to, and why."""
         failure: Reason | None = None
         error: Exception | None = None
-        everyone = [*self.ousted, *self.shares]
-        records = [share.new for share in everyone]
+        parts = self.parts
+        entries: list[Entry] = [part.new for part in parts]
         try:
-            steps = self._steps(self.shares, forward=True)
-            await self._advance(steps)
+            rollout = await self._advance()
         except _Failure as failed:
             failure = failed.reason
         except Exception as unexpected:
             failure, error = Reason("conflict", str(unexpected)), unexpected
             if not isinstance(error, StoreError):
-                self._core.loop.report(error)
-        if failure:
-            records, stored = await self._undo(failure)
-            error = error or stored.error
+                self._edges.loop.report(error)
         else:
-            await self._retire(steps)
-            # Connections may have opened between the first copy and the turn.
-            if self._moves and (why := await self._with_agents(self._core.fleet.copy(self._moves))):
-                log.warning("%s", why)
-        # A request that met an error was not decided, so it is not remembered as rejected.
-        self._core.land(self, records, failure, remember=not error)
-        if instances := [i for share in everyone if share.both for i in share.both.loads]:
-            await self._core.fleet.prune(instances)
-        if failure and self.for_client and self._stored:
-            await first(stored)  # a client is told no only once a restart would agree
-            error = error or stored.error
+            await self._finish(rollout)
+        if failure:
+            entries = await self._undo(failure)
+        land(self, entries, failure)
+        if instances := [i for part in parts if part.both for i in part.both.loads]:
+            await self._edges.fleet.prune(instances)
+        if self._restored and self.proposal.cause.by_client:
+            await first(self._restored)  # a client is told no only once a restart would agree
+            error = error or self._restored.error
         self.set(failure, error)
 
-    async def _advance(self, steps: Steps) -> None:
-        core, shares = self._core, self.shares
-        for _, rule in (*steps.prepare, *steps.cut_over):
-            if not core.installer.channel(rule.switch):
-                raise _Failure(Reason("switch", f"{rule.switch} is not connected"))
+    # Forwards
+
+    async def _advance(self) -> Rollout:
+        rollout = await self._plan_rules()
         # A restart installs what is stored, so a route with traffic is replaced in the store only
         # once the new one is ready. With no traffic, the commit can go on beside the rest.
-        early = self.urgent or not any(share.had for share in (*shares, *self.ousted))
+        early = self.proposal.urgent or not any(s.had for s in (*self.shares, *self.ousted))
         if early:
             self._record()
-        if (fresh := self._fresh()) or self._moves:
-            await self._recorded()
-            why = await self._with_agents(core.fleet.start(fresh))
-            if not why and (lost := await self._with_agents(core.fleet.copy(self._moves))):
-                log.warning("%s", lost)
-                why = None if self.urgent else lost
-            if why:
-                raise _Failure(Reason("compute", why))
+        await self._start_instances()
         # If a flow table is overbooked, the new entries must wait until the ousted ones are gone.
-        ledger = core.ledger
-        waiting = (
-            steps.prepare if self.ousted and (ledger.residual[ledger.is_table] < 0).any() else []
-        )
-        await self._confirm([] if waiting else steps.prepare)
+        ledger = self._edges.ledger
+        crowded = bool(self.ousted) and (ledger.residual[ledger.is_table] < 0).any()
+        if not crowded:
+            await self._confirm(rollout, "prepare")
         if not early:
             self._record()
             await self._recorded()
-            if steps.cut_over and not all(map(self._still_sound, shares)):
+            if rollout.edits("cut_over") and not all(map(self._still_sound, self.shares)):
                 raise _Failure(Reason("unreachable", "the new route failed before traffic turned"))
         if self.ousted:
-            self._evicted = True
-            for failure in (await self._for_the_ousted(self.ousted, forward=True)).values():
+            self._reached = _Reached.EVICTION
+            for failure in (await self._set_rules(self.ousted, forward=True)).values():
                 raise _Failure(failure)
-            await self._confirm(waiting)
-        self._turned = True
-        await self._confirm(steps.cut_over)
+        if crowded:
+            await self._confirm(rollout, "prepare")
+        self._reached = _Reached.TURN
+        await self._confirm(rollout, "cut_over")
         await self._recorded()
+        return rollout
 
-    async def _undo(self, failure: Reason) -> tuple[list[Record], Future[None]]:
-        """Roll back. The new routes stay as spares unless it is certain that no packet takes them.
+    async def _plan_rules(self) -> Rollout:
+        """The edits to make. A meter's depth follows from what its sender has drawn of late."""
+        installer, buckets = self._edges.installer, self._edges.buckets
+        for share in self.shares:
+            for meter in buckets.outdated(share.wanted):
+                await installer.count(meter.switch, [meter.id])
+        rollout = self._rollout(self.shares, forward=True)
+        if self.proposal.cause.by_client or self.proposal.cause is START:
+            await self._pace_refills()
+        for _, rule in (*rollout.edits("prepare"), *rollout.edits("cut_over")):
+            if not installer.channel(rule.switch):
+                raise _Failure(Reason("switch", f"{rule.switch} is not connected"))
+        return rollout
 
-        The switches must confirm that, and so must the store, or a restart would use those routes.
-        """
-        steps = self._steps(self.shares, forward=False)
-        # A shared rule changes only to follow the wiring, and other requests count on that.
-        steps.cut_over[:] = (edit for edit in steps.cut_over if not is_shared(edit.rule))
-        olds = [share.old or share.new.rejected(failure) for share in self.shares]
-        keeping = [_holding(old, share.both) for old, share in zip(olds, self.shares, strict=True)]
-        certain = not (self._turned and await self._send(steps.cut_over))
-        # The ousted get their room back, unless packets may still be using it.
-        returning = certain or not all(old.installed for old in olds)
-        others = [share.old if returning and share.old else share.new for share in self.ousted]
-        stored: Future[None] = Future()
-        if self._stored:
-            stored = self._core.journal.write([*others, *keeping], retry=True)
-            if not (self.urgent or self.ousted):
-                await self._wait("store", stored)
-                certain &= bool(self._stored.error or (stored.done and not stored.error))
-        if not certain and all(old.installed for old in olds):
-            await self._send(steps.close)
-            olds = keeping
-        else:
-            await self._retire(steps)
-            if self._stored:
-                self._core.journal.write(olds, retry=True)
-        if self._evicted and returning:
-            # One whose rules a switch will not take back is left to recovery.
-            lost = await self._for_the_ousted(self.ousted, forward=False)
-            await self._for_the_ousted([s for s in self.ousted if s.new.id in lost], forward=True)
-            others = [
-                s.new if s.new.id in lost else was
-                for s, was in zip(self.ousted, others, strict=True)
-            ]
-            self._core.journal.write(others, retry=True)
-        return [*others, *olds], stored
+    async def _pace_refills(self) -> None:
+        for share in self.shares:
+            new = share.pending.new
+            wait_s = self._edges.buckets.wait_s(new) if isinstance(new, Record) else 0
+            refills = wait_s and any(isinstance(r, Meter) for r in {*share.wanted} - {*share.had})
+            if refills and not await self._wait("rate", self._edges.loop.sleep(wait_s)):
+                raise _Failure(INTERRUPTED)
 
-    async def _for_the_ousted(self, shares: Sequence[Share], forward: bool) -> dict[str, Reason]:
-        """Remove their rules, or with `forward` false restore them. Returns failures by id."""
-        steps, failures = [self._steps([share], forward) for share in shares], dict[str, Reason]()
-        self._now("switches")
-        for stage in Steps._fields:
-            sends = {
-                share.new.id: self._core.installer.send(getattr(edits, stage), share.serial)
-                for share, edits in zip(shares, steps, strict=True)
-            }
-            for request_id, sent in sends.items():
-                await sent
-                if sent.failure and stage != "sweep":
-                    failures[request_id] = sent.failure
-        return failures
-
-    async def _retire(self, steps: Steps) -> None:
-        if self._turned and steps.sweep and (drain_s := max(map(_drain_s, self.shares))):
-            self._now("drain")
-            await self._core.loop.sleep(drain_s)
-        await self._send(steps.close)
-        await self._send(steps.sweep)
-
-    def _steps(self, shares: Sequence[Share], forward: bool) -> Steps:
-        installer = self._core.installer
-        have = [rule for s in shares if s.serial for rule in installer.rules_of(s.serial)]
-        wanted = [rule for share in shares for rule in (share.wanted if forward else share.had)]
-        steps = diff(have, wanted)
-        if installer.unconfirmed:
-            same = set(have)
-            doubted = (r for r in wanted if r.key in installer.unconfirmed and r in same)
-            steps.cut_over.extend(Edit("modify", rule) for rule in doubted)
-        return steps
-
-    def _fresh(self) -> list[Instance]:
-        fresh: dict[Instance, None] = {}
-        for old, new, *_ in self.shares:
-            if new.installed and new.request.chain:
-                had = old.installed.loads if old and old.installed else {}
-                fresh |= {instance: None for instance in new.installed.loads if instance not in had}
-        return list(fresh)
+    async def _start_instances(self) -> None:
+        fleet, moves = self._edges.fleet, self.proposal.moves
+        fresh = [instance for share in self.shares for instance in _fresh(share.pending)]
+        if not (fresh or moves):
+            return
+        await self._recorded()
+        if why := await self._with_agents(fleet.start(dict.fromkeys(fresh))):
+            raise _Failure(Reason("compute", why))
+        if lost := await self._with_agents(fleet.copy(moves)):
+            log.warning("%s", lost)
+            if not self.proposal.urgent:
+                raise _Failure(Reason("compute", lost))
 
     def _still_sound(self, share: Share) -> bool:
-        if not (share.old and share.old.installed and share.new.installed):
+        old, new = share.pending.old, share.pending.new
+        if not (old and old.installed and new.installed):
             return True
-        old, new, core = share.old.installed.route, share.new.installed.route, self._core
-        arcs, instances = set(new.arcs()) - set(old.arcs()), set(new.instances) - set(old.instances)
-        return all(map(core.topology.cable_is_up, arcs)) and all(
-            core.fleet.health(instance) < Health.DOUBTFUL for instance in instances
+        was, now, edges = old.installed.route, new.installed.route, self._edges
+        arcs, instances = set(now.arcs()) - set(was.arcs()), set(now.instances) - set(was.instances)
+        return all(map(edges.installer.topology.cable_is_up, arcs)) and all(
+            edges.fleet.health(instance) < Health.DOUBTFUL for instance in instances
         )
 
     def _record(self) -> None:
-        records = [share.new for share in self.ousted]
-        records += (_holding(share.new, share.both) for share in self.shares)
-        self._stored = self._core.journal.write(records, retry=self.urgent)
+        entries: list[Entry] = [share.pending.new for share in self.ousted]
+        entries += (_keeping(share.pending.new, share.pending) for share in self.shares)
+        self._stored = self._edges.journal.write(entries, retry=self.proposal.urgent)
 
     async def _recorded(self) -> None:
-        if self._stored and not self.urgent:
+        if self._stored and not self.proposal.urgent:
             if not await self._wait("store", self._stored):
                 raise _Failure(INTERRUPTED)
             self._stored.result()
 
-    async def _with_agents(self, work: Any) -> str | None:
-        task: Future[str | None] = self._core.loop.spawn(work)
+    async def _finish(self, rollout: Rollout) -> None:
+        await self._retire(rollout)
+        # Connections may have opened between the first copy and the turn.
+        moves = self.proposal.moves
+        if moves and (why := await self._with_agents(self._edges.fleet.copy(moves))):
+            log.warning("%s", why)
+
+    async def _retire(self, rollout: Rollout) -> None:
+        if self._reached == _Reached.TURN and rollout.edits("sweep"):
+            drain_s = max(_drain_s(share.pending) for share in self.shares)
+            if drain_s:
+                self._now("drain")
+                await self._edges.loop.sleep(drain_s)
+        await self._send(rollout, "close")
+        await self._send(rollout, "sweep")
+        self.missed += rollout.missed
+
+    # Backwards
+
+    async def _undo(self, failure: Reason) -> list[Entry]:
+        """Roll back. The new routes stay as spares unless it is certain that no packet takes them.
+
+        The switches must confirm that, and so must the store, or a restart would use those routes.
+        """
+        parts = [share.pending for share in self.shares]
+        olds: list[Entry] = [part.old or part.new.rejected(failure) for part in parts]
+        with_spares = [_keeping(old, part) for old, part in zip(olds, parts, strict=True)]
+        had_traffic = all(old.installed for old in olds)
+        rollout = self._rollout(self.shares, forward=False)
+        certain = await self._turn_back(rollout)
+        # The ousted get their room back, unless packets may still be using it.
+        returning = certain or not had_traffic
+        ousted = self._ousted_entries(self.ousted if returning else [])
+        certain &= await self._record_again([*ousted, *with_spares])
+        if had_traffic and not certain:
+            await self._send(rollout, "close")
+            olds = with_spares
+        else:
+            await self._retire(rollout)
+            if self._stored:
+                self._edges.journal.write(olds, retry=True)
+        if returning and self.ousted and self._reached >= _Reached.EVICTION:
+            ousted = await self._bring_back_ousted()
+        return [*ousted, *olds]
+
+    async def _turn_back(self, rollout: Rollout) -> bool:
+        """Undoes the turn. Says whether the switches have confirmed that."""
+        rollout.leave_shared_rules()
+        return self._reached < _Reached.TURN or not await self._send(rollout, "cut_over")
+
+    async def _record_again(self, entries: list[Entry]) -> bool:
+        """Undoes the record. Says whether the change can count on that."""
+        if self._stored is None:
+            return True
+        self._restored = self._edges.journal.write(entries, retry=True)
+        if self.proposal.urgent or self.ousted:
+            return True
+        await self._wait("store", self._restored)
+        return bool(self._stored.error) or (self._restored.done and not self._restored.error)
+
+    async def _bring_back_ousted(self) -> list[Entry]:
+        """Undoes the eviction. One whose rules a switch will not take back is left to recovery."""
+        refused = await self._set_rules(self.ousted, forward=False)
+        await self._set_rules([s for s in self.ousted if s.serial in refused], forward=True)
+        entries = self._ousted_entries([s for s in self.ousted if s.serial not in refused])
+        self._edges.journal.write(entries, retry=True)
+        return entries
+
+    def _ousted_entries(self, returning: list[Share]) -> list[Entry]:
+        back = {share.pending.new.id: share.pending.old for share in returning}
+        return [back.get(share.pending.new.id) or share.pending.new for share in self.ousted]
+
+    # Either way
+
+    def _rollout(self, shares: Sequence[Share], forward: bool) -> Rollout:
+        targets = []
+        for share in shares:
+            record = share.pending.new if forward else share.pending.old
+            rules = share.wanted if forward else share.had
+            if isinstance(record, Record):
+                rules = self._edges.buckets.fit(record, rules)
+            targets.append((share.serial, rules))
+        return Rollout(self._edges.installer, targets)
+
+    async def _set_rules(self, shares: Sequence[Share], forward: bool) -> dict[int, Reason]:
+        """Take requests through every stage at once. Returns the failures that matter."""
+        rollout = self._rollout(shares, forward)
+        failures = await self._send(rollout, "prepare")
+        failures |= await self._send(rollout, "cut_over")
+        failures |= await self._send(rollout, "close")
+        await self._send(rollout, "sweep")
+        return failures
+
+    async def _confirm(self, rollout: Rollout, stage: Stage) -> None:
+        for failure in (await self._send(rollout, stage)).values():
+            raise _Failure(failure)
+
+    async def _send(self, rollout: Rollout, stage: Stage) -> dict[int, Reason]:
+        self._now("switches")
+        return await rollout.send(stage)
+
+    async def _with_agents(self, work: Coroutine[Any, Any, str | None]) -> str | None:
+        task = self._edges.loop.spawn(work)
         return task.result() if await self._wait("instances", task) else INTERRUPTED.message
 
     async def _wait(self, step: Step, future: Future[Any]) -> bool:
+        """False if the change is interrupted first."""
         if not future.done:
             self._now(step)
             await first(future, self.interrupted)
         return future.done
 
-    async def _confirm(self, edits: Sequence[Edit]) -> None:
-        if failure := await self._send(edits):
-            raise _Failure(failure)
-
-    async def _send(self, edits: Sequence[Edit]) -> Reason | None:
-        if not edits:
-            return None
-        self._now("switches")
-        # Only chains change several at a time, and they share no rules.
-        await (sent := self._core.installer.send(edits, self.shares[0].serial))
-        self.missed += sent.missed
-        return sent.failure
-
     def _now(self, step: Step) -> None:
-        self.step, self.since = step, self._core.loop.now
+        self.step, self.since = step, self._edges.loop.now
 
 
-def _holding(record: Record, both: Placement | None) -> Record:
-    """The record, with whatever else is booked for it as its spare routes."""
-    if record.installed is None or both is None or both is record.placement:
-        return record
-    return replace(record, spare=tuple(r for r in both.routes if r not in record.installed.routes))
+def _keeping(entry: Entry, part: Pending) -> Entry:
+    return entry.keeping(part.both) if isinstance(entry, Record) else entry
 
 
-def _drain_s(share: Share) -> float:
+def _fresh(part: Pending) -> list[Instance]:
+    """The instances that a request is to run, and does not yet."""
+    if not (part.new.installed and part.new.request.chain):
+        return []
+    had = part.old.installed.loads if part.old and part.old.installed else {}
+    return [instance for instance in part.new.installed.loads if instance not in had]
+
+
+def _drain_s(part: Pending) -> float:
     """How long packets may still be on the route that is left."""
-    if share.old is None or share.old.installed is None or share.new.installed is None:
+    if part.old is None or part.old.installed is None or part.new.installed is None:
         return 0
-    old, new = share.old.installed.route, share.new.installed.route
-    if old.version == new.version and not share.old.spare:
+    old, new = part.old.installed.route, part.new.installed.route
+    if old.version == new.version and not part.old.spare:
         return 0
     return _DRAIN_S + max(old.delay_us, new.delay_us) / 1e6

@@ -1,4 +1,4 @@
-"""Turns each change of a request into an event in its history."""
+"""Puts each event of a request into words, for its history."""
 
 import json
 
@@ -6,33 +6,40 @@ from netmodel.api import EventKind
 from netmodel.decision import route_text
 from netmodel.window import spell_time
 from ryu_apps.core.history import History
-from ryu_apps.core.records import Record
+from ryu_apps.core.records import Entry, Record
 
-_EVENTS: dict[str, tuple[EventKind, str]] = {
-    "start": ("started", "has started"),
-    "reroute": ("rerouted", "is rerouted"),
-    "migration": ("moved", "has moved"),
-    "failover": ("failover", "has lost a replica, and runs"),
-    "restored": ("restored", "is restored"),
+#: The events whose words are followed by the request's route, and those that stand alone.
+_ROUTED: dict[EventKind, str] = {
+    "started": "has started",
+    "rerouted": "is rerouted",
+    "moved": "has moved",
+    "failover": "has lost a replica, and runs",
+    "restored": "is restored",
+}
+_PLAIN: dict[EventKind, str] = {
+    "rejected": "is rejected",
+    "released": "is released",
+    "expired": "has expired",
+    "degraded": "is degraded",
+    "at_risk": "is at risk",
 }
 
 
 def narrate(
     history: History,
-    kind: str,
+    event: EventKind,
     old: Record | None,
-    new: Record,
+    new: Entry,
     why: str = "",
     time: float | None = None,
 ) -> None:
-    """Add the event for a change or a rejection. An `upkeep` change may have none."""
+    """Add an event to a request's story."""
     story = history.story(new.id, new.name, new.tenant)
-    if kind == "admission" and new.circuit:
+    words = _words(event, old, new) if isinstance(new, Record) else _PLAIN[event]
+    if event == "admitted":
         story.carried_bytes, story.dropped_bytes, story.meters = 0, 0, {}
-    if (told := _tell(kind, old, new)) is None:
-        return
-    event, words = told
-    if event in ("released", "expired"):
+        event = "scheduled" if new.scheduled else event
+    elif event in ("released", "expired"):
         words += f", after {story.carried_bytes} bytes carried and {story.dropped_bytes} dropped"
         story.meters = {}
     causes = dict.fromkeys(filter(None, (why, new.reason and new.reason.message)))
@@ -41,37 +48,23 @@ def narrate(
     history.add(new.id, event, message, code, time)
 
 
-def _tell(kind: str, old: Record | None, new: Record) -> tuple[EventKind, str] | None:
-    if new.state == "rejected":
-        return "rejected", "is rejected"
-    if new.state == "released":
-        return ("expired", "has expired") if kind == "expiry" else ("released", "is released")
-    if kind == "admission":
+def _words(event: EventKind, old: Record | None, new: Record) -> str:
+    if event == "admitted":
         rate = f"at {new.request.mbps:.10g} Mbit/s {_way(new)}"
         if new.scheduled:
-            return "scheduled", f"is scheduled for {spell_time(new.window.start)}, {rate}"
-        return "admitted", f"is admitted {rate}"
-    if old is None or (new.scheduled and not old.scheduled):
-        return "reinstated", "is scheduled again" if new.scheduled else "is in force again"
-    if kind == "amendment":
+            return f"is scheduled for {spell_time(new.window.start)}, {rate}"
+        return f"is admitted {rate}"
+    if event == "amended" and old:
         was, now = old.request.model_dump(mode="json"), new.request.model_dump(mode="json")
-        changes = [
-            f"{field} {json.dumps(value)}" for field, value in now.items() if value != was[field]
-        ]
-        return "amended", f"is amended to {', '.join(changes) or 'the same terms'}"
-    if kind == "preempted":
-        until = f" from {spell_time(new.cut_at)}" if new.cut_at else ""
-        return "preempted", f"is pre-empted{until}"
-    if new.scheduled:
-        if new.reason:
-            return ("at_risk", "is at risk") if not old.reason else None
-        same = (old.placement, old.reason, old.cut_at) == (new.placement, None, new.cut_at)
-        return None if same else ("replanned", f"is planned {_way(new)}")
-    if new.placement is None:
-        return ("degraded", "is degraded") if old.placement or old.scheduled else None
-    if kind in _EVENTS:
-        return _EVENTS[kind][0], f"{_EVENTS[kind][1]} {_way(new)}"
-    return ("replanned", f"has its room {_way(new)}") if old.cut_at != new.cut_at else None
+        changes = [f"{name} {json.dumps(now[name])}" for name in now if now[name] != was[name]]
+        return f"is amended to {', '.join(changes) or 'the same terms'}"
+    if event == "reinstated":
+        return "is scheduled again" if new.scheduled else "is in force again"
+    if event == "preempted":
+        return f"is pre-empted from {spell_time(new.cut_at)}" if new.cut_at else "is pre-empted"
+    if event == "replanned":
+        return f"{'is planned' if new.scheduled else 'has its room'} {_way(new)}"
+    return _PLAIN.get(event) or f"{_ROUTED[event]} {_way(new)}"
 
 
 def _way(record: Record) -> str:

@@ -4,19 +4,19 @@ import logging
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
-from enum import IntEnum
 from functools import partial
 
-from algorithms.ledger import Ledger
+from algorithms.books import Books
 from netmodel.agents import AgentStatus, InstanceStatus
 from netmodel.errors import SluiceError
 from netmodel.network import Server
 from netmodel.placement import Instance
 from ryu_apps.core.backoff import Backoff
 from ryu_apps.core.installer import Installer
-from ryu_apps.core.loop import Future, Loop, Semaphore, first
-from ryu_apps.core.protocols import Agents
-from ryu_apps.core.topology import GRACE_S, Topology
+from ryu_apps.core.known_network import GRACE_S
+from ryu_apps.core.loop import Future, Semaphore, first
+from ryu_apps.core.proposal import Move
+from ryu_apps.core.protocols import Agents, Health
 
 log = logging.getLogger(__name__)
 
@@ -24,23 +24,6 @@ _RETRY_S, _POLL_GAP_S, _PROBE_GAP_S = 0.25, 0.02, 0.1
 _CALLS_PER_AGENT = 4
 #: An instance that has missed this many probes in a row is dead.
 _MISSED_PROBES = 10
-
-#: State goes from the first instance to the second.
-Move = tuple[Instance, Instance]
-
-
-class Health(IntEnum):
-    """What is known of an instance, from best to worst."""
-
-    RUNNING = 0
-    #: Its agent has only just fallen silent.
-    UNKNOWN = 1
-    #: Its agent has been silent for long, or it has missed a probe. It may well be forwarding.
-    DOUBTFUL = 2
-    #: Its agent reports that it is not running, and can start it again.
-    DEAD = 3
-    #: The data plane shows that it carries nothing, and no agent can help.
-    LOST = 4
 
 
 class _Site:
@@ -65,9 +48,8 @@ class Fleet:
     An instance must be booked before it is started, since whatever is not booked gets stopped.
     """
 
-    def __init__(
-        self, loop: Loop, ledger: Ledger, topology: Topology, installer: Installer, agents: Agents
-    ) -> None:
+    def __init__(self, ledger: Books, installer: Installer, agents: Agents) -> None:
+        loop, topology = installer.loop, installer.topology
         self._loop, self._ledger, self._topology = loop, ledger, topology
         self._installer, self._agents = installer, agents
         self._sites = {server.name: _Site(server) for server in topology.declared.servers}
@@ -88,6 +70,10 @@ class Fleet:
         site = self._sites[instance.server]
         status = site.running.get(instance.number) if site.answering else None
         return status["pid"] if status and status["function"] == instance.function else None
+
+    def runs(self, instance: Instance) -> bool:
+        """Whether its agent says that it runs, so that its state can be had."""
+        return bool(self.pid(instance))
 
     def health(self, instance: Instance) -> Health:
         """What is known of an instance that has been started."""

@@ -12,11 +12,15 @@ from netmodel.api import EventKind
 from netmodel.decision import Code
 from ryu_apps.core.channel import Counters
 from ryu_apps.core.loop import Future
+from ryu_apps.core.shelves import Shelves
 
 #: A subject keeps its latest events, up to this number.
 MOST_EVENTS = 50
-#: So many requests that have ended keep their stories. The oldest go first.
-MOST_ENDED = 10_000
+#: So many ended requests of each tenant, and of the operators, keep their stories. There are
+#: fewer if their events take more bytes than this. The oldest go first.
+MOST_ENDED, MOST_ENDED_BYTES = 10_000, 10_000_000
+#: What an event takes, apart from its message.
+_EVENT_BYTES = 150
 _LONGEST_MESSAGE = 500
 #: Event numbers skip this many at a restart: clients may have read events that were never stored.
 _RESTART_GAP = 100_000
@@ -60,7 +64,7 @@ class History:
         self.last_number = 0
         #: Done at the next event.
         self.grown: Future[None] = Future()
-        self._ended: OrderedDict[str, None] = OrderedDict()
+        self._ended = Shelves(MOST_ENDED, MOST_ENDED_BYTES)
         #: All events in order. Dropped ones are purged once they make up over half of the list.
         self._feed: list[Event] = []
         self._dropped = 0
@@ -71,9 +75,8 @@ class History:
         self._feed = sorted((e for story in stories.values() for e in story.events), key=_number)
         self.last_number = self._feed[-1].number + _RESTART_GAP if self._feed else 0
         ended = {subject for subject in stories if subject[0] != NETWORK}.difference(in_force)
-        self._ended = OrderedDict.fromkeys(
-            sorted(ended, key=lambda s: stories[s].events[-1].number)
-        )
+        for subject in sorted(ended, key=lambda s: stories[s].events[-1].number):
+            self._shelve(subject)
 
     def story(self, subject: str, name: str | None = None, tenant: str | None = None) -> Story:
         """A subject's story. If an id has passed to another tenant, it begins again."""
@@ -102,19 +105,24 @@ class History:
             del events[0]
             self._dropped += 1
         self.unsaved[subject] = None
-        self._ended.pop(subject, None)
         if kind in ("rejected", "released", "expired"):
-            self._ended[subject] = None
-            if len(self._ended) > MOST_ENDED:
-                self._forget(next(iter(self._ended)))
+            self._shelve(subject)
+        else:
+            self._ended.discard(subject)
         if 2 * self._dropped > len(self._feed):
             self._feed, self._dropped = list(filter(self._is_kept, self._feed)), 0
         grown, self.grown = self.grown, Future()
         grown.set(None)
 
+    def _shelve(self, subject: str) -> None:
+        story = self.stories[subject]
+        size = sum(_EVENT_BYTES + len(event.message.encode()) for event in story.events)
+        for oldest in self._ended.add(subject, story.tenant, size):
+            self._forget(oldest)
+
     def _forget(self, subject: str) -> None:
         self._dropped += len(self.stories.pop(subject).events)
-        self._ended.pop(subject, None)
+        self._ended.discard(subject)
         self.unsaved[subject] = None
 
     def _is_kept(self, event: Event) -> bool:

@@ -1,6 +1,7 @@
 """The core's interfaces to the store, the agents and the solver. The tests have models of them."""
 
 from collections.abc import Callable, Iterable
+from enum import IntEnum
 from typing import Protocol, TypeVar
 
 from algorithms.batch import Problem
@@ -8,7 +9,8 @@ from netmodel.agents import AgentStatus, InstanceStatus
 from netmodel.errors import SluiceError
 from netmodel.placement import Instance, Part
 from ryu_apps.core.loop import Future
-from ryu_apps.core.records import Record
+from ryu_apps.core.proposal import Move
+from ryu_apps.core.records import Entry
 
 T = TypeVar("T")
 
@@ -17,14 +19,28 @@ class StoreError(SluiceError):
     """The store cannot be read or written."""
 
 
+class Health(IntEnum):
+    """What is known of an instance, from best to worst."""
+
+    RUNNING = 0
+    #: Its agent has only just fallen silent.
+    UNKNOWN = 1
+    #: Its agent has been silent for long, or it has missed a probe. It may well be forwarding.
+    DOUBTFUL = 2
+    #: Its agent reports that it is not running, and can start it again.
+    DEAD = 3
+    #: The data plane shows that it carries nothing, and no agent can help.
+    LOST = 4
+
+
 class Journal(Protocol):
     """Batches the core's writes into commits to the store."""
 
     #: When the commit that is under way began, by the loop's time.
     committing_since: float | None
 
-    def write(self, records: Iterable[Record], retry: bool) -> Future[None]:
-        """Store records with the next commit; one that is finished leaves the store.
+    def write(self, entries: Iterable[Entry], retry: bool) -> Future[None]:
+        """Store entries with the next commit; one that has ended leaves the store.
 
         The future fails with `StoreError` if that commit does. With `retry`, later ones try again.
         """
@@ -34,6 +50,31 @@ class Journal(Protocol):
 
     async def save_history(self) -> None:
         """Store the events that there are now, unless the store fails."""
+
+
+class Instances(Protocol):
+    """The instances on the servers. A failure is given in words."""
+
+    #: Told of the booked instances whose health may have changed.
+    listeners: list[Callable[[list[Instance]], object]]
+
+    def health(self, instance: Instance) -> Health:
+        """What is known of an instance that has been started."""
+
+    def runs(self, instance: Instance) -> bool:
+        """Whether it is known to run, so that its state can be had."""
+
+    async def start(self, instances: Iterable[Instance]) -> str | None:
+        """Have booked instances run."""
+
+    async def copy(self, moves: Iterable[Move]) -> str | None:
+        """Copy the state of some instances to others."""
+
+    async def prune(self, instances: Iterable[Instance]) -> None:
+        """Stop those that the ledger does not hold."""
+
+    def revive(self, instance: Instance) -> None:
+        """Restart a dead instance in place."""
 
 
 class Agents(Protocol):

@@ -1,69 +1,149 @@
-"""What each tenant has in force at each instant, against what it may have."""
+"""What each tenant has in force, against what it may have."""
 
+import copy
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from algorithms.timeline import Steps, Timeline, steps_of
 from netmodel.decision import Reason
 from netmodel.tenants import Tenant
 from netmodel.units import to_kbps, to_mbps
-from netmodel.window import Window
+from netmodel.window import Window, spell_time
 from ryu_apps.core.records import Record
 
-_KBPS, _REQUESTS = range(2)
+#: How much of the controller's memory the terms of one tenant's requests in force may take.
+MOST_BYTES = 256_000_000
+_DAY_S = 86_400
+
+
+class _Use(NamedTuple):
+    """What counts at each instant."""
+
+    kbps: int
+    requests: int
+    mhz: int
+
+
+class _Kept(NamedTuple):
+    """What counts whatever the windows are."""
+
+    scheduled: int = 0
+    size: int = 0
+
+
+class _Account:
+    def __init__(self, tenant: Tenant) -> None:
+        self.tenant, self.timeline = tenant, Timeline(len(_Use._fields))
+        self.kept: dict[str, _Kept] = {}
+        self.total = _Kept()
+
+    def copy(self) -> "_Account":
+        twin = copy.copy(self)
+        twin.timeline, twin.kept = self.timeline.copy(), dict(self.kept)
+        return twin
+
+    def use(self, window: Window, besides: str | None = None) -> _Use:
+        undo = self.timeline.put({besides: None})
+        peaks = _Use(*self.timeline.peaks(window).tolist())
+        self.timeline.put(undo)
+        return peaks
 
 
 class Quotas:
     """A request counts for all of its window, even while degraded, and in both directions."""
 
     def __init__(self, tenants: Iterable[Tenant] = ()) -> None:
-        self._tenants = {tenant.name: tenant for tenant in tenants}
-        self._timelines = {name: Timeline(2) for name in self._tenants}
+        self._accounts: dict[str | None, _Account] = {t.name: _Account(t) for t in tenants}
 
-    def hold(self, *versions: Record) -> None:
-        """Count one request as the most that any version of it asks for."""
-        if timeline := self._timelines.get(versions[0].tenant or ""):
-            timeline.put({versions[0].id: _steps(versions)})
+    @property
+    def tenants(self) -> list[str]:
+        """The name of each tenant."""
+        return [account.tenant.name for account in self._accounts.values()]
 
-    def used(self, tenant: str, window: Window) -> tuple[int, int]:
-        """The most kbit/s, and the most requests, that a tenant has at once within a window."""
-        kbps, requests = self._timelines[tenant].peaks(window).tolist()
-        return kbps, requests
+    def copy(self) -> "Quotas":
+        """An independent copy."""
+        twin = Quotas()
+        twin._accounts = {name: account.copy() for name, account in self._accounts.items()}
+        return twin
 
-    def left_kbps(self, tenant: Tenant, window: Window) -> int | None:
+    def hold(self, request_id: str, tenant: str | None, *versions: Record) -> None:
+        """Count one request as the most that any version of it asks for. With none, it is gone."""
+        if (account := self._accounts.get(tenant)) is None:
+            return
+        account.timeline.put({request_id: _steps(versions)})
+        was, now = account.kept.pop(request_id, _Kept()), _Kept()
+        if versions:
+            now = _Kept(any(v.scheduled for v in versions), max(v.size for v in versions))
+            account.kept[request_id] = now
+        account.total = _Kept(*(t - a + b for t, a, b in zip(account.total, was, now, strict=True)))
+
+    def left_kbps(self, tenant: Tenant, window: Window, now: float) -> int | None:
         """The largest rate that one more request may have within a window; None for any."""
-        kbps, requests = self.used(tenant.name, window)
-        if tenant.max_requests is not None and requests >= tenant.max_requests:
+        account = self._accounts[tenant.name]
+        use = account.use(window)
+        if tenant.max_requests is not None and use.requests >= tenant.max_requests:
             return 0
-        return None if tenant.max_mbps is None else max(0, to_kbps(tenant.max_mbps) - kbps)
+        if _too_far_ahead(account, window, now):
+            return 0
+        return None if tenant.max_mbps is None else max(0, to_kbps(tenant.max_mbps) - use.kbps)
 
-    def refusal(self, record: Record) -> Reason | None:
+    def refusal(self, old: Record | None, new: Record, now: float) -> Reason | None:
         """Why a request may not become this. What is beyond a quota already may stay, or shrink."""
-        if (tenant := self._tenants.get(record.tenant or "")) is None or record.demand is None:
+        if (account := self._accounts.get(new.tenant)) is None:
             return None
-        timeline, window = self._timelines[tenant.name], record.window
-        before = self.used(tenant.name, window)
-        undo = timeline.put({record.id: _steps([record])})
-        kbps, requests = self.used(tenant.name, window)
-        timeline.put(undo)
-        whose = f"tenant {tenant.name} may have"
-        if tenant.max_requests is not None and requests > max(tenant.max_requests, before[1]):
-            return Reason(
-                "quota", f"{whose} {tenant.max_requests} requests at once, and has {requests - 1}"
-            )
-        if tenant.max_mbps is not None and kbps > max(to_kbps(tenant.max_mbps), before[0]):
-            own = record.demand.kbps + record.demand.reverse_kbps
-            return Reason(
-                "quota",
-                f"{whose} {tenant.max_mbps:.10g} Mbit/s at once; its other requests have "
-                f"{to_mbps(kbps - own):.10g}, and this one needs {to_mbps(own):.10g}",
-            )
-        return None
+        why = _too_much(account, new) or _too_large(account, new)
+        if not (old and old.window.start >= new.window.start):
+            why = _too_far_ahead(account, new.window, now) or why
+        return Reason("quota", f"tenant {new.tenant} may {why}") if why else None
+
+
+def _too_far_ahead(account: _Account, window: Window, now: float) -> str | None:
+    tenant = account.tenant
+    if window.start > now + tenant.max_days_ahead * _DAY_S:
+        latest = spell_time(round(now + tenant.max_days_ahead * _DAY_S))
+        return f"book {tenant.max_days_ahead:.10g} days ahead, so it must start by {latest}"
+    if window.ahead and account.total.scheduled >= tenant.max_scheduled:
+        return f"have {tenant.max_scheduled} requests scheduled, and has {account.total.scheduled}"
+    return None
+
+
+def _too_large(account: _Account, new: Record) -> str | None:
+    more = new.size - account.kept.get(new.id, _Kept()).size
+    if more > 0 and account.total.size + more > MOST_BYTES:
+        return f"have requests that take {MOST_BYTES // 10**6} MB of memory, and has that many"
+    return None
+
+
+def _too_much(account: _Account, new: Record) -> str | None:
+    tenant, own, before = account.tenant, _use_of(new), account.use(new.window)
+    others = account.use(new.window, besides=new.id) if new.id in account.kept else before
+    most_kbps = None if tenant.max_mbps is None else to_kbps(tenant.max_mbps)
+    limits = most_kbps, tenant.max_requests, tenant.max_mhz
+    too_fast, too_many, too_heavy = (
+        limit is not None and theirs + its > max(limit, was)
+        for limit, theirs, its, was in zip(limits, others, own, before, strict=True)
+    )
+    if too_many:
+        return f"have {tenant.max_requests} requests at once, and has {others.requests}"
+    if too_fast:
+        return (
+            f"have {tenant.max_mbps:.10g} Mbit/s at once; its other requests have "
+            f"{to_mbps(others.kbps):.10g}, and this one needs {to_mbps(own.kbps):.10g}"
+        )
+    if too_heavy:
+        return (
+            f"have {tenant.max_mhz} MHz at once; its other requests have {others.mhz}, and this "
+            f"one needs {own.mhz}"
+        )
+    return None
+
+
+def _use_of(record: Record) -> _Use:
+    """Each function counts in full, even if it is shared, and once for each replica."""
+    demand, placement = record.demand, record.placement
+    replicas = max(demand.replicas or 1, len(placement.routes) if placement else 1)
+    return _Use(demand.kbps + demand.reverse_kbps, 1, demand.mhz * replicas)
 
 
 def _steps(versions: Iterable[Record]) -> Steps:
-    spans = (
-        (record.window, {_KBPS: record.demand.kbps + record.demand.reverse_kbps, _REQUESTS: 1})
-        for record in versions
-        if record.demand
-    )
-    return steps_of({}, spans)
+    return steps_of({}, ((record.window, dict(enumerate(_use_of(record)))) for record in versions))

@@ -1,103 +1,26 @@
-"""The live view of the network: what discovery has found, with capacities from the file."""
+"""Takes in what discovery finds. It does no I/O."""
 
 import logging
-from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable
-from dataclasses import dataclass, field
-from ipaddress import IPv4Address, IPv4Network
-from typing import NamedTuple
+from collections.abc import Callable
 
-from flowrules.wiring import Attachment, Wiring
-from netmodel.decision import Reason
-from netmodel.demand import Demand
-from netmodel.errors import unknown
-from netmodel.fields import is_host_address
-from netmodel.functions import Nat
-from netmodel.network import SYSTEM_ENTRIES, Host, Link, Network, Server, Switch
-from netmodel.placement import Arc, Endpoint, Route
-from netmodel.tenants import Tenant
-from netmodel.units import to_us
-from ryu_apps.core.symptoms import Finding, Symptoms
+from flowrules.wiring import Attachment
+from netmodel.network import SYSTEM_ENTRIES, Network, Switch
+from ryu_apps.core.known_network import Features as Features
+from ryu_apps.core.known_network import KnownNetwork
+from ryu_apps.core.known_network import Port as Port
+from ryu_apps.core.known_network import PortState as PortState
+from ryu_apps.core.known_network import SwitchState as SwitchState
 
 log = logging.getLogger(__name__)
 
-#: How long a switch or an agent may be silent before traffic leaves it, where that does no harm.
-GRACE_S = 5.0
 
-#: (switch, port number)
-Port = tuple[str, int]
-
-
-class PortState(NamedTuple):
-    """Whether a port has a carrier. A new `mac` means that it is another interface altogether."""
-
-    up: bool
-    mac: str
-
-
-class Features(NamedTuple):
-    """What a switch reports: the entries of table 0, whether it has queues, and any other limit."""
-
-    table_size: int | None = None
-    queues: bool = False
-    meters: int | None = None
-    groups: int | None = None
-
-
-@dataclass
-class SwitchState:
-    """A switch that has connected at some time."""
-
-    dpid: int
-    tcam: int
-    up: bool = False
-    ports: dict[int, PortState] = field(default_factory=dict)
-    features: Features = field(default_factory=Features)
-
-
-class Topology:
-    """Holds what is known, and does no I/O. `revision` counts the changes.
-
-    Only the data plane says that something is down. A switch or an agent that cannot be reached
-    is unknown: it takes no new traffic, and what was last heard from it stands.
-
-    `wiring` keeps the last known ports of links and hosts that are down, because installed
-    rules still refer to them. Of parallel cables between two switches, one is the link and the
-    others take over if it fails.
-    """
+class Topology(KnownNetwork):
+    """The known network, with the means to change it."""
 
     def __init__(self, declared: Network) -> None:
-        self.declared = declared
-        self.switches: dict[str, SwitchState] = {}
-        self.wiring = Wiring(booked={host.name for host in declared.hosts if host.mbps})
-        self.symptoms = Symptoms()
-        self.revision = 0
-        #: True after a start, while the network is still being found.
-        self.settling = False
+        super().__init__(declared)
         self.listeners: list[Callable[[], object]] = []
-        #: For each port that LLDP comes in on, the port that sends it.
-        self.heard: dict[Port, Port] = {}
-        #: The ports that lead to a switch, or last did. They may lack a link, and take no host.
-        self.trunks: set[Port] = set()
-        #: The most cables that have been seen at once between two switches, where that is several.
-        self.cables: dict[Arc, int] = {}
         self._names = {dpid: name for name, dpid in declared.dpids.items()}
-        self._declared_switches = {switch.name: switch for switch in declared.switches}
-        self.declared_links = {frozenset((link.a, link.b)): link for link in declared.links}
-        self.declared_hosts: dict[str, Host] = {host.name: host for host in declared.hosts}
-        self._host_names = {ip: name for name, ip in declared.addresses.items()}
-        self._hosts_at: dict[Port, set[str]] = {}
-        self.wiring.servers.update({s.name: s.port for s in declared.servers if s.port})
-        self._answering: set[str] = set()
-        #: The servers whose instances are known to answer probes.
-        self.probed: set[str] = set()
-        self.delay_us: dict[Arc, int] = defaultdict(lambda: to_us(Link(a="a", b="b").delay_ms))
-        for link in declared.links:
-            self.delay_us[link.a, link.b] = self.delay_us[link.b, link.a] = to_us(link.delay_ms)
-        #: Stored links that the file lacks, and whose ports have turned out to be other interfaces.
-        self.forgotten: set[Arc] = set()
-        behaviours = [f.behaviour for f in declared.catalogue.values() if declared.servers]
-        self._nat_pools = [IPv4Network(b.address) for b in behaviours if isinstance(b, Nat)]
 
     def changed(self) -> None:
         """Tell the listeners."""
@@ -126,10 +49,6 @@ class Topology:
             self._set_port(name, number, ports.get(number))
         log.info("switch %s is up, with room for %d entries", name, tcam)
         self.changed()
-
-    def switch_is_up(self, name: str) -> bool:
-        """Whether a switch is connected, and has the rules that it should."""
-        return name in self.switches and self.switches[name].up
 
     def lose_switch(self, name: str) -> None:
         """A switch has lost its connection to the controller. It may well be forwarding."""
@@ -161,25 +80,6 @@ class Topology:
             if port in self.trunks and (replaced or all(s.up for s in self.switches.values())):
                 self.trunks.remove(port)
 
-    def port_is_up(self, switch: str, number: int) -> bool:
-        """Whether a port had a carrier when its switch last spoke."""
-        state = self.switches[switch].ports.get(number) if switch in self.switches else None
-        return state is not None and state.up
-
-    def edge_ports(self, switch: str) -> list[int]:
-        """The ports that are up and lead to no switch or server."""
-        ports = self.switches[switch].ports.items()
-        return [number for number, state in ports if state.up and self.is_edge((switch, number))]
-
-    def is_edge(self, port: Port) -> bool:
-        """Whether a port may have hosts behind it."""
-        return not (port in self.heard or port in self.trunks or self.is_server_port(port))
-
-    def peer(self, port: Port) -> Port | None:
-        """The far end of a port's cable, if that has been heard both ways."""
-        far = self.heard.get(port)
-        return far if far and self.heard.get(far) == port else None
-
     def hear(self, receiver: Port, sender: Port) -> None:
         """LLDP has come in. A cable counts once it has been heard both ways."""
         self.heard[receiver] = sender
@@ -209,103 +109,6 @@ class Topology:
         if len(cables) > self.cables.get((a, b), 1):
             self.cables[a, b] = self.cables[b, a] = len(cables)
 
-    def cable_is_up(self, arc: Arc) -> bool:
-        """Whether the link carries packets, as far as is known."""
-        (a, b), ports = arc, self.wiring.ports
-        if arc not in ports:
-            return False
-        near, far = (a, ports[a, b]), (b, ports[b, a])
-        return self.heard.get(near) == far and self.heard.get(far) == near
-
-    def link_is_up(self, link: Link) -> bool:
-        """Whether new traffic can be routed over the link."""
-        connected = self.switches[link.a].up and self.switches[link.b].up
-        return connected and self.cable_is_up((link.a, link.b))
-
-    def links(self) -> list[Link]:
-        """Every link ever found, once, with the speed of the one cable that is used."""
-        return [
-            self._link(a, b)
-            for a, b in sorted(self.wiring.ports)
-            if a < b and (a, b) not in self.forgotten
-        ]
-
-    def _link(self, a: str, b: str) -> Link:
-        if (link := self.declared_links.get(frozenset((a, b)))) is None:
-            return Link(a=a, b=b)
-        if not link.cables and (a, b) not in self.cables:
-            return link
-        mbps = min(link.cables) if link.cables else link.mbps / self.cables[a, b]
-        return link.model_copy(update={"mbps": mbps, "cables": ()})
-
-    def host_name(self, address: str) -> str:
-        """The file's name for the host at an address; a learned host goes by the address."""
-        return self._host_names.get(address, address)
-
-    def hosts_of(self, tenant: Tenant) -> set[str] | None:
-        """The names of the hosts that a tenant may use; None if it may use any."""
-        return None if tenant.hosts is None else set(map(self.host_name, tenant.hosts))
-
-    def parts(self) -> tuple[Collection[str], Collection[Arc]]:
-        """Every switch and link that is declared or has been found. A link is there either way."""
-        declared = ((link.a, link.b) for link in self.declared.links)
-        return self._declared_switches.keys() | self.switches.keys(), {
-            *declared,
-            *self.wiring.ports,
-        }
-
-    def place_of(self, address: str) -> Hashable:
-        """Equal for the addresses whose packets come in on the same port."""
-        host = self.wiring.hosts.get(self.host_name(address))
-        return host.segment if host else address
-
-    def endpoint(self, name: str) -> Endpoint:
-        """The host with a name or address. Raises `LookupError` if there is none."""
-        name = self.host_name(name)
-        if host := self.wiring.hosts.get(name) or self.declared_hosts.get(name):
-            return Endpoint(name, host.switch)
-        if why := self.why_no_switch():
-            raise LookupError(f"host {name} cannot be found, since {why}")
-        if is_host_address(name):
-            if name in self.declared.gateways:
-                raise LookupError(f"{name} is one of the gateways; name the host beyond it")
-            if self.in_nat_pool(name):
-                raise LookupError(f"{name} is in the pool of a NAT, so no host can have it")
-            raise LookupError(f"unknown host {name}: nothing on an edge port answers ARP for it")
-        advice = "" if self.declared_hosts else "; with no hosts declared, give its address"
-        raise LookupError(unknown("host", name, list(self.declared_hosts)) + advice)
-
-    def difference(self, host: Host, place: Attachment) -> str | None:
-        """Says how a host differs from what the file declares, if it does."""
-        for name in ("switch", "port", "mac", "vlan"):
-            given, found = getattr(host, name), getattr(place, name)
-            if given != found and (given is not None or name == "vlan"):
-                return (
-                    f"host {host.name} is on port {place.port} of {place.switch}, and its {name} "
-                    f"is {found or 'none'}, but the network file gives {given or 'none'}; "
-                    "correct one of them"
-                )
-        return None
-
-    def absent(self, hosts: Iterable[Endpoint]) -> Reason | None:
-        """Names the first host that is not up where it is expected."""
-        for name, switch in hosts:
-            if not self.host_is_up(name) or self.wiring.hosts[name].switch != switch:
-                why = self.why_no_switch() or self.symptoms.about("misplaced_host", name)
-                return Reason("unreachable", f"host {name} is not up on {switch}{_and(why)}")
-        return None
-
-    def why_no_switch(self) -> str | None:
-        """Says that no switch is connected, if that is so, and what is known of the cause."""
-        if any(switch.up for switch in self.switches.values()):
-            return None
-        causes = (f for f in self.symptoms if f.code == "openflow_version")
-        return "no switch is connected" + _and(next(causes, "`sluice doctor` says more"))
-
-    def hosts_at(self, port: Port) -> set[str]:
-        """The hosts behind a port."""
-        return self._hosts_at.get(port, set())
-
     def attach(self, name: str, attachment: Attachment) -> None:
         """A host has been located."""
         if before := self.wiring.hosts.get(name):
@@ -320,20 +123,6 @@ class Topology:
         self.wiring.hosts[name] = attachment
         if present:
             self._hosts_at.setdefault((attachment.switch, attachment.port), set()).add(name)
-
-    def host_is_up(self, name: str) -> bool:
-        """Whether a host is still on the port where it was found, and the port has a carrier."""
-        host = self.wiring.hosts.get(name)
-        if host is None:
-            return False
-        port = host.switch, host.port
-        return name in self.hosts_at(port) and self.port_is_up(*port)
-
-    def in_nat_pool(self, address: str) -> bool:
-        """Whether an address is a NAT's to give out. A declared host's never is."""
-        return address not in self._host_names and any(
-            IPv4Address(address) in pool for pool in self._nat_pools
-        )
 
     def set_server(self, name: str, port: int | None) -> None:
         """A server's agent answers, and the server is on `port`; or, with None, it is silent."""
@@ -353,81 +142,3 @@ class Topology:
         """An instance on a server has answered a probe."""
         self.probed.add(server)
         self.changed()
-
-    def is_server_port(self, port: Port) -> bool:
-        """Whether a server is, or last was, behind a port."""
-        ports = self.wiring.servers
-        return any((s.switch, ports.get(s.name)) == port for s in self.declared.servers)
-
-    def server_is_up(self, server: Server) -> bool:
-        """Whether a server's agent answers, and its port has a carrier."""
-        return server.name in self._answering and self.port_is_up(
-            server.switch, self.wiring.servers[server.name]
-        )
-
-    def server_is_down(self, server: Server) -> bool:
-        """Whether a server's port had no carrier when its switch last spoke."""
-        port = self.wiring.servers.get(server.name)
-        return port is not None and not self.port_is_up(server.switch, port)
-
-    def replica_servers(self, routes: Iterable[Route]) -> list[Server]:
-        """The server of each replica."""
-        names = {route.instances[0].server for route in routes}
-        return [server for server in self.declared.servers if server.name in names]
-
-    def withdrawn(self, demand: Demand) -> Reason | None:
-        """Names a function of a stored request that can no longer be run."""
-        for name in (function.name for function in demand.chain):
-            if name not in self.declared.catalogue or not self.declared.catalogue[name].behaviour:
-                return Reason("compute", f"the network file no longer has the function {name}")
-        return None
-
-    def usable(self) -> Network:
-        """What new traffic can be routed on, in an order that discovery does not affect."""
-        return self._network(
-            [name for name, switch in self.switches.items() if switch.up],
-            filter(self.link_is_up, self.links()),
-            filter(self.server_is_up, self.declared.servers),
-        )
-
-    def known(self) -> Network:
-        """All that requests may hold, up or not."""
-        return self._network(self.switches, self.links(), self.declared.servers)
-
-    def _network(
-        self, switches: Iterable[str], links: Iterable[Link], servers: Iterable[Server]
-    ) -> Network:
-        names = sorted(switches, key=lambda name: self.switches[name].dpid)
-        found = {
-            "switches": tuple(map(self._switch, names)),
-            "links": tuple(links),
-            "servers": tuple(servers),
-        }
-        # Unchecked, since a declared host may be on a switch that is down.
-        declared = {name: getattr(self.declared, name) for name in Network.model_fields}
-        return Network.model_construct(None, **{**declared, **found})
-
-    def _switch(self, name: str) -> Switch:
-        state, limits = self.switches[name], {}
-        for kind in ("meters", "groups"):
-            given = (
-                getattr(s, kind, None) for s in (state.features, self._declared_switches.get(name))
-            )
-            # Each meter or group needs a flow entry, so a limit above the table size never binds.
-            limits[kind] = min((n for n in given if n is not None and n < state.tcam), default=None)
-        return Switch(name=name, tcam=state.tcam, meters=limits["meters"], groups=limits["groups"])
-
-    def missing(self) -> list[str]:
-        """What the file declares and discovery has not found up."""
-        up = {name for name, switch in self.switches.items() if switch.up}
-        declared = self.declared
-        return [
-            *(f"switch {s.name}" for s in declared.switches if s.name not in up),
-            *(f"link {k.a} - {k.b}" for k in declared.links if not self.cable_is_up((k.a, k.b))),
-            *(f"host {h.name}" for h in declared.hosts if not self.host_is_up(h.name)),
-            *(f"server {s.name}" for s in declared.servers if not self.server_is_up(s)),
-        ]
-
-
-def _and(cause: Finding | str | None) -> str:
-    return f"; {cause.message if isinstance(cause, Finding) else cause}" if cause else ""

@@ -5,11 +5,13 @@ from operator import sub
 
 from flowrules import numbering
 from flowrules.rules import Meter
+from ryu_apps.core.buckets import Buckets
 from ryu_apps.core.channel import Channel, Counters, SwitchError
+from ryu_apps.core.circuits import Circuits
 from ryu_apps.core.history import History
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, first
-from ryu_apps.core.records import Record, Registry
+from ryu_apps.core.records import Record
 
 _INTERVAL_S = 60
 _PATIENCE_S = 1.0
@@ -22,28 +24,35 @@ class Usage:
     that restarts loses only a little.
     """
 
-    def __init__(self, installer: Installer, registry: Registry, history: History) -> None:
+    def __init__(
+        self, installer: Installer, circuits: Circuits, history: History, buckets: Buckets
+    ) -> None:
         self._installer, self._loop = installer, installer.loop
-        self._registry, self._history = registry, history
+        self._circuits, self._history, self._buckets = circuits, history, buckets
         #: What the meters of each switch have dropped.
         self.dropped: dict[str, Counters] = {}
         self._reads: dict[str, Future[None]] = {}
         #: The meters that have been read singly, while all those of their switch are being read.
         self._newer: dict[str, set[int]] = {}
         installer.on_counted = self._add
+
+    def watch(self) -> None:
+        """Read every meter now and then."""
         self._loop.every(_INTERVAL_S, self.read_all, bulk=True)
 
     def _add(self, switch: str, readings: Mapping[int, Counters], gone: Sequence[int] = ()) -> None:
         total = self.dropped.get(switch, Counters())
         self._newer.get(switch, set()).update(readings, gone)
         for meter_id in {*readings, *gone}:
-            request_id = self._registry.id_of(numbering.owner(Meter(switch, meter_id, 0, 0)))
+            request_id = self._circuits.id_of(numbering.owner(Meter(switch, meter_id, 0, 0)))
             if request_id is None or (story := self._history.stories.get(request_id)) is None:
                 continue
             last = story.meters.get((switch, meter_id), Counters())
             now = story.meters[switch, meter_id] = readings.get(meter_id, last)
             new = Counters(*map(sub, now, last))
             new = now if min(new) < 0 else new  # the meter was made anew
+            if meter_id in readings:
+                self._buckets.count(switch, meter_id, new)
             story.carried_bytes += new.bytes - new.dropped_bytes
             story.dropped_bytes += new.dropped_bytes
             total = Counters(*map(sum, zip(total, new, strict=True)))
@@ -74,9 +83,12 @@ class Usage:
 
     async def read(self, record: Record) -> None:
         """Read the meters of one request."""
-        serial = record.circuit.serial if record.circuit else 0
-        meters = (rule for rule in self._installer.rules_of(serial) if isinstance(rule, Meter))
-        await self._wait([self._installer.count(m.switch, [m.id]) for m in meters])
+        rules = self._installer.rules_of(record.circuit.serial)
+        await self.read_some((rule.switch, rule.id) for rule in rules if isinstance(rule, Meter))
+
+    async def read_some(self, meters: Iterable[tuple[str, int]]) -> None:
+        """Read meters, by their switches and ids."""
+        await self._wait([self._installer.count(switch, [number]) for switch, number in meters])
 
     async def _wait(self, reads: Iterable[Future[None]]) -> None:
         deadline = self._loop.sleep(_PATIENCE_S)

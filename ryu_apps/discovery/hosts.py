@@ -9,7 +9,7 @@ from flowrules.wiring import Attachment
 from netmodel.fields import is_host_address
 from netmodel.network import Host
 from ryu_apps.core.channel import Channel, SwitchError
-from ryu_apps.core.records import Registry
+from ryu_apps.core.view import View
 from ryu_apps.discovery.arp_checks import Verdict, judge
 from ryu_apps.discovery.interfaces import Interfaces
 from ryu_apps.discovery.throttle import Throttle
@@ -41,9 +41,9 @@ class HostDiscovery:
     A host that is in a request keeps its address even while it is silent.
     """
 
-    def __init__(self, switches: Switches, registry: Registry) -> None:
+    def __init__(self, switches: Switches, view: View) -> None:
         self.switches, self.topology, self._loop = switches, switches.topology, switches.loop
-        self._takes_replies_to, self._in_request = registry.takes_replies_to, registry.involves
+        self._takes_replies_to, self._in_request = view.takes_replies_to, view.involves
         self.throttle, self._interfaces = Throttle(switches), Interfaces(switches)
         self._vlans = {None, *(host.vlan for host in self.topology.declared.hosts)}
         self._declared: dict[str, list[Host]] = defaultdict(list)

@@ -8,9 +8,9 @@ from algorithms.routing.legs import delay_us
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Arc, Endpoint, Leg, Resource, Route, link_between, spell_part
+from ryu_apps.core.installer import Installer
+from ryu_apps.core.known_network import GRACE_S
 from ryu_apps.core.loop import Future
-from ryu_apps.core.state import Core
-from ryu_apps.core.topology import GRACE_S
 
 #: The two ends of a cut link report it one after the other. This is how long the second may take.
 _OTHER_END_S = 1.0
@@ -25,8 +25,9 @@ class _Status(NamedTuple):
 class Damage:
     """Judges routes by the topology as it is now. `alarm` is called when time changes a verdict."""
 
-    def __init__(self, core: Core, alarm: Callable[[], object]) -> None:
-        self._core, self._topology, self._alarm = core, core.topology, alarm
+    def __init__(self, installer: Installer, alarm: Callable[[], object]) -> None:
+        self._installer, self._loop, self._topology = installer, installer.loop, installer.topology
+        self._alarm = alarm
         self._revision = -1
         self._statuses: dict[Resource, _Status] = {}
         #: When each unknown switch's grace period began. It restarts when another reconnects.
@@ -54,7 +55,7 @@ class Damage:
             if near and not up and (a, b) not in topology.forgotten:
                 if (a, b) not in half_cut:
                     half_cut[a, b] = Future()
-                    self._core.loop.spawn(self._confirm_half_cut((a, b), half_cut[a, b]))
+                    self._loop.spawn(self._confirm_half_cut((a, b), half_cut[a, b]))
                 self._half_cut[a, b] = half_cut[a, b]
             now["link", a, b] = _Status(
                 (up, near, self._is_half_cut((a, b)), topology.cables.get((a, b))),
@@ -74,12 +75,12 @@ class Damage:
 
     def _follow_switches(self) -> None:
         lost = [name for name, switch in self._topology.switches.items() if not switch.up]
-        now, earlier = self._core.loop.now, self._lost_at
+        now, earlier = self._loop.now, self._lost_at
         # Switches reconnect one by one after an outage, so restart the grace period of the rest.
         recovering = not earlier.keys() <= set(lost)
         self._lost_at = {name: now if recovering else earlier.get(name, now) for name in lost}
         if now in self._lost_at.values():
-            self._core.loop.sleep(GRACE_S + 0.01).then(self._look_again)
+            self._loop.sleep(GRACE_S + 0.01).then(self._look_again)
 
     def _is_half_cut(self, arc: Arc) -> bool:
         return arc in self._half_cut and self._half_cut[arc].done
@@ -90,8 +91,8 @@ class Damage:
         One that has only just connected may have the link again, with its LLDP still to come.
         """
         while self._half_cut.get(arc) is certain and not certain.done:
-            ends = [self._topology.switch_is_up(s) and self._core.installer.channel(s) for s in arc]
-            await self._core.loop.sleep(_OTHER_END_S)
+            ends = [self._topology.switch_is_up(s) and self._installer.channel(s) for s in arc]
+            await self._loop.sleep(_OTHER_END_S)
             if all([end and await end.answers() for end in ends]):
                 certain.set(None)
                 self._look_again()
@@ -101,7 +102,7 @@ class Damage:
         self._alarm()
 
     def _long_lost(self, switch: str) -> bool:
-        return self._core.loop.now - self._lost_at.get(switch, float("inf")) >= GRACE_S
+        return self._loop.now - self._lost_at.get(switch, float("inf")) >= GRACE_S
 
     def located(self, demand: Demand) -> Demand:
         """The demand with its hosts where they are now; the same object if none has moved."""

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 from algorithms.engine import solve
 from netmodel.decision import Reason
-from netmodel.placement import Instance, Part, spell_part
-from ryu_apps.core.fleet import Move
+from netmodel.placement import Instance, Part, Placement, spell_part
+from ryu_apps.core.gate import Gate, Landing
+from ryu_apps.core.proposal import MOVE, REPLANNING, Move, propose
 from ryu_apps.core.records import Record
-from ryu_apps.recovery.evacuation import Evacuation, Stage
+from ryu_apps.planning.migrations import CHANGED
+from ryu_apps.recovery.damage import Damage
+from ryu_apps.recovery.evacuation import Evacuation
 from ryu_apps.recovery.needs import Need
 from ryu_apps.recovery.planner import Planner
-from ryu_apps.recovery.repairs import Repairs
 
 
 class Drained(NamedTuple):
@@ -23,88 +25,96 @@ class Drained(NamedTuple):
 
 
 class Drain:
-    """Instances go first, and then routes. Recovery goes on trying for a route that has to stay."""
+    """Instances go first, and then routes."""
 
-    def __init__(self, repairs: Repairs, part: Part, dry_run: bool = False) -> None:
-        self._repairs, self._core, self._part, self._dry_run = repairs, repairs.core, part, dry_run
-        self._servers = [
-            server.name
-            for server in self._core.topology.declared.servers
-            if part in (server.name, server.switch)
-        ]
+    def __init__(self, gate: Gate, damage: Damage, part: Part) -> None:
+        self._gate, self._damage, self._part = gate, damage, part
+        servers = gate.view.network.declared.servers
+        self._servers = [s.name for s in servers if part in (s.name, s.switch)]
 
     async def run(self) -> Drained:
-        """Move what can move. A dry run only says what would."""
-        core, part = self._core, self._part
-        await core.settled
-        if not self._dry_run:
-            await core.set_closed(part, True)
-        stage = self._stage = Stage(core, part, self._dry_run)
-        users, drained = await self._users(), Drained([], {}, [], [])
+        """Move what can move."""
+        gate, drained = self._gate, Drained([], {}, [], [])
+        await gate.set_closed(self._part, True)
+        users = await self._users()
         for server in self._servers:
-            moved, stuck = await Evacuation(stage, server).run()
+            moved, stuck = await Evacuation(gate, self._part, server).run()
             drained.moved.extend(moved)
             drained.stuck.update(stuck)
         # One may need the room that another leaves, so it goes on for as long as any moves.
-        reasons, left = dict[str, Reason](), len(users) + 1
-        while left > (left := len(staying := await self._users())) > 0:
+        staying, reasons = await self._users(), dict[str, Reason]()
+        while staying:
             users |= staying
             reasons |= await self._reroute(staying)
-        for request_id in users:
-            if (record := stage.record(request_id)) and record.placement:
-                if request_id not in staying:
-                    drained.rerouted.append(record)
-                else:
-                    drained.stranded.append((record, reasons.get(request_id, stage.changed)))
-        if not self._dry_run:
-            self._repairs.look_at(staying)
+            before, staying = staying, await self._users()
+            if len(staying) >= len(before):
+                break
+        for record in filter(None, map(gate.view.records.get, users | staying)):
+            if record.id in staying:
+                drained.stranded.append((record, reasons.get(record.id, CHANGED)))
+            elif record.placement:
+                drained.rerouted.append(record)
         return drained
 
     async def _users(self) -> dict[str, None]:
         """The requests on the part, once they are at rest. A server has only its reservations."""
-        ledger, part, users = self._stage.ledger, self._part, dict[str, None]()
-        booked = ledger.reserved | ({} if part in self._servers else ledger.placements)
-        async for request_id, placement in self._core.loop.paced(booked.items()):
+        gate, part, users = self._gate, self._part, dict[str, None]()
+        ledger = gate.view.ledger
+        booked = {**ledger.reserved, **({} if part in self._servers else ledger.placements)}
+        async for request_id, placement in gate.loop.paced(booked.items()):
             if part in placement.parts():
-                if not self._dry_run:
-                    await self._core.idle(request_id)
-                record = self._stage.record(request_id)
+                await gate.idle(request_id)
+                record = gate.view.records.get(request_id)
                 if record and record.placement and part in record.placement.parts():
                     users[request_id] = None
         return users
 
     async def _reroute(self, request_ids: dict[str, None]) -> dict[str, Reason]:
-        core, stage = self._core, self._stage
-        planner, changes, reasons = self._repairs.planner(stage.ledger), {}, {}
-        records = [r for r in map(stage.record, request_ids) if r and r.placement]
-        records.sort(key=planner.rank)
-        async for record in core.loop.paced(sorted(records, key=lambda r: r.scheduled)):
-            if isinstance(new := await self._elsewhere(planner, record), Reason):
+        """Returns why each of those that stay could not move."""
+        gate, why = self._gate, f"{spell_part(self._part)} is drained"
+        planner, landings, reasons = Planner(gate.view, self._damage), dict[str, Landing](), {}
+        records = [r for r in map(gate.view.records.get, request_ids) if r and r.placement]
+        records.sort(key=lambda record: (record.scheduled, planner.rank(record)))
+        async for record in gate.loop.paced(records):
+            new = self._obstacle(record) or await self._elsewhere(planner, record)
+            if isinstance(new, Reason):
                 reasons[record.id] = new
+                continue
+            landing = gate.submit(
+                propose(REPLANNING if new.scheduled else MOVE, record, new, why=why)
+            )
+            if isinstance(landing, Reason):
+                reasons[record.id] = landing
             else:
-                changes[record.id] = stage.change([record], [new])
-        for request_id, change in changes.items():
-            if failure := await change:
+                landings[record.id] = landing
+        for request_id, landing in landings.items():
+            if failure := await landing:
                 reasons[request_id] = failure
         return reasons
 
-    async def _elsewhere(self, planner: Planner, record: Record) -> Record | Reason:
-        core, part, demand = self._core, self._part, record.demand
-        assert demand and record.placement
-        if part not in self._stage.ledger.closed:
+    def _obstacle(self, record: Record) -> Reason | None:
+        """What keeps a request on the part, whatever room there is elsewhere."""
+        part = self._part
+        if part not in self._gate.view.ledger.closed:
             return Reason("policy", f"{spell_part(part)} was reopened")
-        for name, switch in demand.hosts:
+        for name, switch in record.demand.hosts:
             if switch == part:
                 return Reason("unreachable", f"its host {name} is on {switch}")
-        for i in record.installed.loads if record.installed else ():
-            if i.switch == part:
-                return Reason("compute", f"its {i.function} cannot leave {i.server}")
+        for instance in record.installed.loads if record.installed else ():
+            if instance.switch == part:
+                return Reason("compute", f"its {instance.function} cannot leave {instance.server}")
+        return None
+
+    async def _elsewhere(self, planner: Planner, record: Record) -> Record | Reason:
+        gate, demand = self._gate, record.demand
         repair = planner.plan(record, Need.AHEAD if record.scheduled else Need.WEAKENED)
-        if repair.record.placement and part not in repair.record.placement.parts():
-            return repair.record
-        if record.scheduled and demand.chain:
-            plan = await core.solve(solve, core.problem([demand], planner.trial))
-            if isinstance(outcome := plan.outcomes[record.id], Reason):
-                return outcome
+        new = repair.proposal.swaps[0].new if repair.proposal else record
+        if isinstance(new, Record) and new.placement and self._part not in new.placement.parts():
+            return new
+        if not (record.scheduled and demand.chain):
+            return repair.obstacle or Reason("unreachable", "no other route has room for it")
+        plan = await gate.solve(solve, gate.view.problem([demand], planner.trial))
+        outcome = plan.outcomes[record.id]
+        if isinstance(outcome, Placement):
             return planner.trial.book(demand, outcome) or record.placed(outcome)
-        return repair.obstacle or Reason("unreachable", "no other route has room for it")
+        return outcome

@@ -1,13 +1,13 @@
 """Empties a server of its instances while their traffic goes on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from algorithms.batch import Plan, Problem
-from algorithms.ledger import Ledger
+from algorithms.books import Books
 from algorithms.replicas.replica_sites import add_replicas
 from algorithms.routing.router import Router
 from algorithms.scaling.migration import plan_migration
@@ -15,108 +15,61 @@ from netmodel.decision import Reason
 from netmodel.network import Server
 from netmodel.placement import Instance, Part, Placement, spell_part
 from netmodel.window import Window
-from ryu_apps.admission.plan_checks import not_moved, possible
-from ryu_apps.core.fleet import Move
-from ryu_apps.core.loop import Future
+from ryu_apps.core.gate import Gate
+from ryu_apps.core.proposal import MOVE, Move, Proposal, Swap
 from ryu_apps.core.records import Record
-from ryu_apps.core.state import Core, book
+from ryu_apps.planning.migrations import CHANGED, not_moved
 
 _NOWHERE = Reason("compute", "no other server is up and open")
 
 
-class Stage:
-    """Where a drain makes its changes: the core, or for a dry run a copy of ledger and records."""
-
-    changed = Reason("conflict", "its requests changed meanwhile")
-
-    def __init__(self, core: Core, part: Part, dry_run: bool) -> None:
-        core.refresh()
-        self.core, self.part, self.dry_run = core, part, dry_run
-        self.ledger = core.ledger.copy() if dry_run else core.ledger
-        self._records = dict(core.registry.admitted) if dry_run else core.registry.admitted
-        if dry_run:
-            self.ledger.closed |= {part}
-            for request_id in core.changes:  # it goes by the requests as they have been so far
-                self.ledger.release(request_id)
-                if record := self.record(request_id):
-                    book(self.ledger, record)
-
-    def record(self, request_id: str) -> Record | None:
-        """A request in force."""
-        return self._records.get(request_id)
-
-    def change(
-        self, olds: Sequence[Record], news: Sequence[Record], moves: Sequence[Move] = ()
-    ) -> Future[Reason | None]:
-        """Set off a change, all or nothing, unless the requests or the network have changed."""
-        core, ledger, done = self.core, self.ledger, Future[Reason | None]()
-        core.refresh()
-        placed = [(new, new.placement) for new in news if new.placement]
-        if not (self.dry_run or all(map(core.stands, olds))) or not all(
-            possible(ledger, new.demand, placement) for new, placement in placed
-        ):
-            done.set(self.changed)
-        elif self.dry_run:
-            overlaps = (
-                ledger.reserve(new.id, (ledger.booking(new.id) or p).overlap(p))
-                for new, p in placed
-            )
-            done.set(refusal := next(filter(None, overlaps), None))
-            for record in olds if refusal else news:
-                book(ledger, record)
-                self._records[record.id] = record
-        else:
-            return core.begin("migration", news, moves, why=f"{spell_part(self.part)} is drained")
-        return done
-
-
 class Evacuation:
-    """Moves what it can off one server. Each move holds only the requests that it moves."""
+    """Moves what it can off one server of a drained part. Each move holds only its own requests."""
 
-    def __init__(self, stage: Stage, server: str) -> None:
-        self._stage, self._core, self._ledger, self._server = (
-            stage,
-            stage.core,
-            stage.ledger,
-            server,
-        )
+    def __init__(self, gate: Gate, part: Part, server: str) -> None:
+        self._gate, self._part, self._server = gate, part, server
         self._moved: list[Move] = []
+
+    @property
+    def _ledger(self) -> Books:
+        return self._gate.view.ledger
 
     async def run(self) -> tuple[list[Move], dict[Instance, Reason]]:
         """What left, and why the rest could not. The largest goes first: it has fewest choices."""
-        core, ledger, stuck = self._core, self._ledger, {}
-        here = [instance for instance in ledger.instances if instance.server == self._server]
+        stuck = {}
+        here = [instance for instance in self._ledger.instances if instance.server == self._server]
         for instance in sorted(here, key=lambda instance: (-instance.mhz, instance.number)):
-            while busy := [r for r in ledger.instances.get(instance, ()) if r in core.changes]:
-                await core.idle(busy[0])
-            if instance in ledger.instances and (reason := await self._move(instance)):
+            while busy := self._users(instance).keys() & self._gate.view.pending.keys():
+                await self._gate.idle(min(busy))
+            if self._users(instance) and (reason := await self._move(instance)):
                 stuck[instance] = reason
-        return self._moved, {i: why for i, why in stuck.items() if i in ledger.instances}
+        return self._moved, {i: why for i, why in stuck.items() if self._users(i)}
+
+    def _users(self, instance: Instance) -> Mapping[str, int]:
+        return self._ledger.instances.get(instance, {})
 
     async def _move(self, instance: Instance) -> Reason | None:
-        stage, ledger = self._stage, self._ledger
-        self._core.refresh()
-        if stage.part not in ledger.closed:
-            return Reason("policy", f"{spell_part(stage.part)} was reopened")
-        records = list(filter(None, map(stage.record, ledger.instances[instance])))
+        ledger = self._ledger
+        if self._part not in ledger.closed:
+            return Reason("policy", f"{spell_part(self._part)} was reopened")
+        records = [self._gate.view.records[request_id] for request_id in self._users(instance)]
         for record in records:
             if record.placement is None:
                 return Reason("conflict", f"it is kept for {record.id}, which is degraded")
             if record.spare or not all(map(ledger.supports, record.placement.routes)):
                 return Reason("unreachable", f"a switch or server of {record.id} cannot be reached")
-        record = records[0]
-        assert record.placement and record.demand
+        record, held = records[0], ledger.placements[records[0].id]
         if record.demand.replicated:
-            return await self._replace_replica(record, record.placement)
-        if not instance.shared and await self._move_chain(record, record.placement):
+            return await self._replace_replica(record, held)
+        if not instance.shared and await self._move_chain(record, held):
             return None
         return await self._move_alone(instance, records)
 
     async def _move_alone(self, instance: Instance, records: list[Record]) -> Reason | None:
         """Take the cheapest migration that works, within the room that all its users have."""
-        running = {record.id: record.demand for record in records if record.demand}
-        if self._ledger.instances.get(instance, {}).keys() != running.keys():
-            return self._stage.changed
+        running = {record.id: record.demand for record in records}
+        if self._users(instance).keys() != running.keys():
+            return CHANGED
         first, *_ = demands = list(running.values())
         everyone = replace(
             first,
@@ -125,30 +78,32 @@ class Evacuation:
             avoid=first.avoid.union(*(demand.avoid for demand in demands)),
         )
         room, migrations, reasons = self._ledger.room_for(everyone).copy(), [], []
-        async for server in self._core.loop.paced(_roomiest(room)):
+        async for server in self._gate.loop.paced(_roomiest(room)):
             found = plan_migration(room, running, instance, server)
             if isinstance(found, Reason):
                 reasons.append(found)
             else:
                 migrations.append(found)
         for old, new, placements, _ in sorted(migrations, key=lambda migration: migration.cost):
-            if self._ledger.instances.get(instance, {}).keys() != running.keys():
-                return self._stage.changed
-            news = [record.placed(placements[record.id]) for record in records]
-            if (failure := await self._stage.change(records, news, [(old, new)])) is None:
+            swaps = [Swap(record, record.placed(placements[record.id])) for record in records]
+            if (failure := await self._carry_out(swaps, [(old, new)])) is None:
                 self._moved.append((old, new))
                 return None
             reasons.insert(0, not_moved(old, new, failure))
         return reasons[0] if reasons else _NOWHERE
 
     async def _change(self, old: Record, placement: Placement, moves: list[Move]) -> Reason | None:
-        return await self._stage.change([old], [old.placed(placement)], moves)
+        return await self._carry_out([Swap(old, old.placed(placement))], moves)
+
+    async def _carry_out(self, swaps: list[Swap], moves: list[Move]) -> Reason | None:
+        why = f"{spell_part(self._part)} is drained"
+        return await self._gate.carry_out(Proposal(MOVE, swaps, moves=moves, why=why))
 
     async def _move_chain(self, record: Record, held: Placement) -> bool:
         """Move a dedicated chain's instances at once, which spares a detour between them."""
         if sum(instance.server == self._server for instance in held.loads) < 2:
             return False
-        choices = [p async for p in self._core.loop.paced(self._elsewhere(record, held))]
+        choices = [p async for p in self._gate.loop.paced(self._elsewhere(record, held))]
         for placement in sorted(choices, key=lambda p: len(p.links)):
             pairs = zip(held.route.instances, placement.route.instances, strict=True)
             moved = [(old, new) for old, new in pairs if old != new]
@@ -158,7 +113,6 @@ class Evacuation:
         return False
 
     def _elsewhere(self, record: Record, held: Placement) -> Iterator[Placement]:
-        assert record.demand
         trial = self._ledger.room_for(record.demand).copy()
         trial.release(record.id)
         router = Router(trial, np.zeros(len(trial.resources)))
@@ -175,14 +129,13 @@ class Evacuation:
     async def _replace_replica(self, record: Record, held: Placement) -> Reason | None:
         """Replace the replica on this server. If it is the primary, a spare replica takes over."""
         demand = record.demand
-        assert demand
         (leaving,) = (route for route in held.routes if route.instances[0].server == self._server)
         kept = [route for route in held.routes if route is not leaving]
 
         def replace(problem: Problem) -> Plan:
             return Plan({demand.id: add_replicas(problem.ledger, demand, kept)})
 
-        plan = await self._core.solve(replace, self._core.problem([demand], self._ledger))
+        plan = await self._gate.solve(replace, self._gate.view.problem([demand]))
         if isinstance(placement := plan.outcomes[demand.id], Reason):
             return placement
         added = [route for route in placement.routes if route.instances[0] not in held.loads]
@@ -196,5 +149,5 @@ class Evacuation:
         return None
 
 
-def _roomiest(ledger: Ledger) -> list[Server]:
+def _roomiest(ledger: Books) -> list[Server]:
     return sorted(ledger.open_servers(), key=lambda server: -ledger.free_mhz(server.name))

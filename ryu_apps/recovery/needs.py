@@ -2,14 +2,13 @@
 
 from enum import IntEnum
 
-from algorithms.ledger import Ledger
 from algorithms.replicas.reliability import Target
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Instance, Part, Placement, Route, link_between, spell_part
-from ryu_apps.core.fleet import Health
+from ryu_apps.core.protocols import Health
 from ryu_apps.core.records import Record
-from ryu_apps.core.state import Core
+from ryu_apps.core.view import View
 from ryu_apps.recovery.damage import Damage
 
 
@@ -31,15 +30,14 @@ class Need(IntEnum):
 class Assessment:
     """Judges requests by the damage to the network, the health of instances, and the ledger."""
 
-    def __init__(self, core: Core, damage: Damage, ledger: Ledger) -> None:
-        self._core, self._damage, self._ledger = core, damage, ledger
+    def __init__(self, view: View, damage: Damage) -> None:
+        self._view, self._damage = view, damage
         #: The requests that must leave a resource which is booked beyond its capacity.
         self.shed: dict[str, None] = {}
 
     def need(self, record: Record) -> Need:
         """What is wrong with a request."""
         demand, placement, damage = record.demand, record.placement, self._damage
-        assert demand
         if record.scheduled:
             return Need.AHEAD
         if placement is None:
@@ -47,7 +45,7 @@ class Assessment:
         routes = self._worth_keeping(placement.routes)
         if placement.route not in routes and self._health(placement.route) >= Health.DEAD:
             return Need.BROKEN
-        if not damage.carries(placement.route):
+        if demand.targets and not damage.carries(placement.route):
             return Need.BROKEN
         if record.id in self.shed or any(damage.late(demand, r) for r in placement.routes):
             return Need.DISPLACED
@@ -55,10 +53,18 @@ class Assessment:
             return Need.WEAKENED
         return Need.NONE
 
+    def content(self, record: Record) -> bool:
+        """Whether a request, or its plan, has all that it should and no more."""
+        if record.reason or record.spare or record.cut_at:
+            return False
+        if record.scheduled:
+            return not self.trouble(record)
+        return self.need(record) == Need.NONE and not self.dead(record)
+
     def trouble(self, record: Record) -> Reason | None:
         """What is the matter with a request's placement or plan, if anything can be named."""
-        demand, placement, topology = record.demand, record.placement, self._core.topology
-        if demand is None or placement is None:
+        demand, placement, topology = record.demand, record.placement, self._view.network
+        if placement is None:
             return None
         if record.id in self.shed:
             return Reason("bandwidth", "a part of its route is booked beyond its capacity")
@@ -68,14 +74,14 @@ class Assessment:
             if any(i.server == server.name for i in placement.loads):
                 if topology.server_is_down(server):
                     return Reason("compute", f"server {server.name} is down")
-                if record.scheduled and server.name in self._ledger.closed:
+                if record.scheduled and server.name in self._view.ledger.closed:
                     return Reason("compute", f"server {server.name} is drained")
         if drained := [part for route in placement.routes for part in self._drained(demand, route)]:
             return Reason("unreachable", f"{spell_part(drained[0])} is drained")
         if any(self._damage.late(demand, route) for route in placement.routes):
             return Reason("delay", "its route misses its delay bound")
         for instance in () if record.scheduled else placement.loads:
-            if self._core.fleet.health(instance) >= Health.DOUBTFUL:
+            if self._view.health(instance) >= Health.DOUBTFUL:
                 return Reason(
                     "compute", f"{instance.function} on {instance.server} does not answer"
                 )
@@ -84,24 +90,26 @@ class Assessment:
     def dead(self, record: Record) -> list[Instance]:
         """The instances to restart in place, since no replica can stand in for them."""
         routes = self._worth_keeping(record.installed.routes) if record.installed else ()
-        return [i for r in routes for i in r.instances if self._core.fleet.health(i) == Health.DEAD]
+        return [i for r in routes for i in r.instances if self._view.health(i) == Health.DEAD]
 
     def _health(self, route: Route) -> Health:
-        return max(map(self._core.fleet.health, route.instances), default=Health.RUNNING)
+        return max(map(self._view.health, route.instances), default=Health.RUNNING)
 
     def _worth_keeping(self, routes: tuple[Route, ...]) -> tuple[Route, ...]:
         """A doubtful replica is left only for one that is known to work, and a dead one for any."""
         healths = list(map(self._health, routes))
         known = (r for r, h in zip(routes, healths, strict=True) if h == Health.RUNNING)
-        if len(routes) > 1 and any(r.legs and self._core.ledger.supports(r) for r in known):
+        if len(routes) > 1 and any(r.legs and self._view.ledger.supports(r) for r in known):
             worst = Health.UNKNOWN
         else:
             worst = Health.DEAD if min(healths, default=0) == Health.DEAD else Health.DOUBTFUL
         return tuple(r for r, health in zip(routes, healths, strict=True) if health <= worst)
 
     def _short(self, demand: Demand, placement: Placement) -> bool:
+        if not demand.targets:  # a simulated request may ask for replicas alone
+            return self._too_few(demand, placement)
         damage, legs = self._damage, placement.route.legs
-        shares = bool(self._core.ledger.trie_for(demand))
+        shares = bool(self._view.ledger.trie_for(demand))
         return (
             not all(
                 damage.carries(route) and self._sound(demand, route) for route in placement.routes
@@ -116,12 +124,12 @@ class Assessment:
 
     def _drained(self, demand: Demand, route: Route) -> list[Part]:
         """The drained links and switches that it passes, other than those of its own hosts."""
-        if not (self._ledger.closed and (barred := self._ledger.barred(demand))):
+        if not (self._view.ledger.closed and (barred := self._view.ledger.barred(demand))):
             return []
         passed = (part for a, b in route.arcs() for part in (link_between(a, b), b))
         return [part for part in passed if part in barred]
 
     def _too_few(self, demand: Demand, placement: Placement) -> bool:
         return demand.replicated and not Target.of(demand).met_by(
-            self._core.topology.replica_servers(placement.routes)
+            self._view.network.replica_servers(placement.routes)
         )

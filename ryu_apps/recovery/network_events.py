@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from netmodel.api import EventKind
+from ryu_apps.core.core import Core
 from ryu_apps.core.history import NETWORK
 from ryu_apps.core.loop import Future
-from ryu_apps.core.state import Core
 
 #: After a look at the whole network, the next waits this many times as long as it took.
 _REST = 20

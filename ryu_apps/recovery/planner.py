@@ -1,4 +1,4 @@
-"""Plans the new placement of each request that needs a repair."""
+"""Proposes a repair for each need."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,53 +7,62 @@ from typing import NamedTuple
 
 import numpy as np
 
-from algorithms.availability import longest_stay
 from algorithms.booked_windows import needs
+from algorithms.engine import place_quickly
 from algorithms.ledger import Ledger
-from algorithms.replicas.reliability import Target
-from algorithms.routing.router import Router
-from netmodel.decision import NO_ROOM, Outcome, Reason
+from netmodel.decision import NO_ROOM, Reason
 from netmodel.demand import Demand
-from netmodel.placement import Placement, Route
-from netmodel.window import TICK_S
-from ryu_apps.admission.preempt import may_preempt
-from ryu_apps.core.fleet import Health
+from ryu_apps.core.proposal import (
+    DEGRADATION,
+    EXTENSION,
+    FAILOVER,
+    REPLANNING,
+    REPLICA_LOSS,
+    REROUTE,
+    RESCUE,
+    RESTATEMENT,
+    RESTORATION,
+    RISK,
+    Cause,
+    Proposal,
+    propose,
+)
 from ryu_apps.core.records import Record
-from ryu_apps.core.state import Core, book
+from ryu_apps.core.state import book
+from ryu_apps.core.view import View
+from ryu_apps.planning.preempt import may_preempt
 from ryu_apps.recovery.damage import Damage
-from ryu_apps.recovery.needs import Assessment, Need
+from ryu_apps.recovery.needs import Need
+from ryu_apps.recovery.routes import Routes
 
-#: Room that is promised to others sooner than this is not worth moving into.
-LEAST_STAY_S = 1.0
 _PARKED = Reason("conflict", "")
 
 
 class Repair(NamedTuple):
-    """The record to change to; with `solve`, only a solver can give it the instances it lacks.
+    """What to do for a request now, if anything."""
 
-    One that is `short` of something is worth another try when the network or the room changes.
-    """
-
-    record: Record
+    proposal: Proposal | None = None
+    #: It still lacks something, so it is worth another try when the network or the room changes.
     short: bool = False
-    solve: bool = False
-    #: Why it could do no better, if it stays where it is.
+    #: A search off the loop may give it that: new instances, or the room of lower priorities.
+    search: bool = False
+    #: Why it could do no better.
     obstacle: Reason | None = None
 
 
-class Planner(Assessment):
+class Planner(Routes):
     """One round of repairs, which all fit together once the changes under way have landed."""
 
-    def __init__(self, core: Core, damage: Damage, ledger: Ledger | None = None) -> None:
-        """A dry run gives a `ledger` of its own."""
-        super().__init__(core, damage, ledger or core.ledger)
+    def __init__(self, view: View, damage: Damage) -> None:
+        super().__init__(view, damage)
         self._vacating: list[Record] = []
-        self.shed = self._shed() if (self._ledger.room() < 0).any() else {}
+        #: By priority, the trial without the requests below it.
+        self._emptied: dict[int, Ledger] = {}
+        self.shed = self._shed() if (view.ledger.room() < 0).any() else {}
 
     def rank(self, record: Record) -> tuple[float, ...]:
         """The highest priority comes first, then the most valuable request, then the oldest."""
-        assert record.demand
-        return *self._core.engine.settings.rank(record.demand), record.created_at
+        return *self._view.settings.rank(record.demand), record.created_at
 
     def vacate(self, records: Iterable[Record]) -> None:
         """Count the room of these requests as free, so that the most valuable can have it."""
@@ -68,19 +77,19 @@ class Planner(Assessment):
         return trial
 
     def _landed(self) -> Ledger:
-        trial = self._ledger.copy()
-        for change in dict.fromkeys(self._core.changes.values()):
-            for share in (*change.ousted, *(change.shares if change.urgent else ())):
-                book(trial, share.new)
+        trial = self._view.ledger.copy()
+        for pending in self._view.pending.values():
+            if pending.ousted or pending.proposal.urgent:
+                book(trial, pending.new)
         return trial
 
     def _shed(self) -> dict[str, None]:
         """The least valuable users of whatever is booked beyond its capacity, now or later."""
-        trial, admitted = self._landed(), self._core.registry.admitted
-        shed: dict[str, None] = {}
+        trial, shed = self._landed(), dict[str, None]()
         over = set(np.flatnonzero(trial.room() < 0).tolist())
         booked = (trial.placements | trial.reserved) if over else {}
-        for record in sorted(filter(None, map(admitted.get, booked)), key=self.rank, reverse=True):
+        records = filter(None, map(self._view.records.get, booked))
+        for record in sorted(records, key=self.rank, reverse=True):
             slots = list(over.intersection(needs(trial, booked[record.id]))) if over else []
             if slots and trial.room(trial.window(record.id))[slots].min() < 0:
                 trial.release(record.id)
@@ -88,119 +97,166 @@ class Planner(Assessment):
                 over.intersection_update(np.flatnonzero(trial.room() < 0).tolist())
         return shed
 
+    def count_in(self, record: Record) -> None:
+        """Have the requests that are planned after this one leave it what its record says."""
+        book(self.trial, record)
+        for priority, emptied in self._emptied.items():
+            if record.demand.priority >= priority:
+                book(emptied, record)
+
     def plan(self, record: Record, need: Need) -> Repair:
         """The best that can be had for a request, after those planned before it."""
-        if need == Need.NONE:
-            return Repair(record)
-        assert record.demand
-        topology, located = self._core.topology, self._damage.located(record.demand)
-        trouble = self.trouble(record) if need == Need.AHEAD else None
-        if need == Need.AHEAD and record.placement and not (trouble or record.cut_at):
-            return Repair(record.placed(record.placement) if record.reason else record)
-        new = record if located is record.demand else replace(record, demand=located)
-        hopeless = topology.withdrawn(located) or topology.absent(located.hosts)
-        book(self.trial, new.degraded(_PARKED))
-        demand, outcome = (located, hopeless) if hopeless else self._longest(new, need, trouble)
-        if isinstance(outcome, Placement):
-            outcome = self.trial.book(demand, outcome) or outcome
-        if isinstance(outcome, Placement):
-            settled = (outcome, demand, None) == (record.placement, record.demand, record.reason)
-            new = record if settled else replace(new, demand=demand).placed(outcome)
-            solve = settled and self._too_few(demand, outcome) and self._core.movable(record.id)
-            return Repair(new, bool(new.cut_at) or self._short(demand, outcome), solve)
-        may_solve = not hopeless and bool(demand.chain or may_preempt(self._core, demand, outcome))
-        if need == Need.AHEAD and record.placement and new is record and record.id not in self.shed:
-            book(self.trial, record)  # the trouble may pass, so it keeps the room that it has
-            kept = record if trouble == record.reason else replace(record, reason=trouble)
-            return Repair(kept, True, bool(trouble) and may_solve, outcome)
+        if need == Need.BROKEN:
+            return self._move(record, RESCUE, FAILOVER)
+        if need == Need.DISPLACED:
+            return self._move(record, REROUTE, REPLICA_LOSS)
+        if need == Need.DEGRADED:
+            return self._restore(record)
         if need == Need.WEAKENED:
-            book(self.trial, record)
-            return Repair(record, short=True, obstacle=outcome)
-        if record.placement is None and demand.chain and not hopeless:
-            return Repair(new, short=True, solve=True)
-        unchanged = new is record and not (record.placement or restates(record, outcome))
-        return Repair(record if unchanged else new.degraded(outcome), True, may_solve, outcome)
+            return self._strengthen(record)
+        return self._replan(record) if need == Need.AHEAD else Repair()
 
-    def _longest(
-        self, record: Record, need: Need, trouble: Reason | None
-    ) -> tuple[Demand, Outcome]:
-        """A placement for all of its window, or else for as long as reservations leave it one."""
-        assert record.demand
-        demand = record.demand.during(record.window)
-        outcome = self._find(record, demand, need)
-        if isinstance(outcome, Placement) or not self.trial.reserved:
-            return demand, outcome
-        beyond = self._core.time() + LEAST_STAY_S
-        if record.placement and (need == Need.WEAKENED or (need == Need.AHEAD and not trouble)):
-            # A working placement is never traded for one that ends sooner.
-            beyond = record.demand.window.end - TICK_S * self._short(demand, record.placement)
-        if beyond < demand.window.end and (
-            cut := longest_stay(
-                demand, beyond, lambda d: isinstance(self._find(record, d, need), Placement)
+    def _move(self, record: Record, reroute: Cause, failover: Cause) -> Repair:
+        """It cannot stay where it is."""
+        new = self._place(record, working=False)
+        if isinstance(new, Reason):
+            return self._give_up(DEGRADATION, record, new)
+        return self._switch(record, new, reroute, failover)
+
+    def _strengthen(self, record: Record) -> Repair:
+        """It works, and stays as it is unless there is something better."""
+        new = self._place(record, working=True)
+        if isinstance(new, Reason):
+            self.count_in(record)
+            return Repair(short=True, obstacle=new)
+        return self._switch(record, new, REROUTE, REPLICA_LOSS)
+
+    def _restore(self, record: Record) -> Repair:
+        """It has no route."""
+        new = self._place(record, working=False)
+        if isinstance(new, Reason):
+            return self._go_on_waiting(record, new)
+        return Repair(propose(RESTORATION, record, new), self._lacks(new))
+
+    def _replan(self, record: Record) -> Repair:
+        """It has yet to start."""
+        trouble, plan = self.trouble(record), record.placement
+        if plan and not (trouble or record.cut_at):
+            return Repair(
+                propose(REPLANNING, record, record.placed(plan)) if record.reason else None
             )
-        ):
-            return cut, self._find(record, cut, need)
-        return demand, outcome
+        new = self._place(record, working=bool(plan and not trouble))
+        if isinstance(new, Record):
+            proposal = (
+                None if new == record else propose(REPLANNING, record, new, why=_text(trouble))
+            )
+            return Repair(proposal, self._lacks(new))
+        if plan is None:
+            return self._go_on_waiting(record, new)
+        cause = RESTATEMENT if record.reason else RISK
+        if record.id in self.shed or self._located(record) is not record:
+            return self._give_up(cause, record, new)
+        search = bool(trouble) and self._worth_a_search(record, new)
+        self.count_in(record)  # the trouble may pass, so it keeps the room that it has
+        if trouble == record.reason:
+            return Repair(None, True, search, new)
+        if trouble is None:
+            return Repair(propose(REPLANNING, record, record.placed(plan)), True, search, new)
+        return Repair(propose(cause, record, record.at_risk(trouble)), True, search, new)
 
-    def _find(self, record: Record, demand: Demand, need: Need) -> Outcome:
-        room, held = self.trial.room_for(demand), record.placement
-        router = self._core.engine.policy.router(room)
-        if demand.chain and need == Need.AHEAD:
-            instances = held.route.instances if held else ()
-            servers = {s.name for s in room.open_servers()}
-            if not (instances and servers >= {instance.server for instance in instances}):
-                return Reason("compute", "it has no instances")
-            return router.place(demand, instances)
+    def _place(self, record: Record, working: bool) -> Record | Reason:
+        """The record on the best placement that is left, which the trial then holds."""
+        record = self._located(record)
+        self.count_in(record.degraded(_PARKED))
+        if hopeless := self._hopeless(record):
+            return hopeless
+        demand, outcome = self.longest(self.trial, record, working)
+        if isinstance(outcome, Reason):
+            return outcome
+        if refusal := self.trial.book(demand, outcome):
+            return refusal
+        placement = outcome.after(record.placement) if record.placement else outcome
+        new = replace(record, demand=demand).placed(placement)
+        self.count_in(new)
+        return new
+
+    def _switch(self, old: Record, new: Record, reroute: Cause, failover: Cause) -> Repair:
+        """From one placement to another, which may turn out to be the same."""
+        was, now = old.placement, new.placement
+        assert was and now
+        if (now, new.demand) == (was, old.demand):
+            search = self._too_few(new.demand, now) and self._view.movable(old.id)
+            return Repair(None, self._lacks(new), search)
+        cause = reroute
+        if len(now.routes) < len(was.routes):
+            cause = failover
+        elif now == was:
+            cause = EXTENSION
+        return Repair(propose(cause, old, new, why=_text(self.trouble(old))), self._lacks(new))
+
+    def _give_up(self, cause: Cause, record: Record, obstacle: Reason) -> Repair:
+        new = self._located(record).degraded(obstacle)
+        proposal = propose(cause, record, new, why=_text(self.trouble(record)))
+        return Repair(proposal, short=True, obstacle=obstacle)
+
+    def _go_on_waiting(self, record: Record, obstacle: Reason) -> Repair:
+        new = self._located(record)
+        search = self._worth_a_search(new, obstacle)
+        # Of a chain, only the search can say what is in its way.
+        if not (record.demand.chain and search) and restates(record, obstacle):
+            new = new.degraded(obstacle)
+        proposal = None if new is record else propose(RESTATEMENT, record, new)
+        return Repair(proposal, True, search, obstacle)
+
+    def _located(self, record: Record) -> Record:
+        demand = self._damage.located(record.demand)
+        return record if demand is record.demand else replace(record, demand=demand)
+
+    def _hopeless(self, record: Record) -> Reason | None:
+        """What no route could get round."""
+        demand, view = record.demand, self._view
+        return view.network.withdrawn(demand) or view.out_of_reach(demand.hosts, record.holding)
+
+    def _lacks(self, record: Record) -> bool:
+        if record.cut_at or not record.placement:
+            return True
+        return self._short(record.demand, record.placement)
+
+    def _worth_a_search(self, record: Record, obstacle: Reason) -> bool:
+        if self._hopeless(record):
+            return False
+        demand = record.demand.during(record.window)
         if demand.chain:
-            return self._through_instances(router, record, demand)
-        working = bool(held and need == Need.WEAKENED and not self._drained(demand, held.route))
-        if held and working and self._damage.sound(held.route):
-            if not self._short(demand, held) and isinstance(room.quote(held), dict):
-                return held  # only its time was short
-            if demand.may_share and not record.cut_at:
-                # Only the kind of its entries is amiss, so it keeps its links.
-                if not room.supports(held.route):
-                    return Reason("switch", "a switch on its path is not connected")
-                found = router.assemble(demand, (), [leg.links for leg in held.route.legs])
-                return found if isinstance(found, Reason) else found.placement
-        outcome = router.place(demand)
-        if isinstance(outcome, Reason) and demand.protect and not working:
-            return router.place(demand.unprotected())
-        return outcome
+            return True
+        return may_preempt(self._view, demand, obstacle) and self._fits_over_lower(demand)
 
-    def _through_instances(self, router: Router, record: Record, demand: Demand) -> Outcome:
-        """Each replica that can still be reached and has room, the primary first."""
-        damage, held = self._damage, record.placement.routes if record.placement else record.spare
-        routes: tuple[Route, ...] = ()
-        lost = (i for r in held for i in r.instances if self._core.fleet.health(i) == Health.LOST)
-        reasons = [Reason("compute", f"server {instance.server} is down") for instance in lost]
-        for route in self._worth_keeping(held):
-            choices = [route] if damage.carries(route) and not damage.late(demand, route) else []
-            if (
-                not (choices and self._sound(demand, route) and record.id not in self.shed)
-                or record.cut_at
-            ):
-                found = router.place(demand, route.instances)
-                if isinstance(found, Reason):
-                    reasons.insert(0, found)
-                else:
-                    sound = choices and self._sound(demand, route) and record.id not in self.shed
-                    choices.insert(bool(sound), found.route)
-            for choice in choices:
-                quote = router.ledger.quote(Placement((*routes, choice)), record.id)
-                if not isinstance(quote, Reason):
-                    routes += (choice,)
-                    break
-                reasons.append(quote)
-        if not routes:
-            return reasons[0] if reasons else Reason("compute", "it has no instances")
-        if not demand.replicated:
-            return Placement(routes)
-        servers = self._core.topology.replica_servers(routes)
-        return Placement(routes, Target.of(demand).achieved(servers))
+    def _fits_over_lower(self, demand: Demand) -> bool:
+        """Whether it would fit if every lower priority were gone. One copy serves the round."""
+        if demand.priority not in self._emptied:
+            emptied = self._emptied[demand.priority] = self.trial.copy()
+            for request_id in [*emptied.placements, *emptied.reserved]:
+                other = self._view.latest(request_id)
+                if other and other.request.priority < demand.priority:
+                    emptied.release(request_id)
+        room = self._emptied[demand.priority].room_for(demand)
+        return not isinstance(place_quickly(room, demand, self._view.settings), Reason)
 
 
 def restates(record: Record, reason: Reason) -> bool:
     """Whether to replace a record's reason. `preempted` outlasts a lack of room or a delay."""
-    preempted = record.reason and record.reason.code == "preempted"
-    return reason != record.reason and not (preempted and reason.code in (*NO_ROOM, "delay"))
+    if record.reason is None:
+        return True
+    if record.reason.code == "preempted":
+        return reason.code not in (*NO_ROOM, "delay")
+    # What a full part has left changes all the time, and is not worth a commit.
+    return _without_amounts(reason) != _without_amounts(record.reason)
+
+
+def _without_amounts(reason: Reason) -> tuple[str, str]:
+    if reason.code in NO_ROOM:
+        return reason.code, reason.message.partition(" has ")[0]
+    return reason
+
+
+def _text(trouble: Reason | None) -> str:
+    return trouble.message if trouble else ""

@@ -2,8 +2,8 @@
 
 import logging
 
-from ryu_apps.core.fleet import Move
-from ryu_apps.core.state import Core
+from ryu_apps.core.core import Core
+from ryu_apps.core.proposal import Move
 
 log = logging.getLogger(__name__)
 
@@ -21,13 +21,13 @@ class ReplicaSync:
 
     async def _sync(self) -> None:
         core, moves = self._core, []
-        async for record in core.loop.paced(list(map(core.registry.get, core.engine.running))):
+        async for record in core.loop.paced(list(map(core.view.records.get, core.engine.running))):
             if record and record.placement and record.id not in core.changes:
                 primary, *standbys = record.placement.routes
                 moves += [m for standby in standbys for m in record.stateful(primary, standby)]
         self._failing &= set(moves)
         for move in moves:
-            if move not in self._under_way and all(map(core.fleet.pid, move)):
+            if move not in self._under_way and all(map(core.fleet.runs, move)):
                 self._under_way.add(move)
                 core.loop.spawn(self._copy(move))
 
@@ -36,6 +36,6 @@ class ReplicaSync:
         self._under_way.remove(move)
         if failure is None:
             self._failing.discard(move)
-        elif move not in self._failing and all(map(self._core.fleet.pid, move)):
+        elif move not in self._failing and all(map(self._core.fleet.runs, move)):
             self._failing.add(move)
             log.warning("%s", failure)

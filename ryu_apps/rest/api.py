@@ -17,17 +17,19 @@ from netmodel.errors import InputError, Location, Problem, quote, unknown
 from netmodel.fields import Mbps, Name, TransportPort, as_address
 from netmodel.request import Match, Request, Seconds
 from netmodel.window import Instant
-from ryu_apps import inspection
-from ryu_apps.admission.service import Admission
-from ryu_apps.admission.slot import Answer, Decided
-from ryu_apps.core.records import Record, visible
-from ryu_apps.doctor import Doctor
+from ryu_apps.admission.decisions import Answer
+from ryu_apps.admission.slot import Decided
+from ryu_apps.core.fleet import Fleet
+from ryu_apps.core.records import Entry, Record, visible
 from ryu_apps.framework import HubLoop, paced
-from ryu_apps.link_load import LinkLoad
-from ryu_apps.metrics import CONTENT_TYPE, Metrics
+from ryu_apps.observe import inspection
+from ryu_apps.observe.doctor import Doctor
+from ryu_apps.observe.link_load import LinkLoad
+from ryu_apps.observe.metrics import CONTENT_TYPE, Metrics
+from ryu_apps.observe.tracing import Tracing
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.openflow.tables import read_rules
-from ryu_apps.recovery.repairs import Repairs
+from ryu_apps.planners import Planners
 from ryu_apps.rest import replies
 from ryu_apps.rest.events import Events
 from ryu_apps.rest.guard import HEALTH_PATH
@@ -44,7 +46,6 @@ from ryu_apps.rest.views import (
     request_view,
     scaling_view,
 )
-from ryu_apps.tracing import Tracing
 
 #: A larger batch gives way to other work.
 _MOST_FAST = 16
@@ -93,19 +94,20 @@ class Api:
     def __init__(
         self,
         loop: HubLoop,
-        admission: Admission,
+        planners: Planners,
+        fleet: Fleet,
         switches: Switches,
-        repairs: Repairs,
         doctor: Doctor,
         health: Callable[[str | None], HealthView],
     ) -> None:
-        self.admission, self.core, self.health = admission, admission.core, health
+        self.admission, self.core, self.health = planners.admission, planners.core, health
+        self._intake, self._fleet = planners.intake, fleet
         self._wait, self._switches, self._doctor = loop.wait, switches, doctor
-        self._metrics = Metrics(self.core, repairs.counts)
+        self._metrics = Metrics(planners)
         self._others = (
             *NetworkMap(loop, self.core, LinkLoad(self.core, switches.channels)).routes(),
             *Events(loop, self.core).routes(),
-            *Maintenance(loop, repairs).routes(),
+            *Maintenance(loop, planners).routes(),
         )
 
     def routes(self) -> list[Route]:
@@ -151,7 +153,7 @@ class Api:
 
     def submit(self, call: Call) -> Response:
         """Admit, schedule or reject a request. The reply comes once every switch has confirmed."""
-        (answer,), _, costs = self._decide(call, [call.body], call.query.dry_run, batch=False)
+        (answer,), _, costs, _ = self._decide(call, [call.body], call.query.dry_run, batch=False)
         view = answer_view(self.core, answer, call.tenant_name)
         if costs:
             view["scaling"] = scaling_view(costs)
@@ -165,7 +167,7 @@ class Api:
 
     def submit_batch(self, call: Call) -> Response:
         """Decide requests together, as one time slot."""
-        answers, plans, costs = self._decide(call, call.body.requests, dry_run=False, batch=True)
+        answers, plans, costs, _ = self._decide(call, call.body.requests, dry_run=False, batch=True)
         view: BatchView = {
             "decisions": [answer_view(self.core, a, call.tenant_name) for a in paced(answers)]
         }
@@ -191,7 +193,7 @@ class Api:
         """List the requests in force, and those that finished lately."""
         query: ListQuery = call.query
         tenant, end = call.tenant_name, query.offset + query.limit
-        found, total = query.page(list(self.core.registry), tenant)
+        found, total = query.page(list(self.core.entries()), tenant)
         page: RequestPage = {
             "requests": [request_view(self.core, record, tenant) for record in paced(found)],
             "total": total,
@@ -199,12 +201,9 @@ class Api:
         }
         return reply(page)
 
-    def _record(self, call: Call) -> Record:
-        request_id, registry = (
-            self.core.id_for(call.path["id"], call.tenant_name),
-            self.core.registry,
-        )
-        record = registry.get(request_id) or registry.expired.get(request_id)
+    def _record(self, call: Call) -> Entry:
+        request_id = self.core.ids.find(call.path["id"], call.tenant_name)
+        record = self.core.find(request_id) if request_id else None
         if record and visible(record, call.tenant_name):
             return record
         raise HttpError(404, f"there is no request {quote(call.path['id'])}")
@@ -237,7 +236,7 @@ class Api:
     def trace(self, call: Call) -> Response:
         """Walk a packet of the request through the tables read back from the switches."""
         record = self._record(call)
-        if record.installed is None:
+        if not (isinstance(record, Record) and record.installed):
             raise HttpError(409, f"request {call.path['id']} is {record.state}, so it has no rules")
         return reply(Tracing(self.core, self._tables, call.tenant_name).request(record))
 
@@ -247,8 +246,8 @@ class Api:
         match = Match.parse(query.model_dump(exclude={"source", "destination"}))
         ends, group = [(query.source, "source")], as_address(query.destination)
         ends += [] if group and group.is_multicast else [(query.destination, "destination")]
-        self.admission.intake.permit(call.tenant, ends)
-        self._wait(self.admission.intake.locate((query.source, query.destination)))
+        self._intake.permit(call.tenant, ends)
+        self._wait(self._intake.locate((query.source, query.destination)))
         tracing = Tracing(self.core, self._tables, call.tenant_name)
         return reply(tracing.packet(query.source, query.destination, match))
 
@@ -266,7 +265,9 @@ class Api:
 
     def instances(self, call: Call) -> Response:
         """List the instances of functions, with counters read from their servers."""
-        return reply(self._wait(inspection.instances_view(self.core, call.tenant_name)))
+        return reply(
+            self._wait(inspection.instances_view(self.core, self._fleet, call.tenant_name))
+        )
 
     def flows(self, call: Call) -> Response:
         """Read a switch's flows, groups, meters and counters."""

@@ -6,10 +6,10 @@ from webob import Response
 from netmodel.api import EventPage
 from netmodel.errors import quote
 from netmodel.tenants import Tenant, name_of
+from ryu_apps.core.core import Core
 from ryu_apps.core.history import NETWORK, Event
 from ryu_apps.core.loop import first
 from ryu_apps.core.records import visible
-from ryu_apps.core.state import Core
 from ryu_apps.framework import HubLoop
 from ryu_apps.rest import replies
 from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
@@ -49,12 +49,12 @@ class Events:
     def request_events(self, call: Call) -> Response:
         """List what has happened to one request, with the bytes that it has carried."""
         core, name = self._core, call.path["id"]
-        request_id = core.id_for(name, call.tenant_name)
+        request_id = core.ids.find(name, call.tenant_name) or ""
         story = self._history.stories.get(request_id)
         if story is None or not visible(story, call.tenant_name):
             raise HttpError(404, f"there is no request {quote(name)}")
         page = self._wait(self._page(request_id, call.query, call.tenant))
-        if record := core.registry.admitted.get(request_id):
+        if record := core.view.records.get(request_id):
             self._wait(core.usage.read(record))
         traffic = {"carried_bytes": story.carried_bytes, "dropped_bytes": story.dropped_bytes}
         return reply({**page, **traffic})

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from netmodel.api import MAX_BATCH
 from netmodel.decision import State
-from ryu_apps.core.records import Record, visible
+from ryu_apps.core.records import Entry, visible
 from ryu_apps.framework import paced
 from ryu_apps.rest.http import Query
 
@@ -51,7 +51,7 @@ class ListQuery(Query):
     offset: int = Field(0, ge=0, description="How many to skip.")
     limit: int = Field(MAX_BATCH, ge=1, le=10 * MAX_BATCH, description="The most to list.")
 
-    def passes(self, record: Record, caller: str | None) -> bool:
+    def passes(self, record: Entry, caller: str | None) -> bool:
         """Whether a record passes every filter."""
         return (
             self.state in (None, record.state)
@@ -60,11 +60,11 @@ class ListQuery(Query):
             and self.destination in (None, *record.request.destinations)
             and self.switch in (None, *(record.installed.entries if record.installed else ()))
             and self.at_risk in (None, record.scheduled and record.reason is not None)
-            and (self.timed is None or self.timed == bool(record.circuit and record.due_at))
+            and (self.timed is None or self.timed == bool(record.due_at))
             and (not self.search or _mentions(record, caller, self.search))
         )
 
-    def page(self, records: Iterable[Record], caller: str | None) -> tuple[list[Record], int]:
+    def page(self, records: Iterable[Entry], caller: str | None) -> tuple[list[Entry], int]:
         """The page that a caller asks for, and how many pass the filters."""
         key, falling = _key(self.sort, caller), self.order == "desc"
         found = (r for r in paced(records) if visible(r, caller) and self.passes(r, caller))
@@ -77,15 +77,15 @@ class ListQuery(Query):
         return [record for _, record in wanted], total
 
 
-def _mentions(record: Record, caller: str | None, search: str) -> bool:
+def _mentions(record: Entry, caller: str | None, search: str) -> bool:
     request = record.request
     names = record.id_for(caller), request.source, *request.destinations, record.tenant or ""
     text = " ".join(names).casefold()
     return all(word in text for word in search.casefold().split())
 
 
-def _key(column: Column, caller: str | None) -> Callable[[Record], Any]:
-    keys: dict[Column, Callable[[Record], Any]] = {
+def _key(column: Column, caller: str | None) -> Callable[[Entry], Any]:
+    keys: dict[Column, Callable[[Entry], Any]] = {
         "id": lambda r: _natural(r.id_for(caller)),
         "source": lambda r: _natural(r.request.source),
         "destination": lambda r: _natural(r.request.destinations[0]),

@@ -8,8 +8,8 @@ from webob import Response
 from netmodel.errors import unknown
 from netmodel.placement import Arc, Part, link_between
 from ryu_apps.framework import HubLoop
-from ryu_apps.recovery.drain import Drain, Drained
-from ryu_apps.recovery.repairs import Repairs
+from ryu_apps.planners import Planners
+from ryu_apps.recovery.drain import Drained
 from ryu_apps.rest import replies
 from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
 from ryu_apps.rest.views import instances_moved_view, routes_view
@@ -24,8 +24,8 @@ class DrainQuery(Query):
 class Maintenance:
     """No tenant may call these."""
 
-    def __init__(self, loop: HubLoop, repairs: Repairs) -> None:
-        self._wait, self._repairs, self._core = loop.wait, repairs, repairs.core
+    def __init__(self, loop: HubLoop, planners: Planners) -> None:
+        self._wait, self._repairs, self._core = loop.wait, planners.repairs, planners.core
 
     def routes(self) -> list[Route]:
         """Its part of the routing table."""
@@ -76,7 +76,7 @@ class Maintenance:
         return self._reopen(self._link(call))
 
     def _drain(self, call: Call, part: Part) -> Drained:
-        return self._wait(Drain(self._repairs, part, call.query.dry_run).run())
+        return self._wait(self._repairs.drain(part, call.query.dry_run))
 
     def _reopen(self, part: Part) -> Response:
         self._wait(self._core.set_closed(part, False))

@@ -11,16 +11,16 @@ from netmodel.api import LayoutView, LinkLoadView, LinkUserView, LoadSample
 from netmodel.errors import quote
 from netmodel.placement import Arc, link_between
 from netmodel.units import to_mbps
+from ryu_apps.core.core import Core
 from ryu_apps.core.loop import Semaphore
 from ryu_apps.core.records import visible
-from ryu_apps.core.state import Core
 from ryu_apps.framework import HubLoop, in_thread, paced
-from ryu_apps.link_load import LinkLoad
+from ryu_apps.observe.link_load import LinkLoad
 from ryu_apps.rest import replies
 from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
 
 if TYPE_CHECKING:
-    from ryu_apps.layout import Shape
+    from ryu_apps.observe.layout import Shape
 
 
 class LinkQuery(Query):
@@ -52,8 +52,8 @@ class NetworkMap:
     async def _layout(self) -> LayoutView:
         async with self._drawing:
             # networkx takes long to import, and a controller that nobody looks at never needs it.
-            await in_thread(import_module, "ryu_apps.layout")
-            from ryu_apps.layout import Shape, lay_out
+            await in_thread(import_module, "ryu_apps.observe.layout")
+            from ryu_apps.observe.layout import Shape, lay_out
 
             topology = self._core.topology
             declared, (switches, links) = topology.declared, topology.parts()
@@ -74,7 +74,7 @@ class NetworkMap:
         if not {(a, b), (b, a)} & set(core.topology.parts()[1]):
             raise HttpError(404, f"no link joins {quote(a)} and {quote(b)}")
         users: list[LinkUserView] = []
-        for record in paced(list(core.registry.admitted.values())):
+        for record in paced(list(core.view.records.values())):
             if (held := core.ledger.placements.get(record.id)) and visible(record, tenant):
                 ab, ba = (to_mbps(held.footprint.get(("link", *w), 0)) for w in ((a, b), (b, a)))
                 if ab or ba:
@@ -82,7 +82,7 @@ class NetworkMap:
         view: LinkLoadView = {
             "a": a,
             "b": b,
-            "now": core.time(),
+            "now": core.view.now,
             "interval_s": self._load.interval_s,
             "ab": [] if tenant else self._samples((a, b)),
             "ba": [] if tenant else self._samples((b, a)),
@@ -94,7 +94,7 @@ class NetworkMap:
         return reply(view)
 
     def _samples(self, arc: Arc) -> list[LoadSample]:
-        epoch = self._core.time() - self._core.loop.steady()
+        epoch = self._core.view.now - self._core.loop.steady()
         return [
             {
                 "time": round(epoch + at, 3),

@@ -10,19 +10,21 @@ from netmodel.decision import Reason, ReasonView
 from netmodel.placement import Instance
 from netmodel.units import to_mbps
 from ryu_apps.admission.advice import warnings
-from ryu_apps.admission.slot import Answer
+from ryu_apps.admission.decisions import Answer
+from ryu_apps.core.core import Core
 from ryu_apps.core.history import NETWORK, Event
-from ryu_apps.core.records import Record, visible
-from ryu_apps.core.state import Core
+from ryu_apps.core.records import Entry, Record, visible
 from ryu_apps.core.symptoms import Finding
 from ryu_apps.recovery.drain import Drained
 
 
-def request_view(core: Core, record: Record, tenant: str | None) -> api.RequestView:
+def request_view(core: Core, record: Entry, tenant: str | None) -> api.RequestView:
     """A request, with its warnings."""
     view = record.view()
     view["id"] = record.id_for(tenant)
-    if found := warnings(core, record):
+    if isinstance(record, Record) and (
+        found := warnings(core.view, record, core.installer.best_effort)
+    ):
         view["warnings"] = found
     return view
 
@@ -46,7 +48,10 @@ def answer_view(core: Core, answer: Answer, tenant: str | None) -> api.RequestVi
 
 def availability_view(offer: Offer) -> api.AvailabilityView:
     """What would fit."""
-    return {"max_mbps": to_mbps(offer.kbps), "earliest_start_at": offer.start}
+    view: api.AvailabilityView = {"max_mbps": to_mbps(offer.kbps), "earliest_start_at": offer.start}
+    if offer.end is not None:
+        view["latest_end_at"] = offer.end
+    return view
 
 
 def reason_view(reason: Reason) -> ReasonView:

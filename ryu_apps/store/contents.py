@@ -9,7 +9,7 @@ from pydantic import TypeAdapter
 from netmodel.functions import Function
 from netmodel.placement import Part
 from ryu_apps.core.history import Story
-from ryu_apps.core.records import Record
+from ryu_apps.core.records import Record, Released
 from ryu_apps.store import schema
 from ryu_apps.store.history import decode_story
 from ryu_apps.store.requests import decode, decode_expiry
@@ -24,7 +24,7 @@ class Contents:
 
     values: Mapping[str, bytes]
     records: list[Record] = field(default_factory=list)
-    expired: list[Record] = field(default_factory=list)
+    expired: list[Released] = field(default_factory=list)
     stories: dict[str, Story] = field(default_factory=dict)
     switches: dict[str, schema.StoredSwitch] = field(default_factory=dict)
     last_serial: int = 0
@@ -39,7 +39,6 @@ def read(values: Mapping[str, bytes], catalogue: Mapping[str, Function]) -> Cont
     for key, value in values.items():
         if key.startswith(schema.REQUEST):
             record = decode(key, value, catalogue)
-            assert record.circuit
             if record.circuit.serial in serials and (record.circuit.serial or not record.scheduled):
                 raise schema.corrupt(key, "another request has its serial")
             serials.add(record.circuit.serial)

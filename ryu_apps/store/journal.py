@@ -6,13 +6,12 @@ from itertools import islice
 
 from pydantic_core import to_json
 
-from algorithms.routing.priced import Priced
 from netmodel.placement import Part
+from ryu_apps.core.core import Core
 from ryu_apps.core.loop import Future, first
 from ryu_apps.core.protocols import StoreError
-from ryu_apps.core.records import Record
-from ryu_apps.core.state import Core
-from ryu_apps.store import schema
+from ryu_apps.core.records import Entry, Record, Released
+from ryu_apps.store import prices, schema
 from ryu_apps.store.base import Changes
 from ryu_apps.store.history import encode_story
 from ryu_apps.store.network import snapshot
@@ -51,16 +50,18 @@ class Journal:
         self._owed: dict[str, bytes | None] = {}
         self._next: Future[None] | None = None
         self._last: Future[None] | None = None
-        self._revision = self._decisions = -1
+        self._revision = -1
+        self._decisions: int | None = None
         self._failing = False
         self._stories_due = 0
         self.committing_since: float | None = None
 
-    def write(self, records: Iterable[Record], retry: bool) -> Future[None]:
-        """Store records with the next commit. See `ryu_apps.core.protocols.Journal`."""
-        for record in records:
-            changes = {schema.REQUEST + record.id: encode(record) if record.circuit else None}
-            if record.expires_at and not record.circuit:
+    def write(self, entries: Iterable[Entry], retry: bool) -> Future[None]:
+        """Store entries with the next commit. See `ryu_apps.core.protocols.Journal`."""
+        for record in entries:
+            value = encode(record) if isinstance(record, Record) else None
+            changes = {schema.REQUEST + record.id: value}
+            if isinstance(record, Released) and record.expires_at:
                 changes[schema.EXPIRED + record.id] = encode_expiry(record)
                 self._expired.add(record.id)
             elif record.id in self._expired and record.state != "rejected":
@@ -80,9 +81,9 @@ class Journal:
 
     async def catch_up(self) -> None:
         """Store what is owed, what discovery has found and what the policy has learned."""
-        policy = self._core.engine.policy
-        if isinstance(policy, Priced) and policy.decisions != self._decisions:
-            self._decisions, self._owed[schema.PRICES] = policy.decisions, to_json(policy.state())
+        engine = self._core.engine
+        if (decisions := prices.decisions(engine)) not in (None, self._decisions):
+            self._decisions, self._owed[schema.PRICES] = decisions, prices.encode(engine)
         await first(self._soon())
         await self.save_history()
 
@@ -120,7 +121,7 @@ class Journal:
             due |= dict.fromkeys(key for key in self._held if key.startswith(schema.SWITCH))
             due |= {schema.SWITCH + name: to_json(s) for name, s in snapshot(topology).items()}
         if any(key.startswith(schema.REQUEST) for key in due):
-            counters = {"serial": core.registry.last_serial, "instance": self._last_instance}
+            counters = {"serial": core.circuits.last_serial, "instance": self._last_instance}
             due[schema.COUNTERS] = to_json(counters)
         history = core.history
         subjects = list(islice(history.unsaved, min(self._stories_due, _MOST_STORIES)))

@@ -16,7 +16,7 @@ from netmodel.placement import Endpoint, Instance, Leg, Placement, Route, Stop
 from netmodel.request import DEFAULT_BURST_MS
 from netmodel.sharing import Trie
 from netmodel.window import ALWAYS, Window
-from ryu_apps.core.records import Record
+from ryu_apps.core.records import AtRisk, Placed, Record, Released, Standing, Unplaced
 from ryu_apps.store import schema
 
 _REQUEST, _EXPIRY = TypeAdapter(schema.StoredRequest), TypeAdapter(schema.StoredExpiry)
@@ -25,7 +25,6 @@ _REQUEST, _EXPIRY = TypeAdapter(schema.StoredRequest), TypeAdapter(schema.Stored
 def encode(record: Record) -> bytes:
     """The value to store."""
     circuit, placement, reason = record.circuit, record.placement, record.reason
-    assert circuit and record.demand
     return to_json(
         {
             "request": record.request.model_dump(mode="json", exclude_defaults=True),
@@ -47,23 +46,22 @@ def encode(record: Record) -> bytes:
     )
 
 
-def encode_expiry(record: Record) -> bytes:
+def encode_expiry(record: Released) -> bytes:
     """The value to store for a request that has expired."""
     request = record.request.model_dump(mode="json", exclude_defaults=True)
     times = {"created_at": record.created_at, "expires_at": record.expires_at}
     return to_json({"request": request, **times, "tenant": record.tenant})
 
 
-def decode_expiry(key: str, value: bytes) -> Record:
+def decode_expiry(key: str, value: bytes) -> Released:
     """The record of a request that has expired."""
     stored = schema.parse(_EXPIRY, key, value)
-    return Record(key.removeprefix(schema.EXPIRED), state="released", **stored)
+    return Released(key.removeprefix(schema.EXPIRED), **stored)
 
 
 def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
     """The record under a key. A function that the catalogue lacks comes back as a bare name."""
     stored, request_id = schema.parse(_REQUEST, key, value), key.removeprefix(schema.REQUEST)
-    placement, reason = stored["placement"], stored["reason"]
     circuit = Circuit(
         serial=stored["serial"],
         multicast=stored["multicast"],
@@ -80,20 +78,30 @@ def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
         window=Window(stored.get("starts_at", ALWAYS.start), end or ALWAYS.end),
         priority=request.priority,
         avoid=avoided_by(request),
+        tenant=stored.get("tenant"),
     )
     return Record(
         id=request_id,
         request=request,
         created_at=stored["created_at"],
         expires_at=stored["expires_at"],
-        state="scheduled" if demand.window.ahead else "active" if placement else "degraded",
+        tenant=demand.tenant,
         circuit=circuit,
         demand=demand,
-        placement=_placement(placement) if placement else None,
-        reason=Reason(**reason) if reason else None,
-        spare=tuple(map(_route, stored.get("spare", ()))),
-        tenant=stored.get("tenant"),
+        standing=_standing(key, stored),
     )
+
+
+def _standing(key: str, stored: schema.StoredRequest) -> Standing:
+    placement, spare = stored["placement"], tuple(map(_route, stored.get("spare", ())))
+    reason = Reason(**stored["reason"]) if stored["reason"] else None
+    if placement and reason and "starts_at" in stored:
+        return AtRisk(_placement(placement), reason)
+    if placement:
+        return Placed(_placement(placement), spare)
+    if reason:
+        return Unplaced(reason, spare)
+    raise schema.corrupt(key, "it has neither a placement nor a reason")
 
 
 def _store_traffic(traffic: Traffic) -> dict[str, object]:

@@ -6,22 +6,20 @@ from dataclasses import replace
 
 from algorithms.replicas.reliability import Target
 from algorithms.routing.legs import delay_us, unrouted_legs
-from algorithms.routing.priced import Priced
 from flowrules.circuit import circuit_for
 from flowrules.wiring import Attachment, Wiring
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.errors import InputError
 from netmodel.network import Network
 from netmodel.placement import Placement, Route, link_between
 from netmodel.units import to_kbps
+from ryu_apps.core.core import Core
 from ryu_apps.core.event_messages import narrate
 from ryu_apps.core.history import NETWORK
 from ryu_apps.core.protocols import StoreError
-from ryu_apps.core.records import Record
-from ryu_apps.core.state import Core
+from ryu_apps.core.records import AtRisk, Placed, Record, Unplaced
 from ryu_apps.core.topology import Topology
-from ryu_apps.store import schema
+from ryu_apps.store import prices
 from ryu_apps.store.contents import Contents
 from ryu_apps.store.journal import Commit, Journal
 from ryu_apps.store.network import recall
@@ -38,7 +36,7 @@ _DISCOVERY_S = 1.5
 
 async def restore(core: Core, contents: Contents, commit: Commit) -> Journal:
     """Fill a new core, and write to the store from now on. One that is refused is left as it is."""
-    topology, ledger = core.topology, core.ledger
+    topology, ledger = core.topology, core.engine.ledger
     placed = (record.holding for record in contents.records if record.holding)
     needed = {switch for holding in placed for switch in holding.entries}
     # With no requests to keep, the network may be another altogether: only prices need the old.
@@ -54,29 +52,34 @@ async def restore(core: Core, contents: Contents, commit: Commit) -> Journal:
     }
     ledger.closed = contents.drained & there
     ledger.number_after(contents.last_instance)
-    core.registry.last_serial = contents.last_serial
-    core.history.restore(contents.stories, (record.id for record in contents.records))
-    core.registry.expired.update((record.id, record) for record in contents.expired)
-    async for record in core.loop.paced(contents.records):
-        # Format 1 has no history, and a crash may come between an admission and its event.
-        story = core.history.story(record.id, record.name, record.tenant)
-        if not story.events or story.events[-1].time < record.created_at - 0.001:
-            narrate(core.history, "admission", None, record, time=record.created_at)
-    core.history.add(f"{NETWORK}controller", "controller_started", "the controller has started")
+    ledger.timeline.put({})  # kept up from now on, so that no call has to wait for it
+    await _recall_history(core, contents)
+    final = [gone for ended in contents.expired for gone in core.archive.add_expired(ended)]
     changed = await _adopt(core, contents.records)
-    if contents.prices and isinstance(policy := core.engine.policy, Priced):
-        try:
-            policy.restore(contents.prices, ledger)
-        except InputError as error:
-            raise schema.corrupt(schema.PRICES, error) from None
+    core.circuits.last_serial = contents.last_serial
+    if contents.prices:
+        prices.restore(core.engine, contents.prices, core.view.tenants)
     topology.settling = True
     core.journal = journal = Journal(core, commit, contents.values, contents.last_instance)
-    journal.write(changed, retry=True)
+    journal.write([*changed, *final], retry=True)
     core.loop.every(_CATCH_UP_S, journal.catch_up)
     core.loop.every(0, journal.keep_history)
     if contents.records:
         log.info("restored %d requests", len(contents.records))
     return journal
+
+
+async def _recall_history(core: Core, contents: Contents) -> None:
+    history = core.history
+    history.restore(contents.stories, (record.id for record in contents.records))
+    async for record in core.loop.paced(contents.records):
+        # Format 1 has no history, and a crash may come between an admission and its event.
+        story = history.story(record.id, record.name, record.tenant)
+        if not story.events or story.events[-1].time < record.created_at - 0.001:
+            narrate(history, "admitted", None, record, time=record.created_at)
+    history.add(f"{NETWORK}controller", "controller_started", "the controller has started")
+    core.ids.recall((ended.id, ended) for ended in contents.expired)
+    core.ids.recall(history.stories.items())
 
 
 async def _adopt(core: Core, stored: list[Record]) -> list[Record]:
@@ -85,7 +88,7 @@ async def _adopt(core: Core, stored: list[Record]) -> list[Record]:
     declared = {n: Attachment("", 0, ip, "") for n, ip in topology.declared.addresses.items()}
     addresses, changed = Wiring(hosts=declared | topology.wiring.hosts), []
     # What is running comes before reservations, of which many may be over.
-    ranked = sorted(stored, key=lambda r: (r.scheduled, rank(r.demand) if r.demand else ()))
+    ranked = sorted(stored, key=lambda r: (r.scheduled, rank(r.demand)))
     async for record in core.loop.paced(ranked):
         current = _restated(topology, _readdressed(record, addresses))
         lost = current.reason if record.placement and not current.placement else None
@@ -96,7 +99,10 @@ async def _adopt(core: Core, stored: list[Record]) -> list[Record]:
             current = current.degraded(reason)
             if core.adopt(current):
                 core.adopt(current := current.ousted(reason))
-            narrate(core.history, "degraded", record, current)
+            if record.placement:
+                narrate(
+                    core.history, "at_risk" if record.scheduled else "degraded", record, current
+                )
         elif record.spare and not current.spare and topology.declared == Network():
             raise _file_forgotten(record, Reason("compute", "its servers are unknown"))
         if current != record:
@@ -113,7 +119,6 @@ def _file_forgotten(record: Record, reason: Reason) -> StoreError:
 
 def _readdressed(record: Record, addresses: Wiring) -> Record:
     """The record, matching the addresses that the network file gives now."""
-    assert record.circuit and record.demand
     try:
         circuit = circuit_for(record.circuit.serial, record.request, record.demand, addresses)
     except KeyError:  # a host is gone
@@ -128,18 +133,20 @@ def _restated(topology: Topology, record: Record) -> Record:
     Recovery then moves it if it misses its delay bound, or adds replicas if it has too few.
     """
     demand, placement = record.demand, record.placement
-    assert demand
-    lost = [
-        reason
-        for route in (placement.routes if placement else ())
-        for reason in _gone(topology, demand, route)
-    ]
-    if lost:
-        record, placement = record.degraded(lost[0]), None
-    spare = (route for route in record.spare if not any(_gone(topology, demand, route)))
-    record = replace(record, spare=tuple(_resized(topology, demand, route) for route in spare))
-    if placement is None:
-        return record
+    for route in placement.routes if placement else ():
+        for reason in _gone(topology, demand, route):
+            return _restated(topology, record.degraded(reason))
+    left = (route for route in record.spare if not any(_gone(topology, demand, route)))
+    spare, standing = tuple(_resized(topology, demand, route) for route in left), record.standing
+    if isinstance(standing, Unplaced):
+        return replace(record, standing=Unplaced(standing.reason, spare))
+    placement = _remeasured(topology, demand, standing.placement)
+    if isinstance(standing, AtRisk):
+        return replace(record, standing=AtRisk(placement, standing.reason))
+    return replace(record, standing=Placed(placement, spare))
+
+
+def _remeasured(topology: Topology, demand: Demand, placement: Placement) -> Placement:
     routes = []
     for route in (_resized(topology, demand, route) for route in placement.routes):
         rates = {
@@ -150,7 +157,7 @@ def _restated(topology: Topology, record: Record) -> Record:
     reliability = None
     if demand.replicated:
         reliability = Target.of(demand).achieved(topology.replica_servers(routes))
-    return replace(record, placement=Placement(tuple(routes), reliability))
+    return Placement(tuple(routes), reliability)
 
 
 def _resized(topology: Topology, demand: Demand, route: Route) -> Route:

@@ -28,7 +28,7 @@ def summarize_failures(run: Run) -> Summary:
     )
     return {
         "failures_slot": run.timetable.now,
-        "failures_requests": len(run.timetable.booked),
+        "failures_requests": len(run.timetable.booked()),
         "failures": list(map(_summarize, failures)),
     }
 

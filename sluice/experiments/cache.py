@@ -11,6 +11,7 @@ from typing import Any
 import algorithms
 import netmodel
 from netmodel.errors import SluiceError
+from ryu_apps import admission, core, paper, planning, recovery
 from sluice import networks, simulator, timetable
 from sluice.experiments import comparison, topologies
 from sluice.experiments.figure import Cell, Measures
@@ -71,6 +72,6 @@ def fingerprint(cell: Cell) -> str:
 def _fingerprint(cell_file: str) -> str:
     modules = networks, simulator, timetable, comparison, topologies
     files = [Path(cell_file), *(Path(inspect.getfile(module)) for module in modules)]
-    for package in (netmodel, algorithms):
+    for package in (netmodel, algorithms, core, planning, admission, recovery, paper):
         files += sorted(Path(inspect.getfile(package)).parent.rglob("*.py"))
     return digest(*(file.read_bytes() for file in files))

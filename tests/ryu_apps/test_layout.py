@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 from scipy.spatial.distance import pdist
 
-from ryu_apps.layout import Shape, lay_out
+from ryu_apps.observe.layout import Shape, lay_out
 from sluice.networks import load_network
 
 

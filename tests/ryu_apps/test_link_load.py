@@ -9,7 +9,7 @@ import pytest
 from netmodel.network import Network
 from ryu_apps.core.loop import Future, Loop
 from ryu_apps.core.topology import Features, Topology
-from ryu_apps.link_load import KEPT_S, LinkLoad
+from ryu_apps.observe.link_load import KEPT_S, LinkLoad
 from ryu_apps.openflow.channel import OpenFlowChannel
 
 ERROR, MULTIPART, BARRIER = 1, 18, 20

@@ -6,11 +6,9 @@ import pytest
 
 from flowrules import numbering
 from netmodel.decision import Reason
-from netmodel.request import Request
-from ryu_apps.admission.slot import Answer
+from ryu_apps.admission.decisions import Answer
 from ryu_apps.core.channel import Counters
-from ryu_apps.core.records import Record
-from ryu_apps.metrics import Metrics
+from ryu_apps.observe.metrics import Metrics
 from tests.simulation.scene import Scene
 from tests.spec import sample
 
@@ -24,7 +22,8 @@ def rig():
     net = Scene()
     for name, source in ("a", "h1"), ("b", "h1"), ("c", "h2"):
         net.admit(name, source=source)
-    metrics = Metrics(net.restart(servers=[{"name": ODD, "switch": "s1", "mhz": 700}]), {})
+    net.restart(servers=[{"name": ODD, "switch": "s1", "mhz": 700}])
+    metrics = Metrics(net.process.planners)
     net.until(lambda: net.core.settled.done)
 
     def drop(switch, drops):
@@ -67,8 +66,7 @@ def test_a_silent_switch_keeps_its_total(rig):
 
 
 def test_decisions_are_counted_by_reason_and_repeats_are_not(rig):
-    request = Request.parse({"source": "h1", "destinations": ["h2"], "mbps": 1})
-    admitted = Record("a", request, 0, "active")
+    admitted = rig.net.core.find("a")
     rejected = admitted.rejected(Reason("tcam", "full"))
     rig.decided([Answer(admitted), Answer(rejected), Answer(rejected)], 0.2, batch=True)
     rig.decided([Answer(admitted, repeated=True)], 0.001, batch=False)

@@ -9,8 +9,9 @@ from pathlib import Path
 import pytest
 
 from netmodel.request import MAX_DESTINATIONS, Request
+from ryu_apps.core.archive import Archive
 from ryu_apps.core.loop import Future
-from ryu_apps.core.records import Record, Registry
+from ryu_apps.core.records import Released
 from ryu_apps.store.base import StoreError
 from ryu_apps.store.etcd import EtcdStore
 from ryu_apps.store.etcd_keys import Keys
@@ -65,7 +66,7 @@ def booked(ledger):
 
 
 def degraded(core):
-    return {record.id for record in core.registry if record.state == "degraded"}
+    return {record.id for record in core.entries() if record.state == "degraded"}
 
 
 def links(net, **changes):
@@ -75,7 +76,7 @@ def links(net, **changes):
 def test_everything_comes_back(store):
     net = filled(store)
     old, new = net.core, net.restart()
-    assert new.registry.admitted == old.registry.admitted
+    assert new.view.records == old.view.records
     assert booked(new.ledger) == booked(old.ledger)
     assert new.ledger.instances == old.ledger.instances
     assert new.ledger.closed == {"m2"}
@@ -83,9 +84,9 @@ def test_everything_comes_back(store):
     assert new.engine.policy.state() == old.engine.policy.state()
     assert new.engine.policy.state()["history"]["decisions"] == 5
     assert new.topology.wiring == old.topology.wiring
-    for record in old.registry:
+    for record in old.entries():
         assert new.installer.rules_of(record.circuit.serial) == old.rules(record)
-    assert new.registry.next_serial() > max(r.circuit.serial for r in old.registry)
+    assert new.circuits.free_label(100) > max(r.circuit.serial for r in old.entries())
     fresh = new.ledger.new_instance(net.network.catalogue["nat"], net.network.servers[0])
     assert fresh.number > max(instance.number for instance in old.ledger.instances)
     assert net.paths(30).keys() == REQUESTS.keys()
@@ -125,11 +126,11 @@ def test_a_store_of_format_1_opens_whole_and_becomes_format_2(format_1):
     net.wait(first.journal.catch_up())
     assert (marked(), store.load().keys() >= before.keys()) == (2, True)
     core = net.restart()
-    assert core.registry.admitted == first.registry.admitted
-    for record in core.registry:
+    assert core.view.records == first.view.records
+    for record in core.entries():
         (event,) = core.history.stories[record.id].events
         assert (event.kind, event.time) == ("admitted", round(record.created_at, 3))
-    records = core.registry.admitted
+    records = core.view.records
     assert {r.id: r.state for r in records.values()} == dict.fromkeys(REQUESTS, "active")
     assert records["both ways"].expires_at == 61
     assert records["protected"].demand.protect
@@ -154,7 +155,7 @@ def test_what_the_network_file_has_lost_degrades_its_users(store, changes, lost)
         switch.cut = True
     for _ in range(2):
         core = net.restart(**changes)
-        assert core.registry.admitted.keys() == REQUESTS.keys()
+        assert core.view.records.keys() == REQUESTS.keys()
         assert degraded(core) == lost
         routed = {name for name, held in core.ledger.placements.items() if held.route.legs}
         assert routed == REQUESTS.keys() - lost
@@ -200,22 +201,22 @@ def test_a_repair_goes_with_the_next_commit_that_works(store, monkeypatch):
         with pytest.raises(StoreError):
             net.wait(net.process.admission.release("kept"))
     net.admit("later", source="h2")
-    records = net.restart().registry.admitted
+    records = net.restart().view.records
     assert records.keys() == {"moved", "kept", "later"}
     assert records["moved"].placement.links == paths["moved"] == [("s1", "s3"), ("s3", "s2")]
 
 
-@pytest.mark.parametrize(("names", "count"), [(1, 11_000), (MAX_DESTINATIONS, 120)])
+@pytest.mark.parametrize(("names", "count"), [(1, 11_000), (MAX_DESTINATIONS, 250)])
 def test_memory_stays_flat_over_finished_requests(names, count):
     text = json.dumps({"source": "a", "destinations": [f"h{n}" for n in range(names)], "mbps": 1})
-    registry, sizes = Registry(), []
+    archive, sizes = Archive(), []
     tracemalloc.start()
     try:
         for turn in range(2):
             for n in range(count):
-                registry.put(Record(f"{turn}-{n}", Request.parse(json.loads(text)), 0))
+                archive.add(Released(f"{turn}-{n}", Request.parse(json.loads(text)), 0, None))
             sizes.append(tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
     assert sizes[1] < 1.15 * sizes[0]
-    assert registry.get(f"1-{count - 1}")
+    assert archive.get(f"1-{count - 1}")

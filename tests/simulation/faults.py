@@ -19,7 +19,6 @@ from netmodel.tenants import Tenant
 from netmodel.window import TICK_S
 from ryu_apps.admission.amend import Refusal
 from ryu_apps.core.protocols import StoreError
-from ryu_apps.recovery.drain import Drain
 from tests.simulation.oracle import Oracle, Promise
 from tests.simulation.world import HOST_PORT, World, network_of
 
@@ -179,7 +178,7 @@ class Run:
             self.counts[record.state] += 1
             if record.state == "rejected":
                 del promises[record.id]
-            elif not repeated and (now := core.registry.admitted.get(record.id)):
+            elif not repeated and (now := core.view.records.get(record.id)):
                 self.oracle.acknowledge(now)
 
     def admit(self):
@@ -262,8 +261,8 @@ class Run:
         async def drain(process, part):
             try:
                 self.note(f"  {part}")
-                await Drain(process.repairs, part, dry_run=True).run()
-                drained = await Drain(process.repairs, part).run()
+                await process.repairs.drain(part, dry_run=True)
+                drained = await process.repairs.drain(part)
                 self.counts["moved"] += len(drained.moved) + len(drained.rerouted)
             finally:
                 if self.world.process is process:

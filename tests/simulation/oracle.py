@@ -57,11 +57,10 @@ class Oracle:
     def _gives_way(self, request_id):
         """Whether it is losing its room: to a higher priority, or to a reservation that is due."""
         core = self.world.latest.core
-        change, record = core.changes.get(request_id), core.registry.admitted.get(request_id)
-        for share in change.ousted if change else ():
-            assert share.old.request.priority < change.shares[0].new.request.priority
-            if share.new.id == request_id:
-                return True
+        pending, record = core.view.pending.get(request_id), core.view.records.get(request_id)
+        if pending and pending.ousted:
+            assert pending.old.request.priority < pending.proposal.swaps[0].new.request.priority
+            return True
         due = record and record.cut_at and record.cut_at <= self.world.time() + 0.01
         told = (
             (e for e in core.history.stories[request_id].events if e.time >= self._calm_at)
@@ -185,7 +184,7 @@ class Oracle:
         world = self.world
         if world.process:
             ledger, fresh = world.core.ledger, Ledger(world.network)
-            ousted = {s.new.id for change in world.core.changes.values() for s in change.ousted}
+            ousted = {r for r, pending in world.core.view.pending.items() if pending.ousted}
             for request_id, placement in sorted(
                 ledger.placements.items(), key=lambda p: p[0] in ousted
             ):
@@ -213,7 +212,7 @@ class Oracle:
     def _check_calendar(self, ousted):
         """By the records: room and quotas hold at each start, and none has started early."""
         world = self.world
-        records = [r for r in world.core.registry.admitted.values() if r.id not in ousted]
+        records = [r for r in world.core.view.records.values() if r.id not in ousted]
         for instant in {record.window.start for record in records}:
             fresh = Ledger(world.network)
             for record in records:
@@ -235,14 +234,14 @@ class Oracle:
     def check_calm(self):
         """With every part sound, all must agree, and nothing be lost or left behind."""
         world, core = self.world, self.world.core
-        records = core.registry.admitted
+        records = core.view.records
         assert not core.changes, f"{list(core.changes)} are still changing"
         assert not core.topology.missing(), core.topology.missing()
         stored = read(world.store.values, world.network.catalogue)
         assert {record.id: record for record in stored.records} == records, "the store differs"
         assert stored.stories == core.history.stories, "the stored history differs"
         assert records.keys() <= stored.stories.keys(), "a request has no history"
-        assert {record.id: record for record in stored.expired} == dict(core.registry.expired)
+        assert {record.id: record for record in stored.expired} == dict(core.archive.expired)
         for request_id, promise in self.promises.items():
             if request_id in records:
                 assert records[request_id].request in promise.versions, f"{request_id} has changed"
@@ -274,8 +273,7 @@ class Oracle:
                 promise = Promise([record.request], circuit=record.circuit)
                 assert self.arrives(record.id, promise, connections=False), f"{record.id} is cut"
             elif not (record.demand.chain or record.placement):
-                core.refresh()
-                found = core.engine.router(record.demand).route(record.demand.unprotected())
+                found = core.view.router(record.demand).route(record.demand.unprotected())
                 assert isinstance(found, Reason), f"{record.id} is degraded, though it would fit"
         assert {*core.ledger.placements, *core.ledger.reserved} <= records.keys(), (
             "bookings are left behind"
@@ -292,11 +290,11 @@ class Oracle:
     def start_afresh(self):
         """After a calm, whatever is in force stands, and is owed its packets again."""
         self.failures, self.promises, self._calm_at = {}, {}, self.world.time()
-        for record in self.world.core.registry.admitted.values():
+        for record in self.world.core.view.records.values():
             ends_at = record.expires_at or float("inf")
             self.promises[record.id] = Promise([record.request], ends_at=ends_at)
             self.acknowledge(record)
-        for record in self.world.core.registry.expired.values():
+        for record in self.world.core.archive.expired.values():
             if record.window.end > self.world.time():  # a wrong clock ended it, so it may return
                 self.promises[record.id] = Promise([record.request], ends_at=-1)
 

@@ -61,7 +61,7 @@ class Scene(World):
         """Let time pass. Gives each request's links, or the code of why it is degraded."""
         self.edits.clear()
         self.clock.run(after_s)
-        records = self.core.registry.admitted.values()
+        records = self.core.view.records.values()
         return {r.id: r.reason.code if r.reason else r.placement.links for r in records}
 
     def arrives(self, name):

@@ -8,7 +8,6 @@ from netmodel.tenants import Tenant
 from ryu_apps.core import history
 from ryu_apps.core.channel import Counters
 from ryu_apps.core.protocols import StoreError
-from ryu_apps.recovery.drain import Drain
 from tests.simulation.scene import Scene
 
 DIRECT, DETOUR = [("s1", "s3")], [("s1", "s2"), ("s2", "s3")]
@@ -24,7 +23,7 @@ def reserve(net, name, wait_s, duration_s=None, **terms):
 
 def states(net, after_s=0):
     net.clock.run(after_s)
-    return {record.id: record.state for record in net.core.registry.admitted.values()}
+    return {record.id: record.state for record in net.core.view.records.values()}
 
 
 def kinds(net, name):
@@ -36,7 +35,7 @@ def amend(net, name, **changes):
 
 
 def drain(net, part, dry_run=False):
-    return net.wait(Drain(net.process.repairs, part, dry_run).run())
+    return net.wait(net.process.repairs.drain(part, dry_run))
 
 
 def test_a_chain_runs_only_within_its_window():
@@ -70,10 +69,7 @@ def test_a_faster_and_shorter_stay_fits_before_a_reservation():
     assert amend(net, "now", mbps=9, duration_s=5).request.mbps == 9
     assert amend(net, "now", duration_s=60).code == "bandwidth"
     assert amend(net, "now", mbps=2, duration_s=60).request.duration_s == 60
-    assert (
-        amend(net, "later", duration_s=7).window.end
-        == net.core.registry.get("later").window.start + 7
-    )
+    assert amend(net, "later", duration_s=7).window.end == net.core.find("later").window.start + 7
 
 
 def test_a_reservation_is_planned_again_or_keeps_its_room_at_risk():
@@ -83,7 +79,7 @@ def test_a_reservation_is_planned_again_or_keeps_its_room_at_risk():
     assert net.paths() == {"r": DETOUR}
     net.cut(("s1", 2))
     net.clock.run(1)
-    view = net.restart().registry.get("r").view()
+    view = net.restart().find("r").view()
     assert (view["state"], view["at_risk"]) == ("scheduled", True)
     assert view["reason"]["message"] == "link s1 - s2 is down"
     net.until(lambda: net.core.settled.done)
@@ -138,7 +134,7 @@ def test_a_repair_takes_room_until_it_is_promised_to_another():
     start = reserve(net, "later", 20, 5, mbps=10).window.start
     net.cut(("s1", 3))
     assert net.paths() == {"now": DETOUR, "later": DETOUR}
-    assert net.core.registry.get("now").view()["booked_until"] == start
+    assert net.core.find("now").view()["booked_until"] == start
     assert net.paths(21) == {"now": "preempted", "later": DETOUR}
     assert net.paths(5) == {"now": DETOUR}
 
@@ -173,7 +169,7 @@ def test_nothing_is_pre_empted_for_a_request_that_then_fails(fault):
         assert net.wait(net.submit("high", mbps=8, priority=1, chain=["nat"])).state == "rejected"
     except StoreError:
         assert fault == "store"
-    serial = net.core.registry.get("low").circuit.serial
+    serial = net.core.find("low").circuit.serial
     assert not [edit for edit in net.edits if numbering.owner(edit.rule) == serial]
     assert (net.paths(), kinds(net, "low")) == ({"low": DIRECT}, ["admitted"])
 

@@ -2,14 +2,14 @@
 
 import pytest
 
-from algorithms.batch import Plan
 from algorithms.scaling.migration import plan_migration
 from flowrules.rules import INGRESS_PRIORITY, LABEL_PRIORITY
 from netmodel.decision import Reason
 from netmodel.errors import SluiceError
-from ryu_apps import health
-from ryu_apps.admission.plan_checks import Snapshot
+from ryu_apps.core.gate import DryRun
 from ryu_apps.core.protocols import StoreError
+from ryu_apps.observe import health
+from ryu_apps.planning.migrations import migrate
 from tests.simulation.scene import Scene
 
 SHARED = {"chain": ["nat"], "sharing": "shared"}
@@ -23,8 +23,8 @@ def net():
     for name in "ab":
         net.admit(name, **SHARED)
     net.wait(net.core.set_closed("m2", False))
-    net.snapshot = Snapshot(net.core, net.core.problem([]))
-    ledger, running = net.snapshot.problem.ledger, net.snapshot.problem.running
+    net.problem = net.core.view.problem([])
+    ledger, running = net.problem.ledger, net.problem.running
     (old,) = ledger.instances
     net.migration = plan_migration(ledger, running, old, net.network.servers[1])
     return net
@@ -49,7 +49,7 @@ def refuse(net, priority, after=0):
 
 
 def test_a_migration_takes_all_its_users_and_their_state(net):
-    assert net.wait(net.snapshot.migrate(net.migration)) is None
+    assert net.wait(migrate(net.core, net.problem, net.migration)) is None
     net.paths()
     assert net.running().keys() == {"m2"}
     assert all(map(net.arrives, "ab"))
@@ -65,7 +65,7 @@ def test_a_failure_at_any_step_undoes_a_joint_change(net, step):
         net.servers["m2"].merge_state = lambda reply, *_: reply(SluiceError("no room"))
     else:
         refuse(net, LABEL_PRIORITY if step == "prepare" else INGRESS_PRIORITY, after=1)
-    failure = net.wait(net.snapshot.migrate(net.migration))
+    failure = net.wait(migrate(net.core, net.problem, net.migration))
     assert failure.code == ("compute" if step in ("start", "copy") else "switch")
     assert (net.paths(), net.running()) == before
     net.oracle.check_calm()
@@ -75,7 +75,7 @@ def test_a_store_that_refuses_undoes_a_change(net):
     before = net.paths(), net.running()
     net.store.refusing = True
     with pytest.raises(StoreError):
-        net.wait(net.snapshot.migrate(net.migration))
+        net.wait(migrate(net.core, net.problem, net.migration))
     net.store.heal()
     assert (net.paths(3), net.running()) == before
     net.oracle.check_calm()
@@ -83,7 +83,7 @@ def test_a_store_that_refuses_undoes_a_change(net):
 
 @pytest.mark.parametrize("events", range(0, 240, 6))
 def test_a_crash_at_any_point_of_a_migration_loses_no_packet(net, events):
-    net.process.spawn(net.snapshot.migrate(net.migration))
+    net.process.spawn(migrate(net.core, net.problem, net.migration))
     net.clock.run(10, events)
     net.restart()
     net.paths(5)
@@ -93,8 +93,9 @@ def test_a_crash_at_any_point_of_a_migration_loses_no_packet(net, events):
 
 @pytest.mark.parametrize("event", ["user leaves", "user joins", "user moves", "target closes"])
 def test_a_planned_migration_goes_stale(net, event):
-    plan = Plan({}, migrations=(net.migration,))
-    assert list(net.snapshot.rehearse(plan).instances) == [net.migration.new]
+    assert net.wait(migrate(rehearsal := DryRun(net.core), net.problem, net.migration)) is None
+    assert list(rehearsal.view.ledger.instances) == [net.migration.new]
+    assert list(net.core.ledger.instances) == [net.migration.old]
     if event == "user leaves":
         del net.oracle.promises["a"]
         net.wait(net.process.admission.release("a"))
@@ -105,7 +106,8 @@ def test_a_planned_migration_goes_stale(net, event):
         net.paths()
     else:
         net.wait(net.core.set_closed("m2", True))
-    assert net.snapshot.rehearse(plan) is None
+    assert net.wait(migrate(net.core, net.problem, net.migration))
+    assert net.running().keys() == {"m1"}
 
 
 def test_independent_admissions_share_a_commit_and_fail_alone(net):
@@ -124,7 +126,7 @@ def test_independent_admissions_share_a_commit_and_fail_alone(net):
 
 @pytest.mark.parametrize("slow", ["store", "instances", "switches", "solver"])
 def test_stuck_work_is_named_by_what_it_waits_for(net, slow):
-    assert health.stuck(net.core) == []
+    assert health.stuck(net.process.planners) == []
     if slow == "store":
         net.store.commit_s = 1000
     net.solve_s = 10**6 if slow == "solver" else 0.01
@@ -135,4 +137,4 @@ def test_stuck_work_is_named_by_what_it_waits_for(net, slow):
     batch = [net.request(f"r{n}") for n in range(300 * (slow == "switches"))]
     net.process.spawn(net.process.admission.submit([*batch, net.request("c", chain=["ids"])]))
     net.clock.run(8 + net.settings.time_limit_s * (slow == "solver"))
-    assert [backlog["waiting_for"] for backlog in health.stuck(net.core)] == [slow]
+    assert [backlog["waiting_for"] for backlog in health.stuck(net.process.planners)] == [slow]

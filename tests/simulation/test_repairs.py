@@ -4,7 +4,7 @@ import pytest
 
 from flowrules.compiler import system_rules
 from netmodel.amendment import Amendment
-from ryu_apps.recovery import repairs
+from ryu_apps.recovery.planner import Planner
 from tests.simulation.scene import Scene
 from tests.simulation.world import HOLD_DOWN_S, HOST_PORT, SERVER_PORT
 
@@ -79,7 +79,7 @@ def test_the_more_valuable_gets_the_detour_and_then_nothing_is_planned(net, monk
     net.admit("c", mbps=4, source="h2", payment=1)
     net.cut(("s1", 3))
     assert net.paths(3) == {"a": "bandwidth", "b": DETOUR, "c": [("s2", "s3")]}
-    monkeypatch.setattr(repairs, "Planner", lambda *_: pytest.fail("it made a plan"))
+    monkeypatch.setattr(Planner, "plan", lambda *_: pytest.fail("it made a plan"))
     net.paths(10)
 
 

@@ -10,17 +10,15 @@ from flowrules.trace import Tracer, sample
 from flowrules.wiring import Attachment, Wiring
 from netmodel.network import Network
 from netmodel.placement import Instance
-from ryu_apps.admission.intake import Intake
-from ryu_apps.admission.service import Admission
+from ryu_apps.core.core import Core
+from ryu_apps.core.fleet import Fleet
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, Loop
-from ryu_apps.core.state import Core
+from ryu_apps.core.state import State
 from ryu_apps.core.topology import Topology
 from ryu_apps.discovery.best_effort import BestEffort
 from ryu_apps.discovery.links import LinkDiscovery
-from ryu_apps.recovery.network_events import NetworkEvents
-from ryu_apps.recovery.repairs import Repairs
-from ryu_apps.recovery.replica_sync import ReplicaSync
+from ryu_apps.planners import Planners
 from ryu_apps.store import restart
 from ryu_apps.store.contents import read
 from tests.simulation.models import Agents, Clock, Server, Store, Switch
@@ -57,10 +55,9 @@ class Process(Loop):
         self.topology = Topology(world.network)
         self.installer = Installer(self, self.topology)
         engine = Engine(world.network, world.settings)
-        agents = Agents(world, self)
-        self.core = Core(
-            self, engine, self.installer, agents, self._solve, world.time, world.tenants
-        )
+        self.fleet = Fleet(engine.ledger, self.installer, Agents(world, self))
+        state = State(engine, self.topology, world.tenants)
+        self.core = Core(state, self.installer, self.fleet, self._solve, world.time)
         self.started = self.spawn(self._start())
 
     async def _start(self):
@@ -69,15 +66,13 @@ class Process(Loop):
             BestEffort(self.installer)
         contents = read(world.store.values, world.network.catalogue)
         await restart.restore(core, contents, partial(world.store.commit, self))
-        core.fleet.watch()
+        self.fleet.watch()
         self.links = LinkDiscovery(self.installer)
         self.installer.on_up.append(self.find_hosts)
-        self.repairs = Repairs(core, HOLD_DOWN_S)
-        ReplicaSync(core)
-        NetworkEvents(core)
+        self.planners = Planners(core, self._locate, HOLD_DOWN_S)
+        self.admission, self.repairs = self.planners.admission, self.planners.repairs
         self.every(2, self.installer.audit, bulk=True)
         self.spawn(restart.settle(core, contents))
-        self.admission = Admission(Intake(core, self._locate))
         world.process = self
 
     async def _locate(self, names):

@@ -6,9 +6,9 @@ import pytest
 
 from algorithms.engine import Engine
 from netmodel.errors import InputError
+from ryu_apps.paper.controller import PaperController
 from sluice import Settings, load_requests, simulate, upper_bound
 from sluice.simulator import to_demands
-from sluice.timetable import Timetable
 from tests.oracles.calendar import Calendar
 from tests.oracles.networks import network_of, random_network
 
@@ -160,19 +160,22 @@ def test_pre_emption_overbooks_nothing_and_takes_only_from_lower_priorities(seed
         for number in range(150)
         for source, *targets in [rng.sample(network.hosts, rng.choice([2, 2, 3]))]
     ]
-    timetable = Timetable(Engine(network, Settings(entries=("own", "shared")[seed % 2])))
-    calendar = Calendar(network)
-    for demand in to_demands(network, requests):
+    demands, engine = (
+        to_demands(network, requests),
+        Engine(network, Settings(entries=("own", "shared")[seed % 2])),
+    )
+    timetable, calendar = PaperController(engine, demands), Calendar(network)
+    for demand in demands:
         list(timetable.advance(demand.slot))
-        before = {r: (d, timetable.outcomes[r]) for r, d in timetable.booked.items()}
-        timetable.admit(demand)
-        for name, (was, placement) in before.items():
-            now = timetable.booked.get(name)
+        before = {was: timetable.outcomes[was.id] for was in timetable.booked()}
+        timetable.decide([demand])
+        booked = {now.id: now for now in timetable.booked()}
+        for was, placement in before.items():
+            now = booked.get(was.id)
             if now is None or now.window.end < was.window.end:
-                assert was.priority < demand.priority and demand.id in timetable.booked
-            elif demand.id not in timetable.booked:
-                assert timetable.outcomes[name] == placement
-        booked = timetable.booked.items()
-        calendar.booked = {r: (d.window, timetable.ledger.booking(r)) for r, d in booked}
+                assert was.priority < demand.priority and demand.id in booked
+            elif demand.id not in booked:
+                assert timetable.outcomes[was.id] == placement
+        calendar.booked = {r: (d.window, engine.ledger.booking(r)) for r, d in booked.items()}
         assert not calendar.overbooked(demand.slot)
     assert timetable.preempted

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from algorithms.books import Books
 from algorithms.ledger import Ledger
 from flowrules import numbering
 from flowrules.rules import ANY_PORT, Flow, Group, spell
@@ -11,8 +12,9 @@ from netmodel.placement import Instance, link_between
 from netmodel.tenants import Tenant
 from netmodel.units import to_mbps
 from ryu_apps.core.channel import Counters
+from ryu_apps.core.core import Core
+from ryu_apps.core.fleet import Fleet
 from ryu_apps.core.records import visible
-from ryu_apps.core.state import Core
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.tables import (
     is_ours,
@@ -29,12 +31,12 @@ _OWNERS = {
 }
 
 
-def _booked_by(core: Core, tenant: Tenant | None) -> Ledger:
+def _booked_by(core: Core, tenant: Tenant | None) -> Books:
     if tenant is None:
         return core.ledger
     own = Ledger(core.topology.known())
     for request_id, placement in core.ledger.placements.items():
-        if (record := core.registry.admitted.get(request_id)) and visible(record, tenant.name):
+        if (record := core.view.records.get(request_id)) and visible(record, tenant.name):
             own.reserve(request_id, placement, force=True)
     return own
 
@@ -127,21 +129,21 @@ def topology_view(core: Core, tenant: Tenant | None = None) -> TopologyView:
     }
 
 
-async def instances_view(core: Core, tenant: str | None = None) -> InstancesView:
+async def instances_view(core: Core, fleet: Fleet, tenant: str | None = None) -> InstancesView:
     """The instances that are booked, with counters read from their servers.
 
     A tenant sees those that it uses, and no counters of one that is shared.
     """
-    counters, ledger = await core.fleet.counters(), core.ledger
+    counters, ledger = await fleet.counters(), core.ledger
 
     def users(instance: Instance) -> dict[str, int]:
         if tenant is None:
             return dict(ledger.instances[instance])
-        loads = ((core.registry.admitted.get(r), n) for r, n in ledger.instances[instance].items())
+        loads = ((core.view.records.get(r), n) for r, n in ledger.instances[instance].items())
         return {record.name: kbps for record, kbps in loads if record and visible(record, tenant)}
 
     def carries(instance: Instance) -> bool:
-        records = map(core.registry.admitted.get, ledger.instances[instance])
+        records = map(core.view.records.get, ledger.instances[instance])
         # The ledger is ahead of the record while a request is being installed.
         placements = [r.placement for r in records if r and r.placement] or [
             ledger.placements[request_id] for request_id in ledger.instances[instance]
@@ -156,7 +158,7 @@ async def instances_view(core: Core, tenant: str | None = None) -> InstancesView
                 "server": instance.server,
                 "role": "primary" if carries(instance) else "standby",
                 "requests": list(loads),
-                "pid": core.fleet.pid(instance),
+                "pid": fleet.pid(instance),
                 "mhz": instance.mhz,
                 "booked_mbps": to_mbps(sum(loads.values())),
                 "counters": {}
@@ -180,11 +182,9 @@ async def tables_view(
     async for rule, counters in core.loop.paced(rules.items()):
         given = channel.as_given(rule)
         serial = numbering.owner(given) if given and is_ours(given) else None
-        request = core.registry.id_of(serial)
+        request = core.view.id_of(serial)
         if tenant:
-            if not (
-                (record := core.registry.admitted.get(request or "")) and visible(record, tenant)
-            ):
+            if not ((record := core.view.records.get(request or "")) and visible(record, tenant)):
                 continue
             request = record.name
         if isinstance(rule, Flow):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from netmodel.placement import Arc
 from netmodel.units import to_mbps
-from ryu_apps.core.state import Core
+from ryu_apps.core.core import Core
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.tables import PortBytes, read_port_counters
 

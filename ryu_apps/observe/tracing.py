@@ -18,10 +18,10 @@ from netmodel.functions import LoadBalancer
 from netmodel.placement import Endpoint, Instance
 from netmodel.request import Match
 from netmodel.window import spell_time
-from ryu_apps.admission.advice import command
-from ryu_apps.core.fleet import Health
+from ryu_apps.core.conflicts import command
+from ryu_apps.core.core import Core
+from ryu_apps.core.protocols import Health
 from ryu_apps.core.records import Record, visible
-from ryu_apps.core.state import Core
 
 _CHECKSUMS = (
     "if ping works but TCP and UDP do not, on Open vSwitch's userspace datapath, run "
@@ -40,17 +40,17 @@ class Tracing:
     ) -> None:
         self._core, self._topology, self._tenant = core, core.topology, tenant
         self._hosts = core.topology.wiring.hosts
-        self._admitted = {r: v for r, v in core.registry.admitted.items() if visible(v, tenant)}
+        self._admitted = {r: v for r, v in core.view.records.items() if visible(v, tenant)}
 
         def shown(rule: Rule) -> bool:
-            owner = core.registry.id_of(numbering.owner(rule))
+            owner = core.view.id_of(numbering.owner(rule))
             return owner is None or owner in self._admitted or not isinstance(rule, Flow)
 
         self._tables = cache(lambda s: list(filter(shown, tables(s))) if tenant else tables(s))
 
     def request(self, record: Record) -> TraceView:
         """Walk a packet of an active request, and each reply that it reserves."""
-        assert record.circuit and record.placement
+        assert record.placement
         circuit, route = record.circuit, record.placement.route
         forward = [leg for leg in route.legs if not leg.reverse]
         source = forward[0].origin.name
@@ -103,7 +103,7 @@ class Tracing:
         try:
             host = self._topology.endpoint(name)
         except LookupError as error:
-            routed = (r.circuit.traffic for r in self._admitted.values() if r.circuit)
+            routed = (r.circuit.traffic for r in self._admitted.values())
             if is_host_address(name) and any(
                 traffic.sender and Traffic(end, end).covers(Traffic(name, name))
                 for traffic in routed
@@ -121,7 +121,7 @@ class Tracing:
     def _claims(self, packet: Traffic) -> list[tuple[Record, Traffic]]:
         """The requests that take a packet in, at its source or from a router."""
         records = [record for record in self._admitted.values() if not record.scheduled]
-        claims = ((r, claim) for r in records if r.circuit for claim in r.circuit.claims)
+        claims = ((r, claim) for r in records for claim in r.circuit.claims)
         return [(record, claim) for record, claim in claims if claim.covers(packet)]
 
     def _follow(self, packet: Traffic, multicast: bool) -> WalkView:
@@ -140,7 +140,7 @@ class Tracing:
                 if multicast or copy["eth_dst"] == self._hosts[host].mac
             ]
             view["delivered"] = reached
-            to_router = bool(record and record.circuit and record.circuit.traffic.sender)
+            to_router = bool(record and record.circuit.traffic.sender)
             if not reached or not to_router or target in map(self._hosts.get, reached):
                 return _joined(views, bool(reached))
             if (sender := self._at(next(iter(claims), ""))) is None:
@@ -156,7 +156,6 @@ class Tracing:
         """As the receiver sends it, after a chain has rewritten the addresses."""
         reply = packet.replies()
         for record, claim in self._claims(packet):
-            assert record.circuit and record.demand
             if claim is record.circuit.traffic and record.placement and not claim.sender:
                 demand = replace(record.demand, reverse_kbps=1)
                 sent = circuit_for(0, record.request, demand, self._topology.wiring).replies[0]
@@ -167,7 +166,7 @@ class Tracing:
         self, traffic: Traffic, sender: Attachment, record: Record | None
     ) -> tuple[WalkView, Walk]:
         topology, running = self._topology, dict[Instance, list[str]]()
-        if record and record.placement and record.demand:
+        if record and record.placement:
             for instance in record.placement.route.instances:
                 function = topology.declared.catalogue[instance.function]
                 backends = record.demand.receivers * isinstance(function.behaviour, LoadBalancer)
@@ -212,10 +211,10 @@ class Tracing:
         if self._core.installer.best_effort and (flow is None or owner == numbering.BEST_EFFORT):
             return "best effort has no way to its host; `sluice doctor` says what is down"
         for other, _ in self._claims(packet.replies()):
-            if other.circuit and not (other.circuit.replies or other.circuit.multicast):
+            if not (other.circuit.replies or other.circuit.multicast):
                 cure = command("set", name := other.id_for(self._tenant), "--reverse-mbps", "1")
                 return f"request {name} is one-way; reserve its way back with {cure}"
-        for holder, held in self._core.registry.claims.holders(Traffic(*packet[:2])):
+        for holder, held in self._core.view.holders(Traffic(*packet[:2])):
             if near := self._admitted.get(holder):
                 name = near.id_for(self._tenant)
                 if near.scheduled:

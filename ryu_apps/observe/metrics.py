@@ -10,11 +10,11 @@ from prometheus_client.registry import Collector
 
 from netmodel.decision import Code, State
 from netmodel.tenants import Tenant, name_of
-from ryu_apps import health
-from ryu_apps.admission.slot import Answer
+from ryu_apps.admission.decisions import Answer
 from ryu_apps.core.records import visible
-from ryu_apps.core.state import Core
-from ryu_apps.inspection import topology_view
+from ryu_apps.observe import health
+from ryu_apps.observe.inspection import topology_view
+from ryu_apps.planners import Planners
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -41,8 +41,8 @@ class Metrics:
     A tenant gets its own decisions, requests and bookings, and nothing that counts those of others.
     """
 
-    def __init__(self, core: Core, repairs: Mapping[str, int]) -> None:
-        self._core, self._repairs = core, repairs
+    def __init__(self, planners: Planners) -> None:
+        self._planners, self._core, self._repairs = planners, planners.core, planners.repairs.counts
         #: By tenant, and under None for everyone.
         self._decisions: dict[str | None, Counter[tuple[str, ...]]] = defaultdict(
             lambda: Counter(dict.fromkeys(_DECISIONS, 0))
@@ -74,7 +74,7 @@ class Metrics:
 
     def _collect(self, tenant: Tenant | None) -> Iterator[Metric]:
         core, name = self._core, name_of(tenant)
-        states = Counter(record.state for record in core.registry if visible(record, name))
+        states = Counter(record.state for record in core.entries() if visible(record, name))
         yield _family("decisions_total", "Requests decided.", "state reason", self._decisions[name])
         by_state: Samples = {(state,): states[state] for state in get_args(State)}
         yield _family("requests", "Requests in force or remembered.", "state", by_state)
@@ -93,8 +93,10 @@ class Metrics:
         yield from self._latency.collect()
 
     def _troubles(self) -> Iterator[Metric]:
-        core, waits = self._core, health.waits(self._core)
-        stuck = {backlog["waiting_for"]: backlog["count"] for backlog in health.stuck(core)}
+        core, waits = self._core, health.waits(self._planners)
+        stuck = {
+            backlog["waiting_for"]: backlog["count"] for backlog in health.stuck(self._planners)
+        }
         for name, meaning, samples in (
             ("waiting", "Work that waits.", {w: len(s) for w, s in waits.items()}),
             ("stuck", "Work that has waited too long.", {w: stuck.get(w, 0) for w in waits}),

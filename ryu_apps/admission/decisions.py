@@ -1,0 +1,143 @@
+"""The answers of one call, and the admissions that are under way for it."""
+
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+
+from algorithms.availability import Offer
+from netmodel.decision import NO_ROOM, Outcome, Reason
+from netmodel.demand import Demand
+from netmodel.placement import Placement
+from ryu_apps.core.gate import Gate, Landing
+from ryu_apps.core.loop import first
+from ryu_apps.core.proposal import ADMISSION, WITHDRAWAL, Proposal, Swap, propose
+from ryu_apps.core.records import Entry, Record, Rejected, visible
+from ryu_apps.core.verify import overlaps, verify_terms
+from ryu_apps.core.view import View
+from ryu_apps.planning.preempt import Displaced, Preempt, may_preempt
+
+#: A batch books no more than this ahead of what the switches have confirmed.
+_MOST_UNCONFIRMED = 500
+
+#: A demand's record as things stand, still to be placed; or why it can have none.
+Draft = Callable[[View, Demand], Record | Rejected]
+#: Waits a while for the requests that have lost their room to find other room, if there is any.
+CatchUp = Callable[[], Awaitable[object]]
+
+
+class Answer(NamedTuple):
+    """The decision on one request: if it is a repeat, whom it displaced, or what would fit."""
+
+    record: Entry
+    repeated: bool = False
+    displaced: Displaced | None = None
+    offer: Offer | None = None
+
+
+def admission(record: Record) -> Proposal:
+    """The proposal to admit a request where the policy, or a pre-emption, has placed it."""
+    return Proposal(ADMISSION, [Swap(None, record)], chosen=True)
+
+
+class Decisions:
+    """An admission is answered as it is booked, and again if its change then fails."""
+
+    def __init__(self, gate: Gate, draft: Draft, catch_up: CatchUp) -> None:
+        self.gate, self.draft, self._catch_up = gate, draft, catch_up
+        self.answers: dict[str, Answer] = {}
+        #: The demands that have found no room.
+        self.crowded_out: list[Demand] = []
+        #: The oldest first.
+        self._under_way: dict[str, Landing] = {}
+
+    async def screen(self, demand: Demand) -> Record | None:
+        """A record to place, valid until the next `await`; None if it is a repeat or rejected."""
+        await self.confirm(_MOST_UNCONFIRMED)
+        await self.gate.loop.pace()
+        while True:
+            view = self.gate.view
+            draft = self.draft(view, demand)
+            refusal = draft.reason if isinstance(draft, Rejected) else None
+            if isinstance(draft, Record) and not (refusal := verify_terms(view, admission(draft))):
+                return draft
+            if (blocker := self._about_to_let_go(draft)) is None:
+                break
+            await self.gate.idle(blocker)
+        standing = view.records.get(demand.id)
+        if standing and standing.request == draft.request and visible(standing, demand.tenant):
+            self.answers[demand.id] = Answer(standing, repeated=True)
+        elif refusal:
+            self.reject(draft, refusal)
+        return None
+
+    def _about_to_let_go(self, draft: Record | Rejected) -> str | None:
+        """A request of another call that has the id or the packets, and may not for long."""
+        view, holder = self.gate.view, draft.id
+        if isinstance(draft, Record) and not view.latest(draft.id):
+            holder = next((held.id for held, *_ in overlaps(view, None, draft)), holder)
+        pending = view.pending.get(holder)
+        return holder if pending and pending.may_let_go and holder not in self._under_way else None
+
+    def admit(self, record: Record) -> Reason | None:
+        """Give the answer, and begin to carry it out; or say why the gate refuses."""
+        landing = self.gate.submit(admission(record))
+        if isinstance(landing, Reason):
+            return landing
+        self._under_way[record.id], self.answers[record.id] = landing, Answer(record)
+        return None
+
+    def reject(self, draft: Entry, reason: Reason) -> None:
+        """Give the answer no."""
+        self.answers[draft.id] = Answer(draft.rejected(reason))
+
+    async def try_harder(self, draft: Record, reason: Reason) -> Outcome:
+        """Answer a request that the policy has rejected, by pre-emption if that helps."""
+        if may_preempt(self.gate.view, draft.demand, reason):
+            placement = await self._preempt(draft)
+            if draft.id in self.answers:
+                return placement or reason
+        if reason.code in NO_ROOM:
+            self.crowded_out.append(draft.demand)
+        self.reject(draft, reason)
+        return reason
+
+    async def _preempt(self, draft: Record) -> Placement | None:
+        async def redraft(placement: Placement) -> Proposal | None:
+            fresh = await self.screen(draft.demand)
+            return admission(fresh.placed(placement)) if fresh else None
+
+        preempt, placement = Preempt(self.gate, draft.demand), None
+        outcome = await preempt.run(redraft)
+        if isinstance(outcome, Proposal):
+            record = outcome.swaps[0].new
+            placement = record.placement
+            self.answers[draft.id] = Answer(record, displaced=preempt.displaced)
+        elif outcome:
+            self.reject(draft, outcome)
+        if any(preempt.displaced):  # they were here first, so they choose before the next request
+            await self._catch_up()
+        return placement
+
+    async def confirm(self, most_left: int) -> None:
+        """Wait until no more than so many admissions are under way."""
+        while len(self._under_way) > most_left:
+            request_id, landing = next(iter(self._under_way.items()))
+            if failure := await landing:
+                self.reject(self.answers[request_id].record, failure)
+            del self._under_way[request_id]
+
+    async def take_back(self) -> None:
+        """Release whatever has been admitted."""
+        gate, landings = self.gate, []
+        for landing in self._under_way.values():
+            await first(landing)
+        async for answer in gate.loop.paced(self.answers.values()):
+            if answer.repeated or not isinstance(answer.record, Record):
+                continue
+            await gate.idle(answer.record.id, interrupt=True)
+            standing = gate.view.records.get(answer.record.id)
+            if standing and standing.created_at == answer.record.created_at:
+                proposal = propose(WITHDRAWAL, standing, standing.released(), why="its call failed")
+                landings.append(gate.submit(proposal))
+        for release in landings:
+            if not isinstance(release, Reason):
+                await release

@@ -1,0 +1,125 @@
+"""What a planner asks of the core, and why."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from netmodel.api import EventKind
+from netmodel.decision import Reason
+from netmodel.placement import Instance
+from ryu_apps.core.records import Record, Released
+
+#: State goes from the first instance to the second.
+Move = tuple[Instance, Instance]
+
+
+class Stale(Reason):
+    """A refusal because something has changed since the proposal was made. A new one may pass."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cause:
+    """Why requests change. It settles which rules apply, and how the change is carried out."""
+
+    #: What the history says of it, if anything.
+    event: EventKind | None
+    #: A client waits for it, and its tenant's limits hold.
+    by_client: bool = False
+    #: The policy may decline it.
+    declinable: bool = False
+    #: It has no working traffic to lose, so it does not wait for the store.
+    urgent: bool = False
+    #: A repair or the clock may cut it short while it waits for an agent or the store.
+    interruptible: bool = True
+    #: If it fails, recovery counts that against the request, and waits before it tries again.
+    repair: bool = False
+
+
+# What clients ask for.
+ADMISSION = Cause("admitted", by_client=True, declinable=True, interruptible=False)
+AMENDMENT = Cause("amended", by_client=True, declinable=True)
+RELEASE = Cause("released", by_client=True, interruptible=False)
+#: The call that admitted it has failed.
+WITHDRAWAL = Cause("released", urgent=True)
+
+# What the clock does.
+START = Cause("started", urgent=True)
+EXPIRY = Cause("expired", urgent=True)
+#: Its end moves, since the time of day has jumped.
+REDATING = Cause(None, urgent=True)
+#: It is in force again, or scheduled again, since the time of day has gone back.
+REINSTATEMENT = Cause("reinstated", urgent=True)
+
+# Repairs of traffic that has stopped, or has yet to start.
+RESCUE = Cause("rerouted", urgent=True, repair=True)
+FAILOVER = Cause("failover", urgent=True, repair=True)
+DEGRADATION = Cause("degraded", urgent=True, repair=True)
+RESTORATION = Cause("restored", urgent=True, repair=True)
+REPLANNING = Cause("replanned", urgent=True, repair=True)
+RISK = Cause("at_risk", urgent=True, repair=True)
+#: It goes on waiting, for another reason or with less kept for it.
+RESTATEMENT = Cause(None, urgent=True, repair=True)
+
+# Repairs of traffic that flows.
+REROUTE = Cause("rerouted", repair=True)
+REPLICA_LOSS = Cause("failover", repair=True)
+REPLICA_GAIN = Cause("restored", repair=True)
+#: Its booking was to end early, and now lasts longer.
+EXTENSION = Cause("replanned", repair=True)
+#: Its rules are brought up to date, or its spare routes go.
+UPKEEP = Cause(None, repair=True)
+
+# Moves for the sake of something else.
+#: It leaves a drained part, or gives way to a higher priority.
+MOVE = Cause("moved")
+#: A shared instance moves, to make room for a chain.
+SCALING = Cause("moved")
+
+#: A stored request is taken up after a restart, as it runs on the switches.
+ADOPTION = Cause(None)
+
+
+class Swap(NamedTuple):
+    """The record that a planner expects, or None for a new request; and the one that it wants."""
+
+    old: Record | None
+    new: Record | Released
+
+
+class Oust(NamedTuple):
+    """A request that loses its room, at once or from some time on."""
+
+    old: Record
+    new: Record
+
+
+class Proposal(NamedTuple):
+    """Requests that change as one: all of them, or none."""
+
+    cause: Cause
+    swaps: Sequence[Swap]
+    #: The swaps may count on the room of these.
+    ousted: Sequence[Oust] = ()
+    moves: Sequence[Move] = ()
+    #: Whether new routes take the place of the old ones, under the same labels.
+    in_place: bool = False
+    #: Whether the policy has chosen the placements, so that it need not be asked again.
+    chosen: bool = False
+    #: For the history.
+    why: str = ""
+
+    @property
+    def urgent(self) -> bool:
+        """Whether it can do without waiting for the store. The ousted have traffic to lose."""
+        return self.cause.urgent and not self.ousted
+
+
+def propose(
+    cause: Cause,
+    old: Record | None,
+    new: Record | Released,
+    moves: Sequence[Move] = (),
+    why: str = "",
+) -> Proposal:
+    """A proposal for one request."""
+    return Proposal(cause, [Swap(old, new)], moves=moves, why=why)

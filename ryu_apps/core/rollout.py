@@ -1,0 +1,55 @@
+"""The edits that take some requests' rules to others, a stage at a time."""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+from flowrules.diff import Edit, Steps, diff
+from flowrules.numbering import is_shared
+from flowrules.rules import Rule
+from netmodel.decision import Reason
+from ryu_apps.core.installer import Installer
+
+Stage = Literal["prepare", "cut_over", "close", "sweep"]
+
+
+class Rollout:
+    """Each request's edits go out under its own serial, as that is who uses a shared entry."""
+
+    def __init__(self, installer: Installer, targets: Iterable[tuple[int, Sequence[Rule]]]) -> None:
+        """`targets` has each serial, with the rules that it is to have."""
+        self._installer = installer
+        self._steps = {serial: self._diff(serial, rules) for serial, rules in targets if serial}
+        #: The switches that gave no answer, and so get their edits when they reconnect.
+        self.missed: list[str] = []
+
+    def _diff(self, serial: int, wanted: Sequence[Rule]) -> Steps:
+        have, doubted = self._installer.rules_of(serial), self._installer.unconfirmed
+        steps = diff(have, wanted)
+        if doubted and have:
+            same = set(have)
+            steps.cut_over.extend(
+                Edit("modify", r) for r in wanted if r.key in doubted and r in same
+            )
+        return steps
+
+    def edits(self, stage: Stage) -> list[Edit]:
+        """All the edits of one stage."""
+        return [edit for steps in self._steps.values() for edit in getattr(steps, stage)]
+
+    def leave_shared_rules(self) -> None:
+        """A shared rule changes only to follow the wiring, and other requests count on that."""
+        for steps in self._steps.values():
+            steps.cut_over[:] = (edit for edit in steps.cut_over if not is_shared(edit.rule))
+
+    async def send(self, stage: Stage) -> dict[int, Reason]:
+        """Send one stage, and wait for every switch. Returns the failures, by serial."""
+        sends, failures = {}, {}
+        for serial, steps in self._steps.items():
+            if edits := getattr(steps, stage):
+                sends[serial] = self._installer.send(edits, serial)
+        for serial, sent in sends.items():
+            await sent
+            self.missed += sent.missed
+            if sent.failure:
+                failures[serial] = sent.failure
+        return failures

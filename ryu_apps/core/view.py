@@ -1,0 +1,227 @@
+"""What planners and the verifier may know. Nothing can be changed through it."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from algorithms.batch import Problem
+from algorithms.books import Books
+from algorithms.routing.policy import PolicyError
+from algorithms.routing.router import Router
+from algorithms.routing.trees import TREES
+from flowrules import numbering
+from flowrules.traffic import Traffic
+from netmodel.decision import Outcome, Reason
+from netmodel.demand import Demand
+from netmodel.placement import Endpoint, Instance, Part, Placement
+from netmodel.tenants import Tenant
+from netmodel.window import ALWAYS, Window
+from ryu_apps.core.buckets import Buckets
+from ryu_apps.core.known_network import KnownNetwork
+from ryu_apps.core.proposal import Move, Proposal, Swap
+from ryu_apps.core.protocols import Health, Instances
+from ryu_apps.core.records import Record, Released
+from ryu_apps.core.state import Pending, State
+
+
+class Surroundings(NamedTuple):
+    """What a trial has in common with the real state, since no proposal changes it."""
+
+    network: KnownNetwork
+    instances: Instances
+    buckets: Buckets
+    #: The time of day, which may jump.
+    time: Callable[[], float]
+    #: Told when the policy fails, and a repair does without it.
+    on_policy_error: Callable[[PolicyError], object]
+
+
+class View:
+    """The state as it is at each moment. What it says holds until the next `await`."""
+
+    def __init__(self, state: State, around: Surroundings) -> None:
+        self._state, self._around = state, around
+        self.settings, self.network = state.engine.settings, around.network
+        #: The requests in force. One that is changing is here as it was.
+        self.records: Mapping[str, Record] = state.records
+        self.pending: Mapping[str, Pending] = state.pending
+
+    @property
+    def now(self) -> float:
+        """The time of day."""
+        return self._around.time()
+
+    @property
+    def ledger(self) -> Books:
+        """The bookings, on the parts that are up now."""
+        self._state.follow_network()
+        return self._state.engine.ledger
+
+    def trial(self) -> "Trial":
+        """A copy, to try proposals on."""
+        return Trial(self._state.copy(), self._around)
+
+    def after(self, proposal: Proposal) -> "Trial":
+        """How things would be once a proposal had landed."""
+        trial = self.trial()
+        trial.apply(proposal)
+        return trial
+
+    # Requests
+
+    def stands(self, record: Record) -> bool:
+        """Whether this is still the request's record, with no change under way."""
+        return self.records.get(record.id) is record and record.id not in self.pending
+
+    def latest(self, request_id: str) -> Record | Released | None:
+        """A request in force, or one that is being admitted."""
+        pending = self.pending.get(request_id)
+        return self.records.get(request_id) or (pending.new if pending else None)
+
+    def has_lower(self, priority: int) -> bool:
+        """Whether some request has a lower priority, or is about to."""
+        if any(self._state.priorities[lower] for lower in range(priority)):
+            return True
+        return any(p.new.request.priority < priority for p in self.pending.values())
+
+    def holders(self, wanted: Traffic, window: Window = ALWAYS) -> Iterator[tuple[str, Traffic]]:
+        """Each claim that overlaps some packets within a window, with its request."""
+        return self._state.circuits.holders(wanted, window)
+
+    def takes_replies_to(self, address: str) -> bool:
+        """Whether some request carries replies that are sent to an address."""
+        return self._state.circuits.takes_replies_to(address)
+
+    def involves(self, host: str) -> bool:
+        """Whether a request in force begins or ends at a host."""
+        return any(end.name == host for r in self.records.values() for end in r.demand.hosts)
+
+    def id_of(self, serial: int | None) -> str | None:
+        """The request with a serial."""
+        return self._state.circuits.id_of(serial)
+
+    def free_serial(self, demand: Demand) -> int | None:
+        """A serial that would suit a demand."""
+        circuits = self._state.circuits
+        # Under shared entries, half the labels are kept for the requests that cannot do without.
+        most = numbering.MAX_SERIAL // (2 if self.ledger.trie_for(demand) else 1)
+        serial = None if circuits.has_its_share(demand.tenant) else circuits.free_label(most)
+        return serial or (circuits.free_wide() if demand.may_share else None)
+
+    # Tenants
+
+    @property
+    def tenants(self) -> list[str]:
+        """The name of each tenant."""
+        return self._state.quotas.tenants
+
+    def has_its_labels(self, tenant: str | None) -> bool:
+        """Whether a tenant has all the labels that it may."""
+        return self._state.circuits.has_its_share(tenant)
+
+    def over_quota(self, old: Record | None, new: Record) -> Reason | None:
+        """The limit that a tenant would pass with a new record."""
+        return self._state.quotas.refusal(old, new, self.now) if new.tenant else None
+
+    def left_kbps(self, tenant: Tenant, window: Window) -> int | None:
+        """The largest rate that a tenant's next request may have; None for any."""
+        return self._state.quotas.left_kbps(tenant, window, self.now)
+
+    def refill_wait_s(self, record: Record) -> float:
+        """How long a new rate would have to wait, since its sender has been over the last."""
+        return self._around.buckets.wait_s(record)
+
+    # Hosts and instances
+
+    def out_of_reach(self, hosts: Collection[Endpoint], held: Placement | None) -> Reason | None:
+        """Names a host that is not up, or is on a drained switch which `held` does not pass."""
+        closed = self.ledger.closed
+        for name, switch in hosts if closed else ():
+            if switch in closed and not (held and switch in held.parts()):
+                return Reason("unreachable", f"host {name} is on {switch}, which is drained")
+        return self.network.absent(hosts)
+
+    def health(self, instance: Instance) -> Health:
+        """What is known of an instance that has been started."""
+        return self._around.instances.health(instance)
+
+    def movable(self, request_id: str) -> bool:
+        """Whether a chain is at rest on parts that are up, so that a plan may move it."""
+        record = self.records.get(request_id)
+        if not (record and record.installed) or record.spare or request_id in self.pending:
+            return False
+        return all(map(self.ledger.supports, record.installed.routes))
+
+    def inherited(self, record: Record, placement: Placement) -> list[Move]:
+        """The state that a placement's new instances should get from those that a request runs."""
+        held, instances = record.holding, self._around.instances
+        if held is None or record.scheduled:
+            return []
+        return [
+            (old, new)
+            for route in placement.routes
+            for old, new in record.stateful(held.route, route)
+            if new not in self.ledger.instances and instances.runs(old)
+        ]
+
+    # The policy
+
+    def decide(self, demand: Demand) -> Outcome:
+        """The policy's answer to a new request without a chain."""
+        self._state.follow_network()
+        return self._state.engine.preview(demand)
+
+    def objection(self, record: Record) -> Reason | None:
+        """Why the policy declines a record that it has not placed."""
+        self._state.follow_network()
+        return self._state.engine.objection(record.demand, record.placement)
+
+    def router(self, demand: Demand, ledger: Books | None = None) -> Router:
+        """The policy's router for a request in force. If that fails, the fewest links will do."""
+        ledger = ledger or self.ledger
+        try:
+            return self._state.engine.router(demand, ledger)
+        except PolicyError as error:
+            self._around.on_policy_error(error)
+            weights = np.zeros(len(ledger.resources))
+            return Router(ledger.room_for(demand), weights, TREES[self.settings.tree])
+
+    def families(self, demands: Iterable[Demand]) -> list[list[Demand]]:
+        """The chains, in the groups that are solved together."""
+        return self._state.engine.families(demands)
+
+    def problem(self, demands: Sequence[Demand], ledger: Books | None = None) -> Problem:
+        """Demands, with a snapshot on which a policy can move or join only what is at rest."""
+        engine, records = self._state.engine, self.records
+        at_rest = sorted(filter(self.movable, engine.running), key=lambda r: records[r].created_at)
+        running = {request_id: engine.running[request_id] for request_id in at_rest}
+        anew = [d.id for d in demands if d.id in records and not records[d.id].installed]
+        return engine.problem(demands, running, ledger or self.ledger, anew)
+
+    def tolled(self, problem: Problem) -> Problem:
+        """The problem, with the prices that new requests pay."""
+        return self._state.engine.tolled(problem)
+
+
+class Trial(View):
+    """A view of a copy. Proposals land on it at once, and nothing real follows."""
+
+    def apply(self, proposal: Proposal) -> None:
+        """Let a proposal land."""
+        for oust in proposal.ousted:
+            self.settle(oust.new)
+        for pending in [self.hold(proposal, swap) for swap in proposal.swaps]:
+            self.settle(pending.new)
+
+    def hold(self, proposal: Proposal, swap: Swap) -> Pending:
+        """Book one swap of a proposal beside its old record."""
+        return self._state.hold(proposal, swap)
+
+    def settle(self, entry: Record | Released) -> None:
+        """Have a request be just what an entry says."""
+        self._state.settle(entry)
+
+    def set_closed(self, parts: frozenset[Part]) -> None:
+        """Have just these parts be drained."""
+        self._state.engine.ledger.closed = parts

@@ -1,0 +1,1 @@
+"""The core without switches, agents or a store, in virtual time."""

@@ -1,0 +1,113 @@
+"""Servers, a store, a solver and a loop that take no time and never fail."""
+
+import logging
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from algorithms.batch import Problem
+from netmodel.placement import Instance
+from ryu_apps.core.core import Core
+from ryu_apps.core.installer import Installer
+from ryu_apps.core.loop import Future, Loop
+from ryu_apps.core.proposal import Move
+from ryu_apps.core.protocols import Health
+from ryu_apps.core.state import State
+from ryu_apps.core.topology import Topology
+
+T = TypeVar("T")
+
+#: Far longer than any pause of the core's, so work that is not over by then never will be.
+_LONGEST_S = 3600
+
+
+class VirtualLoop(Loop):
+    """Its time leaps to the next timer whenever no task is ready."""
+
+    def __init__(self) -> None:
+        self._virtual_s = 0.0
+        super().__init__(lambda: self._virtual_s, lambda: None)
+
+    def report(self, error: Exception) -> None:
+        raise error
+
+    def run_until(self, condition: Callable[[], bool]) -> None:
+        """Run the tasks that are ready, and then let time pass until a condition holds."""
+        deadline = self.now + _LONGEST_S
+        with unlogged():
+            while (wait_s := self.turn()) == 0 or not condition():
+                assert self.now < deadline, "the core on paper has not come to rest"
+                self._virtual_s += max(wait_s, 1e-6)
+
+    def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        """A task's result."""
+        task = self.spawn(coroutine)
+        self.run_until(lambda: task.done)
+        return task.result()
+
+
+@contextmanager
+def unlogged() -> Iterator[None]:
+    """What happens on paper is no news to an operator."""
+    logger = logging.getLogger("ryu_apps")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+class _Instances:
+    """They start at once, and run for as long as their server is up."""
+
+    def __init__(self, topology: Topology) -> None:
+        self._topology = topology
+        self._servers = {server.name: server for server in topology.declared.servers}
+        self.listeners: list[Callable[[list[Instance]], object]] = []
+
+    def health(self, instance: Instance) -> Health:
+        return Health.RUNNING if self.runs(instance) else Health.LOST
+
+    def runs(self, instance: Instance) -> bool:
+        return not self._topology.server_is_down(self._servers[instance.server])
+
+    async def start(self, instances: Iterable[Instance]) -> None:
+        pass
+
+    async def copy(self, moves: Iterable[Move]) -> None:
+        pass
+
+    async def prune(self, instances: Iterable[Instance]) -> None:
+        pass
+
+    def revive(self, instance: Instance) -> None:
+        pass
+
+
+class _Journal:
+    committing_since: float | None = None
+
+    def write(self, *_: object, **__: object) -> Future[None]:
+        done: Future[None] = Future()
+        done.set(None)
+        return done
+
+    write_drained = write
+
+    async def save_history(self) -> None:
+        pass
+
+
+async def _solve_now(policy: Callable[[Problem], T], problem: Problem) -> T:
+    return policy(problem)
+
+
+def paper_core(
+    loop: VirtualLoop, state: State, topology: Topology, time: Callable[[], float]
+) -> Core:
+    """A core that is ready. Its requests have no packets, so they have no rules to wait for."""
+    core = Core(state, Installer(loop, topology), _Instances(topology), _solve_now, time)
+    core.journal = _Journal()
+    core.settled.set(None)
+    return core

@@ -1,0 +1,40 @@
+"""Judges whether the room that has come free could be of use to a request that waits."""
+
+import math
+
+from algorithms.books import Books
+from netmodel.demand import Demand
+from netmodel.placement import Placement
+
+#: The most entries that a request without a chain takes on one switch, even while it changes.
+_MOST_ENTRIES = 8
+
+
+class Relief:
+    """Room can help only where a part had too little for the request before."""
+
+    def __init__(self) -> None:
+        self.any = False
+        #: Of the links and tables that have gained room, the least that one had.
+        self._kbps = self._entries = math.inf
+
+    def everywhere(self) -> None:
+        """Anything may have changed."""
+        self.any, self._kbps, self._entries = True, -math.inf, -math.inf
+
+    def note(self, ledger: Books, freed: Placement) -> None:
+        """Some or all of a placement has just been given up."""
+        self.any, room = True, ledger.room().item
+        for slot, amount in ledger.takes(freed).items():
+            if ledger.is_table[slot]:  # its shared entries are not in the amount
+                self._entries = min(self._entries, room(slot) - max(amount, _MOST_ENTRIES))
+            else:
+                self._kbps = min(self._kbps, room(slot) - amount)
+
+    def may_help(self, demand: Demand) -> bool:
+        """False only if another try would end as the last one did."""
+        if demand.chain:
+            return self.any
+        # With a backup, it may cross a link of shared duplex twice in each direction.
+        most_kbps = (demand.kbps + demand.reverse_kbps) * (2 if demand.protect else 1)
+        return self._kbps < most_kbps or self._entries < _MOST_ENTRIES

@@ -1,0 +1,115 @@
+"""Finds a request in force a placement, as near to the one that it has as it can."""
+
+from algorithms.availability import longest_stay
+from algorithms.books import Books
+from algorithms.replicas.reliability import Target
+from algorithms.routing.router import Router
+from netmodel.decision import Outcome, Reason
+from netmodel.demand import Demand
+from netmodel.placement import Placement, Route
+from netmodel.window import TICK_S
+from ryu_apps.core.protocols import Health
+from ryu_apps.core.records import Record
+from ryu_apps.recovery.needs import Assessment
+
+#: Room that is promised to others sooner than this is not worth moving into.
+LEAST_STAY_S = 1.0
+_NO_INSTANCES = Reason("compute", "it has no instances")
+
+
+class Routes(Assessment):
+    """Searches a ledger on which the request holds no links. It books nothing."""
+
+    def longest(self, ledger: Books, record: Record, working: bool) -> tuple[Demand, Outcome]:
+        """A placement for all of its window, or else for as long as reservations leave it one.
+
+        A placement that is `working` is never traded for one that ends sooner, or has no backup.
+        """
+        demand = record.demand.during(record.window)
+        outcome = self._find(ledger, record, demand, working)
+        if isinstance(outcome, Placement) or not ledger.reserved:
+            return demand, outcome
+        beyond = self._view.now + LEAST_STAY_S
+        if working and record.placement:
+            beyond = record.demand.window.end - TICK_S * self._short(demand, record.placement)
+
+        def fits(shorter: Demand) -> bool:
+            return isinstance(self._find(ledger, record, shorter, working), Placement)
+
+        cut = longest_stay(demand, beyond, fits) if beyond < demand.window.end else None
+        return (cut, self._find(ledger, record, cut, working)) if cut else (demand, outcome)
+
+    def _find(self, ledger: Books, record: Record, demand: Demand, working: bool) -> Outcome:
+        router = self._view.router(demand, ledger)
+        if demand.chain and record.scheduled:
+            return self._through_planned(router, record, demand)
+        if demand.chain:
+            return self._through_running(router, record, demand)
+        held = record.installed
+        if working and held and not self._drained(demand, held.route):
+            return self._better(router, record, demand, held)
+        outcome = router.place(demand)
+        if isinstance(outcome, Reason) and demand.protect:
+            return router.place(demand.unprotected())
+        return outcome
+
+    def _better(self, router: Router, record: Record, demand: Demand, held: Placement) -> Outcome:
+        """For traffic that flows. It keeps its links, unless they are what is amiss."""
+        room = router.ledger
+        if not self._damage.sound(held.route):
+            return router.place(demand)
+        if not self._short(demand, held) and isinstance(room.quote(held), dict):
+            return held  # only its time was short
+        if not demand.may_share or record.cut_at:
+            return router.place(demand)
+        # Only the kind of its entries is amiss.
+        if not room.supports(held.route):
+            return Reason("switch", "a switch on its path is not connected")
+        found = router.assemble(demand, (), [leg.links for leg in held.route.legs])
+        return found if isinstance(found, Reason) else found.placement
+
+    def _through_planned(self, router: Router, record: Record, demand: Demand) -> Outcome:
+        instances = record.placement.route.instances if record.placement else ()
+        servers = {server.name for server in router.ledger.open_servers()}
+        if instances and all(instance.server in servers for instance in instances):
+            return router.place(demand, instances)
+        return _NO_INSTANCES
+
+    def _through_running(self, router: Router, record: Record, demand: Demand) -> Outcome:
+        """Each replica that can still be reached and has room, the primary first."""
+        held = record.placement.routes if record.placement else record.spare
+        lost = (i for r in held for i in r.instances if self._view.health(i) == Health.LOST)
+        reasons = [Reason("compute", f"server {instance.server} is down") for instance in lost]
+        routes: tuple[Route, ...] = ()
+        for route in self._worth_keeping(held):
+            choices, obstacle = self._choices(router, record, demand, route)
+            if obstacle:
+                reasons.insert(0, obstacle)
+            for choice in choices:
+                quote = router.ledger.quote(Placement((*routes, choice)), record.id)
+                if not isinstance(quote, Reason):
+                    routes += (choice,)
+                    break
+                reasons.append(quote)
+        if not routes:
+            return reasons[0] if reasons else _NO_INSTANCES
+        if not demand.replicated:
+            return Placement(routes)
+        servers = self._view.network.replica_servers(routes)
+        return Placement(routes, Target.of(demand).achieved(servers))
+
+    def _choices(
+        self, router: Router, record: Record, demand: Demand, route: Route
+    ) -> tuple[list[Route], Reason | None]:
+        """The ways through one route's instances, the best first; and why there is no new one."""
+        if not demand.targets:
+            return [route], None
+        works = self._damage.carries(route) and not self._damage.late(demand, route)
+        sound = works and self._sound(demand, route) and record.id not in self.shed
+        if sound and not record.cut_at:
+            return [route], None
+        old = [route] if works else []
+        found = router.place(demand, route.instances)
+        if isinstance(found, Reason):
+            return old, found
+        return [*old, found.route] if sound else [found.route, *old], None
