@@ -20,6 +20,7 @@ from netmodel.window import TICK_S
 from ryu_apps.admission.amend import Refusal
 from ryu_apps.core.protocols import StoreError
 from tests.simulation.oracle import Oracle, Promise
+from tests.simulation.policies import Flaky
 from tests.simulation.world import HOST_PORT, World, network_of
 
 STEPS_PER_RUN = 500
@@ -52,12 +53,19 @@ KINDS = [
     (1, {"start_at": 3, "duration_s": 10, "chain": ["large"]}),
 ]
 TENANT = Tenant(name="t", token_file="-", max_mbps=25, max_requests=5, max_priority=7)
-CALLS = {"admit": 22, "admit_batch": 5, "repeat": 2, "amend": 10, "release": 14, "drain": 6}
+GREEDY = Tenant(
+    name="g", token_file="-", max_mbps=12, max_requests=4, max_mhz=600, max_scheduled=2,
+    max_days_ahead=1,
+)  # fmt: skip
+CALLS = {
+    "admit": 22, "admit_batch": 5, "repeat": 2, "amend": 10, "release": 14, "drain": 6,
+    "dry_run": 3, "mass_start": 1, "greedy_tenant": 2,
+}  # fmt: skip
 CONTROL_FAULTS = {
     "cut_channel": 3, "cut_all_channels": 1, "silence_switch": 3, "slow_switch": 2,
     "refusing_switch": 2, "silence_agent": 3, "slow_agent": 2, "refusing_agent": 1,
     "slow_store": 2, "refusing_store": 2, "slow_solver": 1, "stall": 1, "crash": 3,
-    "jump_clock": 1,
+    "jump_clock": 1, "raising_policy": 2, "bug_in_repairs": 2,
 }  # fmt: skip
 DATA_FAULTS = {
     "cut_link": 8, "mute_link": 1, "unplug_host": 2, "unplug_server": 2, "kill_instance": 3,
@@ -72,7 +80,7 @@ class Run:
         self.rng, self.say = random.Random(f"steps {seed}"), say
         pick = self.rng.choice
         settings = Settings(
-            policy=pick(["priced", "shortest"]),
+            policy=pick(["priced", "shortest", "tests.simulation.policies:Flaky"]),
             chain_policy=pick(["min-hop", "cheapest-first"]),
             scaling_policy=pick(["local-search", "multistage", "launch-migrate"]),
             replica_policy=pick(["greedy", "exponential"]),
@@ -86,16 +94,16 @@ class Run:
             pick([1500, 2500]),
             functions=FUNCTIONS,
         )
-        self.world = World(network, settings, seed, seed % 3 == 2, [TENANT]).boot()
+        self.world = World(network, settings, seed, seed % 3 == 2, [TENANT, GREEDY]).boot()
         self.clock, self.oracle = self.world.clock, Oracle(self.world)
         self.counts, self._numbers, self._undo, self._calls = Counter(), count(1), {}, []
-        self._busy = set()
+        self._busy, Flaky.raising = set(), 0
 
     def run(self, steps):
         while steps > 0:
             mix = CALLS | CONTROL_FAULTS | (DATA_FAULTS if self.rng.random() < 0.6 else {})
             for step in self.rng.choices(list(mix), list(mix.values()), k=min(steps, 25)):
-                self._step = f"{step} from {self.clock.now:.4f}"
+                self._storm, self._step = True, f"{step} from {self.clock.now:.4f}"
                 self.note(step)
                 if step not in CALLS or self.world.process:
                     getattr(self, step)()
@@ -113,6 +121,7 @@ class Run:
 
     def calm(self):
         self.note("calm")
+        self._storm, Flaky.raising = False, 0
         for key in list(self._undo):
             self._undo.pop(key)()
         self.world.start()
@@ -123,7 +132,7 @@ class Run:
                 assert self.world.process
                 assert all(call.done or not p.alive for p, call in self._calls), "a call hangs"
                 errors = [call.error for _, call in self._calls if call.error]
-                assert all(isinstance(error, StoreError) for error in errors), errors
+                assert all(isinstance(e, StoreError) or "planted" in str(e) for e in errors), errors
                 self.oracle.check_calm()
                 break
             except AssertionError:
@@ -133,7 +142,7 @@ class Run:
         self.oracle.start_afresh()
 
     def _call(self, coroutine, bulk=False):
-        """The store's refusal is the one error that a client may get."""
+        """The store's refusal and the policy's fault are the errors that a client may get."""
         call = (process := self.world.process).spawn(coroutine, bulk)
         call.then(lambda: self.counts.update(["refused by the store"] * bool(call.error)))
         self._calls.append((process, call))
@@ -158,9 +167,9 @@ class Run:
             }
         )
 
-    async def _submit(self, requests):
+    async def _submit(self, requests, *tenants):
         promises, core = self.oracle.promises, self.world.core
-        tenant = self.rng.choice([None, None, TENANT])
+        tenant = self.rng.choice(tenants or [None, None, TENANT])
         for request in requests:
             ends_at = (request.start_at or self.clock.now) + (request.duration_s or float("inf"))
             ends_at -= TICK_S
@@ -186,6 +195,35 @@ class Run:
 
     def admit_batch(self):
         self._call(self._submit([self._request() for _ in range(4)]), self.rng.random() < 0.5)
+
+    def dry_run(self):
+        self._call(self.world.process.admission.submit([self._plain(priority=5)], dry_run=True))
+
+    def _plain(self, **terms):
+        source, target = self.rng.sample(sorted(self.world.wiring.hosts), 2)
+        number = next(self._numbers)
+        usual = {"id": f"r{number}", "source": source, "destinations": [target], "mbps": 8}
+        return Request.parse(usual | {"match": {"protocol": "udp", "dst_port": number}} | terms)
+
+    def mass_start(self):
+        """Many reservations start at one instant, often just after a link has failed."""
+        terms = {"mbps": 0.1, "start_at": round(self.world.time()) + 3, "duration_s": 4}
+        self._call(self._submit([self._plain(**terms) for _ in range(20)], None), bulk=True)
+        if self.rng.random() < 0.7:
+            self.clock.after(terms["start_at"] - self.world.time() - 0.3, self._cut_in_a_storm)
+
+    def _cut_in_a_storm(self):
+        if self._storm:
+            self.cut_link()
+
+    def greedy_tenant(self):
+        """Calls at once for more than each of its limits allows."""
+        later = round(self.world.time()) + 10
+        kinds = [{"mbps": 5}, {"mbps": 1, "chain": ["nat"]}, {"mbps": 999}]
+        kinds += [{"mbps": 1, "start_at": later + wait_s} for wait_s in (0, 5, 10**6)]
+        for _ in range(8):
+            request = self._plain(**self.rng.choice(kinds), duration_s=self.rng.choice([4, 20]))
+            self._call(self._submit([request], GREEDY))
 
     def _pick(self):
         """A promise that no other client is changing."""
@@ -258,19 +296,30 @@ class Run:
             self._call(amend(promise, old, changes))
 
     def drain(self):
-        async def drain(process, part):
-            try:
-                self.note(f"  {part}")
-                await process.repairs.drain(part, dry_run=True)
-                drained = await process.repairs.drain(part)
-                self.counts["moved"] += len(drained.moved) + len(drained.rerouted)
-            finally:
-                if self.world.process is process:
-                    await process.core.set_closed(part, False)
+        """Some drains end at once, some last a while, and some outlast a calm."""
+
+        async def drain(process, part, lasts_s):
+            self.note(f"  {part} for {lasts_s} s")
+            self.clock.after(lasts_s, self._reopen, part)
+            await process.repairs.drain(part, dry_run=True)
+            drained = await process.repairs.drain(part)
+            self.counts["moved"] += len(drained.moved) + len(drained.rerouted)
 
         links = [link_between(f"s{a}", f"s{b}") for a, b in LINKS]
         parts = self.rng.choice([self.world.servers, self.world.switches, links])
-        self._call(drain(self.world.process, self.rng.choice(sorted(parts))))
+        part, lasts_s = self.rng.choice(sorted(parts)), self.rng.choice([0.5, 0.5, 5, 40])
+        self._call(drain(self.world.process, part, lasts_s))
+
+    def _reopen(self, part):
+        async def reopen(core):
+            await core.set_closed(part, False)
+            self.oracle.reopened(part)
+
+        if self.world.process:
+            self.note(f"reopen {part}")
+            self._call(reopen(self.world.core))
+        else:
+            self.clock.after(1, self._reopen, part)
 
     def _any(self, parts):
         self.note(f"  {(name := self.rng.choice(sorted(parts)))}")
@@ -329,6 +378,27 @@ class Run:
 
     def slow_solver(self):
         self._set(self.world, "solve_s", 5)
+
+    def raising_policy(self):
+        self._set(Flaky, "raising", self.rng.choice([1, 10**9]))
+
+    def bug_in_repairs(self):
+        """One call raises, somewhere in the controller's own recovery."""
+        if process := self.world.process:
+            repairs = process.repairs
+            part, name = self.rng.choice(
+                [
+                    (repairs._damage, "survey"),
+                    (repairs._damage, "carries"),
+                    (repairs, "_find_users"),
+                ]
+            )
+
+            def raise_once(*_):
+                del part.__dict__[name]
+                raise RuntimeError("planted")
+
+            setattr(part, name, raise_once)
 
     def stall(self):
         if self.world.process:

@@ -11,8 +11,8 @@ from flowrules.diff import admits
 from flowrules.rules import LABEL_PRIORITY, Flow, Group
 from flowrules.traffic import Traffic
 from netmodel.agents import side_of
-from netmodel.decision import Reason
 from ryu_apps.store.contents import read
+from tests.simulation.progress import check_progress
 
 
 @dataclass
@@ -43,6 +43,8 @@ class Oracle:
         self.failures = {}
         self.walks = 0
         self.clock_was_wrong, self._calm_at = False, 0
+        #: For each drained part, the requests that were on it at the last look.
+        self._stuck = {}
 
     def fail(self, name, parts, cut=False):
         self.failures[name] = cut, set(parts)
@@ -193,6 +195,9 @@ class Oracle:
             for resource in fresh.resources:
                 assert fresh.usage(*resource)[0] == ledger.usage(*resource)[0], resource
             self._check_calendar(ousted)
+            self._check_drains()
+        else:
+            self._stuck = {}  # a restart may go back to routes from before a drain
         load, counted = Counter(), set()
         for promise in self.promises.values():
             if promise.sure and promise.circuit and len(promise.versions) == 1:
@@ -208,6 +213,20 @@ class Oracle:
         for link in world.network.links:
             most = max(load[link.a, link.b], load[link.b, link.a])
             assert most <= link.mbps * 1000, f"{link.a} - {link.b} carries {most} kbit/s"
+
+    def _check_drains(self):
+        """By the ledger: a request that was not on a drained part does not come onto it."""
+        ledger, stuck = self.world.core.ledger, {}
+        booked = {**ledger.placements, **ledger.reserved}
+        for part in ledger.closed:
+            stuck[part] = {r for r, placement in booked.items() if part in placement.parts()}
+            # A shared instance that is stuck may get new users.
+            new = stuck[part] - self._stuck.get(part, stuck[part])
+            assert part in self.world.servers or not new, f"{new} have come onto {part}"
+        self._stuck = stuck
+
+    def reopened(self, part):
+        self._stuck.pop(part, None)
 
     def _check_calendar(self, ousted):
         """By the records: room and quotas hold at each start, and none has started early."""
@@ -226,6 +245,12 @@ class Oracle:
                 alive = [r.request for r in own if r.window.start <= instant < r.window.end]
                 assert len(alive) <= tenant.max_requests
                 assert sum(r.mbps + (r.reverse_mbps or 0) for r in alive) <= tenant.max_mbps
+                functions = ((world.network.catalogue[f], r) for r in alive for f in r.chain)
+                mhz = sum(function.mhz * (r.replicas or 1) for function, r in functions)
+                assert mhz <= (tenant.max_mhz or mhz)
+            starts = [record.window.start for record in own if record.scheduled]
+            assert len(starts) <= tenant.max_scheduled
+            assert max(starts, default=0) <= world.time() + tenant.max_days_ahead * 86_400
         for record in records:
             assert not (record.placement and record.demand.avoid & record.placement.parts())
             early = not record.scheduled and (record.request.start_at or 0) > world.time() + 0.01
@@ -272,9 +297,6 @@ class Oracle:
                 instances |= {(i.server, i.number, i.function) for i in record.placement.loads}
                 promise = Promise([record.request], circuit=record.circuit)
                 assert self.arrives(record.id, promise, connections=False), f"{record.id} is cut"
-            elif not (record.demand.chain or record.placement):
-                found = core.view.router(record.demand).route(record.demand.unprotected())
-                assert isinstance(found, Reason), f"{record.id} is degraded, though it would fit"
         assert {*core.ledger.placements, *core.ledger.reserved} <= records.keys(), (
             "bookings are left behind"
         )
@@ -286,6 +308,7 @@ class Oracle:
             for number, (function, _) in server.instances.items()
         }
         assert running == instances, f"instances differ: {running ^ instances}"
+        check_progress(world)
 
     def start_afresh(self):
         """After a calm, whatever is in force stands, and is owed its packets again."""

@@ -119,7 +119,9 @@ class Process(Loop):
             coroutine.close()
 
     def report(self, error):
-        raise error
+        if "planted" not in str(error):
+            raise error
+        self.world.reported.append(error)
 
 
 class World:
@@ -132,6 +134,8 @@ class World:
         self.store, self.solve_s = Store(self.clock), 0.01
         self.process = self.observer = self.latest = None
         self.digest, self.mute = sha256(), set()
+        #: The errors that a test has planted, as the controller has met them.
+        self.reported = []
         self.switches = {
             s.name: Switch(self, s.name, network.dpids[s.name], s.tcam) for s in network.switches
         }
