@@ -21,7 +21,6 @@ from ryu_apps.core.fleet import Fleet
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.state import State
 from ryu_apps.core.topology import Topology
-from ryu_apps.discovery.best_effort import BestEffort
 from ryu_apps.discovery.hosts import HostDiscovery
 from ryu_apps.discovery.links import LinkDiscovery
 from ryu_apps.framework import in_thread, off_hub
@@ -30,6 +29,7 @@ from ryu_apps.observe.doctor import Doctor
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.planners import Planners
+from ryu_apps.recovery.spanning_tree import SpanningTree
 from ryu_apps.rest.api import Api, health_route
 from ryu_apps.rest.http import Application, HttpError, Route
 from ryu_apps.servers.agents import RemoteAgents
@@ -143,7 +143,7 @@ class Controller:
         fleet = Fleet(self.engine.ledger, self._installer, self._agents)
         core = Core(state, self._installer, fleet, solvers, time.time)
         if operation.best_effort:
-            BestEffort(self._installer)
+            SpanningTree(core)
         contents = off_hub(read, values, self.config.network.catalogue)
         self._journal = loop.wait(restart.restore(core, contents, partial(in_thread, store.commit)))
         fleet.watch()

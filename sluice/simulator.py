@@ -5,7 +5,7 @@ import time
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -169,12 +169,16 @@ def to_demands(network: Network, requests: Requests) -> list[Demand]:
         demands[request.id] = request
     if all(demand.window == ALWAYS for demand in demands.values()):
         return list(demands.values())
-    return [
-        d.during(Window.of(d.slot, None, d.slots or durations.get(d.id)))
-        if d.window == ALWAYS
-        else d
-        for d in demands.values()
-    ]
+    return [_timed(demand, durations.get(demand.id)) for demand in demands.values()]
+
+
+def _timed(demand: Demand, duration_s: float | None) -> Demand:
+    """A demand of a run with reservations, in which every stay is a window."""
+    if duration_s:
+        demand = replace(demand, duration_s=duration_s)
+    if demand.window != ALWAYS:
+        return demand
+    return demand.during(Window.of(demand.slot, None, demand.slots or duration_s))
 
 
 def _window(arrival: Arrival) -> Window:

@@ -2,6 +2,8 @@
 
 import heapq
 import math
+from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 
 from algorithms.preemption import PROMISED
@@ -12,7 +14,15 @@ from ryu_apps.admission.drafts import started
 from ryu_apps.core.change import Change
 from ryu_apps.core.core import Core
 from ryu_apps.core.loop import Future, first
-from ryu_apps.core.proposal import DEGRADATION, EXPIRY, REDATING, REINSTATEMENT, START, propose
+from ryu_apps.core.proposal import (
+    DEGRADATION,
+    EXPIRY,
+    REDATING,
+    REINSTATEMENT,
+    START,
+    TooSoon,
+    propose,
+)
 from ryu_apps.core.protocols import StoreError
 from ryu_apps.core.records import Record
 
@@ -22,6 +32,8 @@ JUMP_S = 2.0
 PATIENCE_S = 5.0
 #: The first pause before a step is tried again, and the longest. Each is twice the last.
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.01, 1.0
+#: How long a start waits for its client's requests that end, to learn what their meters passed.
+_HANDOVER_S = 0.5
 _UNUSABLE = Reason("unreachable", "a part of its planned route is out of use")
 
 
@@ -30,7 +42,7 @@ class _Errand:
     """A request whose time has come."""
 
     since: float
-    #: Whether it waits for something that is named elsewhere: the network, a change, or a label.
+    #: Whether it waits for something else: the network, a change, a label or a rate.
     excused: bool = False
     #: Done when a change of the request lands, such as a new plan.
     changed: Future[None] = field(default_factory=Future)
@@ -43,6 +55,8 @@ class Clock:
         self._core, self._loop, self._view = core, core.loop, core.view
         self._timers: list[tuple[float, str]] = []
         self._errands: dict[str, _Errand] = {}
+        #: How many of those errands are ends, by client.
+        self._ending: Counter[Hashable] = Counter()
         self._progress_at = core.loop.now
         self._set_all_timers()
         core.listeners.append(self._on_landed)
@@ -68,13 +82,13 @@ class Clock:
             due_at, request_id = heapq.heappop(self._timers)
             record = self._view.records.get(request_id)
             if record and record.due_at == due_at:
-                self._attend(request_id)
+                self._attend(record)
 
     async def review(self) -> None:
         """Begin on the requests that a jump of the time of day has left with wrong windows."""
         async for record in self._loop.paced(list(self._view.records.values())):
             if self._misdated(record):
-                self._attend(record.id)
+                self._attend(record)
 
     def _set_all_timers(self) -> None:
         records = self._view.records.values()
@@ -93,12 +107,16 @@ class Clock:
             elif record := self._view.records.get(part.new.id):
                 self._set_timer(record)
                 if self._misdated(record):  # the clock has jumped while it was changing
-                    self._attend(record.id)
+                    self._attend(record)
 
-    def _attend(self, request_id: str) -> None:
-        if request_id not in self._errands:
-            errand = self._errands[request_id] = _Errand(self._loop.now)
-            self._loop.spawn(self._follow(request_id, errand), bulk=True)
+    def _attend(self, record: Record) -> None:
+        if record.id in self._errands:
+            return
+        errand = self._errands[record.id] = _Errand(self._loop.now)
+        task = self._loop.spawn(self._follow(record.id, errand), bulk=True)
+        if record.installed:
+            self._ending[record.client] += 1
+            task.then(lambda: self._ending.subtract([record.client]))
 
     async def _follow(self, request_id: str, errand: _Errand) -> None:
         """Change a request until it is as the clock says."""
@@ -174,13 +192,15 @@ class Clock:
     async def _start(self, record: Record, errand: _Errand) -> Reason | None:
         """Install its plan, or else leave it to recovery. For a while it keeps its room."""
         core, reason = self._core, record.reason or _UNUSABLE
+        if self._ending[record.client] and self._loop.now < errand.since + _HANDOVER_S:
+            return reason
         new = started(self._view, record)
         if isinstance(new, Record) and _can_follow_plan(new):
             landing = core.submit(propose(START, record, new))
-            errand.excused = not isinstance(landing, Reason)
+            errand.excused = isinstance(landing, TooSoon) or not isinstance(landing, Reason)
             failure = landing if isinstance(landing, Reason) else await landing
-            if failure is None:
-                return None
+            if failure is None or isinstance(failure, TooSoon):
+                return failure
             # If its route is out of use, and recovery has found no other, waiting will not help.
             hopeless = record.reason and failure is landing and failure.code not in NO_ROOM
             if not hopeless and self._loop.now < errand.since + PATIENCE_S:

@@ -7,6 +7,7 @@ from algorithms.availability import Offer
 from netmodel.decision import NO_ROOM, Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
+from ryu_apps.admission.pacing import waited_out
 from ryu_apps.core.gate import Gate, Landing
 from ryu_apps.core.loop import first
 from ryu_apps.core.proposal import ADMISSION, WITHDRAWAL, Proposal, Swap, propose
@@ -53,19 +54,26 @@ class Decisions:
         """A record to place, valid until the next `await`; None if it is a repeat or rejected."""
         await self.confirm(_MOST_UNCONFIRMED)
         await self.gate.loop.pace()
+        since = self.gate.loop.now
         while True:
             view = self.gate.view
             draft = self.draft(view, demand)
-            refusal = draft.reason if isinstance(draft, Rejected) else None
-            if isinstance(draft, Record) and not (refusal := verify_terms(view, admission(draft))):
+            if isinstance(draft, Rejected):
+                refusal = draft.reason
+            elif broken := verify_terms(view, admission(draft)):
+                refusal = broken
+            else:
                 return draft
-            if (blocker := self._about_to_let_go(draft)) is None:
+            if blocker := self._about_to_let_go(draft):
+                await self.gate.idle(blocker)
+            elif isinstance(draft, Rejected) or not await waited_out(
+                self.gate, refusal, draft, since
+            ):
                 break
-            await self.gate.idle(blocker)
         standing = view.records.get(demand.id)
         if standing and standing.request == draft.request and visible(standing, demand.tenant):
             self.answers[demand.id] = Answer(standing, repeated=True)
-        elif refusal:
+        else:
             self.reject(draft, refusal)
         return None
 

@@ -15,6 +15,7 @@ from ryu_apps.admission.amend import Amend, Refusal
 from ryu_apps.admission.decisions import Answer
 from ryu_apps.admission.drafts import draft, timed
 from ryu_apps.admission.intake import Intake
+from ryu_apps.admission.new_terms import amended
 from ryu_apps.admission.offers import Question, offers, with_offer
 from ryu_apps.admission.slot import Decided, Slot
 from ryu_apps.core.change import Change
@@ -113,7 +114,9 @@ class Admission:
                 state = "rejected" if isinstance(entry, Rejected) else "released"
                 name = entry.name if entry else request_id
                 return Refusal(Reason("conflict", f"{name} is {state}, so it cannot change"))
-            outcome = await Amend(self._gate(dry_run), self._intake, entry).to(amendment)
+            if isinstance(new := amended(core, self._intake, entry, amendment), Reason):
+                return Refusal(new)
+            outcome = await Amend(self._gate(dry_run), entry).to(new)
             if isinstance(outcome, Answer) and not dry_run:
                 await self._catch_up(_AFTER_TAKING_S if outcome.displaced else _AFTER_FREEING_S)
             if isinstance(outcome, Answer) or not isinstance(outcome.reason, Stale):

@@ -23,7 +23,7 @@ _ADVANCE_S = 2.0
 
 @dataclass(slots=True)
 class _Client:
-    """A tenant; or without one, a source host."""
+    """What the meters of one `Record.client` have in common."""
 
     #: The rates of its meters.
     kbps: int = 0
@@ -113,7 +113,7 @@ class Buckets:
 
     def wait_s(self, record: Record) -> float:
         """How long its client must wait before another meter is filled."""
-        client = self._clients.get(_client_of(record))
+        client = self._clients.get(record.client)
         if client is None or not client.paid_at:
             return 0
         return max(0, client.paid_at - _ADVANCE_S - self._clock())
@@ -127,7 +127,7 @@ class Buckets:
         bucket = self._buckets.get(key)
         if bucket is None or bucket.full != meter:
             self._close(key)
-            bucket = self._buckets[key] = self._open(self._clients[_client_of(record)], meter)
+            bucket = self._buckets[key] = self._open(self._clients[record.client], meter)
         elif bucket.can_grow:
             bucket.depth_kbit = bucket.earned_kbit
         if bucket.depth_kbit == meter.burst_kbit:
@@ -176,7 +176,3 @@ class Buckets:
         for rule in touched:
             if isinstance(rule, Meter) and rule[:2] not in staying:
                 self._close(rule[:2])
-
-
-def _client_of(record: Record) -> Hashable:
-    return record.tenant or record.demand.source

@@ -6,13 +6,13 @@ from enum import IntEnum
 from typing import Any, Literal, NamedTuple, Protocol
 
 from algorithms.books import Books
-from flowrules.rules import Meter, Rule
+from flowrules.rules import Rule
 from netmodel.decision import Reason
 from netmodel.placement import Instance
 from ryu_apps.core.buckets import Buckets
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, Loop, first
-from ryu_apps.core.proposal import START, Proposal, Stale
+from ryu_apps.core.proposal import Proposal, Stale
 from ryu_apps.core.protocols import Health, Instances, Journal, StoreError
 from ryu_apps.core.records import Entry, Record
 from ryu_apps.core.rollout import Rollout, Stage
@@ -24,8 +24,8 @@ log = logging.getLogger(__name__)
 _DRAIN_S = 0.05
 INTERRUPTED = Stale("conflict", "a repair came first")
 
-#: What a change is waiting for. The last two are pauses of its own.
-Step = Literal["store", "instances", "switches", "drain", "rate"]
+#: What a change is waiting for.
+Step = Literal["store", "instances", "switches", "drain"]
 
 
 class Edges(Protocol):
@@ -164,20 +164,10 @@ class Change(Future[Reason | None]):
             for meter in buckets.outdated(share.wanted):
                 await installer.count(meter.switch, [meter.id])
         rollout = self._rollout(self.shares, forward=True)
-        if self.proposal.cause.by_client or self.proposal.cause is START:
-            await self._pace_refills()
         for _, rule in (*rollout.edits("prepare"), *rollout.edits("cut_over")):
             if not installer.channel(rule.switch):
                 raise _Failure(Reason("switch", f"{rule.switch} is not connected"))
         return rollout
-
-    async def _pace_refills(self) -> None:
-        for share in self.shares:
-            new = share.pending.new
-            wait_s = self._edges.buckets.wait_s(new) if isinstance(new, Record) else 0
-            refills = wait_s and any(isinstance(r, Meter) for r in {*share.wanted} - {*share.had})
-            if refills and not await self._wait("rate", self._edges.loop.sleep(wait_s)):
-                raise _Failure(INTERRUPTED)
 
     async def _start_instances(self) -> None:
         fleet, moves = self._edges.fleet, self.proposal.moves

@@ -99,7 +99,7 @@ class DryRun(Gate):
             self._own().settle(pending.new)
 
     async def set_closed(self, part: Part, closed: bool) -> None:
-        parts = self.view.ledger.closed
+        parts = self.view.closed
         self._own().set_closed(parts | {part} if closed else parts - {part})
 
     def learn(self, demand: Demand, outcome: Outcome) -> None:

@@ -1,12 +1,14 @@
 """What a planner asks of the core, and why."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from flowrules.best_effort import Roles
+from flowrules.wiring import Attachment
 from netmodel.api import EventKind
 from netmodel.decision import Reason
-from netmodel.placement import Instance
+from netmodel.placement import Arc, Instance
 from ryu_apps.core.records import Record, Released
 
 #: State goes from the first instance to the second.
@@ -15,6 +17,10 @@ Move = tuple[Instance, Instance]
 
 class Stale(Reason):
     """A refusal because something has changed since the proposal was made. A new one may pass."""
+
+
+class TooSoon(Reason):
+    """A refusal that time alone will lift."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +118,15 @@ class Proposal(NamedTuple):
     def urgent(self) -> bool:
         """Whether it can do without waiting for the store. The ousted have traffic to lose."""
         return self.cause.urgent and not self.ousted
+
+
+class Tree(NamedTuple):
+    """What is proposed for best effort."""
+
+    #: The port by which each arc of the tree leaves its switch.
+    ports: Mapping[Arc, int]
+    roles: Mapping[str, Roles]
+    hosts: Sequence[Attachment]
 
 
 def propose(

@@ -1,5 +1,6 @@
 """What the controller knows of one request: that it is in force, or how it ended."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Protocol
 
@@ -147,6 +148,11 @@ class Record(_Known):
     def scheduled(self) -> bool:
         """Whether it has yet to start."""
         return self.demand.window.ahead
+
+    @property
+    def client(self) -> Hashable:
+        """Who is held to its rate: its tenant, or without one its source."""
+        return self.tenant or self.demand.source
 
     @property
     def state(self) -> State:

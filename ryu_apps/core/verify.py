@@ -12,13 +12,10 @@ from flowrules.traffic import Traffic
 from netmodel.decision import Reason
 from netmodel.placement import Placement, Route, link_between, spell_part
 from ryu_apps.core.conflicts import id_taken, no_label, packets_taken
-from ryu_apps.core.proposal import ADOPTION, REDATING, Proposal, Stale, Swap
+from ryu_apps.core.proposal import ADOPTION, REDATING, START, Proposal, Stale, Swap, TooSoon
 from ryu_apps.core.records import Record, Released
 from ryu_apps.core.state import overlap
 from ryu_apps.core.view import View
-
-#: A change whose meter would have to wait longer than this is refused.
-LONGEST_REFILL_WAIT_S = 5.0
 
 Rule = Callable[[View, Proposal, Record | None, Record], Reason | None]
 
@@ -139,17 +136,13 @@ def within_quota(view: View, proposal: Proposal, old: Record | None, new: Record
 
 def within_rate(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:
     """A client cannot send more than its rate by having its meters refilled again and again."""
-    same_rates = old and _rates(old) == _rates(new)
-    if same_rates or new.scheduled or not proposal.cause.by_client:
+    refills = not (new.scheduled or (old and not old.scheduled and _rates(old) == _rates(new)))
+    if not (refills and (proposal.cause.by_client or proposal.cause is START)):
         return None
-    too_long_s = view.refill_wait_s(new) - LONGEST_REFILL_WAIT_S
-    if too_long_s <= 0:
-        return None
-    return Reason(
-        "quota",
-        "its sender is over its rate, and each new rate lets more through; "
-        f"try again in {math.ceil(too_long_s)} s",
-    )
+    if wait_s := view.refill_wait_s(new):
+        why = "its sender is over its rate, and each new meter lets more through"
+        return TooSoon("quota", f"{why}; try again in {math.ceil(wait_s)} s")
+    return None
 
 
 def _rates(record: Record) -> tuple[int, int]:

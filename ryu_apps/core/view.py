@@ -58,6 +58,11 @@ class View:
         self._state.follow_network()
         return self._state.engine.ledger
 
+    @property
+    def closed(self) -> frozenset[Part]:
+        """The parts that are drained."""
+        return self._state.engine.ledger.closed
+
     def trial(self) -> "Trial":
         """A copy, to try proposals on."""
         return Trial(self._state.copy(), self._around)
@@ -136,7 +141,7 @@ class View:
 
     def out_of_reach(self, hosts: Collection[Endpoint], held: Placement | None) -> Reason | None:
         """Names a host that is not up, or is on a drained switch which `held` does not pass."""
-        closed = self.ledger.closed
+        closed = self.closed
         for name, switch in hosts if closed else ():
             if switch in closed and not (held and switch in held.parts()):
                 return Reason("unreachable", f"host {name} is on {switch}, which is drained")

@@ -17,6 +17,7 @@ from netmodel.fields import as_address, is_host_address
 from netmodel.functions import LoadBalancer
 from netmodel.placement import Endpoint, Instance
 from netmodel.request import Match
+from netmodel.tenants import Tenant, name_of
 from netmodel.window import spell_time
 from ryu_apps.core.conflicts import command
 from ryu_apps.core.core import Core
@@ -32,13 +33,16 @@ _CHECKSUMS = (
 class Tracing:
     """One call's traces. It reads each switch once, through `tables`.
 
-    For a tenant it goes as if the requests of others, and their rules, were not there.
+    For a tenant it goes as if the requests of others, their rules and their hosts were not there.
     """
 
     def __init__(
-        self, core: Core, tables: Callable[[str], Iterable[Rule]], tenant: str | None = None
+        self, core: Core, tables: Callable[[str], Iterable[Rule]], caller: Tenant | None = None
     ) -> None:
+        tenant = name_of(caller)
         self._core, self._topology, self._tenant = core, core.topology, tenant
+        allowed = core.topology.hosts_of(caller) if caller else None
+        self._hidden = set() if allowed is None else core.topology.wiring.hosts.keys() - allowed
         self._hosts = core.topology.wiring.hosts
         self._admitted = {r: v for r, v in core.view.records.items() if visible(v, tenant)}
 
@@ -178,6 +182,9 @@ class Tracing:
             packet["eth_dst"] = target.mac
         tracer = Tracer(self._tables, topology.wiring, topology.port_is_up, running)
         walked = tracer.walk(sender.switch, packet)
+        walked.deliveries[:] = (d for d in walked.deliveries if d.host not in self._hidden)
+        for hop in walked.hops:
+            hop["to"] = [name for name in hop["to"] if name not in self._hidden]
         visits = dict.fromkeys(walked.visits)
         view: WalkView = {
             "hops": walked.hops,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import count
 
 from algorithms.batch import Plan
@@ -9,10 +10,12 @@ from algorithms.engine import Engine
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.window import Window
+from ryu_apps.admission.amend import Amend, Refusal
 from ryu_apps.admission.clock import Clock
+from ryu_apps.admission.new_terms import ending_at
 from ryu_apps.admission.slot import Slot
 from ryu_apps.core.change import Change
-from ryu_apps.core.proposal import SCALING
+from ryu_apps.core.proposal import RELEASE, SCALING, propose
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import State
 from ryu_apps.core.view import View
@@ -59,6 +62,21 @@ class PaperController:
                 self.outcomes[answer.record.id] = answer.record.reason
         self._settle()
         return decided.plans
+
+    def change(self, demand: Demand) -> Reason | None:
+        """Give a demand that is in force other rates, receivers, priority or end, if it may."""
+        old = self._core.view.records[demand.id]
+        terms = paper_record(demand.during(old.demand.window), old.created_at)
+        new = ending_at(replace(old, request=terms.request, demand=terms.demand), demand.window.end)
+        outcome = self._loop.run(Amend(self._core, old).to(new))
+        self._settle()
+        return outcome.reason if isinstance(outcome, Refusal) else None
+
+    def release(self, request_id: str) -> None:
+        """End a demand that is in force before its time."""
+        record = self._core.view.records[request_id]
+        self._loop.run(self._core.carry_out(propose(RELEASE, record, record.released())))
+        self._settle()
 
     def advance(self, until: float) -> Iterator[float]:
         """Let time pass, and yield each time at which something was due once that is done."""

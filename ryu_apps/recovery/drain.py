@@ -95,7 +95,7 @@ class Drain:
     def _obstacle(self, record: Record) -> Reason | None:
         """What keeps a request on the part, whatever room there is elsewhere."""
         part = self._part
-        if part not in self._gate.view.ledger.closed:
+        if part not in self._gate.view.closed:
             return Reason("policy", f"{spell_part(part)} was reopened")
         for name, switch in record.demand.hosts:
             if switch == part:

@@ -238,7 +238,7 @@ class Api:
         record = self._record(call)
         if not (isinstance(record, Record) and record.installed):
             raise HttpError(409, f"request {call.path['id']} is {record.state}, so it has no rules")
-        return reply(Tracing(self.core, self._tables, call.tenant_name).request(record))
+        return reply(Tracing(self.core, self._tables, call.tenant).request(record))
 
     def trace_packet(self, call: Call) -> Response:
         """Follow any packet and its reply, and say where and why either is dropped."""
@@ -248,7 +248,7 @@ class Api:
         ends += [] if group and group.is_multicast else [(query.destination, "destination")]
         self._intake.permit(call.tenant, ends)
         self._wait(self._intake.locate((query.source, query.destination)))
-        tracing = Tracing(self.core, self._tables, call.tenant_name)
+        tracing = Tracing(self.core, self._tables, call.tenant)
         return reply(tracing.packet(query.source, query.destination, match))
 
     def diagnosis(self, call: Call) -> Response:

@@ -44,7 +44,7 @@ class Oracle:
         self.walks = 0
         self.clock_was_wrong, self._calm_at = False, 0
         #: For each drained part, the requests that were on it at the last look.
-        self._stuck = {}
+        self._ledger, self._stuck = None, {}
 
     def fail(self, name, parts, cut=False):
         self.failures[name] = cut, set(parts)
@@ -196,8 +196,6 @@ class Oracle:
                 assert fresh.usage(*resource)[0] == ledger.usage(*resource)[0], resource
             self._check_calendar(ousted)
             self._check_drains()
-        else:
-            self._stuck = {}  # a restart may go back to routes from before a drain
         load, counted = Counter(), set()
         for promise in self.promises.values():
             if promise.sure and promise.circuit and len(promise.versions) == 1:
@@ -217,6 +215,8 @@ class Oracle:
     def _check_drains(self):
         """By the ledger: a request that was not on a drained part does not come onto it."""
         ledger, stuck = self.world.core.ledger, {}
+        if ledger is not self._ledger:  # a restart may go back to routes from before a drain
+            self._ledger, self._stuck = ledger, {}
         booked = {**ledger.placements, **ledger.reserved}
         for part in ledger.closed:
             stuck[part] = {r for r, placement in booked.items() if part in placement.parts()}

@@ -3,6 +3,7 @@
 from itertools import count
 
 from algorithms.settings import Settings
+from netmodel.amendment import Amendment
 from netmodel.request import Request
 from tests.simulation.oracle import Oracle, Promise
 from tests.simulation.world import World, network_of
@@ -34,12 +35,12 @@ class Scene(World):
         usual = {"id": name, "source": "h1", "destinations": ["h3"], "mbps": 1, "match": match}
         return Request.parse(usual | terms)
 
-    async def submit(self, name, **terms):
+    async def submit(self, name, tenant=None, **terms):
         request = self.request(name, **terms)
-        (answer,) = (await self.process.admission.submit([request])).answers
+        (answer,) = (await self.process.admission.submit([request], tenant=tenant)).answers
         record = answer.record
         if record.state == "active":
-            self.oracle.promises[name] = Promise([request], ends_at=record.expires_at or 1e9)
+            self.oracle.promises[record.id] = Promise([request], ends_at=record.expires_at or 1e9)
             self.oracle.acknowledge(record)
         return record
 
@@ -47,6 +48,22 @@ class Scene(World):
         record = self.wait(self.submit(name, **terms))
         assert record.state == "active", record.reason
         return record
+
+    def batch(self, requests, **options):
+        """The records of requests that the oracle does not watch."""
+        decided = self.wait(self.process.admission.submit(requests, **options))
+        return [answer.record for answer in decided.answers]
+
+    def amend(self, name, dry_run=False, **changes):
+        """The record as it is changed, or the reason that it is not."""
+        return self.wait(self.process.admission.amend(name, Amendment.parse(changes), dry_run))[0]
+
+    def release(self, name):
+        self.oracle.promises.pop(name, None)
+        self.wait(self.process.admission.release(name))
+
+    def drain(self, part, dry_run=False):
+        return self.wait(self.process.repairs.drain(part, dry_run))
 
     def edited(self, edit, old):
         self.edits.append(edit)

@@ -3,7 +3,6 @@
 import pytest
 
 from flowrules import numbering
-from netmodel.amendment import Amendment
 from netmodel.tenants import Tenant
 from ryu_apps.core import history
 from ryu_apps.core.channel import Counters
@@ -30,14 +29,6 @@ def kinds(net, name):
     return [event.kind for event in net.core.history.stories[name].events]
 
 
-def amend(net, name, **changes):
-    return net.wait(net.process.admission.amend(name, Amendment.parse(changes)))[0]
-
-
-def drain(net, part, dry_run=False):
-    return net.wait(net.process.repairs.drain(part, dry_run))
-
-
 def test_a_chain_runs_only_within_its_window():
     net = Scene(servers=[2], mhz=300, functions=[{"name": "nat", "mhz": 300}])
     for name, wait_s in ("first", 5), ("second", 10):
@@ -58,18 +49,18 @@ def test_windows_share_a_match_unless_they_overlap():
     net.admit("now", duration_s=5, **same)
     clash = net.wait(net.submit("across", start_at=net.time() + 12, **same)).reason
     assert clash.code == "conflict" and "later" in clash.message
-    assert amend(net, "now", duration_s=None).code == "conflict"
+    assert net.amend("now", duration_s=None).code == "conflict"
 
 
 def test_a_faster_and_shorter_stay_fits_before_a_reservation():
     net = Scene(LINE, mbps=10)
     reserve(net, "later", 10, 5, mbps=8)
     net.admit("now", mbps=2)
-    assert amend(net, "now", mbps=9).code == "bandwidth"
-    assert amend(net, "now", mbps=9, duration_s=5).request.mbps == 9
-    assert amend(net, "now", duration_s=60).code == "bandwidth"
-    assert amend(net, "now", mbps=2, duration_s=60).request.duration_s == 60
-    assert amend(net, "later", duration_s=7).window.end == net.core.find("later").window.start + 7
+    assert net.amend("now", mbps=9).code == "bandwidth"
+    assert net.amend("now", mbps=9, duration_s=5).request.mbps == 9
+    assert net.amend("now", duration_s=60).code == "bandwidth"
+    assert net.amend("now", mbps=2, duration_s=60).request.duration_s == 60
+    assert net.amend("later", duration_s=7).window.end == net.core.find("later").window.start + 7
 
 
 def test_a_reservation_is_planned_again_or_keeps_its_room_at_risk():
@@ -179,7 +170,7 @@ def test_an_amendment_and_a_repair_pre_empt_too():
     net.admit("high", mbps=2, priority=5)
     net.admit("beside", mbps=8)
     net.admit("around", mbps=8)
-    assert amend(net, "high", mbps=9).request.mbps == 9
+    assert net.amend("high", mbps=9).request.mbps == 9
     assert net.paths() == {"high": DIRECT, "beside": "preempted", "around": DETOUR}
     net.cut(("s1", 3))
     assert net.paths(2) == {"high": DETOUR, "beside": "preempted", "around": "preempted"}
@@ -202,9 +193,9 @@ def test_a_drained_link_keeps_only_what_cannot_move_until_it_can():
     net.admit("stays", mbps=4)
     reserve(net, "later", 100, 5, mbps=0.5)
     net.admit("filler", mbps=3, destinations=["h2"])
-    before, foreseen = net.paths(), drain(net, ("s1", "s3"), dry_run=True)
+    before, foreseen = net.paths(), net.drain(("s1", "s3"), dry_run=True)
     assert (net.paths(), net.edits, net.core.ledger.closed) == (before, [], set())
-    for drained in foreseen, drain(net, ("s1", "s3")):
+    for drained in foreseen, net.drain(("s1", "s3")):
         assert [record.id for record in drained.rerouted] == ["later", "moves"]
         assert [(r.id, why.code) for r, why in drained.stranded] == [("stays", "bandwidth")]
     assert net.restart().ledger.closed == {("s1", "s3")}
@@ -224,7 +215,7 @@ def test_a_drained_switch_gives_up_its_transit_its_instances_and_its_reservation
     net.wait(net.core.set_closed("s4", False))
     net.admit("local", destinations=["h2"])
     net.admit("picky", **off)
-    for drained in drain(net, "s2", dry_run=True), drain(net, "s2"):
+    for drained in net.drain("s2", dry_run=True), net.drain("s2"):
         assert [(old.server, new.server) for old, new in drained.moved] == [("m2", "m4")]
         assert {record.id for record in drained.rerouted} == {"transit", "chain", "later"}
         assert {record.id for record, _ in drained.stranded} == {"local", "picky"}
@@ -250,10 +241,10 @@ def test_quotas_hold_at_each_instant_under_concurrent_calls():
     later = [net.request(n, mbps=3, start_at=net.time() + 10) for n in "defg"]
     assert outcomes(submit(*later)) == ["scheduled"] * 3 + ["rejected"]
     net.restart()
-    assert [amend(net, "a", **change).code for change in ({"mbps": 7}, {"duration_s": 60})] == [
+    assert [net.amend("a", **change).code for change in ({"mbps": 7}, {"duration_s": 60})] == [
         "quota"
     ] * 2
-    assert amend(net, "a", mbps=6).request.mbps == 6
+    assert net.amend("a", mbps=6).request.mbps == 6
 
 
 def test_bytes_add_up_over_meters_that_change_go_and_outlast_the_controller():
@@ -268,7 +259,7 @@ def test_bytes_add_up_over_meters_that_change_go_and_outlast_the_controller():
     net.restart()
     net.until(lambda: net.core.settled.done)
     offer(1500, 100)
-    amend(net, "r", mbps=2)
+    net.amend("r", mbps=2)
     offer(2000, 500)
     del net.oracle.promises["r"]
     net.wait(net.process.admission.release("r"))
@@ -284,7 +275,7 @@ def test_history_gives_reasons_and_is_bounded(monkeypatch):
     net = Scene()
     net.admit("r")
     for rate in range(2, 9):
-        amend(net, "r", mbps=rate)
+        net.amend("r", mbps=rate)
         net.wait(net.submit(f"big{rate}", mbps=999))
     net.cut(("s1", 3))
     net.clock.run(1)
@@ -314,7 +305,7 @@ def test_what_a_start_under_a_wrong_clock_has_ended_returns_once_its_hosts_are_f
 
 def test_a_drained_server_is_not_named_to_a_request_without_a_chain():
     net = Scene(servers=[2])
-    drain(net, "m2")
+    net.drain("m2")
     assert "m2" not in net.wait(net.submit("huge", mbps=999)).reason.message
 
 

@@ -16,9 +16,9 @@ from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, Loop
 from ryu_apps.core.state import State
 from ryu_apps.core.topology import Topology
-from ryu_apps.discovery.best_effort import BestEffort
 from ryu_apps.discovery.links import LinkDiscovery
 from ryu_apps.planners import Planners
+from ryu_apps.recovery.spanning_tree import SpanningTree
 from ryu_apps.store import restart
 from ryu_apps.store.contents import read
 from tests.simulation.models import Agents, Clock, Server, Store, Switch
@@ -63,7 +63,7 @@ class Process(Loop):
     async def _start(self):
         world, core = self.world, self.core
         if world.best_effort:
-            BestEffort(self.installer)
+            SpanningTree(core)
         contents = read(world.store.values, world.network.catalogue)
         await restart.restore(core, contents, partial(world.store.commit, self))
         self.fleet.watch()
