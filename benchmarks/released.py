@@ -1,4 +1,4 @@
-"""The released version of Sluice, taken from git, to run beside today's."""
+"""A released version of Sluice, taken from git, to run beside today's."""
 
 import os
 import subprocess
@@ -17,13 +17,13 @@ _WARM_UP = "import algorithms.engine as engine; engine.warm_up(); print(engine._
 
 
 @contextmanager
-def exported() -> Iterator[Path]:
-    """A temporary folder with the released files, and their kernels compiled."""
+def exported(commit: str = COMMIT) -> Iterator[Path]:
+    """A temporary folder with the files of a release, and their kernels compiled."""
     checkout = Path(__file__).parents[1]
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=checkout, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=checkout, capture_output=True)
     if archive.returncode:
         why = archive.stderr.decode(errors="replace").strip()
-        raise SluiceError(f"cannot export {COMMIT} ({why}); use a clone with the full history")
+        raise SluiceError(f"cannot export {commit} ({why}); use a clone with the full history")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name).resolve()
         subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)

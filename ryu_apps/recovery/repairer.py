@@ -2,12 +2,14 @@
 
 import logging
 from collections import Counter
+from functools import partial
 
 from netmodel.decision import Reason
 from ryu_apps.core.backoff import Backoff
 from ryu_apps.core.change import Change
 from ryu_apps.core.core import Core
-from ryu_apps.core.loop import Future
+from ryu_apps.core.gate import Landing
+from ryu_apps.core.loop import Future, first
 from ryu_apps.core.proposal import DEGRADATION, RESTATEMENT, RISK, UPKEEP, Proposal, propose
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Pending
@@ -18,6 +20,8 @@ from ryu_apps.recovery.searches import Search
 
 log = logging.getLogger(__name__)
 
+#: How long a search waits for earlier repairs to give up their old room, so as to see it free.
+_MOVING_S = 0.25
 #: What the metrics call each event that is a repair.
 _COUNTED = {
     "rerouted": "reroute", "failover": "failover", "degraded": "degraded", "restored": "restored",
@@ -36,6 +40,8 @@ class Repairer:
         #: How many of its changes and searches are under way, and when a change last succeeded.
         self.under_way = 0
         self.progress_at = core.loop.now
+        #: Those of the changes that still hold an old placement.
+        self._moving: dict[Landing, None] = {}
 
     def forgive(self) -> None:
         """The network has changed, so what was refused may work now."""
@@ -112,6 +118,7 @@ class Repairer:
 
     async def _search(self, record: Record, case: Case) -> None:
         try:
+            await self._let_moves_end()
             proposal = await Search(self._core, record).run()
             if proposal and proposal.swaps[0].new.placement:
                 self._attempts.note(record.id)  # in case its new instances die too
@@ -124,6 +131,12 @@ class Repairer:
             self.under_way -= 1
             self._cases.tidy(record.id)
 
+    async def _let_moves_end(self) -> None:
+        if self._moving:
+            patience = self._loop.sleep(_MOVING_S)
+            for moving in list(self._moving):
+                await first(moving, patience)
+
     def _changed_otherwise(self, record: Record) -> bool:
         return self._view.records.get(record.id, record) is not record
 
@@ -132,11 +145,14 @@ class Repairer:
         if isinstance(landing, Reason):
             return landing
         self.under_way += 1
-        landing.then(self._count_down)
+        if any(old and old.placement for old, _ in proposal.swaps):
+            self._moving[landing] = None
+        landing.then(partial(self._count_down, landing))
         return None
 
-    def _count_down(self) -> None:
+    def _count_down(self, landing: Landing) -> None:
         self.under_way -= 1
+        self._moving.pop(landing, None)
 
     def failed(self, request_id: str, error: Exception) -> None:
         """Something that no code expects has gone wrong. The request is tried again later."""

@@ -1,44 +1,104 @@
-"""Every kind of request under a released controller, and a recording of what that leaves behind.
+"""Every kind of request under each released controller, and a recording of what it leaves behind.
 
-`python -m benchmarks.upgrade` makes the recording again.
+`python -m benchmarks.upgrade COMMIT` makes a recording again.
 """
 
 import json
 import re
 import shutil
 from pathlib import Path
+from typing import NamedTuple
 
 from ryu_apps.store.sqlite import FILE
+from sluice.client import Client
+from tests.live.harness import Testbed
 from tests.live.streams import Stream
 from tests.waiting import wait_for
 
-RECORDING = Path(__file__).with_name("released")
-
 _LINKS = ((1, 2), (2, 4), (1, 3), (3, 4), (2, 3))
-_HOME_SWITCHES = (1, 4, 2, 3, 4, 4, 4, 3, 4)
-NETWORK = {
-    "switches": [{"name": f"s{n}"} for n in (1, 2, 3, 4)],
-    "links": [{"a": f"s{a}", "b": f"s{b}", "mbps": 100} for a, b in _LINKS],
-    "hosts": [{"name": f"h{h}", "switch": f"s{s}"} for h, s in enumerate(_HOME_SWITCHES, 1)],
-    "servers": [{"name": f"m{n}", "switch": f"s{n}"} for n in (2, 3)],
-}
-REQUESTS = [
-    {"id": name, "source": "h1", "destinations": targets, "mbps": 5, **terms}
-    for name, targets, terms in (
-        ("two-way", ["h2"], {"reverse_mbps": 5}),
-        ("multicast", ["h3", "h4"], {}),
-        ("protected", ["h5"], {"protect": True}),
-        ("nat", ["h6"], {"chain": ["firewall", "nat"], "reverse_mbps": 5}),
-        ("shared", ["h7"], {"chain": ["ids"], "sharing": "shared"}),
-        ("sharer", ["h8"], {"chain": ["ids"], "sharing": "shared"}),
-        ("replicated", ["h9"], {"chain": ["firewall"], "replicas": 2}),
-    )
+_CALLERS = "operator", "red", "blue"
+#: The first of January 2090, which is further ahead than a tenant may now book.
+_LATER = 3_786_912_000
+
+
+def _network(*home_switches):
+    return {
+        "switches": [{"name": f"s{n}"} for n in (1, 2, 3, 4)],
+        "links": [{"a": f"s{a}", "b": f"s{b}", "mbps": 100} for a, b in _LINKS],
+        "hosts": [{"name": f"h{h}", "switch": f"s{s}"} for h, s in enumerate(home_switches, 1)],
+        "servers": [{"name": f"m{n}", "switch": f"s{n}"} for n in (2, 3)],
+    }
+
+
+def _request(name, targets, **terms):
+    return {"id": name, "source": "h1", "destinations": targets, "mbps": 5, **terms}
+
+
+_HOMES = 1, 4, 2, 3, 4, 4, 4, 3, 4
+THROUGH_NAT = _request("nat", ["h6"], chain=["firewall", "nat"], reverse_mbps=5)
+_EVERY_KIND = [
+    _request("two-way", ["h2"], reverse_mbps=5),
+    _request("multicast", ["h3", "h4"]),
+    _request("protected", ["h5"], protect=True),
+    THROUGH_NAT,
+    _request("shared", ["h7"], chain=["ids"], sharing="shared"),
+    _request("sharer", ["h8"], chain=["ids"], sharing="shared"),
+    _request("replicated", ["h9"], chain=["firewall"], replicas=2),
+]
+
+
+class Release(NamedTuple):
+    """What a release is asked for, by whom. It has tenants if any of them asks."""
+
+    commit: str
+    network: dict
+    requests: list[tuple[str, dict]]
+    flags: tuple[str, ...] = ()
+
+    @property
+    def recording(self):
+        return Path(__file__).with_name("released") / self.commit
+
+    def testbed(self, folder):
+        """A `Testbed` that is not started yet, with a client for each caller in `clients`."""
+        if all(caller == "operator" for caller, _ in self.requests):
+            bed = Testbed(self.network, folder, *self.flags)
+            bed.clients = {"operator": bed.client}
+            return bed
+        for caller in _CALLERS:
+            (folder / caller).write_text(caller * 8)
+        tenants = [{"name": name, "token_file": name, "max_mbps": 20} for name in _CALLERS[1:]]
+        (folder / "tenants.json").write_text(json.dumps({"tenants": tenants}))
+        access = f"--tenants={folder}/tenants.json", f"--token-file={folder}/operator"
+        bed = Testbed(self.network, folder, *self.flags, *access)
+        bed.clients = {name: Client(bed.controller.url, token=name * 8) for name in _CALLERS}
+        bed.client = bed.clients["operator"]
+        return bed
+
+
+RELEASES = [
+    Release("3182d7d", _network(*_HOMES), [("operator", request) for request in _EVERY_KIND]),
+    Release(
+        "a38b975",
+        _network(*_HOMES, 4, 4, 4),
+        [
+            *(("operator", request) for request in _EVERY_KIND),
+            ("operator", _request("started", ["h10"], start_at=0, priority=3)),
+            ("operator", _request("chain later", ["h3"], start_at=_LATER, chain=["nat"])),
+            ("red", _request("mine", ["h11"], duration_s=1e9)),
+            ("blue", _request("mine", ["h12"])),
+            ("blue", _request("same entries", ["h12"], match={"protocol": "tcp"}, source="h3")),
+            ("blue", _request("later", ["h4"], start_at=_LATER, duration_s=60)),
+        ],
+        ("--entries=shared",),
+    ),
 ]
 
 
 def streams(decisions):
-    """One on each request, and one on the way back of the two-way request."""
-    ahead = [Stream("h1", d["request"]["destinations"], d.get("group")) for d in decisions]
+    """One on each active request of h1, and one on the way back of the two-way request."""
+    active = (d for d in decisions if d["state"] == "active" and d["request"]["source"] == "h1")
+    ahead = [Stream("h1", d["request"]["destinations"], d.get("group")) for d in active]
     return [*ahead, Stream("h2", ["h1"])]
 
 
@@ -82,11 +142,11 @@ def _neighbours(bed, host):
     return dict(sorted((entry["dst"], entry["lladdr"]) for entry in entries if "lladdr" in entry))
 
 
-def record(bed, decisions):
+def record(bed, release, decisions):
     """Write down what a controller that has stopped left in its store and in the lab."""
-    RECORDING.mkdir(exist_ok=True)
+    release.recording.mkdir(exist_ok=True)
     assert not (bed.state / f"{FILE}-wal").exists(), "the store is not all in one file"
-    shutil.copy(bed.state / FILE, RECORDING)
+    shutil.copy(bed.state / FILE, release.recording)
     lab = {
         "decisions": decisions,
         "macs": {switch: _macs(bed, switch) for switch in bed.switches},
@@ -97,13 +157,13 @@ def record(bed, decisions):
         },
         "neighbours": {host.name: _neighbours(bed, host.name) for host in bed.network.hosts},
     }
-    (RECORDING / "lab.json").write_text(json.dumps(lab, indent=1) + "\n")
+    (release.recording / "lab.json").write_text(json.dumps(lab, indent=1) + "\n")
 
 
-def replay(bed):
+def replay(bed, release):
     """Make a fresh lab, with no controller yet, into the recorded one. Returns the decisions."""
-    lab = json.loads((RECORDING / "lab.json").read_text())
-    shutil.copy(RECORDING / FILE, bed.state)
+    lab = json.loads((release.recording / "lab.json").read_text())
+    shutil.copy(release.recording / FILE, bed.state)
     # Each lab draws its ports' addresses anew. With the old ones, the store needs no editing.
     for switch, macs in lab["macs"].items():
         for interface, mac in macs.items():
