@@ -32,7 +32,8 @@ JUMP_S = 2.0
 PATIENCE_S = 5.0
 #: The first pause before a step is tried again, and the longest. Each is twice the last.
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.01, 1.0
-#: How long a start waits for its client's requests that end, to learn what their meters passed.
+#: How long the ends that are due may hold up a start of the same client, which must know what
+#: their meters passed; and how long all that is due may hold up the requests that wait for room.
 _HANDOVER_S = 0.5
 _UNUSABLE = Reason("unreachable", "a part of its planned route is out of use")
 
@@ -77,12 +78,19 @@ class Clock:
 
     def attend_to_due(self) -> None:
         """Begin on the requests whose time has come."""
-        now = self._view.now
+        now, began = self._view.now, len(self._errands)
         while self.next_due_at <= now:
             due_at, request_id = heapq.heappop(self._timers)
             record = self._view.records.get(request_id)
             if record and record.due_at == due_at:
                 self._attend(record)
+        if len(self._errands) > began:
+            self._loop.spawn(self._keep_the_room(), bulk=False)
+
+    async def _keep_the_room(self) -> None:
+        """All that is due at one instant happens before those that wait get what is left."""
+        with self._core.making_room():
+            await self._loop.until(lambda: self.idle, _HANDOVER_S)
 
     async def review(self) -> None:
         """Begin on the requests that a jump of the time of day has left with wrong windows."""

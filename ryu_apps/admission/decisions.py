@@ -121,9 +121,14 @@ class Decisions:
             self.answers[draft.id] = Answer(record, displaced=preempt.displaced)
         elif outcome:
             self.reject(draft, outcome)
-        if any(preempt.displaced):  # they were here first, so they choose before the next request
-            await self._catch_up()
+        if any(preempt.displaced):
+            await self.let_others_catch_up()
         return placement
+
+    async def let_others_catch_up(self) -> None:
+        """After moving or ousting requests: those that wait choose before the next of this call."""
+        await self.confirm(0)
+        await self._catch_up()
 
     async def confirm(self, most_left: int) -> None:
         """Wait until no more than so many admissions are under way."""

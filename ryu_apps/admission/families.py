@@ -37,15 +37,17 @@ class Families:
         #: A plan whose migration failed, and why.
         failure: tuple[Plan, Reason] | None = None
         for attempt in range(_MOST_SOLVES):
+            if demands[0].shared:  # only a chain that is at rest can be moved
+                await self._decisions.confirm(0)
             problem = self._problem(demands, still=bool(failure) or attempt >= _STILL_FROM)
             plan = await self._gate.solve(solve, problem)
-            if not plan.migrations:
-                demands = await self._book(demands, _blamed(plan, *failure) if failure else plan)
-            elif self._holds(problem, plan):  # nothing moves for a plan that holds only in part
-                if why := await self._migrate(problem, plan):
-                    failure = plan, why
-                else:
-                    demands = await self._book(demands, plan)
+            if failure:
+                plan = _blamed(plan, *failure)
+            # Nothing is moved for the sake of a plan that holds only in part.
+            holds = not plan.migrations or self._holds(problem, plan)
+            if holds and (why := await self._carry_out(problem, plan)):
+                failure = plan, why
+            demands = [demand for demand in demands if demand.id not in self._decisions.answers]
             drafts = [await self._decisions.screen(demand) for demand in demands]
             demands = [draft.demand for draft in drafts if draft]
             if not demands:
@@ -79,31 +81,38 @@ class Families:
                     return False
         return True
 
-    async def _migrate(self, problem: Problem, plan: Plan) -> Reason | None:
-        for migration in plan.migrations:
-            if why := await migrate(self._gate, problem, migration):
-                return why
-            self.migrations.append(migration)
-        return None
-
-    async def _book(self, demands: Sequence[Demand], plan: Plan) -> list[Demand]:
-        """Carry a plan's outcomes out. Returns the demands for which it no longer holds."""
-        self.plans.append(plan)
-        gate, decisions, stale, pushy = self._gate, self._decisions, [], []
-        for demand in demands:
-            outcome = plan.outcomes[demand.id]
-            if isinstance(outcome, Reason) and may_preempt(gate.view, demand, outcome):
-                pushy.append((demand, outcome))  # not yet, or it could take what is planned
-            elif isinstance(outcome, Reason):
-                await self._turn_down(demand, outcome)
-            elif (draft := await decisions.screen(demand)) and not self._admit(draft, outcome):
-                stale.append(demand)
+    async def _carry_out(self, problem: Problem, plan: Plan) -> Reason | None:
+        """Answer the demands for which a plan still holds, or say why a migration has failed."""
+        with self._gate.making_room():
+            for migration in plan.migrations:
+                if why := await migrate(self._gate, problem, migration):
+                    return why
+                self.migrations.append(migration)
+            self.plans.append(plan)
+            pushy = await self._book(problem.demands, plan)
+        if plan.migrations:
+            await self._decisions.let_others_catch_up()
         for demand, reason in pushy:
             await self._turn_down(demand, reason)
-        return stale
+        return None
 
-    def _admit(self, draft: Record, placement: Placement) -> bool:
-        """False if the placement no longer holds."""
+    async def _book(self, demands: Sequence[Demand], plan: Plan) -> list[tuple[Demand, Reason]]:
+        """Leaves out the rejected that may pre-empt, or they could take what is planned."""
+        pushy = []
+        for demand in demands:
+            outcome = plan.outcomes[demand.id]
+            if isinstance(outcome, Placement):
+                await self._admit(demand, outcome)
+            elif may_preempt(self._gate.view, demand, outcome):
+                pushy.append((demand, outcome))
+            else:
+                await self._turn_down(demand, outcome)
+        return pushy
+
+    async def _admit(self, demand: Demand, placement: Placement) -> None:
+        """It is left without an answer if the placement no longer holds."""
+        if (draft := await self._decisions.screen(demand)) is None:
+            return
         booked = self._gate.view.ledger.instances
         launched = {instance.number for instance in placement.loads if instance not in booked}
         refusal = self._decisions.admit(draft.placed(placement))
@@ -112,7 +121,6 @@ class Families:
             self._gate.learn(draft.demand, placement)
         elif refusal.code == "quota":  # it has more replicas than its tenant may
             self._decisions.reject(draft, refusal)
-        return draft.id in self._decisions.answers
 
     async def _turn_down(self, demand: Demand, reason: Reason) -> None:
         if draft := await self._decisions.screen(demand):

@@ -1,6 +1,7 @@
 """The one owner of the requests, the ledger and the desired rules."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import chain
 from typing import TypeVar
 
@@ -73,6 +74,10 @@ class Core(Gate):
         self.drain_listeners: list[Callable[[], object]] = []
         #: When each solve that is running began.
         self.solving_since: list[float] = []
+        #: Done unless some planner is making room.
+        self.room_made: Future[None] = Future()
+        self.room_made.set(None)
+        self._makers = 0
         self._closing = Semaphore(1)
         self._quiet_until = 0.0
 
@@ -179,6 +184,18 @@ class Core(Gate):
             ledger.closed = parts
         for listener in self.drain_listeners:
             listener()
+
+    @contextmanager
+    def making_room(self) -> Iterator[None]:
+        if not self._makers:
+            self.room_made = Future()
+        self._makers += 1
+        try:
+            yield
+        finally:
+            self._makers -= 1
+            if not self._makers:
+                self.room_made.set(None)
 
     def learn(self, demand: Demand, outcome: Outcome) -> None:
         self.engine.learn(demand, outcome)

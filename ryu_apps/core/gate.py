@@ -1,7 +1,8 @@
 """The one way in which a planner gets anything done, for real or as a dry run."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from algorithms.batch import Problem
@@ -49,6 +50,11 @@ class Gate(ABC):
     @abstractmethod
     async def set_closed(self, part: Part, closed: bool) -> None:
         """Close a part to new placements, or reopen it. Raises `StoreError` if the commit fails."""
+
+    @contextmanager
+    def making_room(self) -> Iterator[None]:
+        """For a planner that is making room: those that wait must leave it alone."""
+        yield
 
     @abstractmethod
     def learn(self, demand: Demand, outcome: Outcome) -> None:

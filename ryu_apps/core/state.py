@@ -72,7 +72,9 @@ class State:
         """Have the ledger route on what is up now."""
         if self._revision is not None and self._revision != self._network.revision:
             self._revision = self._network.revision
-            self.engine.ledger.update(self._network.usable())
+            # A policy's tables are laid out anew after an update, so a needless one is left out.
+            if (usable := self._network.usable()) != self.engine.ledger.network:
+                self.engine.ledger.update(usable)
 
     def hold(self, proposal: Proposal, swap: Swap) -> Pending:
         """Book a new record beside the old one, until it is settled."""

@@ -40,7 +40,8 @@ class PaperController:
         self._core.listeners.append(self._note)
         self._clock, self._repairs = Clock(self._core), Repairs(self._core, hold_down_s=0)
         self._repairs.take_as_sound()
-        self._arrivals = count()
+        #: Stands for the time at which a record is made, which says who is older.
+        self._drafts = count()
         #: The requests that have yet to start, or to get back all of their room.
         self._unfinished: set[str] = set()
 
@@ -50,10 +51,9 @@ class PaperController:
 
     def decide(self, demands: Sequence[Demand]) -> list[Plan]:
         """Decide demands as one call. Returns the plans that solvers have made for them."""
-        ages = {demand.id: next(self._arrivals) for demand in demands}
 
         def draft(view: View, demand: Demand) -> Record:
-            return paper_record(_until_it_leaves(demand), ages[demand.id])
+            return paper_record(_until_it_leaves(demand), next(self._drafts))
 
         slot = Slot(self._core, demands, draft, lambda: self._repairs.catch_up(math.inf))
         decided = self._loop.run(slot.decide())

@@ -43,6 +43,10 @@ class Preempt:
 
     async def run(self, draft: Draft) -> Proposal | Reason | None:
         """The proposal that has landed, or why it failed; None if there is no room."""
+        with self._gate.making_room():
+            return await self._run(draft)
+
+    async def _run(self, draft: Draft) -> Proposal | Reason | None:
         gate = self._gate
         for _ in range(_MOST_SEARCHES):
             lower = self._lower()

@@ -20,7 +20,7 @@ from ryu_apps.recovery.searches import Search
 
 log = logging.getLogger(__name__)
 
-#: How long a search waits for earlier repairs to give up their old room, so as to see it free.
+#: How long a search waits for the earlier repairs that would change what it finds.
 _MOVING_S = 0.25
 #: What the metrics call each event that is a repair.
 _COUNTED = {
@@ -40,7 +40,7 @@ class Repairer:
         #: How many of its changes and searches are under way, and when a change last succeeded.
         self.under_way = 0
         self.progress_at = core.loop.now
-        #: Those of the changes that still hold an old placement.
+        #: Those of the changes that hold an old placement, or keep a shared instance from moving.
         self._moving: dict[Landing, None] = {}
 
     def forgive(self) -> None:
@@ -145,7 +145,7 @@ class Repairer:
         if isinstance(landing, Reason):
             return landing
         self.under_way += 1
-        if any(old and old.placement for old, _ in proposal.swaps):
+        if any(old and (old.placement or old.demand.shared) for old, _ in proposal.swaps):
             self._moving[landing] = None
         landing.then(partial(self._count_down, landing))
         return None
@@ -165,7 +165,7 @@ class Repairer:
     def landed(self, change: Change, part: Pending, failure: Reason | None) -> None:
         """Take note of how a change of a request in force has ended."""
         request_id, cause = part.new.id, change.proposal.cause
-        if part.ousted:
+        if part.new.reason and part.new.reason.code == "preempted" and not failure:
             self._attempts.forget(request_id)  # it is no fault of its own that it needs room again
         if failure is None:
             if case := self._cases.open.get(request_id):

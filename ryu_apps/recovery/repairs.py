@@ -74,7 +74,7 @@ class Repairs:
 
     async def catch_up(self, patience_s: float) -> None:
         """Wait until it is idle, unless that would clearly take too long."""
-        if not self.idle and patience_s > self._waiting.last_took_s:
+        if not self.idle and patience_s > self._waiting.rest_s:
             await self._loop.until(lambda: self.idle, patience_s)
 
     def overdue_since(self) -> list[float]:
@@ -174,7 +174,8 @@ class Repairs:
 
     async def _work(self) -> None:
         if not (self._view.records or self._view.pending):
-            self._waiting.end_retry(self._waiting.begin_retry())
+            self._waiting.begin_retry()  # there is nobody to try, so none is wanted any more
+            self._cases.due.clear()
             return
         if changed := self._damage.survey():
             self._repairer.forgive()
@@ -183,10 +184,10 @@ class Repairs:
         if self._cases.due:
             await self._round(retrying=False)
         elif self._waiting.ready():
-            began = self._waiting.begin_retry()
+            self._waiting.begin_retry()
             if self._cases.due:
                 await self._round(retrying=True)
-            self._waiting.end_retry(began)
+            self._waiting.end_retry()
         if self._cases.due or self._waiting.ready():
             self._cases.wake()
 

@@ -7,8 +7,12 @@ from ryu_apps.recovery.relief import Relief
 
 #: How long a try waits for the changes that were under way, since they may free more room.
 _GATHER_S = 0.25
-#: After a try that took longer than `_QUICK_S`, the next waits this many times as long, up to 1 s.
-_QUICK_S, _REST, _LONGEST_REST_S = 0.02, 4, 1.0
+#: How long it waits for a planner that is making room, which is not for others to take.
+_MAKING_ROOM_S = 2.0
+#: The rest after a try, for each plain request in it and for each chain: about four times what it
+#: takes. A rest is left out if it would be short.
+_PLAIN_REST_S, _CHAIN_REST_S = 0.001, 0.01
+_SHORTEST_REST_S, _LONGEST_REST_S = 0.1, 1.0
 
 
 class Waiting:
@@ -17,11 +21,11 @@ class Waiting:
     def __init__(self, core: Core, cases: Cases) -> None:
         self._core, self._loop, self._cases = core, core.loop, cases
         self._relief = Relief()
-        #: Whether a try is called for, and the changes that it waits for until `_gathered_at`.
+        #: Whether a try is called for, since when, and the changes that it waits for.
         self.wanted = False
         self._gathering: set[Change] = set()
-        self._gathered_at = self._rested_at = self._wake_at = 0.0
-        self.last_took_s = 0.0
+        self._wanted_at = self._rested_at = self._wake_at = 0.0
+        self.rest_s = 0.0
 
     def retry_all(self) -> None:
         """The network has changed, so anything may be possible."""
@@ -52,16 +56,23 @@ class Waiting:
 
     def _want(self) -> None:
         if not self.wanted:
-            self.wanted, self._gathered_at = True, self._loop.now + _GATHER_S
-            changes = self._core.changes.values()
-            self._gathering = {c for c in changes if c.ousted or c.shares[0].pending.old}
+            self.wanted, self._wanted_at = True, self._loop.now
+            self._gather()
             self._cases.wake()
+
+    def _gather(self) -> None:
+        changes = self._core.changes.values()
+        self._gathering = {c for c in changes if c.ousted or c.shares[0].pending.old}
 
     def ready(self) -> bool:
         """Whether a try is due. If one will be, the cases are woken for it."""
         if not self.wanted:
             return False
-        at = max(self._rested_at, self._gathered_at if self._gathering else 0)
+        patience_s = _GATHER_S if self._gathering else 0
+        if not self._core.room_made.done:
+            patience_s = _MAKING_ROOM_S
+            self._core.room_made.then(self._cases.wake)
+        at = max(self._rested_at, self._wanted_at + patience_s)
         if at <= self._loop.now:
             return True
         if at != self._wake_at:
@@ -69,19 +80,21 @@ class Waiting:
             self._loop.sleep(at - self._loop.now + 0.001).then(self._cases.wake)
         return False
 
-    def begin_retry(self) -> float:
-        """Make due those that may get somewhere. Returns the time, for `end_retry`."""
-        relief, self._relief, self.wanted = self._relief, Relief(), False
+    def begin_retry(self) -> None:
+        """Make due those that may get somewhere."""
+        relief, self._relief, self.wanted, rest_s = self._relief, Relief(), False, 0.0
         self._gathering.clear()
         for request_id, case in self._cases.open.items():
             record = self._core.view.records.get(request_id)
-            if case.in_line or (case.short and record and relief.may_help(record.demand)):
+            if record and (case.in_line or (case.short and relief.may_help(record.demand))):
                 case.in_line = False
                 self._cases.due[request_id] = None
-        return self._loop.now
+                rest_s += _CHAIN_REST_S if record.demand.chain else _PLAIN_REST_S
+        self.rest_s = min(rest_s, _LONGEST_REST_S) if rest_s >= _SHORTEST_REST_S else 0
 
-    def end_retry(self, began: float) -> None:
+    def end_retry(self) -> None:
         """Rest, so that many waiting requests cannot take all the controller's time."""
-        self.last_took_s = self._loop.now - began
-        if self.last_took_s > _QUICK_S:
-            self._rested_at = self._loop.now + min(_REST * self.last_took_s, _LONGEST_REST_S)
+        self._rested_at = self._loop.now + self.rest_s
+        if self.wanted:  # by this try's own doing, so the next one waits for its changes
+            self._wanted_at = self._loop.now
+            self._gather()

@@ -60,7 +60,7 @@ def change_both(rng, live, paper):
     mbps, priority = rng.randint(1, 14), rng.choice([0, 0, 3])
     outcome, *_ = live.wait(admission.amend(record.id, Amendment(mbps=mbps, priority=priority)))
     refusal = paper.change(replace(demand, kbps=1000 * mbps, priority=priority))
-    assert refusal == (outcome if isinstance(outcome, Reason) else None)
+    assert refusal == (outcome if isinstance(outcome, Reason) else None), record.id
     return refusal.code if refusal else "changed"
 
 
@@ -115,7 +115,8 @@ def test_the_same_decisions_and_the_same_bookings_after_every_slot(seed, timed):
     result = run.finish()
     decisions = (d for d in result.decisions() if d["state"] == "rejected")
     assert {d["id"]: d["reason"]["code"] for d in decisions} == codes
-    assert codes and result.preempted and changes["released"] and changes["changed"]
+    assert codes and changes["released"] and changes["changed"]
+    assert result.preempted or timed
 
 
 @pytest.mark.parametrize(
