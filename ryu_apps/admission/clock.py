@@ -93,10 +93,13 @@ class Clock:
             await self._loop.until(lambda: self.idle, _HANDOVER_S)
 
     async def review(self) -> None:
-        """Begin on the requests that a jump of the time of day has left with wrong windows."""
+        """Look at every request, for one that is overdue or that a jump has left misdated."""
         async for record in self._loop.paced(list(self._view.records.values())):
-            if self._misdated(record):
+            if self._is_due(record):
                 self._attend(record)
+
+    def _is_due(self, record: Record) -> bool:
+        return (record.due_at or math.inf) <= self._view.now or bool(self._misdated(record))
 
     def _set_all_timers(self) -> None:
         records = self._view.records.values()
@@ -155,8 +158,7 @@ class Clock:
             errand.since, errand.excused = self._loop.now, False
         await core.idle(request_id, interrupt=True)
         record = view.records.get(request_id)
-        due = record and (self._misdated(record) or (record.due_at or math.inf) <= view.now)
-        return record if due else None
+        return record if record and self._is_due(record) else None
 
     def _misdated(self, record: Record) -> Window | None:
         """The window that a request should have, if the clock has jumped since it got its own."""

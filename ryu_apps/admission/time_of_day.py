@@ -16,7 +16,8 @@ from ryu_apps.core.records import Record, Released
 
 log = logging.getLogger(__name__)
 
-_CHECK_S = 0.05
+#: How often the timers are looked at, and how often every request is, in case a timer is lost.
+_CHECK_S, _REVIEW_S = 0.05, 60
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.02, 5.0
 #: For how long an expiry can be taken back.
 _REVOCABLE_S = 86_400
@@ -32,6 +33,7 @@ class TimeOfDay:
         self._jumped_at = self._loop.now
         self._reviews = 0
         self._loop.every(0, self._check, bulk=True)
+        self._loop.every(_REVIEW_S, clock.review, bulk=True)
         self._loop.spawn(self._review(), bulk=True)
 
     async def _check(self) -> None:

@@ -36,14 +36,16 @@ class Archive:
         if not isinstance(ended, Released):
             return []
         self.make_final(ended.id)
-        return self.add_expired(ended) if ended.expires_at else []
-
-    def add_expired(self, ended: Released) -> list[Released]:
-        """Like `add`, for an expiry that can be taken back and is not to be listed."""
+        if not ended.expires_at:
+            return []
         self.expired[ended.id] = ended
-        size = ended.size * (_TENANT_WEIGHT if ended.tenant else 1)
-        fallen = self._expired.add(ended.id, ended.tenant, size)
+        fallen = self._expired.add(ended.id, ended.tenant, _weight(ended))
         return [self.expired.pop(request_id).released() for request_id in fallen]
+
+    def inherit(self, ended: Released) -> None:
+        """Take up a stored expiry. It is not listed among those that have ended lately."""
+        self.expired[ended.id] = ended
+        self._expired.inherit(ended.id, ended.tenant, _weight(ended))
 
     def make_final(self, request_id: str) -> Released | None:
         """Forget that an expiry could be taken back. Returns the request, if it was one."""
@@ -56,3 +58,7 @@ class Archive:
         self.ended.pop(request_id, None)
         self._ended.discard(request_id)
         self.make_final(request_id)
+
+
+def _weight(ended: Released) -> int:
+    return ended.size * (_TENANT_WEIGHT if ended.tenant else 1)

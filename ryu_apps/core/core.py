@@ -152,7 +152,10 @@ class Core(Gate):
                 self._tell(part)
         change.landed.set(None)
         for listener in self.listeners:
-            listener(change, failure)
+            try:
+                listener(change, failure)
+            except Exception as error:  # the change is over, and its caller must hear of that
+                self.loop.report(error)
 
     def _tell(self, part: Pending) -> None:
         proposal = part.proposal

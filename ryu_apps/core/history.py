@@ -53,6 +53,11 @@ class Story:
     #: The last reading of each of its meters, by switch and id.
     meters: dict[tuple[str, int], Counters] = field(default_factory=dict)
 
+    @property
+    def size(self) -> int:
+        """About how many bytes it takes, in memory or in the store."""
+        return sum(_EVENT_BYTES + len(event.message.encode()) for event in self.events)
+
 
 class History:
     """Stories by subject, and all their events in order. The journal stores what is `unsaved`."""
@@ -76,7 +81,7 @@ class History:
         self.last_number = self._feed[-1].number + _RESTART_GAP if self._feed else 0
         ended = {subject for subject in stories if subject[0] != NETWORK}.difference(in_force)
         for subject in sorted(ended, key=lambda s: stories[s].events[-1].number):
-            self._shelve(subject)
+            self._ended.inherit(subject, stories[subject].tenant, stories[subject].size)
 
     def story(self, subject: str, name: str | None = None, tenant: str | None = None) -> Story:
         """A subject's story. If an id has passed to another tenant, it begins again."""
@@ -116,8 +121,7 @@ class History:
 
     def _shelve(self, subject: str) -> None:
         story = self.stories[subject]
-        size = sum(_EVENT_BYTES + len(event.message.encode()) for event in story.events)
-        for oldest in self._ended.add(subject, story.tenant, size):
+        for oldest in self._ended.add(subject, story.tenant, story.size):
             self._forget(oldest)
 
     def _forget(self, subject: str) -> None:

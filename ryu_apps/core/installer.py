@@ -6,19 +6,17 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 
 from flowrules import numbering
-from flowrules.compiler import system_rules
-from flowrules.diff import Edit, diff, rank
+from flowrules.diff import Edit
 from flowrules.numbering import is_shared
-from flowrules.rules import BEST_EFFORT_TABLE, Flow, Meter, Rule
+from flowrules.rules import Meter, Rule
 from netmodel.decision import Reason
 from ryu_apps.core.channel import Channel, Counters, Refusals, SwitchError
 from ryu_apps.core.loop import Future, Loop, first
+from ryu_apps.core.mending import WINDOW, Mending, has_owner
 from ryu_apps.core.topology import Topology
 
 log = logging.getLogger(__name__)
 
-#: Roughly the most edits in flight per lane and switch, so neither lane holds up the other.
-_WINDOW = 128
 _RETRY_S = 2
 
 
@@ -155,7 +153,7 @@ class Installer:
         queue, desired = outbox.lanes[lane], self._by_switch[outbox.channel.name]
         while queue:
             parts, edits = [], list[Edit]()
-            while queue and len(edits) < _WINDOW:
+            while queue and len(edits) < WINDOW:
                 parts.append(queue.popleft())
                 self._bring_up_to_date(parts[-1][1])
                 edits += parts[-1][1]
@@ -233,7 +231,7 @@ class Installer:
 
         channel.closed.then(lost)
         with suppress(SwitchError):
-            while essential := [r for e, r in await self._mend(outbox) if not _serial(e)]:
+            while essential := [r for e, r in await self._mend(outbox) if not has_owner(e)]:
                 self.refuses(name, essential[0].message)
                 await first(channel.closed, self.loop.sleep(_RETRY_S))
         if not channel.closed.done:
@@ -250,54 +248,26 @@ class Installer:
                     await self._mend(outbox, gently=True)
 
     async def _mend(self, outbox: _Outbox, gently: bool = False) -> Refusals:
-        """Read a switch and send what differs, skipping entries that a change is editing."""
-        channel, desired = outbox.channel, self._by_switch[outbox.channel.name]
+        """Read a switch, and send what differs."""
+        name = outbox.channel.name
         queued = (edit for lane in outbox.lanes for _, edits in lane for edit in edits)
-        touched = outbox.touched = {rule.key for _, rule in queued}
-        refusals: Refusals = []
+        outbox.touched = {rule.key for _, rule in queued}
+        mending = Mending(outbox.channel, self.best_effort, outbox.touched)
+        adopt = self._adopt if self.best_effort and name not in self._read_before else None
         try:
-            system = system_rules(channel.name, self.best_effort)
-            missing = desired | {rule.key: rule for rule in system}
-            adopting = self.best_effort and channel.name not in self._read_before
-            have, want, miss = [], [], None
-            async for rule in self.loop.paced(await channel.read(len(missing), gently)):
-                if (twin := missing.pop(rule.key, None)) == rule:
-                    continue
-                if (serial := numbering.owner(rule)) is None:
-                    if isinstance(twin, Flow) and not twin.match:
-                        miss = twin  # another application's table-miss rule stays
-                    elif twin:
-                        have.append(rule)
-                        want.append(twin)
-                elif adopting and serial == numbering.BEST_EFFORT:
-                    self.expect(rule, rule.key, serial)
-                else:
-                    have.append(rule)
-                    want += [twin] if twin else []
-            self._read_before.add(channel.name)
-            self._note_miss(channel.name, lost=bool(miss and miss.actions))
-            steps = diff(have, [*want, *missing.values()])
-            mended = 0
-            # Strays go first, since they may hold the very entries that the rest needs.
-            for step in (steps.close, steps.sweep, steps.prepare, steps.cut_over):
-                if step is steps.cut_over and any(map(_is_best_effort, (e for e, _ in refusals))):
-                    # Without all its entries, best effort could take a request's packets.
-                    shut = [r for r in system_rules(channel.name) if not miss or r.key != miss.key]
-                    step = [*filter(_serial, step), *(Edit("add", rule) for rule in shut)]
-                step.sort(key=rank)
-                for start in range(0, len(step), _WINDOW):
-                    edits = [e for e in step[start : start + _WINDOW] if e.rule.key not in touched]
-                    refusals += await channel.send(edits)
-                    mended += len(edits)
-                    self.mended += sum(map(bool, map(_serial, edits)))
+            steps = await mending.compare(self._by_switch[name], adopt, gently)
+            self._read_before.add(name)
+            self._note_miss(name, lost=bool(mending.foreign_miss and mending.foreign_miss.actions))
+            await mending.send(steps)
         finally:
             outbox.touched = None
-        self.mended -= sum(bool(_serial(edit)) for edit, _ in refusals)
-        if gently and mended:
-            log.warning("the audit sent %d repairs to %s", mended, channel.name)
-        for message in {reason.message: None for edit, reason in refusals if _serial(edit)}:
-            log.warning("%s", message)
-        return refusals
+            self.mended += mending.repaired
+        if gently and mending.sent:
+            log.warning("the audit sent %d repairs to %s", len(mending.sent), name)
+        return mending.refusals
+
+    def _adopt(self, rule: Rule) -> None:
+        self.expect(rule, rule.key, numbering.BEST_EFFORT)
 
     def _note_miss(self, switch: str, lost: bool) -> None:
         if lost:
@@ -308,11 +278,3 @@ class Installer:
             self.topology.symptoms.note("foreign_rule", switch, message)
         else:
             self.topology.symptoms.clear("foreign_rule", switch)
-
-
-def _is_best_effort(edit: Edit) -> bool:
-    return isinstance(edit.rule, Flow) and edit.rule.table == BEST_EFFORT_TABLE
-
-
-def _serial(edit: Edit) -> int | None:
-    return numbering.owner(edit.rule)

@@ -10,18 +10,28 @@ class Shelves:
         self._most_keys, self._most_bytes = most_keys, most_bytes
         self._shelves: dict[str | None, OrderedDict[str, int]] = defaultdict(OrderedDict)
         self._bytes: Counter[str | None] = Counter()
+        self._inherited: Counter[str | None] = Counter()
         self._owners: dict[str, str | None] = {}
 
     def add(self, key: str, owner: str | None, size: int) -> list[str]:
         """Put a key on its owner's shelf, as the newest. Returns those that fall off."""
-        self.discard(key)
+        self._put(key, owner, size)
         shelf, fallen = self._shelves[owner], []
-        shelf[key], self._owners[key] = size, owner
-        self._bytes[owner] += size
-        while len(shelf) > self._most_keys or self._bytes[owner] > self._most_bytes:
+        most_bytes = max(self._most_bytes, self._inherited[owner])
+        while len(shelf) > self._most_keys or self._bytes[owner] > most_bytes:
             fallen.append(next(iter(shelf)))
             self.discard(fallen[-1])
         return fallen
+
+    def inherit(self, key: str, owner: str | None, size: int) -> None:
+        """Put a stored key on its shelf, which grows if an earlier Sluice has stored more."""
+        self._put(key, owner, size)
+        self._inherited[owner] = self._bytes[owner]
+
+    def _put(self, key: str, owner: str | None, size: int) -> None:
+        self.discard(key)
+        self._shelves[owner][key], self._owners[key] = size, owner
+        self._bytes[owner] += size
 
     def discard(self, key: str) -> None:
         """Take a key off its shelf, if it is on one."""

@@ -22,8 +22,8 @@ from ryu_apps.recovery.waiting import Waiting
 _SEARCH_S = 1.0
 #: Repairs beyond so many in one round give way to clients.
 _MOST_FAST = 200
-#: The least pause between two sweeps, and how many times as long as the last one took.
-_SWEEP_S, _SWEEP_REST = 2.0, 100
+#: The pause between two sweeps is so many times as long as the last took, within these bounds.
+_SWEEP_REST, _SWEEP_S, _LONGEST_SWEEP_S = 100, 2.0, 300
 
 
 class Repairs:
@@ -152,7 +152,7 @@ class Repairs:
                 amiss = not (planner.content(record) and self._core.up_to_date(record))
             if amiss:
                 self._cases.look_at([record.id], rewired=True)
-        await self._loop.sleep(_SWEEP_REST * (self._loop.now - began))
+        await self._loop.sleep(min(_SWEEP_REST * (self._loop.now - began), _LONGEST_SWEEP_S))
 
     # Rounds
 

@@ -54,14 +54,15 @@ async def restore(core: Core, contents: Contents, commit: Commit) -> Journal:
     ledger.number_after(contents.last_instance)
     ledger.timeline.put({})  # kept up from now on, so that no call has to wait for it
     await _recall_history(core, contents)
-    final = [gone for ended in contents.expired for gone in core.archive.add_expired(ended)]
+    for ended in contents.expired:
+        core.archive.inherit(ended)
     changed = await _adopt(core, contents.records)
     core.circuits.last_serial = contents.last_serial
     if contents.prices:
         prices.restore(core.engine, contents.prices, core.view.tenants)
     topology.settling = True
     core.journal = journal = Journal(core, commit, contents.values, contents.last_instance)
-    journal.write([*changed, *final], retry=True)
+    journal.write(changed, retry=True)
     core.loop.every(_CATCH_UP_S, journal.catch_up)
     core.loop.every(0, journal.keep_history)
     if contents.records:

@@ -154,3 +154,10 @@ def test_a_request_takes_the_room_of_one_whose_priority_is_lowered():
     assert net.paths(3) == {"a": "bandwidth", "b": DETOUR}
     net.amend("b", priority=0)
     assert net.paths(3) == {"a": DETOUR, "b": "preempted"}
+
+
+def test_a_request_ends_though_the_clock_never_heard_of_it(monkeypatch):
+    net = Scene()
+    plant(monkeypatch, Clock, "_set_timer", 1)
+    net.admit("a", duration_s=5)
+    assert len(net.reported) == 1 and net.paths(70) == {}

@@ -179,3 +179,19 @@ def test_a_trace_under_best_effort_names_only_the_tenants_hosts():
 
     assert sorted(trace(None)["delivered"]) == ["h2", "h3"]
     assert trace(own)["delivered"] == ["h2"] and "h3" not in json.dumps(trace(own))
+
+
+def test_a_store_opens_whole_though_it_has_more_than_would_now_be_kept(monkeypatch):
+    net = Scene(tenants=[A])
+    net.batch(
+        [net.request(f"r{n}", start_at=net.time(), duration_s=1) for n in range(30)], tenant=A
+    )
+    net.clock.run(3)
+    monkeypatch.setattr(history, "MOST_ENDED_BYTES", 1000)
+    monkeypatch.setattr(archive, "MOST_EXPIRED_BYTES", 1000)
+    core = net.restart()
+    assert (
+        len(core.archive.expired)
+        == sum(s.tenant == "a" for s in core.history.stories.values())
+        == 30
+    )
