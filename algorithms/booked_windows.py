@@ -6,21 +6,19 @@ be able to share, and is promised all that it needs.
 """
 
 from bisect import bisect_right, insort
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
-from algorithms.timeline import PAST, Steps, Timeline, steps_of
-from netmodel.placement import Instance, Placement
+from algorithms.slots import Charge
+from algorithms.timeline import PAST, Steps, Timeline, ending, steps_of
+from netmodel.placement import Instance, Placement, Resource
 from netmodel.sharing import SharedEntry
 from netmodel.window import ALWAYS, Window
 
-if TYPE_CHECKING:
-    from algorithms.ledger import Charge, Ledger
-
 Common = Instance | SharedEntry
 #: Until when one request needs each of its commons, and what each takes.
-_Ends = dict[Common, tuple[float, "Charge"]]
+_Ends = dict[Common, tuple[float, Charge]]
 
 
 class Stay(NamedTuple):
@@ -30,12 +28,29 @@ class Stay(NamedTuple):
     window: Window
 
 
+class Bookings(Protocol):
+    """What a calendar reads of a ledger."""
+
+    @property
+    def slots(self) -> Mapping[Resource, int]: ...
+    @property
+    def resources(self) -> Sequence[Resource]: ...
+    @property
+    def placements(self) -> Mapping[str, Placement]: ...
+    @property
+    def reserved(self) -> Mapping[str, Placement]: ...
+    @property
+    def stays(self) -> Mapping[str, Sequence[Stay]]: ...
+
+    def takes(self, placement: Placement) -> Charge: ...
+
+
 def hull(stays: Sequence[Stay]) -> Window:
     """From the first of some stays to the last. With none, that is for ever."""
     return reduce(Window.hull, (stay.window for stay in stays)) if stays else ALWAYS
 
 
-def needs(ledger: "Ledger", placement: Placement) -> "Charge":
+def needs(ledger: Bookings, placement: Placement) -> Charge:
     """What a placement takes if it shares nothing."""
     charge = ledger.takes(placement)
     for common in commons(ledger, placement).values():
@@ -47,7 +62,7 @@ def needs(ledger: "Ledger", placement: Placement) -> "Charge":
 class Calendar(Timeline):
     """A ledger's timeline, plus when each user of an instance or a shared entry leaves."""
 
-    def __init__(self, ledger: "Ledger") -> None:
+    def __init__(self, ledger: Bookings) -> None:
         steps: dict[Hashable, Steps] = {}
         charges: dict[Common, Charge] = {}
         self._leaving: dict[Common, list[float]] = {}
@@ -57,7 +72,7 @@ class Calendar(Timeline):
             for common, (end, charge) in _ends(ledger, held, stays).items():
                 charges[common] = charge
                 insort(self._leaving.setdefault(common, []), end)
-        steps.update((c, _ending(ends[-1], charges[c])) for c, ends in self._leaving.items())
+        steps.update((c, ending(ends[-1], charges[c])) for c, ends in self._leaving.items())
         steps.update((r, _own_steps(ledger, None, ledger.stays[r])) for r in ledger.reserved)
         super().__init__(len(ledger.resources), steps)
 
@@ -66,7 +81,7 @@ class Calendar(Timeline):
         return self._leaving[common][-1]
 
     def redraw(
-        self, ledger: "Ledger", request_id: str, held: Placement | None, stays: Sequence[Stay]
+        self, ledger: Bookings, request_id: str, held: Placement | None, stays: Sequence[Stay]
     ) -> Callable[[], None]:
         """Replace a request's steps with those of `held` and `stays`. Returns an undo function.
 
@@ -75,7 +90,7 @@ class Calendar(Timeline):
         old = ledger.placements.get(request_id)
         had = _ends(ledger, old, ledger.stays.get(request_id, ())) if old else {}
         has = _ends(ledger, held, stays) if held else {}
-        steps = self._swap(had, has)
+        steps = self._swap(had, has) if had or has else {}
         steps[request_id] = _own_steps(ledger, held, stays) if stays else None
         before = self.put(steps)
 
@@ -96,7 +111,7 @@ class Calendar(Timeline):
             if common in has:
                 insort(ends, has[common][0])
             if last != ends[-1:]:
-                steps[common] = _ending(ends[-1], charge) if ends else None
+                steps[common] = ending(ends[-1], charge) if ends else None
             if not ends:
                 del self._leaving[common]
         return steps
@@ -107,25 +122,25 @@ class Calendar(Timeline):
         return twin
 
 
-def commons(ledger: "Ledger", placement: Placement) -> dict[Common, "Charge"]:
+def commons(ledger: Bookings, placement: Placement) -> dict[Common, Charge]:
     """The instances and shared entries of a placement, with what each takes."""
-    if len(placement.routes) == 1 and not (
-        placement.route.instances or any(leg.trie for leg in placement.route.legs)
-    ):
+    if not placement.has_commons:
         return {}
     slots = ledger.slots
     instances = {i: {slots["server", i.server]: i.mhz} for i in placement.loads}
     return instances | {entry: {slots["table", entry.switch]: 1} for entry in placement.shared}
 
 
-def _own_steps(ledger: "Ledger", held: Placement | None, stays: Sequence[Stay]) -> Steps:
+def _own_steps(ledger: Bookings, held: Placement | None, stays: Sequence[Stay]) -> Steps:
     if held is None:
         return steps_of({}, ((window, needs(ledger, placement)) for placement, window in stays))
     now = ledger.takes(held)
+    if len(stays) == 1 and stays[0].placement is held and not stays[0].window.ahead:
+        return ending(stays[0].window.end, now)
     return steps_of(now, ((w, now if p is held else ledger.takes(p)) for p, w in stays))
 
 
-def _ends(ledger: "Ledger", held: Placement, stays: Sequence[Stay]) -> _Ends:
+def _ends(ledger: Bookings, held: Placement, stays: Sequence[Stay]) -> _Ends:
     if not (mine := commons(ledger, held)):
         return {}
     ends = [(mine if p is held else commons(ledger, p), w.end) for p, w in stays]
@@ -134,7 +149,3 @@ def _ends(ledger: "Ledger", held: Placement, stays: Sequence[Stay]) -> _Ends:
         common: (max((end for some, end in ends if common in some), default=PAST), charge)
         for common, charge in mine.items()
     }
-
-
-def _ending(end: float, charge: "Charge") -> Steps:
-    return steps_of(charge, [(Window(end=end), charge)])

@@ -101,6 +101,7 @@ class Engine:
         #: The policy of each tenant, if it is one that keeps them apart.
         self.tenant_policies: dict[str, Policy] = {}
         self.ledger = Ledger(network, self.settings.entries)
+        self.ledger.trusted = True
         #: The demand behind each chain that is booked.
         self.running: dict[str, Demand] = {}
 

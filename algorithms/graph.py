@@ -1,5 +1,6 @@
 """The switches and links that are up, in compressed sparse rows."""
 
+import copy
 from collections.abc import Collection, Mapping
 
 import numpy as np
@@ -46,6 +47,12 @@ class Graph:
         self.columns = np.stack(
             [self.heads, self.twins, self.delays, self.link_slots, self.table_slots]
         )
+
+    def copy(self) -> "Graph":
+        """A graph with arrays, lists and dictionaries of its own."""
+        twin = copy.copy(self)
+        vars(twin).update({name: copy.copy(part) for name, part in vars(self).items()})
+        return twin
 
     def explain(self, outcome: Outcome) -> Outcome:
         """Add the drained and avoided parts to a rejection's message, unless a policy declined."""

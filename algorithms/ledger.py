@@ -1,7 +1,7 @@
 """The ledger: the only place where resources are booked."""
 
 import copy
-from collections.abc import Collection, Container, Iterator, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from itertools import islice
 
 import numpy as np
@@ -9,161 +9,53 @@ import numpy as np
 from algorithms.booked_windows import Calendar, Stay, commons, hull
 from algorithms.compiled import Ints
 from algorithms.graph import Graph
+from algorithms.holdings import Holdings
 from algorithms.shared_entries import Tries
-from algorithms.shortfalls import lacking, name_of
+from algorithms.slots import Charge
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.functions import Function
 from netmodel.network import Network, Server
-from netmodel.placement import Footprint, Instance, Part, Placement, Resource, Route
-from netmodel.sharing import Entries, SharedEntry, Trie
-from netmodel.units import to_kbps
+from netmodel.placement import Instance, Part, Placement
+from netmodel.sharing import Entries
 from netmodel.window import ALWAYS, Window
 
-#: Amounts by slot.
-Charge = dict[int, int]
+__all__ = ["Charge", "Ledger"]
 
-_HOST_LINKS = ("uplink", "downlink")
-_COUNTED = ("meters", "groups")
-#: The kinds of resource that have a slot only where the network gives a limit.
-_OPTIONAL = _HOST_LINKS + _COUNTED
 _MOST_GRAPHS = 64
 _NOW = ALWAYS.start
 _IN_WINDOW = ", at the busiest time of its window"
 
 
-class Ledger:
+class Ledger(Holdings):
     """Capacity and bookings, as integers, so that a release restores them exactly.
 
-    Each resource has a slot in `capacity` and `residual`. Slots are never renumbered, so a
-    policy may keep arrays of its own beside them. Under shared duplex, both directions of a
-    link have the same slot.
-
-    `residual` is what is free now. The ledger also knows when each booking ends, and what is
-    `reserved` for later, but it has no clock: a booking stays as it is until it is changed.
-    Policies need to know none of that, since they decide on `room_for` a demand.
+    Each resource has a slot in `capacity` and `residual`, which is what is free now. The ledger
+    also knows when each booking ends, and what is `reserved` for later, but it has no clock: a
+    booking stays as it is until it is changed. Policies need to know none of that, since they
+    decide on `room_for` a demand.
     """
 
     def __init__(self, network: Network, entries: Entries = "own") -> None:
-        #: The kind of entries that new routes get. Both kinds may be booked.
-        self.entries = entries
-        self.tries = Tries()
-        self.slots: dict[Resource, int] = {}
-        self.resources: list[Resource] = []
-        self.capacity: Ints = np.zeros(0, dtype=np.int64)
-        self.residual: Ints = np.zeros(0, dtype=np.int64)
-        self.placements: dict[str, Placement] = {}
-        #: The kbit/s that each request sends through each instance. Copies of the ledger share
-        #: the inner mappings, so those are replaced and never changed.
-        self.instances: dict[Instance, Mapping[str, int]] = {}
-        #: The same instances, as their agents know them: (server, number, function).
-        self.located: set[tuple[str, int, str]] = set()
-        self.number_after(0)
+        super().__init__(entries)
+        #: Whether only Sluice's own code routes on it. If not, a router checks its weights.
+        self.trusted = False
         #: The servers, switches and links that are drained.
         self.closed: frozenset[Part] = frozenset()
-        #: The bookings whose windows have yet to open. They are in none of the above.
+        #: The bookings whose windows have yet to open. They are not among the `placements`.
         self.reserved: dict[str, Placement] = {}
         #: Each request's placements with their windows. Absent for a booking without time limits.
         self.stays: dict[str, Sequence[Stay]] = {}
         self._timeline: Calendar | None = None
-        #: A suffix for rejection messages, set on the views that `room_for` makes for a window.
-        self._when = ""
         self.update(network)
 
     def update(self, network: Network) -> None:
         """Route on `network` from now on. What it lacks keeps its bookings but is not used."""
-        self.network = network
-        capacities = dict(self._declare(network))
-        added = np.zeros(len(self.resources) - len(self.capacity), dtype=np.int64)
-        used = np.concatenate([self.used, added])
-        known = len(self.capacity)
-        #: Whether any switch has had a limit on its meters or groups, so that they are booked.
-        self.counts_ids = any(resource[0] in _COUNTED for resource in self.resources)
-        if newly_limited := any(resource[0] in _OPTIONAL for resource in self.resources[known:]):
-            # It was free until it had a limit, so it may be in use already.
-            for placement in self.placements.values():
-                for slot, amount in self.takes(placement).items():
-                    if slot >= known:
-                        used[slot] += amount
-        self.capacity = np.concatenate([self.capacity, added])
-        self.capacity[list(capacities)] = list(capacities.values())
-        self.residual = self.capacity - used
-        self.is_table = np.array([r[0] in ("table", *_COUNTED) for r in self.resources], np.bool_)
-        self.graph = Graph(network, self.slots)
+        newly_limited = self._number(network)
         self._graphs: dict[frozenset[Part], Graph] = {}
         if self._timeline and newly_limited:
             self._timeline = Calendar(self)
         elif self._timeline:
             self._timeline.widen(len(self.resources))
-
-    def _declare(self, network: Network) -> Iterator[tuple[int, int]]:
-        pairs: list[tuple[Resource, Resource, float]] = [
-            (("link", link.a, link.b), ("link", link.b, link.a), link.mbps)
-            for link in network.links
-        ]
-        pairs += [
-            (("uplink", h.name), ("downlink", h.name), h.mbps) for h in network.hosts if h.mbps
-        ]
-        for there, back, mbps in pairs:
-            slot, kbps = self._slot(there), max(1, to_kbps(mbps * (1 - network.headroom)))
-            yield slot, kbps
-            if network.duplex == "shared":
-                self.slots[back] = slot
-            else:
-                yield self._slot(back), kbps
-        for switch in network.switches:
-            yield self._slot(("table", switch.name)), switch.tcam
-            for kind, most in zip(_COUNTED, (switch.meters, switch.groups), strict=True):
-                if most is not None or (kind, switch.name) in self.slots:
-                    yield self._slot((kind, switch.name)), switch.tcam if most is None else most
-        for server in network.servers:
-            yield self._slot(("server", server.name)), server.mhz
-
-    def _slot(self, resource: Resource) -> int:
-        if resource not in self.slots:
-            self.slots[resource] = len(self.resources)
-            self.resources.append(resource)
-        return self.slots[resource]
-
-    @property
-    def used(self) -> Ints:
-        """What is booked in each slot."""
-        return self.capacity - self.residual
-
-    def usage(self, *resource: str) -> tuple[int, int]:
-        """(booked, capacity) of one resource; zeros if it is not booked at all."""
-        slot = self.slots.get(resource)
-        if slot is None:
-            return 0, 0
-        return int(self.capacity[slot] - self.residual[slot]), int(self.capacity[slot])
-
-    def by_kind(self, kbps: int, mhz: int) -> Ints:
-        """An amount for each slot: so much of a link or a server, and one entry of a table."""
-        is_server = np.array([resource[0] == "server" for resource in self.resources], np.bool_)
-        return np.where(self.is_table, 1, np.where(is_server, mhz, kbps))
-
-    def charge(self, footprint: Footprint) -> Charge:
-        """A footprint by slot. A host link, a meter or a group is free where it has no limit."""
-        charge: Charge = {}
-        slots = self.slots
-        for resource, amount in footprint.items():
-            slot = slots.get(resource)
-            if slot is not None:
-                charge[slot] = charge.get(slot, 0) + amount
-            elif resource[0] not in _OPTIONAL:
-                raise KeyError(f"the network has no {' '.join(resource)}")
-        return charge
-
-    def takes(self, placement: Placement) -> Charge:
-        """What a placement takes from links and switches for itself alone, by slot."""
-        if self.counts_ids:
-            return self.charge(placement.footprint | placement.meters_and_groups)
-        return self.charge(placement.footprint)
-
-    def trie_for(self, demand: Demand) -> Trie | None:
-        """The trie that a demand's new routes join, unless they get entries of their own."""
-        shares = (demand.entries or self.entries) == "shared" and demand.may_share
-        return Trie(demand.max_delay_us is not None) if shares else None
 
     def open_servers(self) -> list[Server]:
         """The servers that can take new instances."""
@@ -173,101 +65,6 @@ class Ledger:
             if server.switch in self.graph.index
             and self.closed.isdisjoint((server.name, server.switch))
         ]
-
-    def free_mhz(self, server: str) -> int:
-        """What a server has left."""
-        return self.residual.item(self.slots["server", server])
-
-    def new_instance(self, function: Function, server: Server, shared: bool = False) -> Instance:
-        """An instance to route through. It costs nothing until a placement with it is booked."""
-        max_kbps = to_kbps(function.max_mbps) if function.max_mbps else None
-        number = next(self.numbers)
-        return Instance(
-            number, function.name, server.name, server.switch, function.mhz, max_kbps, shared
-        )
-
-    def number_after(self, last: int) -> None:
-        """Give new instances the numbers that follow one."""
-        # Shared with copies, so that no two of them give out the same number.
-        self.numbers = iter(range(last + 1, 2**62))
-
-    def load(self, instance: Instance) -> int:
-        """The kbit/s booked through an instance."""
-        return sum(self.instances.get(instance, {}).values())
-
-    def supports(self, route: Route) -> bool:
-        """Whether every switch, link and server on a route is up."""
-        graph, servers = self.graph, {server.name for server in self.network.servers}
-        return all(instance.server in servers for instance in route.instances) and all(
-            leg.origin.switch in graph.index and all(arc in graph.delay_us for arc in leg.arcs)
-            for leg in route.legs
-        )
-
-    def quote(self, placement: Placement, request_id: str | None = None) -> Charge | Reason:
-        """What booking a placement would take, less what the request holds; or why it cannot."""
-        charge = self._cost(placement, request_id)
-        return charge if isinstance(charge, Reason) else self.shortfall(charge) or charge
-
-    def _cost(
-        self, placement: Placement, request_id: str | None, force: bool = False
-    ) -> Charge | Reason:
-        charge, loads, shared = self.takes(placement), placement.loads, placement.shared
-        if shared:
-            if clash := self.tries.clash(shared):
-                return Reason("conflict", f"its label on {clash.switch} is another route's")
-            for entry in shared:
-                slot = self.slots["table", entry.switch]
-                charge[slot] += entry.key not in self.tries.entries
-            charge = {slot: amount for slot, amount in charge.items() if amount}
-        for instance, kbps in loads.items():
-            users = self.instances.get(instance)
-            if users is None:
-                slot = self.slots["server", instance.server]
-                charge[slot] = charge.get(slot, 0) + instance.mhz
-            if instance.max_kbps is not None and not force:
-                free = instance.max_kbps - sum(
-                    n for r, n in (users or {}).items() if r != request_id
-                )
-                if kbps > free:
-                    name = f"{instance.function} on {instance.server}"
-                    return lacking("instance", name, free, instance.max_kbps, kbps)
-        if request_id in self.placements:
-            for slot, amount in self._refund(request_id, loads, shared).items():
-                charge[slot] = charge.get(slot, 0) - amount
-        return charge
-
-    def _refund(
-        self, request_id: str, kept: Container[Instance] = (), shared: Container[SharedEntry] = ()
-    ) -> Charge:
-        """What a request gives back, with the instances and shared entries that it leaves idle."""
-        held = self.placements[request_id]
-        refund = self.takes(held)
-        for entry in held.shared:
-            if entry not in shared and self.tries.users(entry) == 1:
-                refund[self.slots["table", entry.switch]] += 1
-        for instance in held.loads:
-            if instance not in kept and len(self.instances[instance]) == 1:
-                slot = self.slots["server", instance.server]
-                refund[slot] = refund.get(slot, 0) + instance.mhz
-        return refund
-
-    def shortfall(self, charge: Charge) -> Reason | None:
-        """Why the charge does not fit, naming the resource that falls furthest short."""
-        return self._shortfall(charge, self.residual, self._when)
-
-    def _shortfall(self, charge: Charge, room: Ints, when: str) -> Reason | None:
-        free = room.item
-        short = [slot for slot, amount in charge.items() if amount > free(slot) and amount > 0]
-        if not short:
-            return None
-        slot = min(short, key=lambda s: (free(s) / charge[s], s))
-        amounts = max(0, free(slot)), self.capacity.item(slot), charge[slot]
-        code, message = lacking(self.resources[slot][0], self.name(slot), *amounts)
-        return Reason(code, message + when)
-
-    def name(self, slot: int) -> str:
-        """A slot's resource, in words."""
-        return name_of(self.resources[slot], self.network.duplex == "shared")
 
     def book(self, demand: Demand, placement: Placement, force: bool = False) -> Reason | None:
         """`reserve` a placement for a demand's window."""
@@ -293,34 +90,30 @@ class Ledger:
         charge = self._difference(request_id, placement, ahead, force)
         if isinstance(charge, Reason):
             return charge
-        if not force and (refusal := self._lack(request_id, placement, stays, charge)):
+        if not force and (refusal := self._lack(request_id, placement, stays, ahead, charge)):
             return refusal
         if ahead or self._timeline or self.reserved:
             self.timeline.redraw(self, request_id, None if ahead else placement, stays)
-        for slot, amount in charge.items():
-            self.residual[slot] -= amount
-        if not ahead:
-            self.tries.count(placement.shared, 1)
-        self._vacate(request_id)
+        self._forget_stays(request_id)
         if stays:
             self.stays[request_id] = stays
         if ahead:
+            if request_id in self.placements:
+                self._drop(request_id)
             self.reserved[request_id] = placement
-            return None
-        self.placements[request_id] = placement
-        for instance, kbps in placement.loads.items():
-            self.instances[instance] = {**self.instances.get(instance, {}), request_id: kbps}
-            self.located.add((instance.server, instance.number, instance.function))
+        else:
+            self._hold(request_id, placement, charge)
         return None
 
     def refusal(
         self, request_id: str, placement: Placement, stays: Sequence[Stay]
     ) -> Reason | None:
         """What `reserve` would answer. Changes nothing."""
-        charge = self._difference(request_id, placement, _ahead(stays))
+        ahead = _ahead(stays)
+        charge = self._difference(request_id, placement, ahead)
         if isinstance(charge, Reason):
             return charge
-        return self._lack(request_id, placement, stays, charge)
+        return self._lack(request_id, placement, stays, ahead, charge)
 
     def _difference(
         self, request_id: str, placement: Placement, ahead: bool, force: bool = False
@@ -332,17 +125,23 @@ class Ledger:
         return {slot: -amount for slot, amount in refund.items()}
 
     def _lack(
-        self, request_id: str, placement: Placement, stays: Sequence[Stay], charge: Charge
+        self,
+        request_id: str,
+        placement: Placement,
+        stays: Sequence[Stay],
+        ahead: bool,
+        charge: Charge,
     ) -> Reason | None:
-        ahead = _ahead(stays)
-        refusal = self.shortfall(charge) or self._doomed(request_id, placement, ahead)
+        refusal = self.shortfall(charge)
+        if not (refusal or ahead) and placement.has_commons:
+            refusal = self._doomed(request_id, placement)
         if refusal or not (ahead or self.reserved):
             return refusal
         return self._lack_later(request_id, None if ahead else placement, stays, charge)
 
-    def _doomed(self, request_id: str, placement: Placement, ahead: bool) -> Reason | None:
+    def _doomed(self, request_id: str, placement: Placement) -> Reason | None:
         """Refuse to join an instance or a shared entry whose server or table is overbooked."""
-        if ahead or not (placement.route.instances or placement.route.legs[0].trie):
+        if not (placement.route.instances or placement.route.legs[0].trie):
             return None
         had = commons(self, held) if (held := self.placements.get(request_id)) else {}
         joined = (
@@ -358,21 +157,12 @@ class Ledger:
         if self._timeline:
             self._timeline.redraw(self, request_id, None, ())
         if request_id in self.placements:
-            for slot, amount in self._refund(request_id).items():
-                self.residual[slot] += amount
-        self._vacate(request_id)
+            self._drop(request_id)
+        self._forget_stays(request_id)
 
-    def _vacate(self, request_id: str) -> None:
+    def _forget_stays(self, request_id: str) -> None:
         if self.stays.pop(request_id, None):
             self.reserved.pop(request_id, None)
-        if held := self.placements.pop(request_id, None):
-            self.tries.count(held.shared, -1)
-            for instance in held.loads:
-                others = {r: n for r, n in self.instances.pop(instance).items() if r != request_id}
-                if others:
-                    self.instances[instance] = others
-                else:
-                    self.located.discard((instance.server, instance.number, instance.function))
 
     def booking(self, request_id: str) -> Placement | None:
         """What a request holds, now or later."""
@@ -475,6 +265,27 @@ class Ledger:
             twin._timeline = self.timeline.copy(kept)
         return twin
 
+    def idle(self) -> "Ledger":
+        """A ledger of the same network and graph, with nothing booked. It is only to be read."""
+        twin = copy.copy(self)
+        twin.residual, twin.tries, twin._timeline = self.capacity, Tries(), None
+        twin.placements, twin.instances, twin.located = {}, {}, set()
+        twin.reserved, twin.stays = {}, {}
+        return twin
+
+    def detached(self, about: Collection[str] | None = None) -> "Ledger":
+        """A `copy` for a user's code. It shares nothing that could be written to."""
+        twin = self.copy(about)
+        twin.trusted, twin.numbering = False, object()
+        twin.capacity, twin.is_table = self.capacity.copy(), self.is_table.copy()
+        twin.graph, twin._graphs = self.graph.copy(), {}
+        twin.instances = {instance: dict(users) for instance, users in self.instances.items()}
+        twin.stays = {request_id: tuple(stays) for request_id, stays in twin.stays.items()}
+        return twin
+
 
 def _ahead(stays: Sequence[Stay]) -> bool:
-    return bool(stays) and all(stay.window.ahead for stay in stays)
+    for stay in stays:
+        if not stay.window.ahead:
+            return False
+    return bool(stays)

@@ -43,6 +43,17 @@ def steps_of(now: Mapping[int, int], spans: Iterable[tuple[Window, Mapping[int, 
     return np.array(rows, dtype=np.int64) if rows else _NO_STEPS
 
 
+def ending(end: float, amounts: Mapping[int, int]) -> Steps:
+    """What `steps_of` gives for amounts that are held from now until `end`."""
+    if end == math.inf:
+        return _NO_STEPS
+    at, rows = _ms(max(end, PAST)), list[int]()
+    for slot in sorted(amounts):
+        if amounts[slot]:
+            rows += at, slot, -amounts[slot]
+    return np.array(rows, dtype=np.int64).reshape(-1, 3)
+
+
 def _most(several: list[Mapping[int, int]]) -> dict[int, int]:
     return {slot: max(one.get(slot, 0) for one in several) for some in several for slot in some}
 

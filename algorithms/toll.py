@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from algorithms.books import Books
 from algorithms.compiled import Floats
-from algorithms.ledger import Charge
+from algorithms.slots import Charge
 from netmodel.decision import Reason
 from netmodel.placement import Placement
 
@@ -49,6 +49,8 @@ class Toll(NamedTuple):
 
 def usage(ledger: Books, placement: Placement) -> Charge:
     """What a placement pays for. Of a shared instance, that is its share of the rate limit."""
+    if not placement.has_commons:
+        return ledger.takes(placement)
     taken = {slot: amount for slot, amount in ledger.takes(placement).items() if amount}
     for instance, kbps in placement.loads.items():
         share = 1.0

@@ -1,8 +1,9 @@
 """Where a request's traffic goes, and what that takes from the network."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import NamedTuple
 
 from netmodel.sharing import SharedEntry, Trie, shared_entries
@@ -175,17 +176,31 @@ class Placement:
     routes: tuple[Route, ...]
     #: For replicas, one to a route: the probability that at least one of them works.
     reliability: float | None = None
-    _footprint: Footprint = field(init=False, repr=False, compare=False, default_factory=dict)
+    # These two are worked out at most once. They stay unset until then, which costs nothing.
+    _footprint: Footprint = field(init=False, repr=False, compare=False)
+    _charge: tuple[object, dict[int, int]] = field(init=False, repr=False, compare=False)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Placement, (self.routes, self.reliability)
+
+    def remember(self, numbering: object, charge: dict[int, int]) -> None:
+        """For a ledger: keep what this placement takes from each slot under one numbering."""
+        object.__setattr__(self, "_charge", (numbering, charge))
+
+    def recall(self, numbering: object) -> dict[int, int] | None:
+        """For a ledger: the charge that was last remembered, if it was under this numbering."""
+        known = getattr(self, "_charge", None)
+        return known[1] if known and known[0] is numbering else None
 
     @property
-    def footprint(self) -> Footprint:
+    def footprint(self) -> Mapping[Resource, int]:
         """What the routes take from each resource, apart from `shared` entries.
 
         A table in which the routes have only shared entries is listed with 0.
         """
-        if not self._footprint:
-            self._footprint.update(self._add_up())
-        return self._footprint
+        if not hasattr(self, "_footprint"):
+            object.__setattr__(self, "_footprint", self._add_up())
+        return MappingProxyType(self._footprint)
 
     def _add_up(self) -> Footprint:
         footprint = self.routes[0].bandwidth()
@@ -206,6 +221,17 @@ class Placement:
             table = ("table", switch)
             footprint[table] = footprint.get(table, 0) + 1
         return footprint
+
+    @property
+    def has_commons(self) -> bool:
+        """Whether it passes an instance, or is on a trie of shared entries."""
+        for route in self.routes:
+            if route.instances:
+                return True
+            for leg in route.legs:
+                if leg.trie:
+                    return True
+        return False
 
     @property
     def shared(self) -> dict[SharedEntry, None]:

@@ -8,8 +8,8 @@ from algorithms.batch import Plan, Problem
 from algorithms.blocks.gap import UNASSIGNED, assign
 from algorithms.chains.walks import book, candidates, cheapest, length, weighted_router
 from algorithms.compiled import Ints
-from algorithms.ledger import Charge
 from algorithms.routing.router import Candidate, Router
+from algorithms.slots import Charge
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 

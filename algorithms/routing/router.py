@@ -7,12 +7,12 @@ import numpy as np
 
 from algorithms.books import Books
 from algorithms.compiled import Floats, Ints
-from algorithms.ledger import Charge
 from algorithms.routing.joining import joining_path
 from algorithms.routing.legs import delay_us, too_slow, unrouted_legs
 from algorithms.routing.protection import protected_placement
-from algorithms.routing.search import HOP, arc_costs, cheapest_path, link_costs, survey_path
+from algorithms.routing.search import HOP, arc_costs, cheapest_path, link_costs, survey, survey_path
 from algorithms.routing.trees import TreeMethod, shortest_path_tree
+from algorithms.slots import Charge
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Arc, Instance, Leg, Placement, Route
@@ -56,7 +56,7 @@ class Router(NamedTuple):
             charge = self.ledger.takes(pair)
             return self.ledger.shortfall(charge) or Candidate(pair, charge)
         try:
-            cheap = self._single_path(demand) or self._attempt(demand, 0.0, instances)
+            cheap = self._one_leg(demand) or self._attempt(demand, 0.0, instances)
         except _Unreachable as error:
             return Reason("unreachable", str(error))
         if isinstance(cheap, Reason) or demand.max_delay_us is None:
@@ -70,43 +70,57 @@ class Router(NamedTuple):
         found = self.route(demand, instances)
         return self.ledger.graph.explain(found) if isinstance(found, Reason) else found.placement
 
-    def _single_path(self, demand: Demand) -> Candidate | Reason | None:
-        """What `_attempt` gives for one path between two switches, in one kernel call.
+    def _one_leg(self, demand: Demand) -> Candidate | Reason | None:
+        """What `_attempt` gives for one path or tree with entries of its own, but sooner.
 
-        None for any other demand, and where no path exists.
+        None for any other demand, and where a target is out of reach or no link is needed.
         """
-        if (
-            len(demand.targets) != 1
-            or demand.reverse_kbps
-            or demand.chain
-            or self.ledger.counts_ids
-            or self.ledger.trie_for(demand)
-        ):
+        ledger, source, targets, kbps = self.ledger, demand.source, demand.targets, demand.kbps
+        if demand.reverse_kbps or demand.chain or ledger.counts_ids or ledger.trie_for(demand):
             return None
-        ledger, source, target, kbps = self.ledger, demand.source, demand.targets[0], demand.kbps
         graph, residual, slots = ledger.graph, ledger.residual, ledger.slots
-        root, end = graph.index.get(source.switch), graph.index.get(target.switch)
+        root, end = graph.index.get(source.switch), graph.index.get(targets[0].switch)
         if root is None or end is None:
             return None
         scale = to_mbps(kbps) if self.per_mbps else 1.0
-        path, path_us, fits = survey_path(
-            graph.offsets, graph.columns, residual, self.weights, scale, kbps, root, end
-        )
-        arcs, link_slots, table_slots = path.tolist()
+        if len(targets) == 1:
+            rows, slowest_us, fits = survey_path(
+                graph.offsets, graph.columns, residual, self.weights, scale, kbps, root, end
+            )
+        elif (tree := self._whole_tree(demand, root, scale)) is not None:
+            rows, slowest_us, fits = survey(graph.offsets, graph.columns, residual, kbps, tree)
+        else:
+            return None
+        arcs, link_slots, table_slots = rows.tolist()
         if not arcs:
             return None
         charge = dict.fromkeys(link_slots, kbps)
-        for slot in slots.get(("uplink", source.name)), slots.get(("downlink", target.name)):
-            if slot is not None:
-                charge[slot] = kbps
-                fits = fits and residual.item(slot) >= kbps
+        if ledger.counts_hosts:
+            host_links = [("uplink", source.name), *(("downlink", t.name) for t in targets)]
+            charge |= {slots[link]: kbps for link in host_links if link in slots}
+            fits = False  # as far as the survey can tell
         ingress = slots["table", source.switch]
-        for slot in (*table_slots, ingress):
+        for slot in table_slots:
             charge[slot] = 1
+        charge[ingress] = 1
         if not (fits and residual.item(ingress) >= 1) and (reason := ledger.shortfall(charge)):
             return reason
-        leg = Leg(source, demand.targets, tuple(map(graph.arcs.__getitem__, arcs)), kbps)
-        return Candidate(Placement((Route((leg,), path_us),)), charge)
+        leg = Leg(source, targets, tuple(map(graph.arcs.__getitem__, arcs)), kbps)
+        placement = Placement((Route((leg,), slowest_us),))
+        placement.remember(ledger.numbering, charge)
+        return Candidate(placement, charge)
+
+    def _whole_tree(self, demand: Demand, root: int, scale: float) -> Ints | None:
+        """The arcs of a tree that reaches every target, if there is one."""
+        graph, residual = self.ledger.graph, self.ledger.residual
+        terminals = [graph.index.get(target.switch, -1) for target in demand.targets]
+        if -1 in terminals:
+            return None
+        costs = arc_costs(
+            graph.link_slots, graph.table_slots, residual, self.weights, scale, demand.kbps
+        )
+        arcs = self.tree(graph, costs, root, np.array(terminals, dtype=np.int64))
+        return arcs if {root, *graph.heads[arcs].tolist()}.issuperset(terminals) else None
 
     def _hurry(self, demand: Demand, slow: Candidate, bound_us: int) -> Candidate | Reason:
         """Trade cost for delay by Lagrangian relaxation (LARAC), from the fastest route down."""

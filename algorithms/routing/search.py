@@ -183,6 +183,31 @@ def cheapest_path(
 
 
 @kernel
+def survey(
+    offsets: Ints, columns: Ints, residual: Ints, kbps: int, arcs: Ints
+) -> tuple[Ints, int, bool]:
+    """A path or a tree over `Graph.columns`, its longest delay, and whether every arc has room.
+
+    It comes back as three rows: its arcs, their link slots and the table slots at their heads.
+    """
+    heads, twins, delays = columns[0], columns[1], columns[2]
+    link_slots, table_slots = columns[3], columns[4]
+    rows = np.empty((3, len(arcs)), dtype=np.int64)
+    reached_us = np.empty(len(offsets), dtype=np.int64)
+    longest_us, fits = 0, True
+    for i, arc in enumerate(arcs):
+        tail, head = heads[twins[arc]], heads[arc]
+        if i == 0:
+            reached_us[tail] = 0
+        reached_us[head] = reached_us[tail] + delays[arc]
+        longest_us = max(longest_us, reached_us[head])
+        rows[0, i], rows[1, i], rows[2, i] = arc, link_slots[arc], table_slots[arc]
+        if residual[link_slots[arc]] < kbps or residual[table_slots[arc]] < 1:
+            fits = False
+    return rows, longest_us, fits
+
+
+@kernel
 def survey_path(
     offsets: Ints,
     columns: Ints,
@@ -193,19 +218,7 @@ def survey_path(
     source: int,
     target: int,
 ) -> tuple[Ints, int, bool]:
-    """A cheapest path over `Graph.columns`, its delay, and whether every arc has room.
-
-    The path is three rows: its arcs, their link slots and the table slots at their heads.
-    """
-    heads, twins, delays = columns[0], columns[1], columns[2]
-    link_slots, table_slots = columns[3], columns[4]
-    terms = link_slots, table_slots, residual, link_scale, kbps
-    arcs = cheapest_path(offsets, heads, twins, weights, source, target, terms)
-    path = np.empty((3, len(arcs)), dtype=np.int64)
-    delay_us, fits = 0, True
-    for i, arc in enumerate(arcs):
-        path[0, i], path[1, i], path[2, i] = arc, link_slots[arc], table_slots[arc]
-        delay_us += delays[arc]
-        if residual[link_slots[arc]] < kbps or residual[table_slots[arc]] < 1:
-            fits = False
-    return path, delay_us, fits
+    """The `survey` of a cheapest path."""
+    terms = columns[3], columns[4], residual, link_scale, kbps
+    arcs = cheapest_path(offsets, columns[0], columns[1], weights, source, target, terms)
+    return survey(offsets, columns, residual, kbps, arcs)
