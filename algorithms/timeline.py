@@ -2,7 +2,8 @@
 
 The steps are kept in order of time, in pages of a few thousand. Each page has a summary for every
 slot: the sum of its steps, and the highest that their running sum gets. So a change rewrites two
-pages, and a query reads two pages and the summaries between them.
+pages, and a query reads two pages and the summaries between them. Changes wait until there is a
+query or a batch of them, since rewriting a page for many costs no more than for one.
 """
 
 import copy
@@ -24,7 +25,10 @@ PAST = -1.0
 _FOREVER = 2**62
 #: A page is split above so many rows, and as many for each slot, which bounds the summaries.
 _ROWS, _ROWS_PER_SLOT = 2048, 16
+_MOST_WAITING = 32
 _NO_STEPS: Steps = np.zeros((0, 3), dtype=np.int64)
+#: Steps times this are their opposites.
+_UNDO = np.array([1, 1, -1], dtype=np.int64)
 
 
 def steps_of(now: Mapping[int, int], spans: Iterable[tuple[Window, Mapping[int, int]]]) -> Steps:
@@ -58,6 +62,10 @@ def _most(several: list[Mapping[int, int]]) -> dict[int, int]:
     return {slot: max(one.get(slot, 0) for one in several) for some in several for slot in some}
 
 
+def _in_order(rows: Steps) -> Steps:
+    return rows[np.lexsort((rows[:, 1], rows[:, 0]))]
+
+
 def _ms(time: float) -> int:
     return round(time * 1000) if math.isfinite(time) else _FOREVER if time > 0 else -_FOREVER
 
@@ -71,7 +79,8 @@ class Timeline:
         #: Pages are replaced and never changed, so copies share them.
         self._pages, self._firsts = [_NO_STEPS], [-_FOREVER]
         self._summaries = np.zeros((1, 2, slots), dtype=np.int64)
-        self._write(0, rows[np.lexsort((rows[:, 1], rows[:, 0]))], 1)
+        self._waiting: list[Steps] = []
+        self._write(0, _in_order(rows))
 
     def widen(self, slots: int) -> None:
         """Make room for slots that are new, and so have no steps."""
@@ -84,22 +93,28 @@ class Timeline:
         for key, rows in steps.items():
             before[key] = old = self._steps.pop(key, None)
             if old is not None:
-                self._add(old, -1)
+                self._waiting.append(old * _UNDO)
             if rows is not None and len(rows):
                 self._steps[key] = rows
-                self._add(rows, 1)
+                self._waiting.append(rows)
+        if len(self._waiting) >= _MOST_WAITING:
+            self._catch_up()
         return before
 
-    def _add(self, rows: Steps, sign: int) -> None:
+    def _catch_up(self) -> None:
+        if not self._waiting:
+            return
+        waiting, self._waiting = self._waiting, []
+        rows = waiting[0] if len(waiting) == 1 else _in_order(np.concatenate(waiting))
         while len(rows):
             page = bisect_right(self._firsts, rows.item(0, 0)) - 1
             limit = self._firsts[page + 1] if page + 1 < len(self._firsts) else _FOREVER
             mine = len(rows) if rows.item(-1, 0) < limit else rows[:, 0].searchsorted(limit)
-            self._write(page, rows[:mine], sign)
+            self._write(page, rows[:mine])
             rows = rows[mine:]
 
-    def _write(self, page: int, rows: Steps, sign: int) -> None:
-        merged = self._pages[page] = _merge(self._pages[page], rows, sign, self._summaries[page])
+    def _write(self, page: int, rows: Steps) -> None:
+        merged = self._pages[page] = _merge(self._pages[page], rows, self._summaries[page])
         most = max(_ROWS, _ROWS_PER_SLOT * self._summaries.shape[2])
         if len(merged) > most:
             # A slot has one row for an instant, so a page can always end between two instants.
@@ -107,7 +122,7 @@ class Timeline:
             firsts = times[np.arange(1, count) * len(merged) // count]
             summaries = np.zeros((count, *self._summaries.shape[1:]), dtype=np.int64)
             parts = zip(np.split(merged, times.searchsorted(firsts)), summaries, strict=True)
-            self._pages[page : page + 1] = [_merge(_NO_STEPS, p, 1, into) for p, into in parts]
+            self._pages[page : page + 1] = [_merge(_NO_STEPS, p, into) for p, into in parts]
             self._firsts[page + 1 : page + 1] = firsts.tolist()
             others = self._summaries[:page], self._summaries[page + 1 :]
             self._summaries = np.concatenate([others[0], summaries, others[1]])
@@ -117,6 +132,7 @@ class Timeline:
 
     def peaks(self, window: Window) -> Ints:
         """For each slot, the highest level within a window."""
+        self._catch_up()
         start, end = _ms(window.start), _ms(window.end)
         first = bisect_right(self._firsts, start) - 1
         last = max(first, bisect_right(self._firsts, end) - 1)
@@ -125,11 +141,14 @@ class Timeline:
 
     def above(self, limits: Ints) -> Ints:
         """Rows of (slot, from, to), in milliseconds, for each time that one is above its limit."""
+        self._catch_up()
         return _above(np.concatenate(self._pages), limits, _FOREVER)
 
     def copy(self, keys: Iterable[Hashable] | None = None) -> Self:
         """An independent copy. Given `keys`, it can change only the steps of those."""
+        self._catch_up()
         twin, steps = copy.copy(self), self._steps
+        twin._waiting = []
         twin._steps = dict(steps) if keys is None else {k: steps[k] for k in keys if k in steps}
         twin._summaries = self._summaries.copy()
         twin._pages, twin._firsts = list(self._pages), list(self._firsts)
@@ -142,7 +161,7 @@ def to_time(milliseconds: int) -> float:
 
 
 @kernel
-def _merge(page: Steps, rows: Steps, sign: int, summary: Ints) -> Steps:
+def _merge(page: Steps, rows: Steps, summary: Ints) -> Steps:
     """A page with more rows, one for each instant and slot. It writes the page's summary."""
     merged = np.empty((len(page) + len(rows), 3), dtype=np.int64)
     size = old = new = 0
@@ -153,7 +172,7 @@ def _merge(page: Steps, rows: Steps, sign: int, summary: Ints) -> Steps:
             time, slot, step = page[old, 0], page[old, 1], page[old, 2]
             old += 1
         else:
-            time, slot, step = rows[new, 0], rows[new, 1], sign * rows[new, 2]
+            time, slot, step = rows[new, 0], rows[new, 1], rows[new, 2]
             new += 1
         if size and merged[size - 1, 0] == time and merged[size - 1, 1] == slot:
             size -= 1
