@@ -5,7 +5,7 @@ import pkgutil
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -16,12 +16,15 @@ from algorithms.deadline import Deadline
 from algorithms.ledger import Ledger
 from algorithms.routing.chooser import Chooser
 from algorithms.routing.exponential import Exponential
-from algorithms.routing.policy import Policy, Shortest
+from algorithms.routing.guarded import Guarded
+from algorithms.routing.policy import Policy, PolicyError, Shortest
 from algorithms.routing.priced import Priced
+from algorithms.routing.prices import Prices
 from algorithms.routing.router import Router
 from algorithms.routing.trees import TREES
-from algorithms.scaling.migration import carry_out
+from algorithms.scaling.migration import carry_out, needed_for
 from algorithms.settings import Settings
+from algorithms.user_code import one_line
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import NOWHERE, Demand
 from netmodel.errors import InputError, unknown
@@ -73,18 +76,18 @@ BATCH_POLICIES = {
 
 
 def find_policy(name: str) -> Callable[[Settings], Policy]:
-    """A policy in `POLICIES`, or the class that `module:Class` names."""
+    """A policy in `POLICIES`, or the class that `module:Class` names, under guard."""
     if name in POLICIES:
         return POLICIES[name]
     if ":" not in name:
         raise InputError.at("policy", unknown("policy", name, list(POLICIES)))
     try:
         found = pkgutil.resolve_name(name)
-    except Exception as error:  # whatever the user's module raises as it loads
-        raise InputError.at("policy", f"cannot load {name}: {error}") from None
+    except (Exception, SystemExit) as error:  # whatever the user's module raises as it loads
+        raise InputError.at("policy", f"cannot load {name}: {one_line(error)}") from None
     if not (isinstance(found, type) and issubclass(found, Policy)):
         raise InputError.at("policy", f"{name} is not a subclass of sluice.Policy")
-    return found
+    return partial(Guarded, found)
 
 
 class Engine:
@@ -158,7 +161,12 @@ class Engine:
         outcome = self.preview(demand)
         if not isinstance(outcome, Reason):
             outcome = self.ledger.book(demand, outcome) or outcome
-        self.learn(demand, outcome)
+        try:
+            self.learn(demand, outcome)
+        except PolicyError:
+            if not isinstance(outcome, Reason):
+                self.release(demand.id)
+            raise
         return outcome
 
     def learn(self, demand: Demand, outcome: Outcome) -> None:
@@ -170,6 +178,18 @@ class Engine:
     def admit_together(self, demands: Sequence[Demand]) -> Plan:
         """Decide one of a slot's `families`, and book the plan."""
         plan = solve(self.tolled(self.problem(demands)))
+        moved = {r: self.ledger.placements[r] for m in plan.migrations for r in m.placements}
+        try:
+            self._carry_out(plan, demands)
+        except PolicyError:
+            for demand in demands:
+                self.release(demand.id)
+            for request_id, placement in moved.items():
+                self.ledger.reserve(request_id, placement, force=True)
+            raise
+        return plan
+
+    def _carry_out(self, plan: Plan, demands: Sequence[Demand]) -> None:
         for migration in plan.migrations:
             refusal = carry_out(self.ledger, migration)
             assert refusal is None, f"a planned migration does not fit: {refusal}"
@@ -180,7 +200,6 @@ class Engine:
                 assert self.ledger.reserved, f"the plan for {demand.id} does not fit: {refusal}"
                 outcome = plan.outcomes[demand.id] = refusal
             self.learn(demand, outcome)
-        return plan
 
     def problem(
         self,
@@ -319,6 +338,9 @@ def _with_toll(policy: BatchPolicy, problem: Problem) -> Plan:
         if not worth_retrying or deadline.left() < began / 2:
             break
     outcomes = plan.outcomes | declined
+    if dear:
+        kept = needed_for(problem.ledger, plan.migrations, placements_in(outcomes))
+        plan = plan._replace(migrations=kept)
     return plan._replace(outcomes={demand.id: outcomes[demand.id] for demand in problem.demands})
 
 
@@ -336,7 +358,12 @@ def warm_up(settings: Settings | None = None, chains: bool = True) -> None:
         for number in range(_WARM_UP_ROUNDS):
             engine.admit(Demand(f"path {number}", a, (c,), 1))
             engine.admit(Demand(f"tree {number}", a, (b, c), 1))
+        engine.release("path 0")
+    # A request would reach this kernel only under overload.
+    Prices(engine.ledger, {}, (), {}, None).cost_if_scarce({})
     Chooser(engine.settings).offer(engine.ledger, Demand("choice", a, (c,), 1))
+    engine.admit(Demand("both ways", a, (c,), 1, reverse_kbps=1))
+    engine.admit(Demand("shared", a, (c,), 1, entries="shared"))
     engine.admit(Demand("later", a, (c,), 1, window=Window(1, 2)))
     engine.ledger.timeline.above(engine.ledger.residual)
     if chains:

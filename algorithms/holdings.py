@@ -5,6 +5,7 @@ from collections.abc import Container, Mapping
 import numpy as np
 
 from algorithms.compiled import Ints
+from algorithms.packed import give_back, rows_of
 from algorithms.shared_entries import Tries
 from algorithms.shortfalls import lacking
 from algorithms.slots import Charge, Slots
@@ -42,7 +43,7 @@ class Holdings(Slots):
         self.residual = self.capacity - np.pad(used, (0, len(self.capacity) - known))
         if newly_limited:  # it was free until now, so it may be in use already
             for placement in self.placements.values():
-                for slot, amount in self._takes(placement).items():
+                for slot, amount in self.packed(placement).items():
                     if slot >= known:
                         self.residual[slot] -= amount
         return newly_limited
@@ -95,7 +96,7 @@ class Holdings(Slots):
     ) -> Charge | Reason:
         """What a placement adds to the bookings. The result must not be changed."""
         if not (placement.has_commons or request_id in self.placements):
-            return self._takes(placement)
+            return self.packed(placement).unpacked()
         charge, loads, shared = self.takes(placement), placement.loads, placement.shared
         if shared:
             if clash := self.tries.clash(shared):
@@ -172,13 +173,10 @@ class Holdings(Slots):
         """Give back what a request holds, which must be something."""
         held = self.placements[request_id]
         if held.has_commons:
-            refund = self._refund(request_id)
+            give_back(self.residual, rows_of(self._refund(request_id)))
             self._leave_commons(request_id, held)
         else:
-            refund = self._takes(held)
-        free = self.residual.data
-        for slot, amount in refund.items():
-            free[slot] += amount
+            give_back(self.residual, self.packed(held).rows)
         del self.placements[request_id]
 
     def _join_instances(self, request_id: str, placement: Placement) -> None:

@@ -10,6 +10,7 @@ from algorithms.booked_windows import Calendar, Stay, commons, hull
 from algorithms.compiled import Ints
 from algorithms.graph import Graph
 from algorithms.holdings import Holdings
+from algorithms.packed import take
 from algorithms.shared_entries import Tries
 from algorithms.slots import Charge
 from netmodel.decision import Reason
@@ -68,8 +69,15 @@ class Ledger(Holdings):
 
     def book(self, demand: Demand, placement: Placement, force: bool = False) -> Reason | None:
         """`reserve` a placement for a demand's window."""
-        stays = () if demand.window == ALWAYS else [Stay(placement, demand.window)]
-        return self.reserve(demand.id, placement, stays, force)
+        if demand.window != ALWAYS:
+            return self.reserve(demand.id, placement, [Stay(placement, demand.window)], force)
+        # Most bookings of a simulation involve no time, nothing shared and nothing held before.
+        involved = self._timeline or self.reserved or demand.id in self.placements
+        involved = involved or placement.has_commons
+        if involved or not take(self.residual, self.packed(placement).rows):
+            return self.reserve(demand.id, placement, (), force)
+        self.placements[demand.id] = placement
+        return None
 
     def reserve(
         self,
@@ -158,7 +166,8 @@ class Ledger(Holdings):
             self._timeline.redraw(self, request_id, None, ())
         if request_id in self.placements:
             self._drop(request_id)
-        self._forget_stays(request_id)
+        if self.stays:
+            self._forget_stays(request_id)
 
     def _forget_stays(self, request_id: str) -> None:
         if self.stays.pop(request_id, None):

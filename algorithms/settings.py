@@ -84,7 +84,7 @@ class Settings(Model):
 
     def value(self, demand: Demand) -> float:
         """What carrying a demand adds to the objective."""
-        return _value(self.objective, demand)
+        return value_under(self.objective, demand)
 
     def rank(self, demand: Demand) -> tuple[float, ...]:
         """Less for the demand that gets room first: by priority, and then by value."""
@@ -98,10 +98,11 @@ class Settings(Model):
 
     def worth(self, demand: Demand) -> float:
         """What a demand is worth to the policy that decides it."""
-        return _value(self.objective_for(demand), demand)
+        return value_under(self.objective_for(demand), demand)
 
 
-def _value(objective: Objective, demand: Demand) -> float:
+def value_under(objective: Objective, demand: Demand) -> float:
+    """What carrying a demand adds to an objective."""
     if objective in ("bandwidth", "volume"):
         mbps = to_mbps(demand.kbps + demand.reverse_kbps)
         return mbps * (demand.duration or 1) if objective == "volume" else mbps

@@ -17,14 +17,14 @@ def name_of(resource: Resource, shared_duplex: bool) -> str:
 
 def lacking(kind: str, name: str, free: int, capacity: int, need: int) -> Reason:
     """Why a request does not fit a kind of resource, or an `instance`. Rates are in kbit/s."""
-
-    def words(unit: str, *amounts: float) -> str:
-        has, of, needs = (f"{amount:.10g}" for amount in amounts)
-        return f"{name} has {has} of {of} {unit} free, and the request needs {needs}"
-
     if kind in ("table", "meters", "groups"):
-        return Reason("tcam", words("entries" if kind == "table" else kind, free, capacity, need))
+        unit = "entries" if kind == "table" else kind
+        return Reason("tcam", _words(name, free, capacity, need, unit))
     if kind == "server":
-        return Reason("compute", words("MHz", free, capacity, need))
-    rates = words("Mbit/s", *map(to_mbps, (free, capacity, need)))
+        return Reason("compute", _words(name, free, capacity, need, "MHz"))
+    rates = _words(name, to_mbps(free), to_mbps(capacity), to_mbps(need), "Mbit/s")
     return Reason("compute" if kind == "instance" else "bandwidth", rates)
+
+
+def _words(name: str, has: float, of: float, needs: float, unit: str) -> str:
+    return f"{name} has {has:.10g} of {of:.10g} {unit} free, and the request needs {needs:.10g}"

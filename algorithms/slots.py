@@ -6,6 +6,7 @@ import numpy as np
 
 from algorithms.compiled import Ints
 from algorithms.graph import Graph
+from algorithms.packed import Packed
 from algorithms.shortfalls import name_of
 from netmodel.network import Network
 from netmodel.placement import Placement, Resource, Route
@@ -109,14 +110,15 @@ class Slots:
 
     def takes(self, placement: Placement) -> Charge:
         """What a placement takes from links and switches for itself alone, by slot."""
-        return self._takes(placement).copy()
+        return self.packed(placement).unpacked().copy()
 
-    def _takes(self, placement: Placement) -> Charge:
-        """Like `takes`, but the result is the one that the placement keeps, so it must stay."""
-        charge = placement.recall(self.numbering)
-        if charge is None:
+    def packed(self, placement: Placement) -> Packed:
+        """Like `takes`. The placement remembers it, so it is worked out once."""
+        packed: Packed | None = getattr(placement, "_charge", None)
+        if packed is None or packed.numbering is not self.numbering:
             charge = self.charge(placement.footprint)
             if self.counts_ids:
                 charge |= self.charge(placement.meters_and_groups)
-            placement.remember(self.numbering, charge)
-        return charge
+            packed = Packed.of(charge, self.numbering)
+            placement.remember(packed)
+        return packed

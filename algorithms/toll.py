@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from algorithms.books import Books
 from algorithms.compiled import Floats
-from algorithms.slots import Charge
 from netmodel.decision import Reason
 from netmodel.placement import Placement
 
@@ -17,7 +16,9 @@ class Bid(NamedTuple):
     unit: float
     objective: str
 
-    def objection(self, ledger: Books, price: Callable[[int], float], taken: Charge) -> str | None:
+    def objection(
+        self, ledger: Books, price: Callable[[int], float], taken: Mapping[int, int]
+    ) -> str | None:
         """Why the request is not worth what it would take, if so."""
         costs = [price(slot) * amount for slot, amount in taken.items()]
         if (cost := sum(costs) * self.unit) <= self.value:
@@ -47,10 +48,10 @@ class Toll(NamedTuple):
         return Reason("policy", objection) if objection else None
 
 
-def usage(ledger: Books, placement: Placement) -> Charge:
+def usage(ledger: Books, placement: Placement) -> Mapping[int, int]:
     """What a placement pays for. Of a shared instance, that is its share of the rate limit."""
     if not placement.has_commons:
-        return ledger.takes(placement)
+        return ledger.packed(placement)
     taken = {slot: amount for slot, amount in ledger.takes(placement).items() if amount}
     for instance, kbps in placement.loads.items():
         share = 1.0

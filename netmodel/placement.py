@@ -178,19 +178,14 @@ class Placement:
     reliability: float | None = None
     # These two are worked out at most once. They stay unset until then, which costs nothing.
     _footprint: Footprint = field(init=False, repr=False, compare=False)
-    _charge: tuple[object, dict[int, int]] = field(init=False, repr=False, compare=False)
+    _charge: object = field(init=False, repr=False, compare=False)
 
     def __reduce__(self) -> tuple[object, ...]:
         return Placement, (self.routes, self.reliability)
 
-    def remember(self, numbering: object, charge: dict[int, int]) -> None:
-        """For a ledger: keep what this placement takes from each slot under one numbering."""
-        object.__setattr__(self, "_charge", (numbering, charge))
-
-    def recall(self, numbering: object) -> dict[int, int] | None:
-        """For a ledger: the charge that was last remembered, if it was under this numbering."""
-        known = getattr(self, "_charge", None)
-        return known[1] if known and known[0] is numbering else None
+    def remember(self, charge: object) -> None:
+        """For a ledger: keep its own account of what this placement takes."""
+        object.__setattr__(self, "_charge", charge)
 
     @property
     def footprint(self) -> Mapping[Resource, int]:

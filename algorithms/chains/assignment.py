@@ -1,6 +1,6 @@
 """Algorithm 3.2: assign requests to servers all at once, then drop those that overload."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from algorithms.blocks.gap import UNASSIGNED, assign
 from algorithms.chains.walks import book, candidates, cheapest, length, weighted_router
 from algorithms.compiled import Ints
 from algorithms.routing.router import Candidate, Router
-from algorithms.slots import Charge
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 
@@ -50,7 +49,7 @@ def _choose(router: Router, demands: Sequence[Demand], simple: bool) -> dict[int
     return {number: walks[number, b] for number, b in enumerate(placed) if b != UNASSIGNED}
 
 
-def overloaders(charges: Sequence[Charge], residual: Ints) -> set[int]:
+def overloaders(charges: Sequence[Mapping[int, int]], residual: Ints) -> set[int]:
     """The positions of the charges to drop so that the others fit (Figure 3.5).
 
     Each round drops the one whose shares of the overloaded resources add up to the most, and of

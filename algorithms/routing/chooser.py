@@ -7,12 +7,15 @@ from numpy.typing import NDArray
 
 from algorithms.books import Books
 from algorithms.compiled import Floats, Ints, kernel
+from algorithms.packed import rows_of
+from algorithms.read_only import behind
 from algorithms.routing.exponential import ExponentialWeights
-from algorithms.routing.policy import Policy
+from algorithms.routing.policy import Policy, PolicyError
 from algorithms.routing.router import Candidate, Router
 from algorithms.settings import Settings
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
+from netmodel.errors import quote
 from netmodel.placement import Placement
 from netmodel.units import to_mbps
 
@@ -72,7 +75,12 @@ class Chooser(Policy):
         offer = self.offer(ledger, demand)
         if not offer.candidates:
             return offer.refusal
-        return offer.outcome(int(self.choose(offer.observation, offer.mask)))
+        chosen = self.choose(offer.observation, offer.mask)
+        try:
+            action = int(chosen)
+        except (TypeError, ValueError, OverflowError):
+            raise PolicyError(f"choose() must give an action, not {quote(chosen)}") from None
+        return offer.outcome(action)
 
     def blank(self) -> Offer:
         """An offer of nothing, for no request."""
@@ -83,7 +91,7 @@ class Chooser(Policy):
 
     def offer(self, ledger: Books, demand: Demand) -> Offer:
         """The candidates for a demand, and what the agent sees of it and of them."""
-        offer, duration = self.blank(), demand.duration
+        ledger, offer, duration = behind(ledger), self.blank(), demand.duration
         offer.observation[:REQUEST_FEATURES] = (
             _squash(to_mbps(demand.kbps + demand.reverse_kbps), _HALF_MBPS),
             _squash(self.settings.value(demand), _HALF_VALUE),
@@ -95,7 +103,7 @@ class Chooser(Policy):
             router = Router(ledger, weights if search else np.zeros(len(weights)), self.tree)
             if isinstance(found := router.route(demand), Reason):
                 return offer if search else offer._replace(refusal=found)
-            taken = np.array((*found.charge, *found.charge.values()), np.int64).reshape(2, -1)
+            taken = rows_of(found.charge)
             _shun(weights, taken[0], ledger.is_table)
             if found.placement not in offer.candidates:
                 _add(offer, found, taken, ledger)

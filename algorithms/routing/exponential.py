@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from algorithms.books import Books
 from algorithms.compiled import Floats, Ints, kernel
+from algorithms.read_only import behind
 from algorithms.routing.policy import Policy
 from algorithms.routing.router import Candidate, Router
 from algorithms.routing.search import changed_slots
@@ -23,6 +24,7 @@ class ExponentialWeights:
         self._capacity: Ints | None = None
 
     def __call__(self, ledger: Books) -> Floats:
+        ledger = behind(ledger)
         if ledger.capacity is not self._capacity:
             self._capacity = ledger.capacity
             default = 2.0 * max(1, len(ledger.graph.names))

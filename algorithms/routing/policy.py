@@ -8,16 +8,14 @@ from algorithms.books import Books
 from algorithms.routing.legs import unrouted_legs
 from algorithms.routing.router import Candidate, Router
 from algorithms.routing.trees import TREES
+from algorithms.routing.vetting import PolicyError
 from algorithms.settings import Settings
 from algorithms.toll import Toll
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
-from netmodel.errors import SluiceError
 from netmodel.placement import Placement, Route
 
-
-class PolicyError(SluiceError):
-    """A policy has raised an exception, or has given or done something that it may not."""
+__all__ = ["Policy", "PolicyError", "Shortest"]
 
 
 class Policy:
@@ -54,7 +52,9 @@ class Policy:
 
     def decide(self, ledger: Books, demand: Demand) -> Outcome:
         """A placement to book, or the reason for none. Changes nothing."""
-        router = self.router(ledger)
+        return self._decide_on(self.router(ledger), demand)
+
+    def _decide_on(self, router: Router, demand: Demand) -> Outcome:
         candidate = router.route(demand)
         if isinstance(candidate, Reason):
             return candidate
@@ -63,7 +63,7 @@ class Policy:
 
     def review(self, ledger: Books, demand: Demand, placement: Placement | None) -> Reason | None:
         """Why to decline a request that grows where it is, or has no route. Changes nothing."""
-        if type(self).decide is not Policy.decide:  # then that is where it declines
+        if self._overrides("decide"):  # then that is where it declines
             outcome = self.decide(ledger, demand)
             return outcome if isinstance(outcome, Reason) and outcome.code == "policy" else None
         if placement:
@@ -72,6 +72,9 @@ class Policy:
             candidate = Candidate(Placement((Route(tuple(unrouted_legs(demand, ())), 0),)), {})
         objection = self.decline(self.router(ledger), demand, candidate)
         return Reason("policy", objection) if objection else None
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Policy, method)
 
 
 class Shortest(Policy):

@@ -5,17 +5,19 @@ resource of this kind that it takes, would spend its whole value.
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Container, Mapping
 
 import numpy as np
 
 from algorithms.books import Books
 from algorithms.compiled import Floats, Ints, kernel
+from algorithms.packed import rows_of
+from algorithms.routing.history import MEMORY, MOST_LEVEL, Typical
 from algorithms.routing.search import changed_slots
+from algorithms.routing.trees import Flags
 from netmodel.placement import Resource
 from netmodel.units import to_kbps
 
-MOST_LEVEL = 1e4
 _LEAST_LEVEL = 1e-3
 #: Routing adds a level for each hop, and one that grows with the square of the share booked.
 _PER_HOP, _CONGESTION = 0.04, 0.05
@@ -45,6 +47,8 @@ _LEVEL, _PER_UNIT, _ROUTER_UNIT, _FREE_UP_TO, _SPREADS, _RAN_OUT = range(6)
 _ASKING, _WEIGHT, _SCARCE = range(6, 9)
 # The residual at the last revision, what was booked since, and what recent users paid and offered.
 _BEFORE, _TAKEN, _PAID, _WORTH = range(9, 13)
+# The rows of the amounts, by kind of resource: a `Typical`, and room to add up one booking.
+_LOG, _COUNT, _TOTAL = range(3)
 _UNSEEN = np.iinfo(np.int64).min
 
 
@@ -56,6 +60,7 @@ class Prices:
         ledger: Books,
         levels: Mapping[Resource, float],
         ran_out: Collection[Resource],
+        amounts: Mapping[str, Typical],
         elapsed: float | None,
     ) -> None:
         """`elapsed` is the share of the horizon that has passed, or None without one."""
@@ -63,8 +68,12 @@ class Prices:
         self._resources = list(ledger.resources)
         self._pacing = elapsed is not None
         kinds = ["link" if r[0] in ("uplink", "downlink") else r[0] for r in self._resources]
-        self.kinds = sorted(set(kinds))
-        self._kind = np.array([self.kinds.index(kind) for kind in kinds], dtype=np.int64)
+        self._kinds = sorted(set(kinds))
+        self._kind = np.array([self._kinds.index(kind) for kind in kinds], dtype=np.int64)
+        self._amounts = np.zeros((_TOTAL + 1, len(self._kinds)))
+        for number, kind in enumerate(self._kinds):
+            if kind in amounts:
+                self._amounts[[_LOG, _COUNT], number] = amounts[kind].log, amounts[kind].count
         self._table = np.zeros((_WORTH + 1, len(kinds)))
         start = _PACE_START if self._pacing else _STEER_START
         self._table[_LEVEL] = [levels.get(resource, start) for resource in self._resources]
@@ -73,7 +82,6 @@ class Prices:
         self._seen = np.full(len(kinds), _UNSEEN)
         self._table[_ROUTER_UNIT] = np.where(ledger.is_table, 1, to_kbps(1))
         self._table[_BEFORE] = ledger.residual
-        self._slack: Ints | None = None
         self._table[_FREE_UP_TO] = elapsed / 2 if elapsed is not None else _FREE_SHARE
         #: What admission charges for each slot, as of the last call of `weights`.
         self.asking: Floats = self._table[_ASKING]
@@ -87,105 +95,163 @@ class Prices:
         """The resources that have run out since they were last lightly used."""
         return {self._resources[slot] for slot in np.flatnonzero(self._table[_RAN_OUT])}
 
-    def scarce(self) -> frozenset[int]:
-        """The slots that were scarce at the last call of `weights`."""
-        return frozenset(np.flatnonzero(self._table[_SCARCE]).tolist())
+    def begin(self, ledger: Books, just_booked: Mapping[int, int]) -> None:
+        """Count use from the moment before a booking."""
+        self._table[_BEFORE] = ledger.residual
+        for slot, amount in just_booked.items():
+            self._table[_BEFORE, slot] += amount
 
-    def any_scarce(self, slots: Iterable[int]) -> bool:
-        """Whether one of these is in `scarce`."""
-        return any(map(self._table[_SCARCE].item, slots))
+    def amounts(self) -> dict[str, Typical]:
+        """What an admitted request takes in all, for each kind of resource that one has taken."""
+        rows = zip(self._kinds, *self._amounts[:_TOTAL].tolist(), strict=True)
+        return {kind: Typical(log, int(count)) for kind, log, count in rows if count}
 
-    def rescale(self, amounts: Mapping[str, float], largest_kbps: float) -> None:
-        """Set how much of each kind a typical request takes, and the largest rate of late."""
-        per_unit = np.array([1 / max(1.0, amounts.get(kind, math.inf)) for kind in self.kinds])
-        self._table[_PER_UNIT] = per_unit[self._kind]
-        self._table[_SPREADS] = ~self._is_link | (largest_kbps < _LARGE * self.capacity)
+    def cost_if_scarce(self, charge: Mapping[int, int]) -> float:
+        """What a charge cost at the last call of `weights`, or 0 if none of it was scarce."""
+        return _cost_if_scarce(self._table, rows_of(charge))
+
+    def rescale(self, largest_kbps: float) -> None:
+        """Bring prices into line with the typical `amounts`, and with the largest rate of late."""
+        _rescale(
+            self._table,
+            self._kind,
+            self._amounts,
+            self._is_link,
+            self.capacity,
+            float(largest_kbps),
+        )
         self._seen[:] = _UNSEEN
-
-    def note_instances(self, ledger: Books, typical_kbps: int) -> None:
-        """Count as free the part of each shared instance that more requests could use.
-
-        An instance keeps its MHz until its last user leaves, so booked MHz overstate the load.
-        The result is kept, and `weights`, `record`, `steer` and `pace` use it until the next call.
-        """
-        slack = np.zeros_like(self.capacity)
-        for instance, users in ledger.instances.items():
-            if instance.shared and instance.max_kbps:
-                spare = max(0, instance.max_kbps - sum(users.values()) - typical_kbps)
-                slot = ledger.slots["server", instance.server]
-                slack[slot] += instance.mhz * spare // instance.max_kbps
-        self._slack = slack if slack.any() else None
-
-    def _room(self, ledger: Books) -> Ints:
-        return ledger.residual if self._slack is None else ledger.residual + self._slack
 
     def weights(self, ledger: Books) -> Floats:
         """What to route on: the price, and a little for congestion. Links are per Mbit/s."""
-        _refresh(self._table, self._seen, self._room(ledger), self.capacity, self._pacing)
+        _refresh(self._table, self._seen, ledger.residual, self.capacity, self._pacing)
         return self._weights
 
-    def record(self, ledger: Books, booking: Ints, worth: float, markdown: float) -> list[float]:
-        """Note an admission, given as slots and then amounts. Returns its total of each kind."""
-        _note_shortage(self._table, self._room(ledger), self.capacity, booking)
-        totals = _record(self._table, self._kind, len(self.kinds), booking, worth, markdown)
-        return list(totals.tolist())
+    def quoted(self, room: Ints) -> tuple[Floats, frozenset[int]]:
+        """What admission would charge for each slot with so much room, and the scarce slots."""
+        table, seen = self._table.copy(), np.full_like(self._seen, _UNSEEN)
+        _refresh(table, seen, room, self.capacity, self._pacing)
+        return table[_ASKING].copy(), frozenset(np.flatnonzero(table[_SCARCE]).tolist())
 
-    def steer(self, ledger: Books) -> None:
+    def record(self, room: Ints, charge: Mapping[int, int], worth: float, markdown: float) -> None:
+        """Note an admission, which has left so much room."""
+        table, rows = self._table, rows_of(charge)
+        _record(table, self._seen, room, self.capacity, self._pacing, rows, worth, markdown)
+        _add_amounts(self._amounts, self._kind, rows)
+
+    def steer(self, room: Ints) -> None:
         """Raise the levels of resources that are nearly full, and lower the others."""
-        _steer(self._table, self._room(ledger), self.capacity)
+        _steer(self._table, room, self.capacity)
 
-    def pace(self, ledger: Books, period: float, elapsed: float) -> None:
+    def pace(self, room: Ints, period: float, elapsed: float) -> None:
         """Raise the levels of resources that would run out early, and lower the others.
 
         `period` is the time since the last call, and like `elapsed` a share of the horizon.
         """
-        _pace(self._table, self._room(ledger), self.capacity, period, elapsed)
+        _pace(self._table, room, self.capacity, period, elapsed)
+
+
+def with_spare_mhz(ledger: Books, typical_kbps: int, slots: Container[int] | None = None) -> Ints:
+    """The residuals, with the part of each shared instance that more requests could use as free.
+
+    An instance keeps its MHz until its last user leaves, so booked MHz overstate the load. Given
+    `slots`, only the servers among them are counted so.
+    """
+    room = ledger.residual.copy()
+    for instance, users in ledger.instances.items():
+        if instance.shared and instance.max_kbps:
+            slot = ledger.slots["server", instance.server]
+            if slots is None or slot in slots:
+                spare = max(0, instance.max_kbps - sum(users.values()) - typical_kbps)
+                room[slot] += instance.mhz * spare // instance.max_kbps
+    return room
+
+
+@kernel
+def _derive(table: Floats, slot: int, residual: int, capacity: int, pacing: bool) -> None:
+    booked = 1 - max(residual, 0) / max(capacity, 1)
+    price, heeded = table[_LEVEL, slot], 1.0
+    scarce = booked > _LIGHT_WITH_HORIZON
+    if not pacing:
+        price *= math.exp(_SLOPE * (booked - 1))
+        scarce = booked > LIGHT and table[_RAN_OUT, slot] > 0
+        heeded = 1.0 if table[_SPREADS, slot] else _HEEDED * scarce
+    asking = price if booked > table[_FREE_UP_TO, slot] else 0.0
+    weight = _PER_HOP + heeded * (price + _CONGESTION * booked**2)
+    table[_SCARCE, slot] = scarce
+    table[_ASKING, slot] = asking * table[_PER_UNIT, slot]
+    table[_WEIGHT, slot] = weight * table[_PER_UNIT, slot] * table[_ROUTER_UNIT, slot]
 
 
 @kernel
 def _refresh(table: Floats, seen: Ints, residual: Ints, capacity: Ints, pacing: bool) -> None:
     for slot in changed_slots(seen, residual):
-        booked = 1 - max(residual[slot], 0) / max(capacity[slot], 1)
-        price, heeded = table[_LEVEL, slot], 1.0
-        scarce = booked > _LIGHT_WITH_HORIZON
-        if not pacing:
-            price *= math.exp(_SLOPE * (booked - 1))
-            scarce = booked > LIGHT and table[_RAN_OUT, slot] > 0
-            heeded = 1.0 if table[_SPREADS, slot] else _HEEDED * scarce
-        asking = price if booked > table[_FREE_UP_TO, slot] else 0.0
-        weight = _PER_HOP + heeded * (price + _CONGESTION * booked**2)
-        table[_SCARCE, slot] = scarce
-        table[_ASKING, slot] = asking * table[_PER_UNIT, slot]
-        table[_WEIGHT, slot] = weight * table[_PER_UNIT, slot] * table[_ROUTER_UNIT, slot]
+        _derive(table, slot, residual[slot], capacity[slot], pacing)
 
 
 @kernel
-def _note_shortage(table: Floats, residual: Ints, capacity: Ints, booking: Ints) -> None:
-    count = len(booking) // 2
-    for i in range(count):
-        slot, amount = booking[i], booking[count + i]
-        if residual[slot] < max(amount, (1 - _NEARLY_FULL) * capacity[slot]):
-            table[_RAN_OUT, slot] = 1
-        elif residual[slot] + amount > (1 - LIGHT) * capacity[slot]:
-            table[_RAN_OUT, slot] = 0
+def _cost_if_scarce(table: Floats, booking: Ints) -> float:
+    cost, scarce = 0.0, False
+    for i in range(booking.shape[1]):
+        cost += table[_ASKING, booking[0, i]] * booking[1, i]
+        scarce |= table[_SCARCE, booking[0, i]] > 0
+    return cost if scarce else 0.0
 
 
 @kernel
 def _record(
-    table: Floats, kind: Ints, kinds: int, booking: Ints, worth: float, markdown: float
-) -> Floats:
-    count = len(booking) // 2
-    totals, paid = np.zeros(kinds), 0.0
-    for i in range(count):
-        slot, amount = booking[i], booking[count + i]
-        totals[kind[slot]] += amount
+    table: Floats,
+    seen: Ints,
+    residual: Ints,
+    capacity: Ints,
+    pacing: bool,
+    booking: Ints,
+    worth: float,
+    markdown: float,
+) -> None:
+    paid = 0.0
+    for i in range(booking.shape[1]):
+        slot, amount = booking[0, i], booking[1, i]
+        # It paid the price from just before it was booked, whatever was asked for since.
+        _derive(table, slot, residual[slot] + amount, capacity[slot], pacing)
+        seen[slot] = _UNSEEN
+        paid += table[_ASKING, slot] * amount
+        if residual[slot] < max(amount, (1 - _NEARLY_FULL) * capacity[slot]):
+            table[_RAN_OUT, slot] = 1
+        elif residual[slot] + amount > (1 - LIGHT) * capacity[slot]:
+            table[_RAN_OUT, slot] = 0
         table[_TAKEN, slot] += amount
         table[_LEVEL, slot] = max(table[_LEVEL, slot] * markdown, _LEAST_LEVEL)
-        paid += table[_ASKING, slot] * amount
-    for slot in booking[:count]:
+    for slot in booking[0]:
         table[_PAID, slot] += paid
         table[_WORTH, slot] += worth
-    return totals
+
+
+@kernel
+def _add_amounts(amounts: Floats, kind: Ints, booking: Ints) -> None:
+    """Take a booking's total of each kind into the running geometric mean of those."""
+    amounts[_TOTAL] = 0
+    for i in range(booking.shape[1]):
+        amounts[_TOTAL, kind[booking[0, i]]] += booking[1, i]
+    for k in range(amounts.shape[1]):
+        if amounts[_TOTAL, k]:
+            amounts[_COUNT, k] = min(amounts[_COUNT, k] + 1, MEMORY)
+            amounts[_LOG, k] += (math.log(amounts[_TOTAL, k]) - amounts[_LOG, k]) / amounts[
+                _COUNT, k
+            ]
+
+
+@kernel
+def _rescale(
+    table: Floats, kind: Ints, amounts: Floats, is_link: Flags, capacity: Ints, largest_kbps: float
+) -> None:
+    per_unit = np.zeros(amounts.shape[1])
+    for k in range(len(per_unit)):
+        if amounts[_COUNT, k]:
+            per_unit[k] = 1 / max(1.0, math.exp(amounts[_LOG, k]))
+    for slot in range(len(kind)):
+        table[_PER_UNIT, slot] = per_unit[kind[slot]]
+        table[_SPREADS, slot] = not is_link[slot] or largest_kbps < _LARGE * capacity[slot]
 
 
 @kernel

@@ -1,18 +1,21 @@
 """From a demand and a weight per resource to a placement that fits and meets its delay bound."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from algorithms.books import Books
 from algorithms.compiled import Floats, Ints
+from algorithms.packed import Packed
+from algorithms.read_only import behind
 from algorithms.routing.joining import joining_path
 from algorithms.routing.legs import delay_us, too_slow, unrouted_legs
 from algorithms.routing.protection import protected_placement
 from algorithms.routing.search import HOP, arc_costs, cheapest_path, link_costs, survey, survey_path
 from algorithms.routing.trees import TreeMethod, shortest_path_tree
-from algorithms.slots import Charge
+from algorithms.routing.vetting import vetted_tree, vetted_weights
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Arc, Instance, Leg, Placement, Route
@@ -25,7 +28,7 @@ class Candidate(NamedTuple):
     """A placement that fits, with what it would take from each slot."""
 
     placement: Placement
-    charge: Charge
+    charge: Mapping[int, int]
 
 
 class _Unreachable(Exception):
@@ -49,6 +52,12 @@ class Router(NamedTuple):
 
         A demand with a chain goes through `instances`, one for each function.
         """
+        if self.ledger.trusted:
+            return self._route(demand, instances)
+        found = vetted(self)._route(demand, instances)
+        return found if isinstance(found, Reason) else read_only(found)
+
+    def _route(self, demand: Demand, instances: tuple[Instance, ...]) -> Candidate | Reason:
         if demand.protect and demand.source.switch != demand.targets[0].switch:
             pair = protected_placement(self.ledger, demand, self.weights, self.per_mbps)
             if isinstance(pair, Reason):
@@ -78,37 +87,40 @@ class Router(NamedTuple):
         ledger, source, targets, kbps = self.ledger, demand.source, demand.targets, demand.kbps
         if demand.reverse_kbps or demand.chain or ledger.counts_ids or ledger.trie_for(demand):
             return None
-        graph, residual, slots = ledger.graph, ledger.residual, ledger.slots
+        graph, residual = ledger.graph, ledger.residual
         root, end = graph.index.get(source.switch), graph.index.get(targets[0].switch)
         if root is None or end is None:
             return None
         scale = to_mbps(kbps) if self.per_mbps else 1.0
         if len(targets) == 1:
-            rows, slowest_us, fits = survey_path(
+            arcs, rows, slowest_us, fits = survey_path(
                 graph.offsets, graph.columns, residual, self.weights, scale, kbps, root, end
             )
         elif (tree := self._whole_tree(demand, root, scale)) is not None:
-            rows, slowest_us, fits = survey(graph.offsets, graph.columns, residual, kbps, tree)
+            arcs, rows, slowest_us, fits = survey(
+                graph.offsets, graph.columns, residual, kbps, tree
+            )
         else:
             return None
-        arcs, link_slots, table_slots = rows.tolist()
         if not arcs:
             return None
-        charge = dict.fromkeys(link_slots, kbps)
+        charge = Packed(rows, ledger.numbering)
         if ledger.counts_hosts:
-            host_links = [("uplink", source.name), *(("downlink", t.name) for t in targets)]
-            charge |= {slots[link]: kbps for link in host_links if link in slots}
-            fits = False  # as far as the survey can tell
-        ingress = slots["table", source.switch]
-        for slot in table_slots:
-            charge[slot] = 1
-        charge[ingress] = 1
-        if not (fits and residual.item(ingress) >= 1) and (reason := ledger.shortfall(charge)):
+            charge, fits = self._with_host_links(demand, rows), False
+        if not fits and (reason := ledger.shortfall(charge)):
             return reason
         leg = Leg(source, targets, tuple(map(graph.arcs.__getitem__, arcs)), kbps)
         placement = Placement((Route((leg,), slowest_us),))
-        placement.remember(ledger.numbering, charge)
+        placement.remember(charge)
         return Candidate(placement, charge)
+
+    def _with_host_links(self, demand: Demand, rows: Ints) -> Packed:
+        """A survey's charge, with the hosts' links after the others, as in a footprint."""
+        slots, taken, links = self.ledger.slots, rows[0].tolist(), rows.shape[1] // 2
+        ends = [("uplink", demand.source.name), *(("downlink", t.name) for t in demand.targets)]
+        carrying = taken[:links] + [slots[end] for end in ends if end in slots]
+        charge = dict.fromkeys(carrying, demand.kbps) | dict.fromkeys(taken[links:], 1)
+        return Packed.of(charge, self.ledger.numbering)
 
     def _whole_tree(self, demand: Demand, root: int, scale: float) -> Ints | None:
         """The arcs of a tree that reaches every target, if there is one."""
@@ -160,8 +172,9 @@ class Router(NamedTuple):
         self, demand: Demand, instances: tuple[Instance, ...], paths: Sequence[Sequence[Arc]]
     ) -> Candidate | Reason:
         """A placement whose first legs, in the order of `unrouted_legs`, take the given links."""
+        router = self if self.ledger.trusted else vetted(self)
         try:
-            candidate = self._attempt(demand, 0.0, instances, paths)
+            candidate = router._attempt(demand, 0.0, instances, paths)
         except _Unreachable as error:
             return Reason("unreachable", str(error))
         if isinstance(candidate, Reason) or demand.max_delay_us is None:
@@ -236,3 +249,15 @@ class Router(NamedTuple):
                 if target.switch not in reached:
                     raise _Unreachable(f"no links lead from {origin.switch} to {target.switch}")
         return links
+
+
+def vetted(router: Router) -> Router:
+    """A user's router in the form that the kernels need, or `PolicyError` if it has a fault."""
+    ledger, per_mbps = behind(router.ledger), bool(router.per_mbps)
+    weights, tree = vetted_weights(ledger, router.weights, per_mbps), vetted_tree(router.tree)
+    return router._replace(ledger=ledger, weights=weights, tree=tree, per_mbps=per_mbps)
+
+
+def read_only(candidate: Candidate) -> Candidate:
+    """A candidate for a user's code, which cannot reach the charge that will be booked."""
+    return Candidate(candidate.placement, MappingProxyType(dict(candidate.charge.items())))

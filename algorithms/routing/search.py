@@ -177,34 +177,38 @@ def cheapest_path(
             path[length] = back if side else twins[back]
             length += 1
             node = heads[back]
-        if side == 0:
-            path[:length] = path[:length][::-1].copy()
+        if side == 0:  # which was traced backwards
+            for i in range(length // 2):
+                path[i], path[length - 1 - i] = path[length - 1 - i], path[i]
     return path[:length]
 
 
-@kernel
-def survey(
-    offsets: Ints, columns: Ints, residual: Ints, kbps: int, arcs: Ints
-) -> tuple[Ints, int, bool]:
-    """A path or a tree over `Graph.columns`, its longest delay, and whether every arc has room.
+#: A path's or a tree's arcs, its charge as `Packed.rows`, its longest delay, and whether it fits.
+Survey = tuple[list[int], Ints, int, bool]
 
-    It comes back as three rows: its arcs, their link slots and the table slots at their heads.
+
+@kernel
+def survey(offsets: Ints, columns: Ints, residual: Ints, kbps: int, arcs: Ints) -> Survey:
+    """What it takes to send `kbps` over some arcs of `Graph.columns`, each after its parent.
+
+    The charge has the links, then the table at the head of each, and last that of the root.
     """
     heads, twins, delays = columns[0], columns[1], columns[2]
-    link_slots, table_slots = columns[3], columns[4]
-    rows = np.empty((3, len(arcs)), dtype=np.int64)
+    link_slots, table_slots, count = columns[3], columns[4], len(arcs)
+    rows = np.ones((2, 2 * count + 1 if count else 0), dtype=np.int64)
     reached_us = np.empty(len(offsets), dtype=np.int64)
-    longest_us, fits = 0, True
+    longest_us = 0
     for i, arc in enumerate(arcs):
         tail, head = heads[twins[arc]], heads[arc]
         if i == 0:
-            reached_us[tail] = 0
+            reached_us[tail], rows[0, -1] = 0, table_slots[twins[arc]]
         reached_us[head] = reached_us[tail] + delays[arc]
         longest_us = max(longest_us, reached_us[head])
-        rows[0, i], rows[1, i], rows[2, i] = arc, link_slots[arc], table_slots[arc]
-        if residual[link_slots[arc]] < kbps or residual[table_slots[arc]] < 1:
-            fits = False
-    return rows, longest_us, fits
+        rows[0, i], rows[1, i], rows[0, count + i] = link_slots[arc], kbps, table_slots[arc]
+    fits = True
+    for i in range(rows.shape[1]):
+        fits &= rows[1, i] <= residual[rows[0, i]]
+    return list(arcs), rows, longest_us, fits
 
 
 @kernel
@@ -217,7 +221,7 @@ def survey_path(
     kbps: int,
     source: int,
     target: int,
-) -> tuple[Ints, int, bool]:
+) -> Survey:
     """The `survey` of a cheapest path."""
     terms = columns[3], columns[4], residual, link_scale, kbps
     arcs = cheapest_path(offsets, columns[0], columns[1], weights, source, target, terms)

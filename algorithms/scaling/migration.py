@@ -1,6 +1,6 @@
 """Moving an instance, with every request that passes through it, to another server."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -56,6 +56,30 @@ def carry_out(ledger: Ledger, migration: Migration) -> Reason | None:
             return reason
     _book_all(ledger, migration.placements)
     return None
+
+
+def needed_for(
+    ledger: Ledger, migrations: Sequence[Migration], placements: Mapping[str, Placement]
+) -> tuple[Migration, ...]:
+    """Those of a plan's migrations that these new placements cannot do without. Books nothing."""
+    kept = list(migrations)
+    for migration in reversed(migrations):
+        others = [other for other in kept if other is not migration]
+        later = others[kept.index(migration) :]
+        after = [*placements.values(), *(p for other in later for p in other.placements.values())]
+        relied_on = any(migration.new in placement.loads for placement in after)
+        relied_on = relied_on or any(other.old == migration.new for other in later)
+        if not relied_on and _all_fit(ledger.copy(), others, placements):
+            kept = others
+    return tuple(kept)
+
+
+def _all_fit(
+    trial: Ledger, migrations: Sequence[Migration], placements: Mapping[str, Placement]
+) -> bool:
+    if any(carry_out(trial, migration) for migration in migrations):
+        return False
+    return not any(trial.reserve(name, placement) for name, placement in placements.items())
 
 
 def _book_all(ledger: Ledger, placements: Mapping[str, Placement]) -> None:

@@ -1,19 +1,18 @@
 """The files of a user's policy: its modules, and the data that it reads as it loads."""
 
 import os
-import site
 import sys
-import traceback
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from algorithms.engine import find_policy
+from algorithms.routing.policy import PolicyError
 from algorithms.settings import Settings
+from algorithms.user_code import is_library
 from netmodel.errors import InputError
 from sluice.experiments.supplies import Supplies, digest
 
-_OURS = ("algorithms", "flowrules", "mininet_topos", "netmodel", "ryu_apps", "sluice")
 #: While a policy is loading, the files that are opened for reading.
 _opened: list[set[Path]] = []
 
@@ -29,10 +28,8 @@ def add_policy(supplies: Supplies, settings: Settings) -> str:
     _opened.append(set())
     try:
         find_policy(settings.policy)(settings)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError.at("policy", f"{settings.policy} raised {explain(error)}") from None
+    except PolicyError as error:
+        raise InputError.at("policy", str(error)) from None
     finally:
         read = _opened.pop()
     own = Path(sys.modules[module].__file__ or "").absolute()
@@ -49,23 +46,8 @@ def add_policy(supplies: Supplies, settings: Settings) -> str:
     return digest(*contents.values())
 
 
-def explain(error: Exception) -> str:
-    """An exception in a user's code, with the last place in it that is not in a library."""
-    frames = traceback.extract_tb(error.__traceback__)
-    theirs = [f for f in frames if not _is_library(Path(f.filename))] or frames
-    where = f"{Path(theirs[-1].filename).name}, line {theirs[-1].lineno}"
-    return f"{type(error).__name__}: {error} ({where})"
-
-
 def _is_users(path: Path, root: Path) -> bool:
-    return path.is_relative_to(root) and path.is_file() and not _is_library(path)
-
-
-def _is_library(path: Path) -> bool:
-    here = Path(__file__).parents[2]
-    folders = [Path(os.__file__).parent, *(here / name for name in _OURS)]
-    folders += map(Path, (*site.getsitepackages(), site.getusersitepackages()))
-    return any(map(path.is_relative_to, folders))
+    return path.is_relative_to(root) and path.is_file() and not is_library(path)
 
 
 @cache

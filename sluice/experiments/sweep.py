@@ -13,7 +13,6 @@ from netmodel.files.text import collecting_notices
 from netmodel.network import Network
 from netmodel.workloads import Workload, generate
 from sluice.experiments.figure import Cell, Figure, Measures, Metric, Panel
-from sluice.experiments.own_policy import explain
 from sluice.experiments.runner import Results
 from sluice.experiments.summary import Row, estimate, ratio, rounded
 from sluice.experiments.supplies import Supplies, fetch
@@ -64,10 +63,6 @@ class Study:
             run = simulate(network, demands, settings)
         except SluiceError as error:
             raise SluiceError(f"{self.label}, seed {seed}: {error}") from None
-        except Exception as error:
-            if not self.code:
-                raise
-            raise SluiceError(f"{self.label}, seed {seed}: {explain(error)}") from None
         return {name: measure(run) for name, (_, measure) in METRICS.items()}
 
 

@@ -2,12 +2,14 @@ import random
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from algorithms.engine import Engine, solve
 from algorithms.scaling.launch_migrate import function_order
 from algorithms.scaling.migration import carry_out
 from algorithms.settings import Settings
+from algorithms.toll import Bid, Toll
 from netmodel.decision import Reason
 from netmodel.network import Network
 from netmodel.placement import Endpoint, Placement
@@ -86,6 +88,28 @@ def test_the_cheaper_of_launching_and_migrating_is_chosen(policy, setup_cost, mi
     plan = engine.admit_together([shared(engine, "new", "de", "nat", ms=1)])
     assert isinstance(plan.outcomes["new"], Placement)
     assert moves(plan) == migrations
+
+
+@pytest.mark.parametrize(("dear", "moved"), [("x", ["ids"]), ("y", ["nat"]), ("xy", [])])
+def test_nothing_moves_for_a_request_that_is_declined_in_the_last_round(monkeypatch, dear, moved):
+    monkeypatch.setattr("algorithms.engine._MOST_RETRIES", 0)
+    engine = line("local-search", {"a": 200, "e": 200}, setup_cost=50)
+    for function in "nat", "ids":
+        start(engine, "ma", shared(engine, f"old {function}", "ae", function))
+    demands = [
+        shared(engine, "x", "de", "nat", ms=1),
+        shared(engine, "y", "de", "ids", ms=1),
+        shared(engine, "hopeless", "ae", "proxy", ms=1),
+    ]
+    problem, slots = engine.problem(demands), range(len(engine.ledger.resources))
+    assert len(solve(problem).migrations) == 2
+    toll = Toll(np.ones(len(slots)), frozenset(slots), dict.fromkeys(dear, Bid(0, 1, "count")))
+    plan = solve(problem._replace(toll=toll))
+    assert [function for function, *_ in moves(plan)] == moved
+    assert not any(carry_out(engine.ledger, migration) for migration in plan.migrations)
+    for demand in demands[:2]:
+        outcome = plan.outcomes[demand.id]
+        assert outcome.code == "policy" if demand.id in dear else not engine.book(demand, outcome)
 
 
 @pytest.mark.parametrize("policy", POLICIES)

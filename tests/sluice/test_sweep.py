@@ -111,7 +111,7 @@ def test_a_sweep_agrees_with_the_simulator_and_reruns_only_what_changed(study):
 
     (study / "most.txt").write_text("0")
     said = finish(start(study), 1)
-    assert re.search(r"picky:Picky on .* seed \d: ZeroDivisionError.*picky.py, line 16", said)
+    assert re.search(r"picky:Picky on .* seed \d: .*decline.*ZeroDivision.*picky.py, line 16", said)
 
 
 @pytest.mark.slow

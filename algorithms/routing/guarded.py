@@ -1,0 +1,153 @@
+"""A user's policy, held to its part: it reads the books, and what it gives is checked."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, get_args
+
+from algorithms.books import Books
+from algorithms.compiled import Ints
+from algorithms.read_only import ReadOnly, behind, lending
+from algorithms.routing.policy import Policy, PolicyError
+from algorithms.routing.router import Candidate, Router, read_only, vetted
+from algorithms.routing.serving import serving
+from algorithms.routing.trees import TREES, TreeMethod
+from algorithms.routing.vetting import by_slot
+from algorithms.settings import Settings
+from algorithms.toll import Bid, Toll
+from algorithms.user_code import one_line, whereabouts
+from netmodel.decision import Code, Outcome, Reason
+from netmodel.demand import Demand
+from netmodel.errors import InputError, quote
+from netmodel.placement import Placement
+
+
+class Guarded(Policy):
+    """Stands in for a user's policy. Whatever goes wrong in that comes out as a `PolicyError`."""
+
+    def __init__(self, kind: type[Policy], settings: Settings) -> None:
+        self.settings, self._kind = settings, kind
+        self._view: ReadOnly | None = None
+        with self._blaming("__init__"):
+            self._policy = kind(settings)
+            self.per_tenant = bool(self._policy.per_tenant)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """For `isinstance`, so that the controller stores the prices of a subclass of `Priced`."""
+        return self._kind
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._policy, name)
+
+    def _overrides(self, method: str) -> bool:
+        return self._policy._overrides(method)
+
+    @contextmanager
+    def _blaming(self, method: str) -> Iterator[None]:
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            fault = f" raised {type(error).__name__}: {one_line(error)}".removesuffix(": ")
+            if isinstance(error, PolicyError):
+                fault = f": {one_line(error)}"
+            where = whereabouts(error, self._kind.__module__)
+            raise PolicyError(f"{self.settings.policy}.{method}(){fault}{where}") from error
+
+    @contextmanager
+    def _calling(self, method: str, ledger: Books) -> Iterator[Books]:
+        view = self._view
+        if view is None or behind(view) is not ledger:
+            view = self._view = ReadOnly(behind(ledger))
+        with self._blaming(method), lending(view) as books:
+            yield books
+
+    def _own_router(self, ledger: Books) -> Router:
+        with self._calling("router", ledger) as books:
+            router = self._policy.router(books)
+            if not isinstance(router, Router):
+                raise PolicyError(f"it must give a Router, not {quote(router)}")
+            if behind(router.ledger) is not behind(ledger):
+                raise PolicyError("its Router must be on the ledger that it was given")
+            return vetted(router)
+
+    def router(self, ledger: Books) -> Router:
+        # A plain one, since the engine will hand it ledgers that no user's code may have.
+        return self._plain(self._own_router(ledger))
+
+    def _plain(self, router: Router) -> Router:
+        tree = router.tree if router.tree in TREES.values() else partial(self._tree, router.tree)
+        return Router(router.ledger, router.weights, tree, router.per_mbps)
+
+    def _tree(self, method: TreeMethod, *arguments: Any) -> Ints:
+        with self._blaming("router"):
+            return method(*arguments)
+
+    def decline(self, router: Router, demand: Demand, candidate: Candidate) -> str | None:
+        if not self._overrides("decline"):
+            return None
+        with self._calling("decline", router.ledger) as books:
+            lent = read_only(candidate)
+            objection = self._policy.decline(router._replace(ledger=books), demand, lent)
+            if objection and not isinstance(objection, str):
+                raise PolicyError(f"it must give a reason in words or None, not {quote(objection)}")
+            return objection or None
+
+    def decide(self, ledger: Books, demand: Demand) -> Outcome:
+        # Where it can, the guard takes the steps itself, so that it can say which one failed.
+        if not self._overrides("decide") and type(router := self._own_router(ledger)) is Router:
+            return self._decide_on(self._plain(router), demand)
+        with self._calling("decide", ledger) as books:
+            outcome = self._policy.decide(books, demand)
+            if isinstance(outcome, Placement):
+                return serving(ledger, demand, outcome)
+            return _reason(outcome, "a Placement or a Reason")
+
+    def review(self, ledger: Books, demand: Demand, placement: Placement | None) -> Reason | None:
+        if not self._overrides("review"):
+            return super().review(ledger, demand, placement)
+        with self._calling("review", ledger) as books:
+            objection = self._policy.review(books, demand, placement)
+            return None if objection is None else _reason(objection, "a Reason or None")
+
+    def learn(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
+        if self._overrides("learn"):
+            with self._calling("learn", ledger) as books:
+                self._policy.learn(books, demand, outcome)
+
+    def learn_chain(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
+        with self._calling("learn_chain", ledger) as books:
+            self._policy.learn_chain(books, demand, outcome)
+
+    def toll(self, ledger: Books, chains: Sequence[Demand]) -> Toll | None:
+        with self._calling("toll", ledger) as books:
+            toll = self._policy.toll(books, tuple(chains))
+            if toll is None:
+                return None
+            if not isinstance(toll, Toll):
+                raise PolicyError(f"it must give a Toll or None, not {quote(toll)}")
+            bids = {
+                name: Bid(float(value), float(unit), str(objective))
+                for name, (value, unit, objective) in toll.bids.items()
+            }
+            return Toll(by_slot(ledger, toll.asking, "price"), frozenset(toll.scarce), bids)
+
+    def restore(self, state: dict[str, Any], ledger: Books) -> None:
+        """For a subclass of `Priced`. A damaged state is no fault of the policy's."""
+        with self._calling("restore", ledger) as books:
+            try:
+                self._policy.restore(state, books)  # type: ignore[attr-defined]
+                return
+            except InputError as error:
+                damage = error
+        raise damage
+
+
+def _reason(given: object, expected: str) -> Reason:
+    if not isinstance(given, Reason):
+        raise PolicyError(f"it must give {expected}, not {quote(given)}")
+    if given.code not in get_args(Code) or not isinstance(given.message, str):
+        raise PolicyError(f"a Reason needs a code such as 'policy' and words, not {quote(given)}")
+    return given
