@@ -1,10 +1,12 @@
 """The controller's engine, run on requests that arrive and leave slot by slot."""
 
+import gc
 import math
 import time
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -31,6 +33,8 @@ from ryu_apps.paper.controller import PaperController
 from sluice.timetable import Timetable
 
 Requests = Iterable[Demand | Arrival | Mapping[str, Any]]
+
+_OBJECTS_PER_COLLECTION = 500_000
 
 
 class Period(NamedTuple):
@@ -257,8 +261,9 @@ class Run:
 
     def finish(self) -> Simulation:
         """Run the remaining steps, and return the results."""
-        for _ in self.steps:
-            pass
+        with _fewer_collections():
+            for _ in self.steps:
+                pass
         costs, timetable = self._costs, self.timetable
         ends = [*costs, max(costs, default=0) + 1][1:]
         return Simulation(
@@ -272,6 +277,17 @@ class Run:
             [Period(slot, end - slot, costs[slot]) for slot, end in zip(costs, ends, strict=True)],
             timetable.preempted,
         )
+
+
+@contextmanager
+def _fewer_collections() -> Iterator[None]:
+    """Every placement is kept, so the collector would walk them again and again in vain."""
+    young, *older = thresholds = gc.get_threshold()
+    gc.set_threshold(young and max(young, _OBJECTS_PER_COLLECTION), *older)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def simulate(network: Network, requests: Requests, settings: Settings | None = None) -> Simulation:

@@ -7,12 +7,12 @@ from itertools import count, product
 
 import numpy as np
 
-from algorithms.blocks.suurballe import disjoint_pair
 from algorithms.chains.server_distances import leg_costs
 from algorithms.compiled import Ints
 from algorithms.routing.legs import delay_us, unrouted_legs
 from algorithms.routing.router import Candidate, Router
 from algorithms.routing.search import BLOCKED
+from algorithms.routing.suurballe import disjoint_pair
 from algorithms.routing.trees import shortest_path_tree
 from netmodel.demand import Demand
 from netmodel.placement import Instance, Leg

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from algorithms.blocks.suurballe import disjoint_pair
 from algorithms.books import Books
 from algorithms.compiled import Floats, Ints
 from algorithms.graph import Graph
 from algorithms.routing.legs import too_slow, unrouted_legs
 from algorithms.routing.search import BLOCKED, HOP, cheapest_path
+from algorithms.routing.suurballe import disjoint_pair
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Arc, Leg, Placement, Route

@@ -9,9 +9,9 @@ import pytest
 
 from algorithms.blocks.gap import UNASSIGNED, assign
 from algorithms.blocks.knapsack import knapsack
-from algorithms.blocks.suurballe import disjoint_pair
 from algorithms.ledger import Ledger
 from algorithms.routing.search import BLOCKED
+from algorithms.routing.suurballe import disjoint_pair
 from tests.oracles.networks import network_of, random_network
 
 

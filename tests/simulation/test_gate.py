@@ -4,18 +4,20 @@ from dataclasses import replace
 
 import pytest
 
+from algorithms.routing.policy import PolicyError
 from algorithms.routing.router import Router
 from algorithms.scaling.migration import plan_migration
 from flowrules import numbering
 from flowrules.best_effort import Roles
 from netmodel.decision import Reason
 from netmodel.tenants import Tenant
-from ryu_apps.admission.drafts import draft, timed
+from ryu_apps.admission.drafts import draft, started, timed
 from ryu_apps.core.gate import DryRun
 from ryu_apps.core.proposal import (
     ADMISSION,
     MOVE,
     RELEASE,
+    START,
     Oust,
     Proposal,
     Stale,
@@ -101,9 +103,9 @@ def test_a_tenant_at_its_share_gets_no_label_however_it_comes_by_one(monkeypatch
 
 
 def test_no_proposal_goes_where_a_request_avoids_or_a_part_is_drained_or_down():
-    net = Scene()
+    net = Scene([(1, 2), (2, 3), (1, 3), (3, 4)])
     net.admit("picky", avoid={"switches": ["s2"]})
-    net.admit("a")
+    net.admit("a", avoid={"links": [["s3", "s4"]]})
     picky, record = net.core.find("picky"), net.core.find("a")
     assert "stay off s2" in refusal(net, propose(MOVE, picky, moved(net, picky, DETOUR))).message
     detour = propose(MOVE, record, moved(net, record, DETOUR))
@@ -113,6 +115,29 @@ def test_no_proposal_goes_where_a_request_avoids_or_a_part_is_drained_or_down():
     net.cut(("s1", 2))
     net.clock.run(0.1)
     assert refusal(net, detour).message == "link s1 - s2 is not up"
+
+
+@pytest.mark.parametrize("trouble", ["drained", "down"])
+def test_a_reservation_that_keeps_its_plan_does_not_start_on_what_is_out_of_use(trouble):
+    net = Scene([(1, 3)], servers=[3])
+    net.batch([net.request("r", chain=["nat"], start_at=net.time() + 100)])
+    if trouble == "drained":
+        net.drain("m3")
+    else:
+        net.cut(("s1", 3))
+    net.clock.run(1)
+    record = net.core.find("r")
+    assert record.placement and record.reason
+    assert (
+        refusal(net, propose(START, record, started(net.core.view, record))).code == "unreachable"
+    )
+
+
+def test_a_table_must_hold_the_old_route_beside_the_new():
+    net = Scene(tcam=1)
+    net.admit("a")
+    record = net.core.find("a")
+    assert refusal(net, propose(MOVE, record, moved(net, record, DETOUR))).code == "tcam"
 
 
 def test_a_new_route_needs_its_hosts():
@@ -220,6 +245,29 @@ def test_a_change_faces_the_policy_which_learns_of_it(policy, monkeypatch):
         ).code
         == "policy"
     )
+
+
+def test_a_longer_stay_and_more_receivers_face_the_policy_and_less_does_not(monkeypatch):
+    monkeypatch.setattr(Frugal, "heard", [])
+    net = Scene([(1, 2), (2, 3), (1, 4)], policy=FRUGAL)
+    net.admit("tv", destinations=["h2", "h3"], mbps=8, duration_s=100, priority=1)
+    assert net.amend("tv", priority=0).request.priority == 0
+    assert net.amend("tv", duration_s=200).code == "policy"
+    assert net.amend("tv", destinations=["h2", "h4"]).code == "policy"
+    del net.oracle.promises["tv"]
+    assert net.amend("tv", destinations=["h2"], duration_s=50, mbps=7).request.mbps == 7
+
+
+def test_a_policy_that_fails_as_it_learns_leaves_nothing_admitted(monkeypatch):
+    monkeypatch.setattr(Frugal, "learn", lambda self, ledger, demand, _: ledger.release(demand.id))
+    net = Scene(policy=FRUGAL)
+    with pytest.raises(PolicyError, match=r"Frugal.learn\(\).*only reads the books"):
+        net.admit("a")
+    assert net.paths() == {} and not net.core.ledger.used.any()
+    assert [event.kind for event in net.core.history.stories["a"].events] == [
+        "admitted",
+        "released",
+    ]
 
 
 def test_a_request_waits_while_its_hosts_switch_is_drained():
