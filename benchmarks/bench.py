@@ -5,6 +5,7 @@ through the lab's relay, whose delay on both sides would flatter every ratio.
 """
 
 import json
+import os
 import pickle
 import subprocess
 import sys
@@ -43,9 +44,15 @@ def in_lab(module: str, network: Network) -> list[Result]:
 class Bench:
     """The two controllers, as a benchmark drives them."""
 
-    def __init__(self, bare: "subprocess.Popen[bytes]", port: int) -> None:
+    def __init__(self, bare: "subprocess.Popen[bytes]", port: int, pid: int) -> None:
+        self.port, self.pid = port, pid
         self._bare = bare
         self._http = HTTPConnection("127.0.0.1", port, timeout=_TIMEOUT_S)
+
+    def cpu_s(self) -> float:
+        """The CPU time that Sluice has used, in all its threads and in the kernel."""
+        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def call(self, method: str, path: str, body: object = None) -> tuple[float, Any]:
         """Seconds from sending a call to Sluice to reading the last byte, and the reply."""
@@ -83,10 +90,11 @@ class Bench:
 
 
 @contextmanager
-def controllers(network: Network, pair: int = 0) -> Iterator[Bench]:
+def controllers(network: Network, pair: int = 0, flags: Sequence[str] = ()) -> Iterator[Bench]:
     """Start both controllers. For a module that `in_lab` runs, on switches named s1, s2...
 
     Each `pair` number uses different ports, so several pairs can control parts of one lab.
+    `flags` go to Sluice.
     """
     rest, openflow, bare = (port + 10 * pair for port in (REST, _OPENFLOW, _BARE))
     with ExitStack() as stack:
@@ -96,13 +104,15 @@ def controllers(network: Network, pair: int = 0) -> Iterator[Bench]:
         sluice = [str(Path(sys.executable).with_name("sluice")), "controller"]
         sluice += ["--network", str(file), "--state", str(folder), "--policy", "exponential"]
         sluice += ["--listen", f"127.0.0.1:{rest}", "--openflow", f"127.0.0.1:{openflow}"]
-        for argv in (sluice, [sys.executable, "-m", "benchmarks.bare", str(bare)]):
+        children = []
+        for argv in ([*sluice, *flags], [sys.executable, "-m", "benchmarks.bare", str(bare)]):
             child = subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             stack.enter_context(child)
             stack.callback(child.terminate)
+            children.append(child)
         targets = [f"tcp:127.0.0.1:{port}" for port in (openflow, bare)]
         for switch in network.switches:
             tools.run(["ovs-vsctl", "set-controller", switch.name, *targets])
-        bench = Bench(child, rest)
+        bench = Bench(children[1], rest, children[0].pid)
         bench.wait_for(network)
         yield bench

@@ -8,18 +8,17 @@ from collections.abc import Iterable, Iterator
 from statistics import median
 from typing import Any
 
-from benchmarks.bench import REST, Bench, controllers, in_lab
+from benchmarks.bench import Bench, controllers, in_lab
 from benchmarks.install import LINE, release, request
 from benchmarks.report import Result
 
 CLIENTS, REQUESTS, ROUNDS = 32, 1500, 5
 
 
-async def _client(ports: Iterator[int], decisions: list[dict[str, Any]]) -> None:
+async def _client(port: int, bodies: Iterator[str], decisions: list[dict[str, Any]]) -> None:
     """Sends each request once the last is answered, on one connection."""
-    reader, writer = await asyncio.open_connection("127.0.0.1", REST)
-    for port in ports:
-        body = json.dumps(request(port))
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    for body in bodies:
         head = f"POST /v1/requests HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(body)}"
         writer.write(f"{head}\r\n\r\n{body}".encode())
         length = re.search(rb"Content-Length: (\d+)", await reader.readuntil(b"\r\n\r\n"))
@@ -28,10 +27,20 @@ async def _client(ports: Iterator[int], decisions: list[dict[str, Any]]) -> None
     writer.close()
 
 
-async def _rate(bench: Bench, clients: int) -> float:
-    ports, decisions = iter(range(1, REQUESTS + 1)), list[dict[str, Any]]()
+def admit(bench: Bench, clients: int, requests: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Have some clients share out the requests. Returns the decisions."""
+    bodies, decisions = map(json.dumps, requests), list[dict[str, Any]]()
+
+    async def together() -> None:
+        await asyncio.gather(*(_client(bench.port, bodies, decisions) for _ in range(clients)))
+
+    asyncio.run(together())
+    return decisions
+
+
+def _rate(bench: Bench, clients: int) -> float:
     start = time.perf_counter()
-    await asyncio.gather(*(_client(ports, decisions) for _ in range(clients)))
+    decisions = admit(bench, clients, map(request, range(1, REQUESTS + 1)))
     seconds = time.perf_counter() - start
     release(bench, decisions)
     return REQUESTS / seconds
@@ -45,7 +54,7 @@ def run() -> Iterable[Result]:
 def main() -> None:
     """The part that runs beside the switches."""
     with controllers(LINE) as bench:
-        rounds = [[asyncio.run(_rate(bench, n)) for n in (CLIENTS, 1)] for _ in range(ROUNDS)]
+        rounds = [[_rate(bench, n) for n in (CLIENTS, 1)] for _ in range(ROUNDS)]
     many, one = map(median, zip(*rounds, strict=True))
     result = Result(
         f"Admissions a second with {CLIENTS} clients, times those with one",
