@@ -5,8 +5,9 @@ import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 from zlib import crc32
 
 from netmodel.errors import quote
@@ -22,10 +23,12 @@ _SCHEMA = f"""
     CREATE TABLE entries (key TEXT PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL);
     PRAGMA journal_mode = WAL;
 """
-#: A short log is soon written over in place, which syncs faster than a file that grows.
+#: A short log is soon written over in place, which syncs faster than a file that grows. Without
+#: `temp_store`, each statement of a transaction would copy its pages to a temporary file.
 _WRITER = """
     PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA synchronous = FULL;
+    PRAGMA temp_store = MEMORY;
     PRAGMA wal_autocheckpoint = 256;
     PRAGMA journal_size_limit = 4194304;
 """
@@ -60,6 +63,35 @@ def _lock(folder: Path) -> IO[str]:
     except OSError as error:
         raise StoreError(f"cannot keep a store in {folder}: {error.strerror}") from None
     return lock
+
+
+def _statements(changes: Changes) -> list[tuple[str, list[Any]]]:
+    """The SQL that makes some changes, with its parameters."""
+    gone: list[str] = []
+    fields: list[Any] = []
+    for key, value in changes.items():
+        if value is None:
+            gone.append(key)
+        else:
+            fields += key, value, crc32(value)
+    statements = []
+    for at in range(0, len(gone), _ROWS):
+        keys = gone[at : at + _ROWS]
+        statements.append((_delete(len(keys)), keys))
+    for at in range(0, len(fields), 3 * _ROWS):
+        some = fields[at : at + 3 * _ROWS]
+        statements.append((_put(len(some) // 3), some))
+    return statements
+
+
+@cache
+def _delete(rows: int) -> str:
+    return f"DELETE FROM entries WHERE key IN ({','.join('?' * rows)})"
+
+
+@cache
+def _put(rows: int) -> str:
+    return _PUT.format(",".join(["(?, ?, ?)"] * rows))
 
 
 class SqliteStore:
@@ -153,18 +185,18 @@ class SqliteStore:
         """Make all of the changes, or raise `StoreError` and make none."""
         if self._lock.closed:
             raise StoreError(f"the store {self.path} is closed")
-        gone = [key for key, value in changes.items() if value is None]
-        rows = [(key, value, crc32(value)) for key, value in changes.items() if value is not None]
+        statements = _statements(changes)
+        if self._outdated and changes:
+            statements.append((f"PRAGMA user_version = {FORMAT}", []))
         try:
-            with self._writer or self._open() as writer:
-                for at in range(0, len(gone), _ROWS):
-                    marks = ",".join("?" * len(keys := gone[at : at + _ROWS]))
-                    writer.execute(f"DELETE FROM entries WHERE key IN ({marks})", keys)
-                for at in range(0, len(rows), _ROWS):
-                    marks = ",".join(["(?, ?, ?)"] * len(some := rows[at : at + _ROWS]))
-                    writer.execute(_PUT.format(marks), [field for row in some for field in row])
-                if self._outdated and changes:
-                    writer.execute(f"PRAGMA user_version = {FORMAT}")
+            writer = self._writer or self._open()
+            if len(statements) == 1:  # which is a transaction by itself
+                writer.execute(*statements[0])
+            elif statements:
+                with writer:
+                    writer.execute("BEGIN")
+                    for statement in statements:
+                        writer.execute(*statement)
             self._outdated &= not changes
         except sqlite3.Error as error:
             if self._writer:
@@ -176,7 +208,9 @@ class SqliteStore:
             ) from None
 
     def _open(self) -> sqlite3.Connection:
-        writer = sqlite3.connect(self.path, timeout=0, check_same_thread=False)
+        writer = sqlite3.connect(
+            self.path, timeout=0, isolation_level=None, check_same_thread=False
+        )
         try:
             writer.executescript(_WRITER)
         except sqlite3.Error:
