@@ -5,10 +5,10 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from algorithms.engine import Engine, warm_up
 from netmodel.api import BacklogView, HealthView
@@ -32,6 +32,7 @@ from ryu_apps.planners import Planners
 from ryu_apps.recovery.spanning_tree import SpanningTree
 from ryu_apps.rest.api import Api, health_route
 from ryu_apps.rest.http import Application, HttpError, Route
+from ryu_apps.rest.server import serve_http
 from ryu_apps.servers.agents import RemoteAgents
 from ryu_apps.solver import Solvers
 from ryu_apps.store import restart
@@ -122,7 +123,7 @@ class Controller:
             self._lead(self._store, self._store.load())
         for server in self._openflow:
             framework.serve_openflow(server, self._openflow_tls, self._switches.wire)
-        framework.serve_http(self._http, self._serve, self._rest_tls)
+        serve_http(self._http, lambda request: self._application(request), self._rest_tls)
         framework.shorten_collections()
 
     def _contest(self, standby: "Standby") -> None:
@@ -138,7 +139,7 @@ class Controller:
 
     def _lead(self, store: Store, values: dict[str, bytes]) -> None:
         loop, switches, operation = self._loop, self._switches, self.config.operation
-        solvers, tenants = Solvers(in_thread), self.config.access.tenant_tokens.values()
+        solvers, tenants = Solvers(loop, in_thread), self.config.access.tenant_tokens.values()
         state = State(self.engine, self.topology, tenants)
         fleet = Fleet(self.engine.ledger, self._installer, self._agents)
         core = Core(state, self._installer, fleet, solvers, time.time)
@@ -175,12 +176,8 @@ class Controller:
         await restart.settle(core, contents, found=has_lab)
 
     def _offer(self, routes: list[Route]) -> None:
-        self._application = Application(
-            [*routes, *dashboard.routes()], self.config.access, self._gate, framework.guest_routes()
-        )
-
-    def _serve(self, environ: dict[str, Any], start_response: Any) -> Iterable[bytes]:
-        return self._application(environ, start_response)
+        routes, guests = [*routes, *dashboard.routes()], framework.guest_routes()
+        self._application = Application(routes, self.config.access, self._gate, guests, self._loop)
 
     def _gate(self, method: str, path: str) -> None:
         """Only the leader knows the requests, so others send every caller on to it."""

@@ -9,6 +9,7 @@ import pickle
 import subprocess
 import sys
 import threading
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
@@ -18,10 +19,12 @@ from typing import Any, TypeVar
 from algorithms.batch import BatchPolicy, Plan, Problem
 from netmodel.errors import SluiceError
 from netmodel.placement import Placement
-from ryu_apps.core.loop import Semaphore
+from ryu_apps.core.loop import Account, Loop, Semaphore
 
 _MOST_IN_THREAD = 8
 _MOST_AT_ONCE = 8
+#: Half of the places stay for other tenants, and for repairs.
+_MOST_FOR_ONE = _MOST_AT_ONCE // 2
 #: A worker numbers its instances from here, and they get their real numbers afterwards.
 _PROVISIONAL = 2**40
 
@@ -32,16 +35,29 @@ Worker = subprocess.Popen[bytes]
 class Solvers:
     """The real `Solver`. `in_thread` runs a function off the hub, and gives a future."""
 
-    def __init__(self, in_thread: Any) -> None:
-        self._in_thread = in_thread
+    def __init__(self, loop: Loop, in_thread: Any) -> None:
+        self._loop, self._in_thread = loop, in_thread
         self._places = Semaphore(_MOST_AT_ONCE), Semaphore(_MOST_AT_ONCE)
+        self._own_places: dict[tuple[Account, bool], Semaphore] = defaultdict(
+            lambda: Semaphore(_MOST_FOR_ONE)
+        )
         self._idle: list[Worker] = []
 
     async def __call__(self, policy: Callable[[Problem], T], problem: Problem) -> T:
-        large = len(problem.demands) > _MOST_IN_THREAD
+        large, account = len(problem.demands) > _MOST_IN_THREAD, self._loop.account
+        if account is None:
+            return await self._solve(policy, problem, large, None)
+        async with self._own_places[account, large]:
+            if account.is_spent():
+                await account.turn()
+            return await self._solve(policy, problem, large, account)
+
+    async def _solve(
+        self, policy: Callable[[Problem], T], problem: Problem, large: bool, account: Account | None
+    ) -> T:
         async with self._places[large]:
             work = (self._in_worker, policy, problem) if large else (policy, problem)
-            found: T = await self._in_thread(*work)
+            found: T = await self._in_thread(*work, account=account)
         return found
 
     def _in_worker(self, policy: BatchPolicy, problem: Problem) -> Plan:

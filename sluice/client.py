@@ -40,6 +40,8 @@ from netmodel.tokens import TOKEN_VARIABLE, checked_token, read_token
 DEFAULT_URL = "http://127.0.0.1:8080"
 #: How long one long poll waits for an event, and how much longer `follow` waits for a restart.
 _FOLLOW_S, _RESTART_S = 20, 60
+#: With less time left than this, a 429 tells the caller more than a timeout would.
+_LEAST_CALL_S = 0.5
 
 RequestLike = Request | Mapping[str, Any]
 
@@ -232,7 +234,7 @@ class Client:
             try:
                 page = self.events(request_id, after, wait_s=min(_FOLLOW_S, self.timeout_s / 2))
             except (Unreachable, ApiError) as error:
-                passing = isinstance(error, Unreachable) or error.status == 503
+                passing = isinstance(error, Unreachable) or error.status in (429, 503)
                 if not passing or time.monotonic() - heard_at > _FOLLOW_S + _RESTART_S:
                     raise
                 time.sleep(0.25)
@@ -296,9 +298,27 @@ class Client:
         return answer
 
     def send(self, method: str, path: str, body: bytes | None = None) -> tuple[int, Any]:
-        """Make any call. Returns the status and the decoded body, whatever they are."""
+        """Make any call. Returns the status and the decoded body, whatever they are.
+
+        After a 429 it waits as it is told and calls again, for as long as `timeout_s` allows.
+        """
+        deadline, left_s = time.monotonic() + self.timeout_s, self.timeout_s
+        while True:
+            response, answer = self._send_once(method, path, body, left_s)
+            if response.status != 429:
+                return response.status, answer
+            told = response.getheader("Retry-After", "")
+            wait_s = max(1, int(told)) if told.isdecimal() else 1
+            left_s = deadline - time.monotonic() - wait_s
+            if left_s < _LEAST_CALL_S:
+                return response.status, answer
+            time.sleep(wait_s)
+
+    def _send_once(
+        self, method: str, path: str, body: bytes | None, timeout_s: float
+    ) -> tuple[http.client.HTTPResponse, Any]:
         assert self._host
-        host, port, timeout_s = self._host, self._port, self.timeout_s
+        host, port = self._host, self._port
         connection = (
             http.client.HTTPSConnection(host, port, timeout=timeout_s, context=self._tls)
             if self._tls
@@ -312,8 +332,8 @@ class Client:
             response = connection.getresponse()
             raw = response.read()
             if path == "/metrics" and response.status == 200:
-                return response.status, raw.decode()
-            return response.status, json.loads(raw) if raw else None
+                return response, raw.decode()
+            return response, json.loads(raw) if raw else None
         except ssl.SSLCertVerificationError as error:
             raise Unreachable(
                 f"cannot trust {self.url} ({error.verify_message}); name its authority with --ca"

@@ -10,7 +10,7 @@ import types
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Generator, Iterable
 from itertools import count
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from netmodel.errors import SluiceError
 
@@ -103,11 +103,37 @@ class Semaphore:
             self._queue.popleft().set(None)
 
 
+class Account(Protocol):
+    """Someone whose work is timed, and who may have to wait for a turn: a tenant."""
+
+    #: Held while a native thread parses for it.
+    thread: Semaphore
+
+    def charge(self, seconds: float) -> None:
+        """Count time that the controller has worked for it."""
+
+    def must_queue(self) -> bool:
+        """Whether a new call of its must wait for a turn."""
+
+    def is_spent(self) -> bool:
+        """Whether work that has begun must wait for another turn."""
+
+    def is_heavy(self) -> bool:
+        """Whether its work belongs in the bulk lane."""
+
+    async def turn(self) -> None:
+        """Wait until it may go on."""
+
+
 class _Task(Future[T]):
+    #: Who is charged for its steps, and whose turns it keeps to.
+    payer: Account | None = None
+    account: Account | None = None
+
     def __init__(self, loop: "Loop", coroutine: Coroutine[Any, Any, T], bulk: bool) -> None:
         super().__init__()
         self._loop, self._coroutine, self.bulk = loop, coroutine, bulk
-        self._slices = count(1)
+        self._slices = 0
 
     def resume(self) -> None:
         self._loop._ready[self.bulk].append(self)
@@ -117,7 +143,9 @@ class _Task(Future[T]):
         try:
             if future := self._coroutine.send(None):
                 future.then(self.resume)
-            elif self.bulk and next(self._slices) % _SLICES_IN_A_ROW:
+                return
+            self._slices += 1
+            if self.bulk and self._slices % _SLICES_IN_A_ROW:
                 self._loop._ready[self.bulk].appendleft(self)
             else:
                 self.resume()
@@ -146,6 +174,9 @@ class Loop:
         self.stalled_s = 0.0
         #: The lane of the task that is running, which the tasks that it spawns inherit.
         self.bulk = False
+        #: The account whose turns the running task keeps to. See `spawn_for`.
+        self.account: Account | None = None
+        self._payer: Account | None = None
         self.wake = wake
         self._clock = clock
         self._began = clock()
@@ -162,13 +193,17 @@ class Loop:
         while self._timers and self._timers[0][0] <= self.now:
             heapq.heappop(self._timers)[2].set(None)
         one, other = self._ready[:: 1 if next(self._turns) % _BULK_FIRST else -1]
+        ended = began
         while lane := one or other:
-            task = lane.popleft()
-            self.bulk = task.bulk
+            task, started = lane.popleft(), ended
+            self.bulk, self.account, self._payer = task.bulk, task.account, task.payer
             task.step()
-            if self._clock() - began > _SLICES_S[task.bulk]:
+            ended = self._clock()
+            if task.payer:
+                task.payer.charge(ended - started)
+            if ended - began > _SLICES_S[task.bulk]:
                 break
-        self.bulk = False
+        self.bulk, self.account, self._payer = False, None, None
         if one or other:
             return 0
         return max(0, min(self._timers[0][0] - self.now, _TICK_S)) if self._timers else _TICK_S
@@ -178,8 +213,27 @@ class Loop:
         return self._clock()
 
     def spawn(self, coroutine: Coroutine[Any, Any, T], bulk: bool | None = None) -> Future[T]:
-        """Begin a task, after those that are ready now."""
-        task = _Task(self, coroutine, self.bulk if bulk is None else bulk)
+        """Begin a task, after those that are ready now.
+
+        Without a lane of its own, it has that of the running task, and is charged like it.
+        """
+        if bulk is None:
+            task = _Task(self, coroutine, self.bulk)
+            task.payer = self._payer
+        else:
+            task = _Task(self, coroutine, bulk)
+        task.resume()
+        return task
+
+    def spawn_for(
+        self, account: Account, coroutine: Coroutine[Any, Any, T], bulk: bool
+    ) -> Future[T]:
+        """Begin a task that is charged to an account, and waits for its turns in `pace`.
+
+        The tasks that it spawns never wait for a turn, since others may be waiting for them.
+        """
+        task = _Task(self, coroutine, bulk)
+        task.account = task.payer = account
         task.resume()
         return task
 
@@ -200,6 +254,8 @@ class Loop:
         """Let others run, if the slice is used up."""
         if self._clock() - self._began > _SLICES_S[self.bulk]:
             await _give_way()
+            if self.account and self.account.is_spent():
+                await self.account.turn()
 
     async def paced(self, items: Iterable[T]) -> AsyncIterator[T]:
         """The items, with a `pace` before each."""

@@ -3,10 +3,8 @@
 from importlib.resources import files
 from pathlib import PurePath
 
-from webob import Response
-
 from netmodel.errors import quote
-from ryu_apps.rest.http import Call, HttpError, Route
+from ryu_apps.rest.http import Call, HttpError, Response, Route
 
 _TYPES = {
     ".html": "text/html",
@@ -34,10 +32,8 @@ def routes() -> list[Route]:
         name = call.path.get("name", "index.html")
         if name not in contents:
             raise HttpError(404, f"the dashboard has no file {quote(name)}")
-        response = Response(
-            contents[name], content_type=_TYPES[PurePath(name).suffix], charset="utf-8"
-        )
-        response.headers.update({"Content-Security-Policy": _POLICY, "Cache-Control": "no-cache"})
-        return response
+        content_type = f"{_TYPES[PurePath(name).suffix]}; charset=utf-8"
+        headers = {"Content-Security-Policy": _POLICY, "Cache-Control": "no-cache"}
+        return Response(contents[name], content_type=content_type, headers=headers)
 
     return [Route("GET", path, serve, public=True) for path in ("/", "/static/{name}")]

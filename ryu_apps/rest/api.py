@@ -8,7 +8,6 @@ from typing import Any, Literal
 from urllib.parse import quote as url_quote
 
 from pydantic import Field
-from webob import Response
 
 from flowrules.rules import Rule
 from netmodel.amendment import Amendment
@@ -33,7 +32,7 @@ from ryu_apps.planners import Planners
 from ryu_apps.rest import replies
 from ryu_apps.rest.events import Events
 from ryu_apps.rest.guard import HEALTH_PATH
-from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
+from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, reply
 from ryu_apps.rest.listing import ListQuery
 from ryu_apps.rest.maintenance import Maintenance
 from ryu_apps.rest.network import NetworkMap

@@ -1,23 +1,20 @@
-"""Reading a JSON body within limits. The cheapest checks come first."""
+"""Parsing a JSON body within limits. The cheapest checks come first."""
 
 import json
+from codecs import BOM_UTF8
 from itertools import accumulate
 from typing import Any
-
-from webob import Request
 
 from netmodel.api import MAX_BATCH
 from netmodel.errors import InputError, shorten
 from netmodel.fields import Model
 from netmodel.request import MAX_CHAIN, MAX_DESTINATIONS
-from ryu_apps.framework import off_hub, time_limit
+from ryu_apps.framework import off_hub
 from ryu_apps.rest.errors import HttpError
 
-MAX_BODY_BYTES = 8 * 1024 * 1024
 MAX_DEPTH = 32
 MAX_VALUES = 500_000
 MAX_FIELDS = 64
-_BODY_S = 30
 #: A larger body is parsed in a native thread, so that switches are served meanwhile.
 _SMALL_BYTES = 64 * 1024
 _MOST_DIGITS = 30
@@ -26,45 +23,24 @@ _STEP = dict(zip(b"[{]}", (1, 1, -1, -1), strict=True))
 _NOT_BRACKETS = bytes(set(range(256)) - set(_STEP))
 
 
-def framing_error(request: Request) -> HttpError | None:
-    """Why a body must not be read at all, even to skip it."""
-    if "Transfer-Encoding" in request.headers:  # the server would buffer a chunk header of any size
-        return HttpError(411, "the body needs a Content-Length")
-    if (request.content_length or 0) > MAX_BODY_BYTES:
-        return HttpError(413, f"the body is over {MAX_BODY_BYTES} bytes")
-    return None
+def parse_body(raw: bytes, model: type[Model]) -> Model:
+    """The validated body."""
+    if len(raw) <= _SMALL_BYTES:
+        return _parse(raw, model)
+    return off_hub(_parse, raw, model)
 
 
-def read_body(request: Request, model: type[Model]) -> Model:
-    """The validated body of a call that has no `framing_error`."""
+def _parse(raw: bytes, model: type[Model]) -> Model:
+    # A short body with few brackets can be neither too deep nor too full.
+    if len(raw) > MAX_VALUES or raw.count(b"[") + raw.count(b"{") > MAX_DEPTH:
+        _check_shape(raw)
     try:
-        with time_limit(_BODY_S):
-            raw = request.environ["wsgi.input"].read(request.content_length or 0)
-    except TimeoutError:
-        raise HttpError(408, f"the body took over {_BODY_S} s", Connection="close") from None
-    except OSError:
-        raise HttpError(400, "the body was cut short", Connection="close") from None
-
-    def parse() -> Model | Exception:
-        try:
-            return model.parse(_decode(raw))
-        except (HttpError, InputError) as error:  # the thread pool would print its traceback
-            return error
-
-    body = parse() if len(raw) <= _SMALL_BYTES else off_hub(parse)
-    if isinstance(body, Exception):
-        raise body
-    return body
-
-
-def _decode(raw: bytes) -> Any:
-    _check_shape(raw)
-    try:
-        return json.loads(raw.decode("utf-8-sig"), object_pairs_hook=_object, parse_int=_integer)
+        data = _DECODER.decode(raw.removeprefix(BOM_UTF8).decode())
     except InputError:
         raise
     except ValueError as error:
         raise HttpError(400, f"the body is not JSON: {error}") from None
+    return model.parse(data)
 
 
 def _check_shape(raw: bytes) -> None:
@@ -99,3 +75,6 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise InputError.at(shorten(name), f"must have at most {most} items, not {len(value)}")
         fields[name] = value
     return fields
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_object, parse_int=_integer)

@@ -4,6 +4,8 @@ from typing import Any
 
 from netmodel.errors import SluiceError
 
+INTERNAL_ERROR = "internal error; the controller's log has the details"
+
 
 class HttpError(SluiceError):
     """A failure with a status of its own. `fields` go in the body, beside the message."""

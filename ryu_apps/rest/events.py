@@ -1,7 +1,6 @@
 """The operations that read the history."""
 
 from pydantic import Field
-from webob import Response
 
 from netmodel.api import EventPage
 from netmodel.errors import quote
@@ -12,7 +11,7 @@ from ryu_apps.core.loop import first
 from ryu_apps.core.records import visible
 from ryu_apps.framework import HubLoop
 from ryu_apps.rest import replies
-from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
+from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, reply
 from ryu_apps.rest.views import event_view
 
 _STORE_S = 0.5

@@ -1,23 +1,30 @@
-"""From WSGI to handlers and back: routing, JSON, and errors as status codes."""
+"""From a call to its handler and back: routing, validation, and errors as status codes."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
+from urllib.parse import unquote_to_bytes
 
-import pydantic_core
+import webob
 from pydantic import ConfigDict
 from routes import Mapper
-from webob import Request, Response
 
 from netmodel.api import ErrorView
 from netmodel.errors import InputError, SluiceError, shorten
 from netmodel.fields import Model
 from netmodel.tenants import Forbidden, Tenant, name_of
 from ryu_apps.access import Access
-from ryu_apps.rest.body import framing_error, read_body
+from ryu_apps.framework import HubLoop, Wsgi
+from ryu_apps.rest.body import parse_body
+from ryu_apps.rest.callers import Callers
+from ryu_apps.rest.errors import INTERNAL_ERROR
 from ryu_apps.rest.errors import HttpError as HttpError
-from ryu_apps.rest.guard import Guard
+from ryu_apps.rest.guard import HEALTH_PATH, Guard
+from ryu_apps.rest.guests import hosted
+from ryu_apps.rest.messages import Exchange, refusal
+from ryu_apps.rest.messages import Response as Response
+from ryu_apps.rest.messages import reply as reply
 
 log = logging.getLogger(__name__)
 
@@ -67,10 +74,13 @@ class Route(NamedTuple):
     tenants: bool = False
 
 
-def reply(body: Any, status: int = 200, **headers: str) -> Response:
-    """A JSON response."""
-    fields = [("Content-Type", "application/json"), *headers.items()]
-    return Response(pydantic_core.to_json(body), status, fields)
+class _Target(NamedTuple):
+    """A path without its escapes, and what the table has for it: a template, or None."""
+
+    path: str
+    template: str | None
+    values: dict[str, str]
+    methods: Mapping[str, Route]
 
 
 @cache
@@ -79,10 +89,11 @@ def _no_query(model: type[Query]) -> Query:
 
 
 class Application:
-    """A WSGI application over a table of routes.
+    """Answers calls from a table of routes.
 
     `gate` sees the method and path of each call that has got in, and may raise `HttpError`.
-    `others` serves the paths that are not in the table, behind the same guard.
+    `others` serves the paths that are not in the table, behind the same guard. Tenants are held
+    to their rates and turns on `loop`.
     """
 
     def __init__(
@@ -90,31 +101,25 @@ class Application:
         routes: Sequence[Route],
         access: Access | None = None,
         gate: Callable[[str, str], None] = lambda method, path: None,
-        others: Callable[..., Iterable[bytes]] | None = None,
+        others: Wsgi | None = None,
+        loop: HubLoop | None = None,
     ) -> None:
-        self._guard = Guard(access or Access())
-        self._gate, self._others = gate, others
-        mapper = Mapper()
-        self._match = lru_cache(maxsize=64)(mapper.routematch)
+        access = access or Access()
+        self._guard, self._gate = Guard(access), gate
+        self._others = hosted(others) if others else None
+        self._callers = Callers(loop) if loop and access.tenant_tokens else None
+        self._mapper = Mapper()
+        self._find = lru_cache(maxsize=64)(self._look_up)
         self._routes: dict[str, dict[str, Route]] = {}
         for route in routes:
             if route.path not in self._routes:
-                mapper.connect(route.path, route.path)
+                self._mapper.connect(route.path, route.path)
             self._routes.setdefault(route.path, {})[route.method] = route
 
-    def __call__(self, environ: dict[str, Any], start_response: Any) -> Iterable[bytes]:
-        request = Request(environ)
-        if error := framing_error(request):
-            response = reply({"error": str(error)}, error.status, Connection="close")
-        else:
-            response = self._respond(request)
-        response.headerlist.append(("X-Content-Type-Options", "nosniff"))
-        body: Iterable[bytes] = response(environ, start_response)
-        return body
-
-    def _respond(self, request: Request) -> Response:
+    def __call__(self, exchange: Exchange) -> Response | Wsgi:
+        """The response, or the other applications if the call is theirs to answer."""
         try:
-            return self._dispatch(request)
+            return self._dispatch(exchange)
         except InputError as error:
             problems: ErrorView = {
                 "error": str(error),
@@ -122,36 +127,58 @@ class Application:
             }
             return reply(problems, 403 if isinstance(error, Forbidden) else 422)
         except HttpError as error:
-            return reply({"error": str(error), **error.fields}, error.status, **error.headers)
+            return refusal(error)
         except SluiceError as error:
             return reply({"error": str(error)}, 503)
         except Exception:
-            log.exception("%s %r failed", request.method, request.environ.get("PATH_INFO"))
-            return reply({"error": "internal error; the controller's log has the details"}, 500)
+            log.exception("%s %r failed", exchange.method, exchange.path)
+            return reply({"error": INTERNAL_ERROR}, 500)
 
-    def _dispatch(self, request: Request) -> Response:
+    def _look_up(self, escaped: str) -> _Target | None:
+        """None if the path is not UTF-8."""
         try:
-            path, parameters = request.path_info, request.GET.mixed()
+            path = unquote_to_bytes(escaped.encode("latin-1")).decode()
         except UnicodeDecodeError:
-            raise HttpError(400, "the URL is not UTF-8") from None
-        values, matched = self._match(path) or ({}, None)
-        methods = self._routes[matched.name] if matched else {}
-        route = methods.get("GET" if request.method == "HEAD" else request.method)
-        tenant = self._guard.check(
-            request.method, path, request.headers, bool(route and route.public)
-        )
-        self._gate(request.method, path)
-        guests = matched is None and not path.startswith("/v1/") and self._others
+            return None
+        if found := self._mapper.routematch(path):
+            values, matched = found
+            return _Target(path, matched.name, values, self._routes[matched.name])
+        return _Target(path, None, {}, {})
+
+    def _dispatch(self, exchange: Exchange) -> Response | Wsgi:
+        method, headers, target = exchange.method, exchange.headers, self._find(exchange.path)
+        route = target.methods.get("GET" if method == "HEAD" else method) if target else None
+        public, caller = bool(route and route.public), self._guard.identify(headers)
+        if self._callers:
+            is_health = target is not None and target.path == HEALTH_PATH
+            self._callers.let_in(caller, method, counted=not (public or is_health))
+        if exchange.framing_error:
+            raise exchange.framing_error
+        parameters = _parameters(exchange.query) if exchange.query else {}
+        if target is None or parameters is None:
+            raise HttpError(400, "the URL is not UTF-8")
+        tenant = self._guard.check(caller, method, target.path, headers, public)
+        self._gate(method, target.path)
+        is_ours = target.template or target.path.startswith("/v1/")
+        guests = None if is_ours else self._others
         if tenant and (guests or (route and not route.tenants)):
             raise HttpError(403, "this call is for operators, and the token is a tenant's")
         if guests:
-            theirs: Response = request.get_response(guests)
-            return theirs
-        if matched is None:
-            raise HttpError(404, f"there is nothing at {shorten(path)}")
+            return guests
+        if target.template is None:
+            raise HttpError(404, f"there is nothing at {shorten(target.path)}")
         if route is None:
-            allowed = ", ".join(methods)
-            raise HttpError(405, f"{matched.name} takes {allowed}", Allow=allowed)
+            allowed = ", ".join(target.methods)
+            raise HttpError(405, f"{target.template} takes {allowed}", Allow=allowed)
         query = route.query.parse(parameters) if parameters else _no_query(route.query)
-        body = read_body(request, route.body) if route.body else None
-        return route.handler(Call(values, query, body, tenant))
+        body = parse_body(exchange.read_body(), route.body) if route.body else None
+        return route.handler(Call(target.values, query, body, tenant))
+
+
+def _parameters(query: str) -> dict[str, Any] | None:
+    """A list for a name that is repeated. None if the query is not UTF-8."""
+    try:
+        parameters: dict[str, Any] = webob.Request({"QUERY_STRING": query}).GET.mixed()
+    except UnicodeDecodeError:
+        return None
+    return parameters

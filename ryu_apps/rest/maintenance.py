@@ -3,7 +3,6 @@
 from typing import Any
 
 from pydantic import Field
-from webob import Response
 
 from netmodel.errors import unknown
 from netmodel.placement import Arc, Part, link_between
@@ -11,7 +10,7 @@ from ryu_apps.framework import HubLoop
 from ryu_apps.planners import Planners
 from ryu_apps.recovery.drain import Drained
 from ryu_apps.rest import replies
-from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
+from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, reply
 from ryu_apps.rest.views import instances_moved_view, routes_view
 
 

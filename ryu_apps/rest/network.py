@@ -5,7 +5,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from pydantic import Field
-from webob import Response
 
 from netmodel.api import LayoutView, LinkLoadView, LinkUserView, LoadSample
 from netmodel.errors import quote
@@ -17,7 +16,7 @@ from ryu_apps.core.records import visible
 from ryu_apps.framework import HubLoop, in_thread, paced
 from ryu_apps.observe.link_load import LinkLoad
 from ryu_apps.rest import replies
-from ryu_apps.rest.http import Call, HttpError, Query, Route, reply
+from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, reply
 
 if TYPE_CHECKING:
     from ryu_apps.observe.layout import Shape

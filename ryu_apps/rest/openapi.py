@@ -11,9 +11,9 @@ from pydantic.json_schema import GenerateJsonSchema
 
 from netmodel.fields import Name
 from ryu_apps.rest import examples
-from ryu_apps.rest.body import MAX_BODY_BYTES
 from ryu_apps.rest.guard import HEALTH_PATH
 from ryu_apps.rest.http import Reply, Route
+from ryu_apps.rest.messages import MAX_BODY_BYTES
 
 Json = dict[str, Any]
 
@@ -25,6 +25,7 @@ _ON_ANY_ROUTE = {
     411: Reply("The body is chunked."),
     413: Reply(f"The body is over {MAX_BODY_BYTES} bytes, or has too many values."),
     422: Reply("Bad input. `problems` names each field at fault."),
+    429: Reply("The tenant is over its `max_calls_per_s`. Nothing has changed."),
     500: Reply("A fault in the controller, whose log has the details."),
     503: Reply("This is a standby, or a switch or the store that the call needs has failed."),
 }
@@ -32,6 +33,7 @@ _WITH_A_BODY = {408: Reply("The body took too long to arrive.")}
 _HEADERS = {
     201: {"Location": {"description": "The request's URL.", "schema": {"type": "string"}}},
     401: {"WWW-Authenticate": {"schema": {"type": "string"}}},
+    429: {"Retry-After": {"description": "The seconds to wait.", "schema": {"type": "integer"}}},
 }
 _BEARER = {
     "type": "http",
@@ -82,7 +84,7 @@ def document(routes: Sequence[Route]) -> Json:
 def _replies(route: Route) -> dict[int, Reply]:
     replies = {**_ON_ANY_ROUTE, **(_WITH_A_BODY if route.body else {}), **route.replies}
     if route.path == HEALTH_PATH:
-        del replies[401]
+        del replies[401], replies[429]
     return dict(sorted(replies.items()))
 
 

@@ -1,7 +1,6 @@
 """Who gets in: tokens, origins, and claims to an address."""
 
 import pytest
-from webob import Request
 
 from flowrules.wiring import Attachment
 from netmodel.errors import SluiceError
@@ -11,6 +10,7 @@ from ryu_apps.core.topology import Features, PortState, Topology
 from ryu_apps.discovery.arp_checks import Verdict, judge
 from ryu_apps.rest.http import Application, HttpError, Route, reply
 from sluice.client import ApiError
+from tests.ryu_apps.calls import answer
 
 WRITE, READ = "w" * 20, "r" * 20
 LOOPBACK, ELSEWHERE = ("127.0.0.1", 1), ("0.0.0.0", 1)
@@ -34,7 +34,7 @@ def tokens(tmp_path, monkeypatch):
 
 
 def call(application, method, path, headers):
-    response = Request.blank(path, method=method, headers=headers).get_response(application)
+    response = answer(application, method, path, headers)
     assert response.headers["X-Content-Type-Options"] == "nosniff"
     assert not any(name.startswith("Access-Control") for name in response.headers)
     return response
@@ -55,7 +55,7 @@ def test_tokens(tokens, method, path, token, status):
     headers = {"Host": "sluice.example"}
     if token is not None:
         headers["Authorization"] = f"Bearer {token}"
-    assert call(Application(ROUTES, tokens), method, path, headers).status_code == status
+    assert call(Application(ROUTES, tokens), method, path, headers).status == status
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_tokens(tokens, method, path, token, status):
     ],
 )
 def test_origins(headers, status):
-    assert call(Application(ROUTES), "POST", "/x", headers).status_code == status
+    assert call(Application(ROUTES), "POST", "/x", headers).status == status
 
 
 def test_only_a_caller_with_a_token_is_told_of_the_leader(tokens):
@@ -81,9 +81,9 @@ def test_only_a_caller_with_a_token_is_told_of_the_leader(tokens):
         raise HttpError(503, "a standby", {"leader": "http://127.0.0.1:9"})
 
     application = Application(ROUTES, tokens, gate)
-    assert call(application, "POST", "/x", {}).status_code == 401
-    answer = call(application, "POST", "/x", {"Authorization": f"Bearer {WRITE}"})
-    assert "--url http://127.0.0.1:9" in str(ApiError(answer.status_code, answer.json))
+    assert call(application, "POST", "/x", {}).status == 401
+    refusal = call(application, "POST", "/x", {"Authorization": f"Bearer {WRITE}"})
+    assert "--url http://127.0.0.1:9" in str(ApiError(refusal.status, refusal.json))
 
 
 def test_listening_elsewhere_is_a_choice():
@@ -138,6 +138,6 @@ def test_claims(address, old_port, port, mac, in_request, verdict):
 def test_a_link_on_another_site_opens_a_public_page_and_nothing_else():
     page = Route("GET", "/", lambda call: reply({}), public=True)
     application, followed = Application([*ROUTES, page], Access()), {"Sec-Fetch-Site": "cross-site"}
-    assert call(application, "GET", "/", followed).status_int == 200
-    assert call(application, "GET", "/x", followed).status_int == 403
-    assert call(application, "GET", "/", {"Host": "rebound.example"}).status_int == 403
+    assert call(application, "GET", "/", followed).status == 200
+    assert call(application, "GET", "/x", followed).status == 403
+    assert call(application, "GET", "/", {"Host": "rebound.example"}).status == 403

@@ -8,7 +8,7 @@ from urllib.parse import quote, urlsplit
 
 import pytest
 
-from ryu_apps.rest.body import MAX_BODY_BYTES
+from ryu_apps.rest.messages import MAX_BODY_BYTES
 from tests.live.harness import SLUICE, ControllerProcess
 
 GOOD = {"source": "h1", "destinations": ["h2"], "mbps": 1}

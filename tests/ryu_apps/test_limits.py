@@ -9,7 +9,8 @@ import pytest
 
 from netmodel.api import MAX_BATCH
 from netmodel.request import MAX_CHAIN, MAX_DESTINATIONS
-from ryu_apps.rest.body import MAX_BODY_BYTES, MAX_DEPTH, MAX_VALUES
+from ryu_apps.rest.body import MAX_DEPTH, MAX_VALUES
+from ryu_apps.rest.messages import MAX_BODY_BYTES
 from tests.live.harness import ControllerProcess
 
 GOOD = {"source": "10.0.0.1", "destinations": ["10.0.0.2"], "mbps": 1}

@@ -6,13 +6,13 @@ from unittest.mock import Mock
 
 import pytest
 import schemathesis
-from webob import Request
 
 from ryu_apps.access import Access
 from ryu_apps.rest import examples
 from ryu_apps.rest.api import Api
 from ryu_apps.rest.http import Application, Route, reply
 from ryu_apps.rest.openapi import document
+from tests.ryu_apps.calls import answer
 from tests.spec import validate
 
 PAGE = Route("GET", "/", lambda call: reply("a page"), public=True)
@@ -52,15 +52,22 @@ def test_the_examples_fit_their_types(spec):
 def test_only_health_and_public_routes_go_without_the_token(routes, spec, tmp_path):
     (tmp_path / "token").write_text("a-token-that-is-long-enough")
     application = Application(routes, Access(token_file=tmp_path / "token"))
-    assert Request.blank("/").get_response(application).status_code == 200
-    assert Request.blank("/", method="POST").get_response(application).status_code == 401
+    assert answer(application, "GET", "/").status == 200
+    assert answer(application, "POST", "/").status == 401
     for path, methods in spec["paths"].items():
         for method, operation in methods.items():
             if operation.get("security") != []:
-                answer = Request.blank(path, method=method.upper()).get_response(application)
-                assert answer.status_code == 401
-                schema = operation["responses"]["401"]["content"][answer.content_type]["schema"]
-                validate(spec, schema, answer.json)
+                refusal = answer(application, method.upper(), path)
+                assert refusal.status == 401
+                content = operation["responses"]["401"]["content"]
+                validate(spec, content[refusal.headers["Content-Type"]]["schema"], refusal.json)
+
+
+def test_every_route_but_health_may_answer_429(spec):
+    for path, methods in spec["paths"].items():
+        for operation in methods.values():
+            headers = operation["responses"].get("429", {}).get("headers", {})
+            assert ("Retry-After" in headers) == (path != "/healthz")
 
 
 def test_the_client_loads_neither_numba_nor_the_framework():
