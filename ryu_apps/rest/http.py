@@ -120,16 +120,10 @@ class Application:
         """The response, or the other applications if the call is theirs to answer."""
         try:
             return self._dispatch(exchange)
-        except InputError as error:
-            problems: ErrorView = {
-                "error": str(error),
-                "problems": [{"field": p.field, "message": p.message} for p in error.problems],
-            }
-            return reply(problems, 403 if isinstance(error, Forbidden) else 422)
-        except HttpError as error:
-            return refusal(error)
         except SluiceError as error:
-            return reply({"error": str(error)}, 503)
+            # Its frames may hold a large body, in a cycle that collections would pass over.
+            error.__traceback__ = error.__context__ = None
+            return _explained(error)
         except Exception:
             log.exception("%s %r failed", exchange.method, exchange.path)
             return reply({"error": INTERNAL_ERROR}, 500)
@@ -173,6 +167,18 @@ class Application:
         query = route.query.parse(parameters) if parameters else _no_query(route.query)
         body = parse_body(exchange.read_body(), route.body) if route.body else None
         return route.handler(Call(target.values, query, body, tenant))
+
+
+def _explained(error: SluiceError) -> Response:
+    if isinstance(error, InputError):
+        problems: ErrorView = {
+            "error": str(error),
+            "problems": [{"field": p.field, "message": p.message} for p in error.problems],
+        }
+        return reply(problems, 403 if isinstance(error, Forbidden) else 422)
+    if isinstance(error, HttpError):
+        return refusal(error)
+    return reply({"error": str(error)}, 503)
 
 
 def _parameters(query: str) -> dict[str, Any] | None:
