@@ -49,7 +49,7 @@ class Solvers:
             return await self._solve(policy, problem, large, None)
         async with self._own_places[account, large]:
             if account.is_spent():
-                await account.turn()
+                await account.wait_for_turn()
             return await self._solve(policy, problem, large, account)
 
     async def _solve(

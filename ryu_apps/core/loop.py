@@ -121,7 +121,7 @@ class Account(Protocol):
     def is_heavy(self) -> bool:
         """Whether its work belongs in the bulk lane."""
 
-    async def turn(self) -> None:
+    async def wait_for_turn(self) -> None:
         """Wait until it may go on."""
 
 
@@ -255,7 +255,7 @@ class Loop:
         if self._clock() - self._began > _SLICES_S[self.bulk]:
             await _give_way()
             if self.account and self.account.is_spent():
-                await self.account.turn()
+                await self.account.wait_for_turn()
 
     async def paced(self, items: Iterable[T]) -> AsyncIterator[T]:
         """The items, with a `pace` before each."""

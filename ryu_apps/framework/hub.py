@@ -20,11 +20,12 @@ as_main: Callable[..., object] = eventlet.spawn
 get_hub: Callable[[], Any] = cache(eventlet.hubs.get_hub)
 
 
-class Meter:
+class Stopwatch:
     """Counts the time for which one green thread runs, and charges it to an account."""
 
     def __init__(self) -> None:
         self.account: Account | None = None
+        #: None until `HubLoop.work_for` has said for whom the thread works.
         self.loop: HubLoop | None = None
         self.since = time.monotonic()
         #: What the thread has used before it was known for whom it works.
@@ -42,26 +43,26 @@ class Meter:
 
 
 #: Each green thread has a context of its own.
-current_meter: ContextVar[Meter | None] = ContextVar("meter", default=None)
+current_stopwatch: ContextVar[Stopwatch | None] = ContextVar("stopwatch", default=None)
 
 
-def start_meter() -> Meter:
+def start_stopwatch() -> Stopwatch:
     """Count this green thread's time from now on."""
-    current_meter.set(meter := Meter())
-    return meter
+    current_stopwatch.set(stopwatch := Stopwatch())
+    return stopwatch
 
 
 def waiting(block: Callable[..., object], *args: Any) -> None:
-    """Make a call that waits on the hub, with this green thread's meter stopped."""
-    meter = current_meter.get()
-    if meter is None:
+    """Make a call that waits on the hub, with this green thread's stopwatch stopped."""
+    stopwatch = current_stopwatch.get()
+    if stopwatch is None:
         block(*args)
         return
-    meter.settle()
+    stopwatch.settle()
     try:
         block(*args)
     finally:
-        meter.since = time.monotonic()
+        stopwatch.since = time.monotonic()
 
 
 def sleep(seconds: float) -> None:
@@ -71,11 +72,11 @@ def sleep(seconds: float) -> None:
 
 def take_turn() -> None:
     """If this green thread's account has spent its share for now, wait for its next turn."""
-    meter = current_meter.get()
-    if meter and meter.loop and meter.account:
-        meter.settle()
-        if meter.account.is_spent():
-            result_of(meter.loop.spawn(meter.account.turn(), bulk=False))
+    stopwatch = current_stopwatch.get()
+    if stopwatch and stopwatch.loop and stopwatch.account:
+        stopwatch.settle()
+        if stopwatch.account.is_spent():
+            result_of(stopwatch.loop.spawn(stopwatch.account.wait_for_turn(), bulk=False))
 
 
 def paced(items: Iterable[T]) -> Iterator[T]:
@@ -211,17 +212,20 @@ class HubLoop(Loop):
 
     def wait(self, coroutine: Coroutine[Any, Any, T], bulk: bool = False) -> T:
         """For a green thread: run a task on the loop, and wait for its result."""
-        meter = current_meter.get()
-        if meter and meter.account:
-            bulk = bulk or meter.account.is_heavy()
-            return result_of(self.spawn_for(meter.account, coroutine, bulk))
+        stopwatch = current_stopwatch.get()
+        if stopwatch and stopwatch.account:
+            bulk = bulk or stopwatch.account.is_heavy()
+            return result_of(self.spawn_for(stopwatch.account, coroutine, bulk))
         return result_of(self.spawn(coroutine, bulk))
 
     def work_for(self, account: Account | None) -> None:
-        """Charge an account, or none, for this green thread and for what it runs elsewhere."""
-        meter = current_meter.get() or start_meter()
-        meter.account, meter.loop = account, self
+        """Charge an account, or none, for this green thread and for what it runs elsewhere.
+
+        This returns when the account may begin a call.
+        """
+        stopwatch = current_stopwatch.get() or start_stopwatch()
+        stopwatch.account, stopwatch.loop = account, self
         if account is None:
-            meter.owed_s = 0.0
+            stopwatch.owed_s = 0.0
         elif account.must_queue():
-            result_of(self.spawn(account.turn(), bulk=False))
+            result_of(self.spawn(account.wait_for_turn(), bulk=False))

@@ -12,7 +12,7 @@ import eventlet.hubs
 
 from netmodel.errors import SluiceError
 from ryu_apps.config import Address, spell
-from ryu_apps.framework.hub import sleep, start_meter, waiting
+from ryu_apps.framework.hub import sleep, start_stopwatch, waiting
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ def serve(
     """Give each connection a green thread before its handshake, so that none holds up another."""
 
     def attend(connection: Any, peer: Address) -> None:
-        start_meter()
+        start_stopwatch()
         try:
             if tls:
                 connection = eventlet.green.ssl.GreenSSLSocket(
@@ -75,7 +75,7 @@ def serve(
 
 
 def _shake_hands(connection: ssl.SSLSocket) -> None:
-    """The waits are made here and not by eventlet, so that the meter counts only the work."""
+    """The waits are made here and not by eventlet, so that the stopwatch counts only the work."""
     connection.setblocking(False)
     with eventlet.Timeout(_HANDSHAKE_S, TimeoutError("timed out")):
         while True:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import eventlet
 
 from ryu_apps.core.loop import Account, Future
-from ryu_apps.framework.hub import Watch, current_meter, result_of
+from ryu_apps.framework.hub import Watch, current_stopwatch, result_of
 
 T = TypeVar("T")
 
@@ -87,12 +87,12 @@ def off_hub(function: Callable[..., T], *args: Any) -> T:
 
     async def in_turn(account: Account) -> T:
         async with account.thread:
-            await account.turn()
+            await account.wait_for_turn()
             return await in_thread(function, *args, account=account)
 
-    meter = current_meter.get()
-    if meter and meter.loop and meter.account:
-        return meter.loop.wait(in_turn(meter.account))
+    stopwatch = current_stopwatch.get()
+    if stopwatch and stopwatch.loop and stopwatch.account:
+        return stopwatch.loop.wait(in_turn(stopwatch.account))
     return result_of(in_thread(function, *args))
 
 

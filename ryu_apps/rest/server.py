@@ -1,6 +1,6 @@
 """Answers the calls on each connection, one after another.
 
-Eventlet's WSGI server and WebOb cost a quarter of an admission, so they serve only the routes of
+Eventlet's WSGI server and WebOb cost a fifth of an admission, so they serve only the routes of
 other applications.
 """
 

@@ -3,7 +3,7 @@
 A tenant is charged for the time that the controller works for it, on the hub or in a thread.
 Waiting, for an event or an agent or a switch, costs nothing. While someone else who has lately used
 less is calling too, the tenant takes turns: its calls begin one at a time, and after working it
-rests for twice as long. So the controller is free most of the time when the other one calls.
+rests for three times as long. So the controller is mostly free when the other one calls.
 """
 
 from math import exp, inf
@@ -12,10 +12,11 @@ from ryu_apps.core.loop import Future, Loop, Semaphore, first
 
 #: Use fades with this time constant, and a caller counts as present for this long after a call.
 LATELY_S = 5.0
-#: The seconds of rest for a second of work, for each tenant that is waiting for a turn.
-_REST = 2
+#: The seconds of rest for a second of work, for each tenant that is waiting for a turn. The
+#: switches and the disk go on with that work for some of the rest.
+_REST = 3
 #: A tenant works on until it is due this much rest, so that its calls still share commits.
-_LEAST_REST_S = 0.03
+_LEAST_REST_S = 0.01
 #: However long one piece of work took, its tenant is soon served again.
 _MOST_REST_S = 5.0
 #: A tenant that takes turns is in the bulk lane, unless it has used less than this of the time.
@@ -100,7 +101,7 @@ class TimeAccount:
         self._rested_at = -inf  # time that nobody else wanted is not paid for later
         return False
 
-    async def turn(self) -> None:
+    async def wait_for_turn(self) -> None:
         """Wait behind its earlier work, and for any rest that is due."""
         self._queued += 1
         self._turns.queueing.add(self)

@@ -348,3 +348,20 @@ def test_it_asks_for_a_token_and_tells_of_a_standby_or_no_controller(tab, tmp_pa
                 tab.goto(standby.url)
                 expect(status).to_contain_text("standby; the leader is at")
             expect(status).to_contain_text("unreachable")
+
+
+def test_it_waits_out_a_tenants_limit_on_calls(tab, tmp_path):
+    (tmp_path / "token").write_text(token := "a-tenants-own-token")
+    tenant = {"name": "red", "token_file": "token", "max_calls_per_s": 1}
+    (tmp_path / "tenants.json").write_text(json.dumps({"tenants": [tenant]}))
+    statuses = []
+    tab.on("response", lambda response: statuses.append(response.status))
+    with ControllerProcess(tmp_path, "mesh", f"--tenants={tmp_path}/tenants.json") as controller:
+        tab.goto(controller.url)
+        tab.locator("#login [name=token]").fill(token)
+        tab.keyboard.press("Enter")
+        expect(tab.locator("#summary")).to_contain_text("policy")
+        send(tab, "Preview", source="h1", destinations="h2", mbps=1)
+        expect(tab.locator("#verdict")).to_contain_text("Would be rejected")
+        assert 429 in statuses
+        expect(tab.locator("body")).not_to_contain_text("max_calls_per_s")

@@ -38,6 +38,8 @@ def read_answer(file, has_body=True):
 
 
 class _Stream(BytesIO):
+    scheme = "http"
+
     def write(self, data):
         self.written = data
 

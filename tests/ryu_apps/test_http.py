@@ -5,7 +5,9 @@ import socket
 
 import pytest
 
+from ryu_apps.rest.http import Application, Route, reply
 from tests.live.harness import ControllerProcess
+from tests.ryu_apps.calls import answer as answer_of
 from tests.ryu_apps.calls import connected, read_answer, wire
 
 HEALTH = wire("GET", "/healthz")
@@ -162,6 +164,15 @@ def test_a_long_reply_reaches_a_client_that_reads_late(link):
     connection, file = link
     connection.sendall(wire("GET", "/openapi.json") * 100)
     assert len({json.dumps(read_answer(file).json) for _ in range(100)}) == 1
+
+
+@pytest.mark.parametrize(
+    ("host", "origin"), [("[::1]:81", "[::1]:81"), ("localhost:80", "localhost")]
+)
+def test_a_location_is_a_whole_url(host, origin):
+    application = Application([Route("POST", "/x", lambda call: reply({}, 201, Location="/x/1"))])
+    created = answer_of(application, "POST", "/x", {"Host": host})
+    assert created.headers["Location"] == f"http://{origin}/x/1"
 
 
 @pytest.mark.slow

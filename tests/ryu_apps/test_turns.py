@@ -42,7 +42,7 @@ class Scene:
         """As a connection's green thread does it."""
         self.turns.note_call(account := self.turns.account(name))
         if account.must_queue():
-            await account.turn()
+            await account.wait_for_turn()
         await self.loop.spawn_for(account, work(*args), account.is_heavy())
 
     def client(self, name, steps=1, step_s=STEP_S, pause_s=0, calls=10**9):
@@ -71,13 +71,13 @@ def test_a_tenant_that_is_alone_has_the_whole_controller(scene):
     [(1, 1, STEP_S), (200, 1, STEP_S), (1, 100_000, STEP_S), (200, 500, STEP_S), (16, 1, 0.2)],
     ids=["one", "many", "a long batch", "many batches", "work that cannot pause"],
 )
-def test_beside_a_lighter_one_it_has_a_third(scene, connections, steps, step_s):
+def test_beside_a_lighter_one_it_has_a_quarter(scene, connections, steps, step_s):
     scene.client("modest", pause_s=0.1)
     for _ in range(connections):
         scene.client("greedy", steps, step_s)
     scene.run(10)
     scene.log.clear()
-    assert scene.run(20)["greedy"] == pytest.approx(1 / 3, abs=0.03)
+    assert scene.run(20)["greedy"] == pytest.approx(1 / 4, abs=0.03)
     assert {bulk for name, _, bulk in scene.log if name == "modest"} == {False}
 
 
@@ -109,14 +109,14 @@ def test_greedy_tenants_share_the_whole_whatever_their_connections(scene):
     assert min(shares["a"], shares["b"]) > 0.45
 
 
-def test_many_greedy_tenants_leave_half_free_and_none_starves(scene):
+def test_many_greedy_tenants_leave_most_free_and_none_starves(scene):
     scene.client("modest", pause_s=0.5)
     for name in "abcde" * 8:
         scene.client(name)
     scene.run(10)
     shares = scene.run(20)
-    assert sum(shares[name] for name in "abcde") < 0.5
-    assert min(shares[name] for name in "abcde") > 0.08
+    assert sum(shares[name] for name in "abcde") < 0.35
+    assert min(shares[name] for name in "abcde") > 0.05
 
 
 def test_waiting_is_not_use_and_holds_up_no_other_call(scene):
