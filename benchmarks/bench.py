@@ -46,6 +46,8 @@ class Bench:
 
     def __init__(self, bare: "subprocess.Popen[bytes]", port: int, pid: int) -> None:
         self.port, self.pid = port, pid
+        #: What is sent with each call.
+        self.headers = {"Content-Type": "application/json"}
         self._bare = bare
         self._http = HTTPConnection("127.0.0.1", port, timeout=_TIMEOUT_S)
 
@@ -58,7 +60,7 @@ class Bench:
         """Seconds from sending a call to Sluice to reading the last byte, and the reply."""
         data = None if body is None else json.dumps(body).encode()
         start = time.perf_counter()
-        self._http.request(method, path, data, {"Content-Type": "application/json"})
+        self._http.request(method, path, data, self.headers)
         response = self._http.getresponse()
         text = response.read()
         seconds = time.perf_counter() - start
