@@ -21,6 +21,7 @@ from netmodel.errors import SluiceError
 #: The greedy tenant has so many requests in force, which makes its listings long.
 STANDING = 2000
 SAMPLES, INTERVAL_S = 100, 0.04
+SAMPLES_WITHOUT_PAUSE = 1000
 _WARM_UP_S, _MOST_SETTLING_S = 1, 600
 
 #: Only `limited` has a limit that is not the default, so that its calls get 429.
@@ -34,6 +35,8 @@ class Case(NamedTuple):
     connections: int
     ahead: int = 1
     tenant: str = "greedy"
+    #: How often the modest tenant calls. With 0 it calls again as soon as it is answered.
+    interval_s: float = INTERVAL_S
 
     def __str__(self) -> str:
         what = self.load if self.tenant == "greedy" else "calls that get 429"
@@ -57,6 +60,9 @@ CASES = (
     Case("invalid bodies", 32),
     Case("large bodies", 8),
     *(Case("batches", n) for n in (1, 4)),
+    Case("admissions and releases", 200, interval_s=0),
+    Case("listings", 1, interval_s=0),
+    Case("dry runs", 200, tenant="limited", interval_s=0),
 )
 
 
@@ -64,15 +70,16 @@ def _token(tenant: str) -> str:
     return f"the-token-of-{tenant}"
 
 
-def _admissions_ms(bench: Bench) -> list[float]:
+def _admissions_ms(bench: Bench, interval_s: float) -> list[float]:
     """Time counts from when a request is due, so a stall counts against each that it delays."""
     rng, began, times = random.Random(1), time.perf_counter(), []
-    for n in range(SAMPLES):
-        due = began + (n + rng.random() / 2) * INTERVAL_S
-        late_s = max(0, time.perf_counter() - due)
-        time.sleep(max(0, due - time.perf_counter()))
+    for n in range(SAMPLES if interval_s else SAMPLES_WITHOUT_PAUSE):
+        due = began + (n + rng.random() / 2) * interval_s if interval_s else time.perf_counter()
+        late_s = time.perf_counter() - due
+        if late_s < 0:
+            time.sleep(-late_s)
         seconds, decision = bench.call("POST", "/v1/requests", request(STANDING + 1))
-        times.append(1000 * (late_s + seconds))
+        times.append(1000 * (max(0, late_s) + seconds))
         release(bench, [decision])
     return times
 
@@ -104,18 +111,18 @@ def _settle(bench: Bench) -> None:
 
 
 def _compare(bench: Bench, case: Case) -> Result:
-    idle = _admissions_ms(bench)
+    idle = _admissions_ms(bench, case.interval_s)
     with _greedy(bench, case) as statuses:
         began, used_s = time.monotonic(), bench.cpu_s()
         time.sleep(_WARM_UP_S)
-        busy = _admissions_ms(bench)
+        busy = _admissions_ms(bench, case.interval_s)
         seconds, used_s = time.monotonic() - began, bench.cpu_s() - used_s
     _settle(bench)
     return Result(
-        f"Admission beside {case}, times idle",
+        f"Admission{'' if case.interval_s else ' without a pause'} beside {case}, times idle",
         median(busy) / median(idle),
         at_most=3,
-        detail=f"{median(busy):.1f} ms against {median(idle):.1f} ms, median of {SAMPLES}; "
+        detail=f"{median(busy):.1f} ms against {median(idle):.1f} ms, median of {len(busy)}; "
         f"90th percentile {quantiles(busy, n=10)[-1]:.0f} ms; "
         f"the other had {sum(statuses.values()) / seconds:,.1f} replies a second, "
         f"and the controller used {used_s / seconds:.2f} of a core",

@@ -31,8 +31,10 @@ class Callers:
             return
         account, too_many = turns.account(tenant.name if tenant else _STRANGERS), None
         if tenant and counted:
-            turns.note_call(account)
             too_many = self._rates.count(tenant)
+            if too_many:
+                account.refused_at = self._loop.steady()
+            turns.note_call(account)
         self._loop.work_for(account)
         if too_many:
             framework.sleep(_REFUSAL_S)

@@ -44,9 +44,14 @@ class Turns:
         return self._accounts[name]
 
     def note_call(self, account: "TimeAccount") -> None:
-        """Count a caller as present, so that those who use more give way to it."""
+        """Count a caller as present, so that those who use more give way to it.
+
+        Nobody gives way to one that is over its rate. It uses little only since it is refused.
+        """
+        now = self.loop.steady()
         self._present.pop(account, None)
-        self._present[account] = self.loop.steady()
+        if now - account.refused_at > LATELY_S:
+            self._present[account] = now
 
     def has_lighter(self, account: "TimeAccount") -> bool:
         """Whether someone is present who has lately used less than an account."""
@@ -65,6 +70,8 @@ class TimeAccount:
 
     def __init__(self, turns: Turns) -> None:
         self.thread = Semaphore(1)
+        #: When a call of its last got 429.
+        self.refused_at = -inf
         self._turns, self._loop = turns, turns.loop
         self._used_s, self._charged_at = 0.0, -inf
         #: When it will have rested enough for all that it has used.

@@ -9,9 +9,6 @@ from ryu_apps.rest.turns import LATELY_S, Turns
 
 STEP_S = 0.002
 
-# A scene ends while its clients are still calling.
-pytestmark = pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
-
 
 class Scene:
     """Work moves the clock on, and is written down by whose it was."""
@@ -21,6 +18,7 @@ class Scene:
         self.loop = Loop(lambda: self.now, lambda: None)
         self.turns = Turns(self.loop)
         self.worked_s, self.log = Counter(), []
+        self.coroutines = []
 
     def run(self, seconds):
         """The share of that time which each caller had."""
@@ -43,7 +41,8 @@ class Scene:
         self.turns.note_call(account := self.turns.account(name))
         if account.must_queue():
             await account.wait_for_turn()
-        await self.loop.spawn_for(account, work(*args), account.is_heavy())
+        self.coroutines.append(coroutine := work(*args))
+        await self.loop.spawn_for(account, coroutine, account.is_heavy())
 
     def client(self, name, steps=1, step_s=STEP_S, pause_s=0, calls=10**9):
         async def keep_calling():
@@ -56,7 +55,9 @@ class Scene:
 
 @pytest.fixture
 def scene():
-    return Scene()
+    yield (scene := Scene())
+    for coroutine in scene.coroutines:  # some have not begun, which would give a warning
+        coroutine.close()
 
 
 def test_a_tenant_that_is_alone_has_the_whole_controller(scene):
@@ -98,6 +99,13 @@ def test_it_has_the_whole_again_once_the_other_has_gone(scene):
         scene.client("greedy")
     scene.run(2 + LATELY_S)
     assert scene.run(5)["greedy"] > 0.98
+
+
+def test_nobody_gives_way_to_a_tenant_that_is_over_its_rate(scene):
+    scene.turns.account("refused").refused_at = scene.now
+    scene.client("refused", pause_s=0.1)
+    scene.client("busy")
+    assert scene.run(LATELY_S - 1)["busy"] > 0.95
 
 
 def test_greedy_tenants_share_the_whole_whatever_their_connections(scene):
