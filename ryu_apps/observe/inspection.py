@@ -31,19 +31,20 @@ _OWNERS = {
 }
 
 
-def _booked_by(core: Core, tenant: Tenant | None) -> Books:
+async def _booked_by(core: Core, tenant: Tenant | None) -> Books:
     if tenant is None:
         return core.ledger
     own = Ledger(core.topology.known())
-    for request_id, placement in core.ledger.placements.items():
+    async for request_id, placement in core.loop.paced(list(core.ledger.placements.items())):
         if (record := core.view.records.get(request_id)) and visible(record, tenant.name):
             own.reserve(request_id, placement, force=True)
     return own
 
 
-def topology_view(core: Core, tenant: Tenant | None = None) -> TopologyView:
+async def topology_view(core: Core, tenant: Tenant | None = None) -> TopologyView:
     """The network as discovered, with what is booked now. A tenant sees its own part of that."""
-    topology, ledger, closed = core.topology, _booked_by(core, tenant), core.ledger.closed
+    ledger = await _booked_by(core, tenant)
+    topology, closed = core.topology, core.ledger.closed
     usage, allowed = ledger.usage, topology.hosts_of(tenant) if tenant else None
     ports = topology.wiring.ports
     declared = topology.declared_hosts

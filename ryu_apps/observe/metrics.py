@@ -8,6 +8,7 @@ import prometheus_client as prometheus
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from netmodel.api import TopologyView
 from netmodel.decision import Code, State
 from netmodel.tenants import Tenant, name_of
 from ryu_apps.admission.decisions import Answer
@@ -70,15 +71,16 @@ class Metrics:
         """Every metric as text. A switch that is slow to answer keeps its last totals."""
         if tenant is None:
             await self._core.usage.read_all()
-        return prometheus.generate_latest(_Families(self._collect(tenant)))
+        network = await topology_view(self._core, tenant)
+        return prometheus.generate_latest(_Families(self._collect(tenant, network)))
 
-    def _collect(self, tenant: Tenant | None) -> Iterator[Metric]:
+    def _collect(self, tenant: Tenant | None, network: TopologyView) -> Iterator[Metric]:
         core, name = self._core, name_of(tenant)
         states = Counter(record.state for record in core.entries() if visible(record, name))
         yield _family("decisions_total", "Requests decided.", "state reason", self._decisions[name])
         by_state: Samples = {(state,): states[state] for state in get_args(State)}
         yield _family("requests", "Requests in force or remembered.", "state", by_state)
-        yield from self._resources(tenant)
+        yield from _resources(network)
         if tenant:
             return
         repairs = {**dict.fromkeys(_REPAIRS, 0), **self._repairs, "rule": core.installer.mended}
@@ -109,17 +111,17 @@ class Metrics:
         yield _family("queued_edits", "Edits not yet sent.", "", {(): core.installer.queued()})
         yield _family("stalled_seconds_total", "Time that it did not run.", "", {(): stalled_s})
 
-    def _resources(self, tenant: Tenant | None) -> Iterator[Metric]:
-        view = topology_view(self._core, tenant)
-        links: dict[tuple[str, ...], tuple[float, ...]] = {}
-        for link in view["links"]:
-            links[link["a"], link["b"]] = link["booked_ab_mbps"], link["mbps"], link["up"]
-            links[link["b"], link["a"]] = link["booked_ba_mbps"], link["mbps"], link["up"]
-        yield from _use("link", "mbps", "from to", links)
-        tables = {(s["name"],): (s["entries"], s["tcam"], s["up"]) for s in view["switches"]}
-        yield from _use("switch", "entries", "switch", tables)
-        servers = {(s["name"],): (s["booked_mhz"], s["mhz"], s["up"]) for s in view["servers"]}
-        yield from _use("server", "mhz", "server", servers)
+
+def _resources(view: TopologyView) -> Iterator[Metric]:
+    links: dict[tuple[str, ...], tuple[float, ...]] = {}
+    for link in view["links"]:
+        links[link["a"], link["b"]] = link["booked_ab_mbps"], link["mbps"], link["up"]
+        links[link["b"], link["a"]] = link["booked_ba_mbps"], link["mbps"], link["up"]
+    yield from _use("link", "mbps", "from to", links)
+    tables = {(s["name"],): (s["entries"], s["tcam"], s["up"]) for s in view["switches"]}
+    yield from _use("switch", "entries", "switch", tables)
+    servers = {(s["name"],): (s["booked_mhz"], s["mhz"], s["up"]) for s in view["servers"]}
+    yield from _use("server", "mhz", "server", servers)
 
 
 def _use(

@@ -260,7 +260,7 @@ class Api:
 
     def topology(self, call: Call) -> Response:
         """Show the network as discovered, with use and capacity."""
-        return reply(inspection.topology_view(self.core, call.tenant))
+        return reply(self._wait(inspection.topology_view(self.core, call.tenant)))
 
     def instances(self, call: Call) -> Response:
         """List the instances of functions, with counters read from their servers."""
