@@ -21,6 +21,8 @@ class Circuit(NamedTuple):
     burst_ms: float = DEFAULT_BURST_MS
     #: Whether its packets go ahead of other requests'.
     express: bool = False
+    #: Whether they go ahead of express ones too. It is then `express` as well.
+    strict: bool = False
 
     @property
     def entries(self) -> Entries | None:

@@ -92,7 +92,7 @@ def _trie_rules(circuit: Circuit, leg: Leg, opens: bool, wiring: Wiring) -> Iter
 def _leg_rules(
     circuit: Circuit, leg: Leg, version: int, number: int, opens: bool, wiring: Wiring
 ) -> Iterator[Rule]:
-    label = numbering.label(circuit.serial, version, number, circuit.express)
+    label = numbering.label(circuit.serial, version, number, circuit.express, circuit.strict)
     cookie = numbering.cookie(circuit.serial)
     first = leg.origin.switch
     in_ports = {first: _port(leg.origin, wiring)}
@@ -186,7 +186,7 @@ def _hand_over(circuit: Circuit, leg: Leg, target: Stop, wiring: Wiring) -> tupl
     mac = numbering.multicast_mac(circuit.traffic.destination) if circuit.multicast else host.mac
     actions: tuple[Action, ...] = (("eth_dst", mac),)
     if target.name in wiring.booked:  # the label has gone, so the source shows the class
-        actions += (("eth_src", numbering.label(numbering.SYSTEM, 0, 0, circuit.express)),)
+        actions += (("eth_src", numbering.class_mac(circuit.express, circuit.strict)),)
     if host.vlan:
         actions += (PUSH_VLAN, ("vlan_vid", TAGGED | host.vlan))
     return actions

@@ -14,7 +14,7 @@ BEST_EFFORT = 0xFFFF
 #: The serial of the rules that several requests may use.
 SHARED = 0xFFFE
 #: Labels, tokens and the addresses of instances are all within this.
-RESERVED_MACS = "0e:00:00:00:00:00/ff:fc:00:00:00:00"
+RESERVED_MACS = "0e:00:00:00:00:00/ff:f8:00:00:00:00"
 CONTROLLER_MAC = "0e:ff:00:00:00:00"
 #: Given for a gateway, and for an address that only a NAT has. Switches overwrite it.
 VIRTUAL_MAC = "0e:ff:00:00:00:01"
@@ -42,13 +42,19 @@ def serial_in(cookie: int) -> int:
     return (cookie & ~COOKIE_TAG_MASK) >> _COOKIE_HIGH << 16 | cookie & 0xFFFF
 
 
-def label(serial: int, version: int, leg: int, express: bool = False) -> str:
+def label(serial: int, version: int, leg: int, express: bool = False, strict: bool = False) -> str:
     """The destination MAC that a leg's packets carry: unicast and locally administered.
 
     It shows the class too, for queues that go by the frame.
     """
     leg ^= _EXPRESS_BIT * express
-    return f"0e:00:{serial >> 8:02x}:{serial & 255:02x}:{version:02x}:{leg:02x}"
+    prefix = "0e:04" if strict else "0e:00"
+    return f"{prefix}:{serial >> 8:02x}:{serial & 255:02x}:{version:02x}:{leg:02x}"
+
+
+def class_mac(express: bool, strict: bool = False) -> str:
+    """A label that shows a class, and is no request's."""
+    return label(SYSTEM, 0, 0, express, strict)
 
 
 def shared_label(number: int, express: bool) -> str:

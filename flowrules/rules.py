@@ -37,7 +37,7 @@ TAGGED = 0x1000
 POP_VLAN: Action = "pop_vlan", 0
 PUSH_VLAN: Action = "push_vlan", VLAN
 #: Best effort is in queue 0.
-RESERVED_QUEUE, EXPRESS_QUEUE = 1, 2
+RESERVED_QUEUE, EXPRESS_QUEUE, STRICT_QUEUE = 1, 2, 4
 #: Best effort has a table to itself, so that it takes none of the room of requests.
 BEST_EFFORT_TABLE = 1
 TO_BEST_EFFORT: Action = "goto_table", BEST_EFFORT_TABLE

@@ -7,6 +7,7 @@ from functools import cache
 class Queue(Enum):
     """In order of priority. The values are OpenFlow's queue ids."""
 
+    STRICT = 4
     EXPRESS = 2
     RESERVED = 1
     ARP = 3
@@ -19,7 +20,7 @@ class Queue(Enum):
 
 
 _DESTINATION, _SOURCE, _TYPE, _TAGGED_TYPE = 0, 6, 12, 16
-_LABEL, _EXPRESS_BIT = 0x0E00, 0x80
+_LABEL, _STRICT_LABEL, _EXPRESS_BIT = 0x0E00, 0x0E04, 0x80
 _VLAN, _LLDP, _ARP = 0x8100, 0x88CC, 0x0806
 
 #: An offset in the frame, a mask for the 16 bits there, and the value that they must then have.
@@ -33,8 +34,12 @@ def _of_type(ether_type: int) -> list[list[_Test]]:
     return [[(_TYPE, 0xFFFF, ether_type)], tagged]
 
 
-def _labelled(bits: int) -> list[list[_Test]]:
-    return [[(mac, 0xFFFF, _LABEL), (mac + 4, bits, bits)] for mac in (_DESTINATION, _SOURCE)]
+def _by_label(mac: int) -> list[tuple[Queue, list[_Test]]]:
+    return [
+        (Queue.STRICT, [(mac, 0xFFFF, _STRICT_LABEL)]),
+        (Queue.EXPRESS, [(mac, 0xFFFF, _LABEL), (mac + 4, _EXPRESS_BIT, _EXPRESS_BIT)]),
+        (Queue.RESERVED, [(mac, 0xFFFF, _LABEL)]),
+    ]
 
 
 @cache
@@ -44,18 +49,19 @@ def classifier() -> str:
     A u32 filter would count from the network header, and whether that lies before or after a VLAN
     tag depends on the kernel and the datapath. BPF counts from the start of the frame.
     """
-    rules: dict[Queue, list[list[_Test]]] = {
-        Queue.EXPRESS: _of_type(_LLDP) + _labelled(_EXPRESS_BIT),
-        Queue.RESERVED: _labelled(0),
-        Queue.ARP: _of_type(_ARP),
-        Queue.BEST_EFFORT: [[]],
-    }
+    # A host chooses the source MAC, so that counts only where the destination is no label.
+    rules = [
+        *_by_label(_DESTINATION),
+        *_by_label(_SOURCE),
+        *((Queue.EXPRESS, tests) for tests in _of_type(_LLDP)),
+        *((Queue.ARP, tests) for tests in _of_type(_ARP)),
+        (Queue.BEST_EFFORT, []),
+    ]
     program: list[str] = []
-    for queue, alternatives in rules.items():
-        for tests in alternatives:
-            rule = [f"{_RETURN} 0 0 {1 << 16 | queue.minor}"]
-            for offset, mask, value in tests:  # one that fails jumps over the rest of its rule
-                jump = f"{_JUMP_IF_EQUAL} 0 {len(rule)} {value}"
-                rule = [f"{_LOAD_16} 0 0 {offset}", f"{_AND} 0 0 {mask}", jump, *rule]
-            program += rule
+    for queue, tests in rules:
+        rule = [f"{_RETURN} 0 0 {1 << 16 | queue.minor}"]
+        for offset, mask, value in tests:  # one that fails jumps over the rest of its rule
+            jump = f"{_JUMP_IF_EQUAL} 0 {len(rule)} {value}"
+            rule = [f"{_LOAD_16} 0 0 {offset}", f"{_AND} 0 0 {mask}", jump, *rule]
+        program += rule
     return ",".join([str(len(program)), *program])

@@ -99,7 +99,7 @@ class Shaper:
         if self.short_queues:
             return _SHORT_FRAMES
         # No switch has marked a host's frames yet, so its reserved ones are best effort too.
-        if not in_host and queue not in (Queue.EXPRESS, Queue.RESERVED):
+        if not in_host and queue in (Queue.ARP, Queue.BEST_EFFORT):
             return _SHALLOW_FRAMES
         least, most = _DEEP_FRAMES
         return min(max(round(bytes_per_s * _DEEP_S / _TYPICAL_FRAME_BYTES), least), most)

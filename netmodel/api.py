@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, NotRequired
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from netmodel.decision import Code, Decision, ReasonView
+from netmodel.decision import Code, Decision, FaultCode, FaultView, ReasonView
 from netmodel.fields import Many, Model
 from netmodel.request import Request
 
@@ -17,6 +17,7 @@ Status = Literal["up", "down", "unknown"]
 EventKind = Literal[
     "admitted", "scheduled", "rejected", "started", "amended", "released", "expired", "reinstated",
     "rerouted", "moved", "failover", "degraded", "preempted", "restored", "at_risk", "replanned",
+    "fault", "fault_ended",
     "link_up", "link_down", "switch_up", "switch_down", "host_up", "host_down",
     "server_up", "server_down", "drained", "reopened", "controller_started", "clock_jumped",
 ]  # fmt: skip
@@ -132,7 +133,7 @@ class EventView(TypedDict):
     kind: EventKind
     message: str
     request: NotRequired[str]
-    code: NotRequired[Code]
+    code: NotRequired[Code | FaultCode]
     subject: NotRequired[Annotated[SubjectView, Field(description="The part that it befell.")]]
 
 
@@ -443,6 +444,7 @@ class TraceView(WalkView):
     id: str
     reverse: NotRequired[WalkView]
     notes: NotRequired[list[str]]
+    faults: NotRequired[list[FaultView]]
 
 
 class PacketTraceView(WalkView):

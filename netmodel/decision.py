@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple, NotRequired
+from typing import Annotated, Literal, NamedTuple, NotRequired, TypeGuard, get_args
 
 from pydantic import Field
 from typing_extensions import TypedDict
@@ -26,6 +26,14 @@ Code = Literal[
 ]
 #: The reason codes that mean that a resource has too little free capacity.
 NO_ROOM = "bandwidth", "tcam", "compute"
+#: What an active request may be going without.
+FaultCode = Literal["delay", "loss", "unprotected", "unreached", "function"]
+FAULT_CODES: tuple[FaultCode, ...] = get_args(FaultCode)
+
+
+def is_fault(code: object) -> TypeGuard[FaultCode]:
+    """Whether a code is that of a fault."""
+    return code in FAULT_CODES
 
 
 class Reason(NamedTuple):
@@ -42,6 +50,13 @@ class ReasonView(TypedDict):
     """Why a request is not carried; the message names the bottleneck."""
 
     code: Code
+    message: str
+
+
+class FaultView(TypedDict):
+    """Something that an active request was promised, and is not getting."""
+
+    code: FaultCode
     message: str
 
 
@@ -89,6 +104,9 @@ class Decision(TypedDict):
         Annotated[float, Field(description="The reliability that its replicas achieve.")]
     ]
     delay_ms: NotRequired[Annotated[float, Field(description="The one-way delay of its route.")]]
+    faults: NotRequired[
+        Annotated[list[FaultView], Field(description="What it is not getting, if anything.")]
+    ]
     warnings: NotRequired[
         Annotated[
             list[str],

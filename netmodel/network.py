@@ -26,6 +26,8 @@ from netmodel.functions import KINDS, Function
 
 #: Entries that every switch spends on LLDP, ARP and the table miss, on top of its `tcam`.
 SYSTEM_ENTRIES = 3
+#: What a link's queues hold, as a time at its rate, and its MTU, unless the file says otherwise.
+DEFAULT_BUFFER_MS, DEFAULT_MTU = 300, 1500
 
 _Entries = Annotated[int, Field(ge=0, le=1_000_000_000)]
 
@@ -51,6 +53,9 @@ class Link(Model):
     mbps: Mbps = 1000
     delay_ms: Milliseconds = 1
     cables: Annotated[Many[Mbps], Field(max_length=1024)] = ()
+    buffer_ms: Annotated[float, Field(gt=0, le=10_000)] = DEFAULT_BUFFER_MS
+    #: The largest IP packet that it passes, in bytes, if that is known.
+    mtu: Annotated[int, Field(ge=68, le=65_535)] | None = None
 
     @model_validator(mode="after")
     def _total(self) -> Self:

@@ -19,6 +19,7 @@ from ryu_apps.core.archive import Archive
 from ryu_apps.core.buckets import Buckets
 from ryu_apps.core.change import Change, Share
 from ryu_apps.core.event_messages import narrate
+from ryu_apps.core.faults import Faults
 from ryu_apps.core.gate import Gate
 from ryu_apps.core.history import NETWORK, History
 from ryu_apps.core.ids import Ids
@@ -63,6 +64,7 @@ class Core(Gate):
         around = Surroundings(self.topology, fleet, self.buckets, time, self._report_policy)
         self._view = View(self._state, around)
         self.archive, self.history, self.ids = Archive(), History(time), Ids(self._owner)
+        self.faults = Faults(self.history, state.records)
         self.usage = Usage(installer, self.circuits, self.history, self.buckets)
         #: The change that each pending request is in.
         self.changes: dict[str, Change] = {}
@@ -140,6 +142,8 @@ class Core(Gate):
             part = share.pending
             del self.changes[entry.id]
             self._state.settle(entry)
+            if not entry.installed:
+                self.faults.end_all(entry.id, entry.name)
             if part.old or failure:
                 self.buckets.retire((*share.had, *share.wanted), self._installed(share.serial))
             if isinstance(entry, Released):

@@ -9,7 +9,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from netmodel.api import EventKind
-from netmodel.decision import Code
+from netmodel.decision import Code, FaultCode
 from ryu_apps.core.channel import Counters
 from ryu_apps.core.loop import Future
 from ryu_apps.core.shelves import Shelves
@@ -37,7 +37,7 @@ class Event(NamedTuple):
     time: float
     kind: EventKind
     message: str
-    code: Code | None
+    code: Code | FaultCode | None
     subject: str
 
 
@@ -94,7 +94,7 @@ class History:
         subject: str,
         kind: EventKind,
         message: str,
-        code: Code | None = None,
+        code: Code | FaultCode | None = None,
         time: float | None = None,
     ) -> None:
         """Note an event. A request's `story` must have been begun."""

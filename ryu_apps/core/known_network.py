@@ -91,6 +91,8 @@ class KnownNetwork:
             self.delay_us[link.a, link.b] = self.delay_us[link.b, link.a] = to_us(link.delay_ms)
         #: Stored links that the file lacks, and whose ports have turned out to be other interfaces.
         self.forgotten: set[Arc] = set()
+        #: The links that are up and lose packets, by `link_between`.
+        self.lossy: frozenset[Arc] = frozenset()
         behaviours = [f.behaviour for f in declared.catalogue.values() if declared.servers]
         self._nat_pools = [IPv4Network(b.address) for b in behaviours if isinstance(b, Nat)]
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from flowrules.wiring import Attachment
 from netmodel.network import SYSTEM_ENTRIES, Network, Switch
+from netmodel.placement import link_between
 from ryu_apps.core.known_network import Features as Features
 from ryu_apps.core.known_network import KnownNetwork
 from ryu_apps.core.known_network import Port as Port
@@ -108,6 +109,13 @@ class Topology(KnownNetwork):
                 self.wiring.ports[a, b], self.wiring.ports[b, a] = cables[0]
         if len(cables) > self.cables.get((a, b), 1):
             self.cables[a, b] = self.cables[b, a] = len(cables)
+
+    def set_lossy(self, a: str, b: str, lossy: bool) -> None:
+        """A link has been found to lose packets, or to have stopped losing them."""
+        link = link_between(a, b)
+        if lossy != (link in self.lossy):
+            self.lossy ^= {link}
+            self.changed()
 
     def attach(self, name: str, attachment: Attachment) -> None:
         """A host has been located."""

@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from netmodel.api import TopologyView
-from netmodel.decision import Code, State
+from netmodel.decision import FAULT_CODES, Code, State
 from netmodel.tenants import Tenant, name_of
 from ryu_apps.admission.decisions import Answer
 from ryu_apps.core.records import visible
@@ -80,9 +80,17 @@ class Metrics:
         yield _family("decisions_total", "Requests decided.", "state reason", self._decisions[name])
         by_state: Samples = {(state,): states[state] for state in get_args(State)}
         yield _family("requests", "Requests in force or remembered.", "state", by_state)
+        records = core.view.records
+        faulty: Samples = {
+            (code,): sum(visible(records[r], name) for r in core.faults.having(code))
+            for code in FAULT_CODES
+        }
+        yield _family("faults", "Active requests that have a fault.", "code", faulty)
         yield from _resources(network)
         if tenant:
             return
+        begun: Samples = {(code,): core.faults.begun[code] for code in FAULT_CODES}
+        yield _family("faults_begun_total", "Faults that have begun.", "code", begun)
         repairs = {**dict.fromkeys(_REPAIRS, 0), **self._repairs, "rule": core.installer.mended}
         by_kind: Samples = {(kind,): count for kind, count in repairs.items()}
         yield _family("repairs_total", "What recovery has done.", "kind", by_kind)

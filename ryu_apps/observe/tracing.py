@@ -23,6 +23,7 @@ from ryu_apps.core.conflicts import command
 from ryu_apps.core.core import Core
 from ryu_apps.core.protocols import Health
 from ryu_apps.core.records import Record, visible
+from ryu_apps.observe.promises import fault_views
 
 _CHECKSUMS = (
     "if ping works but TCP and UDP do not, on Open vSwitch's userspace datapath, run "
@@ -81,6 +82,8 @@ class Tracing:
             view["reverse"] = walk(receivers, [source], reverse=True)
         if notes := self._notes(circuit.traffic, circuit.multicast):
             view["notes"] = notes
+        if faults := fault_views(self._core.faults, record):
+            view["faults"] = faults
         return view
 
     def packet(self, source: str, destination: str, match: Match) -> PacketTraceView:

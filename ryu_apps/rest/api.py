@@ -15,6 +15,7 @@ from netmodel.api import Batch, BatchView, HealthView, RequestPage
 from netmodel.errors import InputError, Location, Problem, quote, unknown
 from netmodel.fields import Mbps, Name, TransportPort, as_address
 from netmodel.request import Match, Request, Seconds
+from netmodel.tenants import name_of
 from netmodel.window import Instant
 from ryu_apps.admission.decisions import Answer
 from ryu_apps.admission.slot import Decided
@@ -25,6 +26,7 @@ from ryu_apps.observe import inspection
 from ryu_apps.observe.doctor import Doctor
 from ryu_apps.observe.link_load import LinkLoad
 from ryu_apps.observe.metrics import CONTENT_TYPE, Metrics
+from ryu_apps.observe.promises import fault_findings
 from ryu_apps.observe.tracing import Tracing
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.openflow.tables import read_rules
@@ -253,7 +255,8 @@ class Api:
     def diagnosis(self, call: Call) -> Response:
         """Name each mismatch between the file and the network, and each misconfiguration."""
         self._wait(self._switches.check_again(), bulk=True)
-        return reply({"findings": list(map(finding_view, self._doctor.findings()))})
+        faults = fault_findings(self.core.faults, self.core.view.records, name_of(call.tenant))
+        return reply({"findings": list(map(finding_view, [*self._doctor.findings(), *faults]))})
 
     def _tables(self, switch: str) -> Iterable[Rule]:
         return self._wait(read_rules(self._switches.channel(switch)), bulk=True)

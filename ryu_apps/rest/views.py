@@ -15,6 +15,7 @@ from ryu_apps.core.core import Core
 from ryu_apps.core.history import NETWORK, Event
 from ryu_apps.core.records import Entry, Record, visible
 from ryu_apps.core.symptoms import Finding
+from ryu_apps.observe.promises import fault_views
 from ryu_apps.recovery.drain import Drained
 
 
@@ -26,6 +27,8 @@ def request_view(core: Core, record: Entry, tenant: str | None) -> api.RequestVi
         found := warnings(core.view, record, core.installer.best_effort)
     ):
         view["warnings"] = found
+    if faults := fault_views(core.faults, record):
+        view["faults"] = faults
     return view
 
 

@@ -57,6 +57,7 @@ async def restore(core: Core, contents: Contents, commit: Commit) -> Journal:
     for ended in contents.expired:
         core.archive.inherit(ended)
     changed = await _adopt(core, contents.records)
+    core.faults.recall(core.view.records.values())
     core.circuits.last_serial = contents.last_serial
     if contents.prices:
         prices.restore(core.engine, contents.prices, core.view.tenants)

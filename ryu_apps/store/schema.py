@@ -9,7 +9,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 from typing_extensions import TypedDict
 
 from netmodel.api import EventKind
-from netmodel.decision import Code, ReasonView
+from netmodel.decision import Code, FaultCode, ReasonView
 from netmodel.errors import InputError, quote
 from netmodel.request import Request
 from ryu_apps.store.base import StoreError
@@ -141,7 +141,9 @@ class StoredStory(TypedDict):
 
     name: str | None
     tenant: str | None
-    events: Annotated[list[tuple[Count, float, EventKind, str, Code | None]], Field(min_length=1)]
+    events: Annotated[
+        list[tuple[Count, float, EventKind, str, Code | FaultCode | None]], Field(min_length=1)
+    ]
     carried_bytes: int
     dropped_bytes: int
     meters: list[tuple[str, int, int, int, int, int]]

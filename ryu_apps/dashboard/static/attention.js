@@ -6,7 +6,7 @@ import { hashOf, linkTo, titleOf } from "./selection.js";
 
 const STEP = 25;
 const LIGHTS = { live: "🟢", warning: "🟠", bad: "🔴", stale: "⚪", checking: "⚪" };
-const BAD_EVENTS = /_down$|^(degraded|preempted|at_risk|rejected)$/;
+const BAD_EVENTS = /_down$|^(degraded|preempted|at_risk|rejected|fault)$/;
 const UNKNOWN = {
   switch: "It is not connected, and may still be forwarding",
   link: "One of its switches is not connected",

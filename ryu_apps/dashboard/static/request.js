@@ -82,6 +82,7 @@ export class RequestPanel {
           button(`release ${this.id}`, "Release", () => release(this.id)),
         ]),
       reason && html("p", { class: "note bad" }, `${reason.code}: ${reason.message}`),
+      view.faults?.map(({ message }) => html("p", { class: "note warning" }, `Fault: ${message}.`)),
       view.warnings?.map((text) => html("p", { class: "note warning" }, text)),
       facts({
         Traffic: `${request.source} → ${request.destinations.join(", ")}, ${number(request.mbps)} Mbit/s`,

@@ -96,8 +96,15 @@ def print_decision(view: RequestView) -> None:
         "asked for": _request_text(view["request"]),
     }
     _print_details(details | _scaling_details(view.get("scaling")))
+    for fault in view.get("faults", ()):
+        _print_details({"fault": f"{fault['code']}: {fault['message']}"})
     for warning in view.get("warnings", ()):
         _print_details({"warning": warning})
+
+
+def _state_text(view: RequestView) -> str:
+    codes = ", ".join(fault["code"] for fault in view.get("faults", ()))
+    return f"{view['state']} ({codes})" if codes else view["state"]
 
 
 def print_requests(views: Iterable[RequestView]) -> None:
@@ -108,7 +115,7 @@ def print_requests(views: Iterable[RequestView]) -> None:
         (
             [
                 v["id"],
-                v["state"],
+                _state_text(v),
                 r.get("source"),
                 " ".join(r.get("destinations", ())),
                 r.get("mbps"),

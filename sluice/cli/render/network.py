@@ -1,6 +1,7 @@
 """The network as it stands: topology, instances, tables and traces."""
 
 from collections.abc import Iterable, Mapping
+from typing import cast
 
 from flowrules.text import buckets_text, flow_text
 from netmodel.api import (
@@ -125,6 +126,8 @@ def print_trace(trace: TraceView | PacketTraceView) -> None:
         _print_walk("The way back", trace["reverse"], "id" in trace)
     for note in trace.get("notes", ()):
         print(f"Note: {note}.")
+    for fault in cast(TraceView, trace).get("faults", ()):
+        print(f"Fault ({fault['code']}): {fault['message']}.")
 
 
 def _print_walk(title: str, walk: WalkView, requested: bool) -> None:

@@ -1,0 +1,30 @@
+"""The faults of requests, as decisions, traces and the doctor give them."""
+
+from collections.abc import Iterator, Mapping
+
+from netmodel.decision import FAULT_CODES, FaultView
+from ryu_apps.core.faults import Faults
+from ryu_apps.core.records import Entry, Record, visible
+from ryu_apps.core.symptoms import Finding
+
+#: The doctor names so many requests for each code, and counts the rest.
+_MOST_NAMED = 20
+
+
+def fault_views(faults: Faults, entry: Entry) -> list[FaultView]:
+    """The faults of one request."""
+    found = faults.of(entry.id) if entry.installed else {}
+    return [{"code": code, "message": message} for code, message in found.items()]
+
+
+def fault_findings(
+    faults: Faults, records: Mapping[str, Record], tenant: str | None
+) -> Iterator[Finding]:
+    """A finding for each fault that a caller may see, under the fault's own code."""
+    for code in FAULT_CODES:
+        having = [records[r] for r in faults.having(code) if visible(records[r], tenant)]
+        for record in having[:_MOST_NAMED]:
+            message = faults.of(record.id)[code]
+            yield Finding(code, f"request {record.id_for(tenant)} has a fault: {message}")
+        if more := len(having[_MOST_NAMED:]):
+            yield Finding(code, f"the {code} fault is on {more} more; see `sluice request list`")
