@@ -1,9 +1,10 @@
 """What would fit: how much, from when, and for how long. Prices play no part in it."""
 
 import math
-from bisect import bisect_left
-from collections.abc import Callable
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,10 @@ from algorithms.engine import place_quickly
 from algorithms.ledger import Ledger
 from algorithms.settings import Settings
 from algorithms.timeline import to_time
-from netmodel.decision import Reason
+from netmodel.decision import OfferField, Reason
 from netmodel.demand import Demand
+from netmodel.request import MAX_DELAY_MS
+from netmodel.units import to_us
 from netmodel.window import Window
 
 #: Later than any reservation ends, in milliseconds.
@@ -30,6 +33,13 @@ class Offer(NamedTuple):
     start: float | None
     #: The latest end for its own rate and start, if only a reservation is in its way.
     end: float | None = None
+    #: The rate of the way back beside `kbps`, if its own does not fit.
+    reverse_kbps: int | None = None
+    #: The longest burst, and the least delay bound, with which its own rate fits.
+    burst_ms: float | None = None
+    delay_us: int | None = None
+    #: Why some of these would be turned away although they fit.
+    refused: Mapping[OfferField, Reason] = MappingProxyType({})
 
 
 class Openings:
@@ -45,10 +55,24 @@ class Openings:
 
     def most_kbps(self, demand: Demand, ceiling: int) -> int:
         """The largest rate up to a ceiling, or 0. The way back keeps its rate."""
+        return self._most(demand, ceiling, lambda kbps: replace(demand, kbps=kbps))
+
+    def most_each_way(self, demand: Demand, ceiling: int) -> tuple[int, int]:
+        """Like `most_kbps`, with the way back. If that cannot keep its rate, both have one limit."""
+        if (kbps := self.most_kbps(demand, ceiling)) or not demand.reverse_kbps:
+            return kbps, demand.reverse_kbps
+
+        def capped(most: int) -> Demand:
+            return replace(demand, kbps=min(demand.kbps, most), reverse_kbps=most)
+
+        most = self._most(demand, demand.reverse_kbps - 1, capped)
+        return min(demand.kbps, most), most or demand.reverse_kbps
+
+    def _most(self, demand: Demand, ceiling: int, at: Callable[[int], Demand]) -> int:
         room = self._ledger.room_for(demand)
 
         def too_much(kbps: int) -> bool:
-            return not self.fits(replace(demand, kbps=kbps), room)
+            return not self.fits(at(kbps), room)
 
         if ceiling < 1 or too_much(1):
             return 0
@@ -60,16 +84,48 @@ class Openings:
             return least
         return least + bisect_left(range(least + 1, rates[above]), True, key=too_much)
 
+    def longest_burst_ms(self, demand: Demand) -> float | None:
+        """The longest burst below its own with which a demand fits, to a tenth of a millisecond."""
+
+        def too_long(tenths: int) -> bool:
+            return not self.fits(replace(demand, burst_ms=tenths / 10))
+
+        shorter = range(1, math.ceil(demand.burst_ms * 10))
+        if not (self._queues_matter(demand) and shorter) or too_long(1):
+            return None
+        return bisect_left(shorter, True, lo=1, key=too_long) / 10
+
+    def least_delay_us(self, demand: Demand) -> int | None:
+        """The least bound above its own with which a strict demand fits, likewise."""
+        if not (demand.strict and demand.max_delay_us):
+            return None
+        room, endless = self._ledger.room_for(demand), to_us(MAX_DELAY_MS)
+        loosest = place_quickly(room, replace(demand, max_delay_us=endless), self._settings)
+        if isinstance(loosest, Reason) or loosest.worst_us is None:
+            return None
+
+        def fits(bound_us: int) -> bool:
+            return self.fits(replace(demand, max_delay_us=bound_us), room)
+
+        bounds = range(demand.max_delay_us // 100 * 100 + 100, loosest.worst_us + 200, 100)
+        first = bisect_left(bounds, True, key=fits)
+        return bounds[first] if first < len(bounds) else None
+
+    def _queues_matter(self, demand: Demand) -> bool:
+        return demand.strict or self._ledger.counts_bursts(demand.burst_ms)
+
     def earliest_start(self, demand: Demand, now: float, duration: float | None) -> float | None:
         """The first time, from the start of its window on, at which a demand fits for so long."""
         start, shortages = max(now, demand.window.start), None
+        ends = self._ledger.queue_ends(demand)
         for _ in range(_MOST_LEAPS):
             demand = demand.during(Window.of(now, start, duration))
             if self.fits(demand, room := self._ledger.room_for(demand)):
                 return start
             shortages = self._shortages(demand) if shortages is None else shortages
             shortages = shortages[shortages[:, 2] > start * 1000 + 0.5]
-            if (start := self._leap(room, demand, shortages)) == math.inf:
+            next_end = ends[bisect_right(ends, start)]
+            if (start := min(self._leap(room, demand, shortages), next_end)) == math.inf:
                 break
         return None
 

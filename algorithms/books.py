@@ -11,13 +11,14 @@ from algorithms.compiled import Ints
 from algorithms.graph import Graph
 from algorithms.ledger import Ledger
 from algorithms.packed import Packed
+from algorithms.queues.strict import StrictQueues
 from algorithms.shared_entries import Tries
 from algorithms.slots import Charge
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.functions import Function
 from netmodel.network import Network, Server
-from netmodel.placement import Instance, Part, Placement, Resource, Route
+from netmodel.placement import Arc, Instance, Part, Placement, Resource, Route
 from netmodel.sharing import Trie
 from netmodel.window import ALWAYS, Window
 
@@ -47,6 +48,10 @@ class Books(Protocol):
     def counts_hosts(self) -> bool: ...
     @property
     def closed(self) -> frozenset[Part]: ...
+    @property
+    def lossy(self) -> frozenset[Arc]: ...
+    @property
+    def strict(self) -> StrictQueues: ...
     @property
     def placements(self) -> Mapping[str, Placement]: ...
     @property
@@ -87,6 +92,10 @@ class Books(Protocol):
     def refusal(
         self, request_id: str, placement: Placement, stays: Sequence[Stay]
     ) -> Reason | None: ...
+    def queue_refusal(
+        self, request_id: str, placement: Placement, stays: Sequence[Stay]
+    ) -> Reason | None: ...
+    def counts_bursts(self, burst_ms: float) -> bool: ...
     def new_instance(
         self, function: Function, server: Server, shared: bool = False
     ) -> Instance: ...

@@ -225,7 +225,10 @@ class Engine:
         alike = {
             request_id: demand
             for request_id, demand in running.items()
-            if ledger.barred(demand) == barred and (demand.window == window or not ledger.reserved)
+            if ledger.barred(demand) == barred
+            and (demand.window == window or not ledger.reserved)
+            and not demand.strict
+            and (demand.burst_ms == longest.burst_ms or not ledger.counts_bursts(longest.burst_ms))
         }
         hide_unusable(ledger, room, window, alike)
         return Problem(room, demands, self.settings, alike)
@@ -254,10 +257,13 @@ class Engine:
             return []
         ledger, settings = self.ledger, list(BATCH_POLICIES)
         room = cache(lambda window: ledger.room(window).tobytes() if ledger.reserved else None)
+        bursts_count = ledger.counts_bursts(max(demand.burst_ms for demand in demands))
         groups: dict[Hashable, list[Demand]] = {}
         for demand in demands:
             when = demand.window if demand.window.ahead else room(demand.window)
-            key = demand.priority, deciding_setting(demand), ledger.barred(demand), when
+            # A policy could not tell that two strict routes, each of which fits, do not together.
+            queues = demand.strict and demand.id, bursts_count and demand.burst_ms
+            key = demand.priority, deciding_setting(demand), ledger.barred(demand), when, queues
             groups.setdefault(key, []).append(demand)
         return sorted(
             groups.values(), key=lambda g: (-g[0].priority, settings.index(deciding_setting(g[0])))

@@ -151,9 +151,12 @@ class Holdings(Slots):
         if worst is None:
             return None
         slot = worst[1]
-        has, capacity = max(0, free[slot]), self.capacity.item(slot)
-        reason = lacking(self.resources[slot][0], self.name(slot), has, capacity, charge[slot])
+        reason = self._lacking(slot, free[slot], charge[slot])
         return Reason(reason.code, reason.message + when) if when else reason
+
+    def _lacking(self, slot: int, free: int, need: int) -> Reason:
+        kind, capacity = self.resources[slot][0], self.capacity.item(slot)
+        return lacking(kind, self.name(slot), max(0, free), capacity, need)
 
     def _hold(self, request_id: str, placement: Placement, charge: Charge) -> None:
         """Replace what a request holds. `charge` is the difference that this makes."""

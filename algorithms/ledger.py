@@ -9,14 +9,14 @@ import numpy as np
 from algorithms.booked_windows import Calendar, Stay, commons, hull
 from algorithms.compiled import Ints
 from algorithms.graph import Graph
-from algorithms.holdings import Holdings
 from algorithms.packed import take
+from algorithms.queued_holdings import IN_WINDOW, QueuedHoldings
 from algorithms.shared_entries import Tries
 from algorithms.slots import Charge
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.network import Network, Server
-from netmodel.placement import Instance, Part, Placement
+from netmodel.placement import Arc, Instance, Part, Placement
 from netmodel.sharing import Entries
 from netmodel.window import ALWAYS, Window
 
@@ -24,10 +24,9 @@ __all__ = ["Charge", "Ledger"]
 
 _MOST_GRAPHS = 64
 _NOW = ALWAYS.start
-_IN_WINDOW = ", at the busiest time of its window"
 
 
-class Ledger(Holdings):
+class Ledger(QueuedHoldings):
     """Capacity and bookings, as integers, so that a release restores them exactly.
 
     Each resource has a slot in `capacity` and `residual`, which is what is free now. The ledger
@@ -42,10 +41,8 @@ class Ledger(Holdings):
         self.trusted = False
         #: The servers, switches and links that are drained.
         self.closed: frozenset[Part] = frozenset()
-        #: The bookings whose windows have yet to open. They are not among the `placements`.
-        self.reserved: dict[str, Placement] = {}
-        #: Each request's placements with their windows. Absent for a booking without time limits.
-        self.stays: dict[str, Sequence[Stay]] = {}
+        #: The links that lose packets. A router takes one only if there is no other way.
+        self.lossy: frozenset[Arc] = frozenset()
         self._timeline: Calendar | None = None
         self.update(network)
 
@@ -73,7 +70,8 @@ class Ledger(Holdings):
             return self.reserve(demand.id, placement, [Stay(placement, demand.window)], force)
         # Most bookings of a simulation involve no time, nothing shared and nothing held before.
         involved = self._timeline or self.reserved or demand.id in self.placements
-        involved = involved or placement.has_commons
+        involved = involved or placement.has_commons or demand.strict
+        involved = involved or self._buffers.in_use(demand.burst_ms)
         if involved or not take(self.residual, self.packed(placement).rows):
             return self.reserve(demand.id, placement, (), force)
         self.placements[demand.id] = placement
@@ -98,8 +96,11 @@ class Ledger(Holdings):
         charge = self._difference(request_id, placement, ahead, force)
         if isinstance(charge, Reason):
             return charge
-        if not force and (refusal := self._lack(request_id, placement, stays, ahead, charge)):
-            return refusal
+        if not force:
+            refusal = self._lack(request_id, placement, stays, ahead, charge)
+            if refusal := refusal or self.queue_refusal(request_id, placement, stays):
+                return refusal
+        self._queue(request_id, placement, stays)
         if ahead or self._timeline or self.reserved:
             self.timeline.redraw(self, request_id, None if ahead else placement, stays)
         self._forget_stays(request_id)
@@ -116,7 +117,7 @@ class Ledger(Holdings):
     def refusal(
         self, request_id: str, placement: Placement, stays: Sequence[Stay]
     ) -> Reason | None:
-        """What `reserve` would answer. Changes nothing."""
+        """What `reserve` would answer, apart from its `queue_refusal`. Changes nothing."""
         ahead = _ahead(stays)
         charge = self._difference(request_id, placement, ahead)
         if isinstance(charge, Reason):
@@ -164,6 +165,8 @@ class Ledger(Holdings):
         """Give back whatever the request holds."""
         if self._timeline:
             self._timeline.redraw(self, request_id, None, ())
+        if self.strict.usages or self._buffers.in_use(0):
+            self._queue(request_id, None)
         if request_id in self.placements:
             self._drop(request_id)
         if self.stays:
@@ -206,7 +209,7 @@ class Ledger(Holdings):
             return None
         before = self.room(window)
         taken = {s: int(before[s] - after[s]) for s in np.flatnonzero(after < 0).tolist()}
-        return self._shortfall(taken, before, _IN_WINDOW)
+        return self._shortfall(taken, before, IN_WINDOW)
 
     def room(self, window: Window = ALWAYS) -> Ints:
         """What each slot has free throughout a window."""
@@ -227,12 +230,13 @@ class Ledger(Holdings):
         Whatever the demand holds is booked there for all of the window. Only a `copy` of the
         result may be changed.
         """
-        window = demand.window
-        if not (self.closed or demand.avoid or self.reserved or window.start > _NOW):
+        window, folds = demand.window, self.counts_bursts(demand.burst_ms)
+        if not (self.closed or demand.avoid or self.reserved or window.start > _NOW or folds):
             return self
         barred = self.barred(demand)
         view = copy.copy(self)
         view.reserved, view.stays, view._timeline, view._graphs = {}, {}, None, {}
+        view._window = window
         if barred:
             if barred not in self._graphs:
                 if len(self._graphs) >= _MOST_GRAPHS:
@@ -241,9 +245,12 @@ class Ledger(Holdings):
             view.graph = self._graphs[barred]
         if self.reserved or window.ahead:
             undo = self.timeline.redraw(self, demand.id, self.placements.get(demand.id), ())
-            view.residual, view._when = self.room(window), _IN_WINDOW
+            view.residual, view._when = self.room(window), IN_WINDOW
             undo()
+        if folds:
+            self._fold(view, demand)
         if window.ahead:
+            view.strict = self.strict.copy()
             view.placements, view.instances, view.located, view.tries = {}, {}, set(), Tries()
             if held := self.reserved.get(demand.id):
                 view.reserve(demand.id, held, force=True)
@@ -263,7 +270,9 @@ class Ledger(Holdings):
         twin.placements = dict(self.placements)
         twin.instances = dict(self.instances)
         twin.located = set(self.located)
-        twin.tries = self.tries.copy()
+        twin.tries, twin.strict = self.tries.copy(), self.strict.copy()
+        if self._window is None:  # a view leaves the buffers alone
+            twin._buffers = self._buffers.copy(self, about)
         if about is None:
             twin.reserved, twin.stays = dict(self.reserved), dict(self.stays)
             twin._timeline = self.timeline.copy() if self.reserved else None
@@ -279,7 +288,8 @@ class Ledger(Holdings):
         twin = copy.copy(self)
         twin.residual, twin.tries, twin._timeline = self.capacity, Tries(), None
         twin.placements, twin.instances, twin.located = {}, {}, set()
-        twin.reserved, twin.stays = {}, {}
+        twin.reserved, twin.stays, twin.strict = {}, {}, self.strict.emptied()
+        twin._window, twin._folded = ALWAYS, None
         return twin
 
     def detached(self, about: Collection[str] | None = None) -> "Ledger":
@@ -287,7 +297,7 @@ class Ledger(Holdings):
         twin = self.copy(about)
         twin.trusted, twin.numbering = False, object()
         twin.capacity, twin.is_table = self.capacity.copy(), self.is_table.copy()
-        twin.graph, twin._graphs = self.graph.copy(), {}
+        twin.graph, twin._graphs, twin.strict = self.graph.copy(), {}, self.strict.detached()
         twin.instances = {instance: dict(users) for instance, users in self.instances.items()}
         twin.stays = {request_id: tuple(stays) for request_id, stays in twin.stays.items()}
         return twin

@@ -132,6 +132,9 @@ class Preemption:
             for i in limited:  # an instance's rate limit has no ledger slot, so use its server's
                 if (kbps := trial.load(i) - (i.max_kbps or 0)) > 0:
                     over.setdefault(trial.slots["server", i.server], kbps)
+            for slot, kbps in trial.queue_excess(demand, window.within(demand.window)).items():
+                if slot in wanted or demand.strict:
+                    over.setdefault(slot, kbps)
             return over
 
         def in_the_way() -> Iterator[Demand]:

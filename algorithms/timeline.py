@@ -144,6 +144,12 @@ class Timeline:
         self._catch_up()
         return _above(np.concatenate(self._pages), limits, _FOREVER)
 
+    def falls(self) -> set[float]:
+        """Each time at which some slot steps down."""
+        self._catch_up()
+        rows = np.concatenate(self._pages)
+        return set(map(to_time, np.unique(rows[rows[:, 2] < 0, 0]).tolist()))
+
     def copy(self, keys: Iterable[Hashable] | None = None) -> Self:
         """An independent copy. Given `keys`, it can change only the steps of those."""
         self._catch_up()

@@ -7,7 +7,7 @@ from flowrules.traffic import Traffic
 from flowrules.wiring import Wiring
 from netmodel.demand import Demand
 from netmodel.functions import LoadBalancer, Nat
-from netmodel.request import DEFAULT_BURST_MS, Request
+from netmodel.request import Request
 from netmodel.sharing import Entries
 
 
@@ -18,7 +18,6 @@ class Circuit(NamedTuple):
     traffic: Traffic
     multicast: bool = False
     replies: tuple[Traffic, ...] = ()
-    burst_ms: float = DEFAULT_BURST_MS
     #: Whether its packets go ahead of other requests'.
     express: bool = False
     #: Whether they go ahead of express ones too. It is then `express` as well.
@@ -27,7 +26,9 @@ class Circuit(NamedTuple):
     @property
     def entries(self) -> Entries | None:
         """The kind of entries that it must have, if only one will do."""
-        return "shared" if self.serial > numbering.MAX_SERIAL else "own" if self.multicast else None
+        if self.serial > numbering.MAX_SERIAL:
+            return "shared"
+        return "own" if self.multicast else None
 
     @property
     def claims(self) -> list[Traffic]:
@@ -57,8 +58,8 @@ def circuit_for(serial: int, request: Request, demand: Demand, wiring: Wiring) -
             destination=(match.destination_prefix or destination).removesuffix("/32"),
             sender=source,
         )
-    burst_ms, express = request.burst_ms or DEFAULT_BURST_MS, request.max_delay_ms is not None
-    circuit = Circuit(serial, traffic, request.multicast, (), burst_ms, express)
+    express = request.max_delay_ms is not None
+    circuit = Circuit(serial, traffic, request.multicast, (), express, request.strict_delay)
     if not demand.reverse_kbps:
         return circuit
     if traffic.sender:
@@ -76,6 +77,6 @@ def circuit_for(serial: int, request: Request, demand: Demand, wiring: Wiring) -
             arriving = arriving._replace(dst_port=ports.pop() if one_port else None)
     replies = (
         arriving._replace(destination=wiring.hosts[receiver.name].ip).replies()
-        for receiver in demand.receivers
+        for receiver in demand.audience
     )
     return circuit._replace(replies=tuple(replies))

@@ -17,6 +17,7 @@ from flowrules.rules import (
     POP_VLAN,
     PUSH_VLAN,
     RESERVED_QUEUE,
+    STRICT_QUEUE,
     SYSTEM_PRIORITY,
     TAGGED,
     TO_BEST_EFFORT,
@@ -30,10 +31,8 @@ from flowrules.rules import (
 )
 from flowrules.wiring import Wiring
 from netmodel.agents import side_mac
-from netmodel.placement import Instance, Leg, Placement, Stop
-
-#: Four full frames, so that the smallest rates still pass a packet.
-_LEAST_BURST_KBIT = 50
+from netmodel.bursts import depth_kbit
+from netmodel.placement import Bound, Instance, Leg, Placement, Stop
 
 
 def system_rules(switch: str, best_effort: bool = False) -> list[Rule]:
@@ -58,17 +57,26 @@ def compile_rules(circuit: Circuit, placement: Placement, wiring: Wiring) -> lis
             opens = leg.ingress not in ingresses
             ingresses.add(leg.ingress)
             if leg.trie and leg.links:
-                express = leg.trie.express
-                laid = _trie_rules(circuit._replace(express=express), leg, opens, wiring)
+                classed = circuit._replace(express=leg.trie.express)
+                laid = _trie_rules(classed, leg, opens, wiring)
             else:
-                express = circuit.express
+                classed = circuit
                 laid = _leg_rules(circuit, leg, route.version, number, opens, wiring)
-            rules += _queued(laid, express, wiring) if wiring.queued else laid
+            if opens and not isinstance(leg.origin, Instance):
+                rules.append(_meter(circuit, leg, route.bound, wiring))
+            rules += _queued(laid, classed, wiring) if wiring.queued else laid
     return list(dict.fromkeys(rules))  # backends on one switch share the meter for their replies
 
 
-def _queued(rules: Iterator[Rule], express: bool, wiring: Wiring) -> Iterator[Rule]:
-    queue = "set_queue", EXPRESS_QUEUE if express else RESERVED_QUEUE
+def _meter(circuit: Circuit, leg: Leg, bound: Bound | None, wiring: Wiring) -> Meter:
+    mtu = bound.mtu if bound else wiring.mtu
+    kbit = depth_kbit(leg.kbps, leg.burst_ms, mtu, circuit.strict)
+    return Meter(leg.origin.switch, numbering.meter_id(circuit.serial, leg.reverse), leg.kbps, kbit)
+
+
+def _queued(rules: Iterator[Rule], circuit: Circuit, wiring: Wiring) -> Iterator[Rule]:
+    number = EXPRESS_QUEUE if circuit.express else RESERVED_QUEUE
+    queue = "set_queue", STRICT_QUEUE if circuit.strict else number
     for rule in rules:
         if isinstance(rule, Flow) and rule.actions and rule.switch in wiring.queued:
             rule = rule._replace(actions=(queue, *rule.actions))
@@ -214,8 +222,6 @@ def _ingress(
         return
     host = wiring.hosts[origin.name]
     meter_id = numbering.meter_id(circuit.serial, leg.reverse)
-    burst_kbit = max(_LEAST_BURST_KBIT, int(leg.kbps * circuit.burst_ms / 1000))
-    yield Meter(origin.switch, meter_id, leg.kbps, burst_kbit)
     match = circuit.sent_by(host.ip, leg.reverse).match(host.port, host.vlan)
     if host.vlan and actions:
         actions = (POP_VLAN, *actions)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from netmodel.bursts import JUMBO_MTU
 from netmodel.placement import Arc
 
 
@@ -32,3 +33,5 @@ class Wiring:
     queued: set[str] = field(default_factory=set)
     #: The hosts whose own link is booked.
     booked: set[str] = field(default_factory=set)
+    #: The largest packet that a meter must pass.
+    mtu: int = JUMBO_MTU

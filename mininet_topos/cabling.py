@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from itertools import count
 
 from netmodel.errors import SluiceError
-from netmodel.network import Host, Network, Server
+from netmodel.network import DEFAULT_BUFFER_MS, DEFAULT_MTU, Host, Network, Server
 
 _SAFE_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 _LONGEST_INTERFACE = 15
 #: A bridge is an interface too, and the kernel keeps these names for itself.
 _KERNEL_NAME = re.compile(r"lo|all|default|(tunl|sit|gre|gretap|erspan|ip6tnl|ip6gre|ip6?_vti)0")
+
+#: A cable's two nodes with their ports, and its rate, delay, buffer and MTU.
+_Run = tuple[tuple[str, int], tuple[str, int], float | None, float, float, int]
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Cable:
     delay_ms: float
     #: The tag that the host's frames have at the switch.
     vlan: int | None = None
+    buffer_ms: float = DEFAULT_BUFFER_MS
+    mtu: int = DEFAULT_MTU
 
 
 @dataclass(frozen=True)
@@ -61,13 +66,23 @@ def wire(network: Network) -> Cabling:
         taken[switch].add(port)
         return switch, port
 
-    runs = [(plug(h.switch, h.port), (h.name, 0), h.mbps, 0.0) for h in network.hosts]
+    # A host's or a server's cable takes whatever the links of its switch do.
+    largest = defaultdict[str, int](lambda: DEFAULT_MTU)
+    for link in network.links:
+        for switch in (link.a, link.b):
+            largest[switch] = max(largest[switch], link.mtu or DEFAULT_MTU)
+
+    def edge(node: Host | Server, mbps: float | None) -> _Run:
+        near = plug(node.switch, node.port)
+        return near, (node.name, 0), mbps, 0.0, DEFAULT_BUFFER_MS, largest[node.switch]
+
+    runs = [edge(host, host.mbps) for host in network.hosts]
     runs += [
-        (plug(k.a), plug(k.b), mbps, k.delay_ms)
+        (plug(k.a), plug(k.b), mbps, k.delay_ms, k.buffer_ms, k.mtu or DEFAULT_MTU)
         for k in network.links
         for mbps in k.cables or [k.mbps]
     ]
-    runs += [(plug(s.switch, s.port), (s.name, 0), None, 0.0) for s in network.servers]
+    runs += [edge(server, None) for server in network.servers]
 
     prefixes = {s.name: "sw" for s in network.switches} | {n.name: "host" for n in attached}
     aliases = {}
@@ -80,7 +95,10 @@ def wire(network: Network) -> Cabling:
         return End(node, port, f"{aliases[node]}-eth{port}")
 
     vlans = {host.name: host.vlan for host in network.hosts}
-    cables = (Cable(end(*a), end(*b), mbps, ms, vlans.get(b[0])) for a, b, mbps, ms in runs)
+    cables = (
+        Cable(end(*a), end(*b), mbps, delay_ms, vlans.get(b[0]), buffer_ms, mtu)
+        for a, b, mbps, delay_ms, buffer_ms, mtu in runs
+    )
     return Cabling(aliases, tuple(cables))
 
 

@@ -15,7 +15,7 @@ from mininet_topos.cabling import Cable, Cabling, End
 from mininet_topos.tagging import joints
 from mininet_topos.tools import run
 from netmodel.errors import SluiceError
-from netmodel.network import Network
+from netmodel.network import DEFAULT_MTU, Network
 
 #: Interfaces that are made after this send no router solicitations or listener reports.
 IPV6_OFF = "f=/proc/sys/net/ipv6/conf/default/disable_ipv6; [ ! -e $f ] || echo 1 > $f"
@@ -54,6 +54,11 @@ class Nodes:
                 self._connect_halves(cable, *halved[cable])
             else:
                 self._connect(cable)
+            if cable.mtu != DEFAULT_MTU:
+                for end in (cable.a, cable.b):
+                    self._run(end.node, [f"ip link set {end.interface} mtu {cable.mtu}"])
+                for joint in halved.get(cable, ()):
+                    run(["ip", "link", "set", joint.interface, "mtu", str(cable.mtu)])
         for name, address in network.addresses.items():
             self._configure(name, address)
         for name in servers:

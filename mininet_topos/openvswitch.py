@@ -10,6 +10,7 @@ from mininet_topos.buffers import enlarge_buffers
 from mininet_topos.cabling import Cabling, End
 from mininet_topos.ownership import create
 from mininet_topos.tools import run, succeeds, warn
+from netmodel.agents import LAB_SERIAL
 from netmodel.errors import SluiceError
 from netmodel.network import SYSTEM_ENTRIES, Network
 
@@ -142,6 +143,7 @@ class OpenVSwitch:
             *self._plain_bridge(name),
             f"set Bridge {name}"
             f' other_config:datapath-id={dpid:016x} other_config:dp-desc="{description or name}"'
+            f" other_config:dp-sn={LAB_SERIAL}"
             f" other_config:disable-in-band=true flow_tables:0=@{name}-table"
             f" controller=[{','.join(controllers)}]",
         ]

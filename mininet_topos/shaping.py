@@ -7,16 +7,17 @@ from dataclasses import dataclass
 from mininet_topos.cabling import Cable
 from mininet_topos.queues import Queue, classifier
 from mininet_topos.tools import inside, run, succeeds
+from netmodel.network import DEFAULT_BUFFER_MS
 
 MOST_OVERHEAD_BYTES = 1000
 
-_FRAME_BYTES = 1514
+_FRAME_BYTES, _HEADER_BYTES = 1514, 14
 #: Timers fire late, so a token bucket must hold this many seconds' worth of the rate.
 _BUCKET_S = 0.001
 _MOST_BUCKET_BYTES = 2**30
-#: Meters let every request burst 250 ms of its rate, and all may do so at once.
-_DEEP_S = 0.3
-_DEEP_FRAMES = (225, 8192)
+#: The bursts below the least depth of a meter are not booked, so a slow link has room for more.
+_LEAST_DEEP_FRAMES = 225
+_MOST_DEEP_FRAMES = 1_000_000
 _SHALLOW_FRAMES = 50
 #: If the socket buffers cannot be enlarged, a link's queues must fit the default of ~90 frames.
 _SHORT_FRAMES = 16
@@ -51,28 +52,25 @@ class Shaper:
             if cable.mbps is not None:
                 for end in (cable.a, cable.b):
                     pid = host_pids.get(end.node)
-                    batches[pid] += self.commands(
-                        end.interface, cable.mbps, cable.delay_ms, in_host=pid is not None
-                    )
+                    batches[pid] += self.commands(end.interface, cable, in_host=pid is not None)
         tc = ["tc", "-batch", "-"]
         for pid, batch in batches.items():
             run(tc if pid is None else inside(pid, tc), "\n".join(batch) + "\n")
 
-    def commands(
-        self, interface: str, mbps: float, delay_ms: float, in_host: bool = False
-    ) -> Iterator[str]:
+    def commands(self, interface: str, cable: Cable, in_host: bool = False) -> Iterator[str]:
         """The lines of a tc batch that shape what leaves one interface.
 
         No queue may refuse a frame: the userspace datapath would then drop the rest of its batch,
         whatever their class. So a full queue drops its oldest frame, and the delay comes first.
         """
+        mbps, delay_ms = cable.mbps or 0, cable.delay_ms
         bytes_per_s, device = mbps * 125_000, f"dev {interface}"
-        least = 2 * (_FRAME_BYTES + self.overhead)
+        least = 2 * (max(_FRAME_BYTES, cable.mtu + _HEADER_BYTES) + self.overhead)
         bucket = min(max(round(bytes_per_s * _BUCKET_S), least), _MOST_BUCKET_BYTES)
         rate = f"{round(mbps * 1e6)}bit"
         ceiling = f"ceil {rate} cburst {bucket} quantum {_FRAME_BYTES}"
         sizes = f"stab overhead {self.overhead} linklayer ethernet" if self.overhead else ""
-        limits = {queue: self._frames(queue, bytes_per_s, in_host) for queue in Queue}
+        limits = {queue: self._frames(queue, bytes_per_s, cable.buffer_ms, in_host) for queue in Queue}
         htb = f"htb default {Queue.BEST_EFFORT.minor}"
         if self.with_delay and delay_ms:
             # netem counts the frames that it is delaying, and those queued below it.
@@ -95,11 +93,12 @@ class Shaper:
             yield f"qdisc add {device} parent 1:{queue.minor} pfifo_head_drop limit {limits[queue]}"
         yield f"filter add {device} parent 1: protocol all bpf bytecode '{classifier()}'"
 
-    def _frames(self, queue: Queue, bytes_per_s: float, in_host: bool) -> int:
+    def _frames(self, queue: Queue, bytes_per_s: float, buffer_ms: float, in_host: bool) -> int:
         if self.short_queues:
             return _SHORT_FRAMES
         # No switch has marked a host's frames yet, so its reserved ones are best effort too.
         if not in_host and queue in (Queue.ARP, Queue.BEST_EFFORT):
             return _SHALLOW_FRAMES
-        least, most = _DEEP_FRAMES
-        return min(max(round(bytes_per_s * _DEEP_S / _TYPICAL_FRAME_BYTES), least), most)
+        frames = round(bytes_per_s * buffer_ms / 1000 / _TYPICAL_FRAME_BYTES)
+        least = max(1, round(_LEAST_DEEP_FRAMES * min(1, buffer_ms / DEFAULT_BUFFER_MS)))
+        return min(max(frames, least), _MOST_DEEP_FRAMES)

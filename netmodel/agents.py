@@ -10,6 +10,8 @@ Side = Literal["west", "east"]
 
 #: A lab switch's OpenFlow description is this prefix, then the folder of the agents' sockets.
 LAB_DESCRIPTION = "sluice-agents="
+#: Its serial number says that its ports sort frames into queues by their labels.
+LAB_SERIAL = "sluice-queues"
 
 #: The most that an instance's state may take as JSON: room for 262,144 connections.
 MOST_STATE_BYTES = 32 * 1024 * 1024

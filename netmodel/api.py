@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, NotRequired
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from netmodel.decision import Code, Decision, FaultCode, FaultView, ReasonView
+from netmodel.decision import Code, Decision, FaultCode, FaultView, OfferField, ReasonView
 from netmodel.fields import Many, Model
 from netmodel.request import Request
 
@@ -54,6 +54,7 @@ class ReroutedView(TypedDict):
 
     id: str
     links: list[list[str]]
+    faults: NotRequired[list[FaultView]]
 
 
 class StrandedView(TypedDict):
@@ -107,6 +108,21 @@ class AvailabilityView(TypedDict):
     earliest_start_at: float | None
     latest_end_at: NotRequired[
         Annotated[float, Field(description="Until when the rate fits, before a reservation.")]
+    ]
+    max_reverse_mbps: NotRequired[
+        Annotated[float, Field(description="The way back beside `max_mbps`, if it must be lower.")]
+    ]
+    max_burst_ms: NotRequired[
+        Annotated[float, Field(description="The longest `burst_ms` with which the rate fits.")]
+    ]
+    least_delay_ms: NotRequired[
+        Annotated[float, Field(description="The least `max_delay_ms` that can be kept strictly.")]
+    ]
+    refused: NotRequired[
+        Annotated[
+            dict[OfferField, ReasonView],
+            Field(description="Which of these have room, but would not be admitted, and why."),
+        ]
     ]
 
 

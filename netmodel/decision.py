@@ -26,6 +26,10 @@ Code = Literal[
 ]
 #: The reason codes that mean that a resource has too little free capacity.
 NO_ROOM = "bandwidth", "tcam", "compute"
+#: The ways in which a rejected request could be made to fit.
+OfferField = Literal[
+    "max_mbps", "latest_end_at", "earliest_start_at", "max_burst_ms", "least_delay_ms"
+]
 #: What an active request may be going without.
 FaultCode = Literal["delay", "loss", "unprotected", "unreached", "function"]
 FAULT_CODES: tuple[FaultCode, ...] = get_args(FaultCode)
@@ -104,6 +108,12 @@ class Decision(TypedDict):
         Annotated[float, Field(description="The reliability that its replicas achieve.")]
     ]
     delay_ms: NotRequired[Annotated[float, Field(description="The one-way delay of its route.")]]
+    worst_delay_ms: NotRequired[
+        Annotated[
+            float,
+            Field(description="Under `strict_delay`, the longest that a packet can take, queued."),
+        ]
+    ]
     faults: NotRequired[
         Annotated[list[FaultView], Field(description="What it is not getting, if anything.")]
     ]
@@ -129,6 +139,8 @@ def describe(request_id: str, outcome: Outcome) -> Decision:
         "servers": [instance.server for instance in route.instances],
         "delay_ms": to_ms(route.delay_us),
     }
+    if (worst_us := outcome.worst_us) is not None:
+        decision["worst_delay_ms"] = to_ms(worst_us)
     if shared := outcome.shared:
         decision["entries"] = {switch: n for switch, n in outcome.entries.items() if n}
         decision["shared_entries"] = dict(Counter(entry.switch for entry in reversed(shared)))

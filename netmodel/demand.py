@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 
+from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.errors import InputError, unknown
 from netmodel.functions import Function, LoadBalancer, Nat
 from netmodel.network import Network
@@ -53,11 +54,18 @@ class Demand:
     avoid: frozenset[Part] = frozenset()
     #: Whose request it is, unless it is an operator's.
     tenant: str | None = None
+    burst_ms: float = DEFAULT_BURST_MS
+    #: Whether its delay bound includes the wait in queues.
+    strict: bool = False
+    #: Every receiver that it asked for, if its `receivers` are only those that can be served.
+    invited: tuple[Endpoint, ...] = ()
 
     @property
     def may_share(self) -> bool:
         """Whether it is plain unicast, the one kind of request whose entries can be shared."""
-        return len(self.targets) == 1 and not (self.chain or self.protect or self.entries == "own")
+        return len(self.targets) == 1 and not (
+            self.chain or self.protect or self.strict or self.entries == "own"
+        )
 
     @property
     def duration(self) -> float | None:
@@ -79,8 +87,23 @@ class Demand:
         return self.backends or self.targets
 
     @property
+    def audience(self) -> tuple[Endpoint, ...]:
+        """Every receiver that it asked for."""
+        return self.invited or self.receivers
+
+    def serving(self, some: Collection[Endpoint]) -> "Demand":
+        """The same demand, for only some of its audience."""
+        receivers = tuple(host for host in self.audience if host in some)
+        if receivers == self.receivers:
+            return self
+        invited = () if receivers == self.audience else self.audience
+        if self.backends:
+            return replace(self, backends=receivers, invited=invited)
+        return replace(self, targets=receivers, invited=invited)
+
+    @property
     def hosts(self) -> tuple[Endpoint, ...]:
-        """Every host that it names."""
+        """Every host that it names, less the receivers that it goes without."""
         return self.source, *self.targets, *self.backends
 
     def during(self, window: Window) -> "Demand":
@@ -169,6 +192,8 @@ def resolve(
         "own" if request.multicast else None,
         priority=request.priority,
         avoid=avoided_by(request),
+        burst_ms=request.burst_ms or DEFAULT_BURST_MS,
+        strict=request.strict_delay,
     )
 
 

@@ -43,6 +43,8 @@ class Switch(Model):
     #: How many meters and groups it has for requests, if that is a limit.
     meters: _Entries | None = None
     groups: _Entries | None = None
+    #: Whether its ports have a strict queue. A controller asks it, and the simulator assumes so.
+    queues: bool | None = None
 
 
 class Link(Model):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import NamedTuple
 
+from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.sharing import SharedEntry, Trie, shared_entries
 
 #: One direction of a link: (from switch, to switch).
@@ -79,6 +80,7 @@ class Leg(NamedTuple):
     selects: bool = False
     backup: tuple[Arc, ...] = ()
     trie: Trie | None = None
+    burst_ms: float = DEFAULT_BURST_MS
 
     @property
     def shared(self) -> list[SharedEntry]:
@@ -89,6 +91,16 @@ class Leg(NamedTuple):
     def crankback(self) -> tuple[Arc, ...]:
         """The way back to the start of the backup, for a packet that finds the last link down."""
         return tuple((head, tail) for tail, head in self.links[-2::-1]) if self.backup else ()
+
+    def detour(self, crossed: int) -> tuple[Arc, ...]:
+        """The whole way of a packet that finds the path down after it has crossed some links."""
+        there = self.links[:crossed]
+        return there + tuple((head, tail) for tail, head in there[::-1]) + self.backup
+
+    @property
+    def longest_detour(self) -> tuple[Arc, ...]:
+        """The whole way of a packet that finds the last link down."""
+        return self.detour(len(self.links) - 1)
 
     @property
     def arcs(self) -> tuple[Arc, ...]:
@@ -109,6 +121,17 @@ class Leg(NamedTuple):
         return self.origin, self.reverse, self.stage, self.selects and self.targets
 
 
+class Bound(NamedTuple):
+    """What a strict request is promised on one route."""
+
+    #: The most that a packet waits in all its queues together, and the most that it takes in all.
+    wait_us: int
+    worst_us: int
+    #: What its functions may add to the wait, and the largest packet that its meter must pass.
+    processing_us: int
+    mtu: int
+
+
 class Route(NamedTuple):
     """One complete way to carry a request. Its `version` keeps its labels apart from others'."""
 
@@ -116,6 +139,7 @@ class Route(NamedTuple):
     delay_us: int
     version: int = 0
     instances: tuple[Instance, ...] = ()
+    bound: Bound | None = None
 
     def arcs(self) -> list[Arc]:
         """Every arc that the route needs, in both directions, backups included."""
@@ -227,6 +251,23 @@ class Placement:
                 if leg.trie:
                     return True
         return False
+
+    @property
+    def burst_ms(self) -> float:
+        """The burst that its meters allow; 0 if it carries nothing."""
+        for route in self.routes:
+            if route.legs:
+                return route.legs[0].burst_ms
+        return 0
+
+    @property
+    def worst_us(self) -> int | None:
+        """The longest that a packet can take, if it is a strict request's."""
+        worst_us = None
+        for route in self.routes:
+            if route.bound and route.legs:
+                worst_us = max(worst_us or 0, route.bound.worst_us)
+        return worst_us
 
     @property
     def shared(self) -> dict[SharedEntry, None]:

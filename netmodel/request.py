@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.errors import InputError, Problem
 from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, Prefix, TransportPort
 from netmodel.window import Instant
@@ -13,8 +14,7 @@ MAX_DESTINATIONS = 1024
 MAX_CHAIN = 32
 MAX_REPLICAS = 64
 MAX_AVOIDED = 1024
-#: TCP needs a burst of about a quarter of a second to reach a policed rate.
-DEFAULT_BURST_MS = 250
+MAX_DELAY_MS = 3_600_000
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 Priority = Annotated[int, Field(ge=0, le=7)]
@@ -84,10 +84,15 @@ class Terms(Model):
         description="A multicast address. With several destinations and no group, one is"
         " allotted from 239.192.0.0/16.",
     )
-    max_delay_ms: Annotated[float, Field(gt=0, le=3_600_000)] | None = Field(
+    max_delay_ms: Annotated[float, Field(gt=0, le=MAX_DELAY_MS)] | None = Field(
         None,
         description="Bounds the one-way delay to each destination, and of the way back. It also"
         " puts the request in the express queue.",
+    )
+    strict_delay: bool = Field(
+        False,
+        description="Makes `max_delay_ms` include the wait in queues, which is then guaranteed."
+        " Give a short `burst_ms` with it.",
     )
     burst_ms: Annotated[float, Field(gt=0, le=10_000)] | None = Field(
         None,
@@ -153,6 +158,8 @@ class Terms(Model):
             seen.add(name)
         if self.reverse_mbps and self.reverse_mbps < 0.001:
             raise InputError.at("reverse_mbps", "must be 0 or at least 0.001")
+        if self.strict_delay and self.max_delay_ms is None:
+            raise InputError.at("strict_delay", "needs a max_delay_ms")
         if self.protect and self.chain:
             raise InputError.at("protect", "a request with a chain cannot be protected")
         if self.group or len(destinations) > 1:

@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
+from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.placement import Arc, Instance, Leg, Stop
+from netmodel.placement import Arc, Instance, Leg, Route, Stop
 from netmodel.units import to_ms
 
 
@@ -32,6 +33,8 @@ def unrouted_legs(demand: Demand, instances: Sequence[Instance]) -> list[Leg]:
             Leg(leg.targets[0], (leg.origin,), (), demand.reverse_kbps, True, leg.stage)
             for leg in reversed(legs)
         ]
+    if demand.burst_ms != DEFAULT_BURST_MS:
+        return [leg._replace(burst_ms=demand.burst_ms) for leg in legs]
     return legs
 
 
@@ -45,6 +48,15 @@ def delay_us(graph: Delays, demand: Demand, legs: Iterable[Leg], reverse: bool =
                 reached[arc[1]] = reached[arc[0]] + graph.delay_us[arc]
             by_stage[leg.stage] = max(by_stage.get(leg.stage, 0), *reached.values())
     return sum(by_stage.values()) + demand.processing_us if by_stage else 0
+
+
+def longest_us(graph: Delays, demand: Demand, route: Route) -> int:
+    """The delay of the longest way that any packet may take, in either direction."""
+    detours = (leg.longest_detour for leg in route.legs if leg.backup)
+    return max(
+        *(delay_us(graph, demand, route.legs, reverse) for reverse in (False, True)),
+        *(sum(graph.delay_us[arc] for arc in detour) for detour in detours),
+    )
 
 
 def too_slow(what: str, takes_us: int, bound_us: int) -> Reason:

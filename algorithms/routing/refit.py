@@ -1,7 +1,9 @@
 """Fits a placement to a changed demand, disturbing as little of it as possible."""
 
+from itertools import zip_longest
 from typing import NamedTuple
 
+from algorithms.routing.bounding import Unbounded, bounded
 from algorithms.routing.legs import delay_us, unrouted_legs
 from algorithms.routing.router import Router
 from algorithms.routing.search import arc_costs, cheapest_path
@@ -51,6 +53,8 @@ def refit(router: Router, held: Placement, demand: Demand) -> Refit | Reason:
 def _adapt(router: Router, route: Route, demand: Demand) -> Route | None:
     """The route with the demand's rates and receivers, if it can reach them in time."""
     wanted = unrouted_legs(demand, route.instances)
+    rates = zip_longest((leg.kbps for leg in route.legs), (leg.kbps for leg in wanted), fillvalue=0)
+    adds = any(new > old for old, new in rates)
     if len(wanted) > len(route.legs):  # the way back is new
         if demand.protect or not router.ledger.supports(route):
             return None
@@ -71,10 +75,15 @@ def _adapt(router: Router, route: Route, demand: Demand) -> Route | None:
         legs.append(new._replace(links=links, backup=old.backup, trie=old.trie))
     route = route._replace(legs=tuple(legs))
     if not router.ledger.supports(route):
-        return None if grown else route
+        return None if grown or (adds and demand.strict) else route
     route = route._replace(delay_us=delay_us(router.ledger.graph, demand, legs))
     late = demand.max_delay_us is not None and route.delay_us > demand.max_delay_us
-    return None if grown and late else route
+    if grown and late:
+        return None
+    if demand.strict and (grown or adds):
+        rebound = bounded(router.ledger, demand, route)
+        return None if isinstance(rebound, Unbounded) else rebound
+    return route
 
 
 def _regrow(router: Router, leg: Leg) -> tuple[Arc, ...] | None:

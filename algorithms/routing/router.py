@@ -10,6 +10,7 @@ from algorithms.books import Books
 from algorithms.compiled import Floats, Ints
 from algorithms.packed import Packed
 from algorithms.read_only import behind
+from algorithms.routing.bounding import SHUNNED_US, Unbounded, bounded, quickest_weights
 from algorithms.routing.joining import joining_path
 from algorithms.routing.legs import delay_us, too_slow, unrouted_legs
 from algorithms.routing.protection import protected_placement
@@ -22,6 +23,7 @@ from netmodel.placement import Arc, Instance, Leg, Placement, Route
 from netmodel.units import to_mbps
 
 _MOST_TRADE_OFFS = 8
+_MOST_STRICT_ROUTES = 5
 
 
 class Candidate(NamedTuple):
@@ -58,6 +60,42 @@ class Router(NamedTuple):
         return found if isinstance(found, Reason) else read_only(found)
 
     def _route(self, demand: Demand, instances: tuple[Instance, ...]) -> Candidate | Reason:
+        router = self._off_lossy_links(demand) if self.ledger.lossy else self
+        if demand.strict:
+            return router._strictly(demand, instances)
+        return router._search(demand, instances)
+
+    def _off_lossy_links(self, demand: Demand) -> "Router":
+        """A router for which each lossy link costs more than any route without one."""
+        ledger, weights = self.ledger, self.weights.copy()
+        least_scale = min(1, to_mbps(min(demand.kbps, demand.reverse_kbps or demand.kbps)))
+        penalty = 4 * len(ledger.graph.names) * (weights.max() + HOP) / least_scale
+        for a, b in ledger.lossy:
+            if (a, b) in ledger.graph.arc_index:
+                weights[[ledger.slots["link", a, b], ledger.slots["link", b, a]]] += penalty
+        return self._replace(weights=weights)
+
+    def _strictly(self, demand: Demand, instances: tuple[Instance, ...]) -> Candidate | Reason:
+        """The cheapest route if it can keep a bound, or else the quickest that harms nobody."""
+        router, refusal = self, None
+        for _ in range(_MOST_STRICT_ROUTES):
+            found = router._search(demand, instances)
+            if isinstance(found, Reason):
+                return refusal or found
+            route = bounded(self.ledger, demand, found.placement.route)
+            if not isinstance(route, Unbounded):
+                return Candidate(Placement((route,)), found.charge)
+            if refusal is None:
+                router = Router(self.ledger, quickest_weights(self.ledger, demand), self.tree)
+            blamed = [self.ledger.slots[r] for r in route.blamed if r in self.ledger.slots]
+            if refusal and (router.weights[blamed] >= SHUNNED_US).all():
+                break
+            router.weights[blamed] += SHUNNED_US
+            refusal = refusal or route.reason
+        assert refusal
+        return refusal
+
+    def _search(self, demand: Demand, instances: tuple[Instance, ...]) -> Candidate | Reason:
         if demand.protect and demand.source.switch != demand.targets[0].switch:
             pair = protected_placement(self.ledger, demand, self.weights, self.per_mbps)
             if isinstance(pair, Reason):
@@ -109,7 +147,8 @@ class Router(NamedTuple):
             charge, fits = self._with_host_links(demand, rows), False
         if not fits and (reason := ledger.shortfall(charge)):
             return reason
-        leg = Leg(source, targets, tuple(map(graph.arcs.__getitem__, arcs)), kbps)
+        links = tuple(map(graph.arcs.__getitem__, arcs))
+        leg = Leg(source, targets, links, kbps, False, 0, False, (), None, demand.burst_ms)
         placement = Placement((Route((leg,), slowest_us),))
         placement.remember(charge)
         return Candidate(placement, charge)
@@ -181,7 +220,12 @@ class Router(NamedTuple):
             return candidate
         if (slowest := self._slowest(demand, candidate)) > demand.max_delay_us:
             return too_slow("the route", slowest, demand.max_delay_us)
-        return candidate
+        if not demand.strict:
+            return candidate
+        route = bounded(router.ledger, demand, candidate.placement.route)
+        if isinstance(route, Unbounded):
+            return route.reason
+        return Candidate(Placement((route,)), candidate.charge)
 
     def _slowest(self, demand: Demand, candidate: Candidate) -> int:
         route = candidate.placement.route

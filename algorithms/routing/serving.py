@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any
 
 from algorithms.books import Books
+from algorithms.routing.bounding import Unbounded, bounded
 from algorithms.routing.legs import delay_us, too_slow, unrouted_legs
 from algorithms.routing.vetting import PolicyError
 from netmodel.demand import Demand
@@ -48,7 +49,12 @@ def _route(ledger: Books, demand: Demand, route: Route) -> Route:
         slowest_us = max(backup_us, delay_us(ledger.graph, demand, [leg], leg.reverse))
         if demand.max_delay_us is not None and slowest_us > demand.max_delay_us:
             raise PolicyError(too_slow("the route", slowest_us, demand.max_delay_us).message)
-    return Route(legs, delay_us(ledger.graph, demand, legs), int(route.version))
+    served = Route(legs, delay_us(ledger.graph, demand, legs), int(route.version))
+    if not demand.strict:
+        return served
+    if isinstance(with_bound := bounded(ledger, demand, served), Unbounded):
+        raise PolicyError(f"the route cannot keep a strict delay: {with_bound.reason.message}")
+    return with_bound
 
 
 def _leg(ledger: Books, demand: Demand, leg: Leg, wanted: Leg) -> Leg:

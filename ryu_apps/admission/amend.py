@@ -11,7 +11,7 @@ from netmodel.decision import NO_ROOM, Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
 from ryu_apps.admission.decisions import Answer
-from ryu_apps.admission.offers import Question, offers, with_offer
+from ryu_apps.admission.offers import Question, deserves_offer, offers, with_offer
 from ryu_apps.admission.pacing import waited_out
 from ryu_apps.core.gate import Gate
 from ryu_apps.core.proposal import AMENDMENT, Proposal, Swap
@@ -51,6 +51,9 @@ class Amend:
         in_place, held = True, self._old.placement
         if held and not _fits_within(new.demand, self._old.demand):
             found = refit(self._gate.view.router(new.demand), held, new.demand)
+            if isinstance(found, Reason) and new.loosened() is not new:
+                new = new.loosened()  # it asks for more itself, so it may be promised less
+                found = refit(self._gate.view.router(new.demand), held, new.demand)
             if isinstance(found, Reason):
                 return await self._take_room(new, held, found)
             new, in_place = new.placed(found.placement), found.in_place
@@ -75,9 +78,19 @@ class Amend:
                 return Answer(outcome.swaps[0].new, displaced=preempt.displaced)
             if refusal := outcome or verify_terms(gate.view, self._proposal(new)):
                 return Refusal(refusal)
-        if reason.code not in NO_ROOM:
+        if not deserves_offer(demand, reason):
             return Refusal(reason)
-        (offer,) = await offers(gate, [Question(demand, demand.kbps - 1, False, True)])
+
+        async def judge(offered: Demand) -> Reason | None:
+            changed = replace(new, demand=offered)
+            if not (gate.view.stands(self._old) and asks_for_more(self._old, changed)):
+                return None
+            found = refit(gate.view.router(offered), held, offered)
+            if isinstance(found, Reason):
+                return found
+            return gate.view.objection(changed.placed(found.placement))
+
+        (offer,) = await offers(gate, [Question(demand, demand.kbps - 1, end=True)], judge)
         return Refusal(with_offer(reason, demand, offer), offer)
 
     def _teach(self, demand: Demand, outcome: Answer | Refusal) -> None:

@@ -4,9 +4,10 @@ from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 from algorithms.availability import Offer
-from netmodel.decision import NO_ROOM, Outcome, Reason
+from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
+from ryu_apps.admission.offers import deserves_offer
 from ryu_apps.admission.pacing import waited_out
 from ryu_apps.core.gate import Gate, Landing
 from ryu_apps.core.loop import first
@@ -103,7 +104,7 @@ class Decisions:
             placement = await self._preempt(draft)
             if draft.id in self.answers:
                 return placement or reason
-        if reason.code in NO_ROOM:
+        if deserves_offer(draft.demand, reason):
             self.crowded_out.append(draft.demand)
         self.reject(draft, reason)
         return reason

@@ -28,9 +28,11 @@ def amended(gate: Gate, intake: Intake, old: Record, amendment: Amendment) -> Re
     )
     if amendment.destinations:
         # A receiver that stays is left where it was; following a host is recovery's work.
-        known = {target.name: target for target in demand.targets}
-        targets = intake.resolve(old.id, request, old.tenant).targets
-        demand = replace(demand, targets=tuple(known.get(t.name, t) for t in targets))
+        known = {target.name: target for target in demand.audience}
+        asked = intake.resolve(old.id, request, old.tenant).targets
+        targets = tuple(known.get(target.name, target) for target in asked)
+        served = set(targets) - (set(demand.invited) - set(demand.targets))
+        demand = replace(demand, targets=targets, invited=()).serving(served or targets)
     if isinstance(circuit := _circuit(gate.view.network, old.circuit, request, demand), Reason):
         return circuit
     new = replace(old, request=request, demand=demand, circuit=circuit)

@@ -12,17 +12,18 @@ from netmodel.request import Request
 from netmodel.tenants import Tenant, name_of
 from netmodel.units import to_kbps
 from ryu_apps.admission.amend import Amend, Refusal
-from ryu_apps.admission.decisions import Answer
+from ryu_apps.admission.decisions import Answer, admission
 from ryu_apps.admission.drafts import draft, timed
 from ryu_apps.admission.intake import Intake
 from ryu_apps.admission.new_terms import amended
-from ryu_apps.admission.offers import Question, offers, with_offer
+from ryu_apps.admission.offers import Question, declines, offers, with_offer
 from ryu_apps.admission.slot import Decided, Slot
 from ryu_apps.core.change import Change
 from ryu_apps.core.core import Core
 from ryu_apps.core.gate import DryRun, Gate
 from ryu_apps.core.proposal import RELEASE, Stale, propose
 from ryu_apps.core.records import Record, Rejected, visible
+from ryu_apps.core.verify import verify_terms
 from ryu_apps.core.view import View
 
 log = logging.getLogger(__name__)
@@ -70,9 +71,21 @@ class Admission:
         return decided
 
     async def _with_offers(self, decided: Decided) -> Decided:
-        demands = decided.crowded_out[:_MOST_OFFERS]
-        found = await offers(self._core, [Question(d, d.kbps - 1, True, True) for d in demands])
+        core, demands = self._core, decided.crowded_out[:_MOST_OFFERS]
         answers = {answer.record.id: answer for answer in decided.answers}
+        starts = {demand.id: demand.window.start for demand in demands}
+
+        async def judge(demand: Demand) -> Reason | None:
+            if demand.window.start > starts[demand.id]:  # quotas and packets differ by then
+                later = draft(core.view, answers[demand.id].record.request, demand, 0)
+                if isinstance(later, Rejected):
+                    return later.reason
+                if refusal := verify_terms(core.view, admission(later)):
+                    return refusal
+            return await declines(core, demand)
+
+        questions = [Question(d, d.kbps - 1, start=True, end=True, terms=True) for d in demands]
+        found = await offers(core, questions, judge)
         for demand, offer in zip(demands, found, strict=True):
             if isinstance(rejected := answers[demand.id].record, Rejected):
                 reason = with_offer(rejected.reason, demand, offer)
@@ -152,5 +165,5 @@ class Admission:
         most_kbps = to_kbps(MAX_MBPS)
         if tenant and (left := view.left_kbps(tenant, demand.window)) is not None:
             most_kbps = min(most_kbps, left)
-        (offer,) = await offers(self._core, [Question(demand, most_kbps, rate_given, False)])
+        (offer,) = await offers(self._core, [Question(demand, most_kbps, start=rate_given)])
         return offer

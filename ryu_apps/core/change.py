@@ -338,4 +338,5 @@ def _drain_s(part: Pending) -> float:
     old, new = part.old.installed.route, part.new.installed.route
     if old.version == new.version and not part.old.spare:
         return 0
-    return _DRAIN_S + max(old.delay_us, new.delay_us) / 1e6
+    worst_us = old.bound.worst_us if old.bound else 0
+    return _DRAIN_S + max(old.delay_us, new.delay_us, worst_us) / 1e6

@@ -39,6 +39,7 @@ class Features(NamedTuple):
     queues: bool = False
     meters: int | None = None
     groups: int | None = None
+    strict_queue: bool = False
 
 
 @dataclass
@@ -67,6 +68,7 @@ class KnownNetwork:
         self.declared = declared
         self.switches: dict[str, SwitchState] = {}
         self.wiring = Wiring(booked={host.name for host in declared.hosts if host.mbps})
+        self.wiring.mtu = max(self.wiring.mtu, *(link.mtu or 0 for link in declared.links), 0)
         self.symptoms = Symptoms()
         self.revision = 0
         #: True after a start, while the network is still being found.
@@ -291,7 +293,15 @@ class KnownNetwork:
             )
             # Each meter or group needs a flow entry, so a limit above the table size never binds.
             limits[kind] = min((n for n in given if n is not None and n < state.tcam), default=None)
-        return Switch(name=name, tcam=state.tcam, meters=limits["meters"], groups=limits["groups"])
+        meters, groups, queues = limits["meters"], limits["groups"], self.has_strict_queue(name)
+        return Switch(name=name, tcam=state.tcam, meters=meters, groups=groups, queues=queues)
+
+    def has_strict_queue(self, switch: str) -> bool:
+        """What the file says, or else the switch."""
+        declared = self._declared_switches.get(switch)
+        if declared and declared.queues is not None:
+            return declared.queues
+        return self.switches[switch].features.strict_queue
 
     def missing(self) -> list[str]:
         """What the file declares and discovery has not found up."""

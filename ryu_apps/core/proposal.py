@@ -63,6 +63,8 @@ DEGRADATION = Cause("degraded", urgent=True, repair=True)
 RESTORATION = Cause("restored", urgent=True, repair=True)
 REPLANNING = Cause("replanned", urgent=True, repair=True)
 RISK = Cause("at_risk", urgent=True, repair=True)
+#: A tree sheds the receivers that it cannot reach, and goes on under its labels.
+PRUNING = Cause(None, urgent=True, repair=True)
 #: It goes on waiting, for another reason or with less kept for it.
 RESTATEMENT = Cause(None, urgent=True, repair=True)
 
@@ -70,6 +72,8 @@ RESTATEMENT = Cause(None, urgent=True, repair=True)
 REROUTE = Cause("rerouted", repair=True)
 REPLICA_LOSS = Cause("failover", repair=True)
 REPLICA_GAIN = Cause("restored", repair=True)
+#: A tree takes such receivers back.
+GRAFTING = Cause(None, repair=True)
 #: Its booking was to end early, and now lasts longer.
 EXTENSION = Cause("replanned", repair=True)
 #: Its rules are brought up to date, or its spare routes go.

@@ -12,6 +12,7 @@ from netmodel.demand import Demand
 from netmodel.functions import LoadBalancer, Nat
 from netmodel.placement import Instance, Placement, Route
 from netmodel.request import Request
+from netmodel.units import to_us
 from netmodel.window import ALWAYS, Window
 
 #: Roughly what a request takes in memory, and what each name in its lists adds to its letters.
@@ -224,8 +225,21 @@ class Record(_Known):
         return replace(self, demand=self.demand.during(window), standing=standing)
 
     def placed(self, placement: Placement) -> "Record":
-        """This request, carried on a placement, or planned on it."""
+        """This request, carried on a placement, or planned on it.
+
+        A strict one's bound becomes what it is promised there, so whatever moves it keeps to that.
+        """
+        if self.demand.strict and (worst_us := placement.worst_us) is not None:
+            demand = replace(self.demand, max_delay_us=worst_us)
+            return replace(self, demand=demand, standing=Placed(placement))
         return self._with(Placed(placement))
+
+    def loosened(self) -> "Record":
+        """This request, with the delay bound that it asked for. The same object if it has that."""
+        asked_us = to_us(self.request.max_delay_ms or 0)
+        if not self.demand.strict or self.demand.max_delay_us == asked_us:
+            return self
+        return replace(self, demand=replace(self.demand, max_delay_us=asked_us))
 
     def keeping(self, booked: Placement | None) -> "Record":
         """This request, with whatever else is booked for it as its spare routes."""
@@ -244,11 +258,12 @@ class Record(_Known):
         """This request, still in force but holding nothing except the instances that it runs."""
         routes = self.installed.routes if self.installed else self.spare
         kept = tuple(route._replace(legs=()) for route in routes if route.instances)
-        return self._with(Unplaced(reason, kept)) if kept else self.ousted(reason)
+        return self.loosened()._with(Unplaced(reason, kept)) if kept else self.ousted(reason)
 
     def ousted(self, reason: Reason) -> "Record":
         """This request, still in force but holding nothing at all."""
-        return replace(self, demand=self.demand.during(self.window), standing=Unplaced(reason))
+        demand = self.loosened().demand.during(self.window)
+        return replace(self, demand=demand, standing=Unplaced(reason))
 
     def _with(self, standing: Standing) -> "Record":
         # Every admission passes here, and `replace` takes three times as long.

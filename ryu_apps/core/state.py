@@ -72,6 +72,7 @@ class State:
         """Have the ledger route on what is up now."""
         if self._revision is not None and self._revision != self._network.revision:
             self._revision = self._network.revision
+            self.engine.ledger.lossy = self._network.lossy
             # A policy's tables are laid out anew after an update, so a needless one is left out.
             if (usable := self._network.usable()) != self.engine.ledger.network:
                 self.engine.ledger.update(usable)

@@ -7,6 +7,8 @@ so the requests of one proposal cannot share the same room, quota or packets.
 import math
 from collections.abc import Callable, Iterator, Sequence
 
+from algorithms.routing.bounding import no_queues
+from algorithms.routing.legs import longest_us
 from flowrules import numbering
 from flowrules.traffic import Traffic
 from netmodel.decision import Reason
@@ -231,6 +233,31 @@ def has_room(view: View, proposal: Proposal, old: Record | None, new: Record) ->
     return view.ledger.refusal(new.id, both, stays) if both else None
 
 
+def has_a_bound(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:
+    """Each new route of a strict request has a true bound within its own, on strict queues."""
+    if not (new.demand.strict and new.placement):
+        return None
+    had, most_us = old.placement.routes if old and old.placement else (), new.demand.max_delay_us
+    for route in new.placement.routes:
+        if route in had or not route.legs:
+            continue
+        for switch in sorted(view.ledger.strict.lacking & Placement((route,)).entries.keys()):
+            return no_queues(switch)
+        fixed_us = longest_us(view.network, new.demand, route)
+        if not (route.bound and most_us and fixed_us + route.bound.wait_us <= most_us):
+            return Reason("delay", "its route cannot keep its strict delay")
+    return None
+
+
+def fits_queues(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:
+    """Its bursts fit the buffers, and take no strict request over its bound."""
+    ledger, demand = view.ledger, new.demand
+    if new.holding is None or not (demand.strict or ledger.counts_bursts(demand.burst_ms)):
+        return None
+    _, both, stays = overlap(ledger, Swap(old, new), proposal.in_place)
+    return ledger.queue_refusal(new.id, both, stays) if both else None
+
+
 def policy_agrees(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:
     """The policy has its say on whatever a client adds."""
     if proposal.cause.declinable and not proposal.chosen and asks_for_more(old, new):
@@ -250,7 +277,8 @@ TERMS: Sequence[Rule] = (
     hosts_in_reach, free_serial, fair_labels, free_packets, within_quota, within_rate,
 )  # fmt: skip
 PLACEMENT: Sequence[Rule] = (
-    off_avoided, off_drained, parts_up, steady_instances, has_room, policy_agrees,
+    off_avoided, off_drained, parts_up, steady_instances, has_room, has_a_bound, fits_queues,
+    policy_agrees,
 )  # fmt: skip
 #: A stored request passed the rest when it was admitted, and the network has yet to be found.
 STORED: Sequence[Rule] = (free_serial, has_room)

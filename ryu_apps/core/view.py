@@ -204,6 +204,11 @@ class View:
         anew = [d.id for d in demands if d.id in records and not records[d.id].installed]
         return engine.problem(demands, running, ledger or self.ledger, anew)
 
+    def has_toll(self, demand: Demand) -> bool:
+        """Whether a new chain would have prices to pay."""
+        policy = self._state.engine.policy_of(demand.tenant)
+        return policy.toll(self.ledger.room_for(demand), [demand]) is not None
+
     def tolled(self, problem: Problem) -> Problem:
         """The problem, with the prices that new requests pay."""
         return self._state.engine.tolled(problem)

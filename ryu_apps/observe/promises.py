@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 
-from netmodel.decision import FAULT_CODES, FaultView
+from netmodel.decision import FAULT_CODES, Decision, FaultView
+from netmodel.placement import Route
+from netmodel.units import to_ms
 from ryu_apps.core.faults import Faults
+from ryu_apps.core.known_network import KnownNetwork
 from ryu_apps.core.records import Entry, Record, visible
 from ryu_apps.core.symptoms import Finding
 
@@ -15,6 +18,22 @@ def fault_views(faults: Faults, entry: Entry) -> list[FaultView]:
     """The faults of one request."""
     found = faults.of(entry.id) if entry.installed else {}
     return [{"code": code, "message": message} for code, message in found.items()]
+
+
+def show_way_in_use(view: Decision, route: Route, network: KnownNetwork) -> None:
+    """Correct a protected request's decision if its path, or its backup, is down."""
+    for leg in route.legs:
+        down = [i for i, arc in enumerate(leg.links + leg.backup) if not network.cable_is_up(arc)]
+        if not (leg.backup and down):
+            continue
+        arcs = leg.detour(down[0]) if down[0] < len(leg.links) else leg.links
+        if leg.reverse:
+            view["reverse_links"] = [list(arc) for arc in arcs]
+            del view["reverse_backup_links"]
+        else:
+            view["links"] = [list(arc) for arc in arcs]
+            view["delay_ms"] = to_ms(sum(network.delay_us[arc] for arc in arcs))
+            del view["backup_links"]
 
 
 def fault_findings(

@@ -4,7 +4,8 @@ import struct
 
 from flowrules import numbering
 from flowrules.diff import Edit
-from flowrules.rules import ANY_PORT, EXPRESS_QUEUE, RESERVED_QUEUE, Group, Meter
+from flowrules.rules import ANY_PORT, EXPRESS_QUEUE, RESERVED_QUEUE, STRICT_QUEUE, Group, Meter
+from netmodel.agents import LAB_SERIAL
 from ryu_apps.core.topology import Features
 from ryu_apps.framework import ofproto
 from ryu_apps.openflow import decode, frames
@@ -14,6 +15,7 @@ from ryu_apps.openflow.tables import read_rules
 
 _ALL_QUEUES = struct.pack("!II", ANY_PORT, ofproto.OFPQ_ALL)
 _QUEUE_BYTES = 40
+_SERIAL_AT = 3 * ofproto.DESC_STR_LEN
 _ECHO_S = 0.5
 
 
@@ -22,9 +24,13 @@ async def read_features(channel: OpenFlowChannel) -> Features:
     tables = channel.query(ofproto.OFPMP_TABLE_FEATURES)
     meters = channel.query(ofproto.OFPMP_METER_FEATURES)
     groups = channel.query(ofproto.OFPMP_GROUP_FEATURES)
+    description = channel.query(ofproto.OFPMP_DESC)
     queues = b"".join(await channel.query(ofproto.OFPMP_QUEUE, _ALL_QUEUES))
     offered = {int.from_bytes(queues[at : at + 4]) for at in range(4, len(queues), _QUEUE_BYTES)}
-    features = Features(decode.table_size(await tables), {RESERVED_QUEUE, EXPRESS_QUEUE} <= offered)
+    by_number = {RESERVED_QUEUE, EXPRESS_QUEUE} <= offered
+    serial = b"".join(await description)[_SERIAL_AT : _SERIAL_AT + ofproto.SERIAL_NUM_LEN]
+    strict = (by_number and STRICT_QUEUE in offered) or serial.rstrip(b"\0") == LAB_SERIAL.encode()
+    features = Features(decode.table_size(await tables), by_number, strict_queue=strict)
     limits = (
         _short_of(decode.most_meters(await meters), numbering.meter_id(numbering.MAX_SERIAL, True)),
         _short_of(

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import starmap
 from typing import NamedTuple
 
-from algorithms.routing.legs import delay_us
+from algorithms.routing.legs import delay_us, longest_us
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.placement import Arc, Endpoint, Leg, Resource, Route, link_between, spell_part
+from netmodel.placement import Arc, Endpoint, Leg, Placement, Resource, Route, link_between, spell_part
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.known_network import GRACE_S
 from ryu_apps.core.loop import Future
@@ -57,8 +58,9 @@ class Damage:
                     half_cut[a, b] = Future()
                     self._loop.spawn(self._confirm_half_cut((a, b), half_cut[a, b]))
                 self._half_cut[a, b] = half_cut[a, b]
+            lossy = link_between(a, b) in topology.lossy
             now["link", a, b] = _Status(
-                (up, near, self._is_half_cut((a, b)), topology.cables.get((a, b))),
+                (up, near, lossy, self._is_half_cut((a, b)), topology.cables.get((a, b))),
                 (port, wiring.ports[b, a]),
             )
         for name, place in wiring.hosts.items():
@@ -111,13 +113,14 @@ class Damage:
         def now(host: Endpoint) -> Endpoint:
             return Endpoint(host.name, hosts[host.name].switch) if host.name in hosts else host
 
-        if all(now(host) == host for host in demand.hosts):
+        if all(now(host) == host for host in demand.hosts + demand.invited):
             return demand
         return replace(
             demand,
             source=now(demand.source),
             targets=tuple(map(now, demand.targets)),
             backends=tuple(map(now, demand.backends)),
+            invited=tuple(map(now, demand.invited)),
         )
 
     def carries(self, route: Route) -> bool:
@@ -133,6 +136,11 @@ class Damage:
         arcs = route.arcs()
         return self._whole(arcs) and not any(self._long_lost(head) for _, head in arcs)
 
+    def lossy(self, route: Route) -> list[Arc]:
+        """The links of a route that lose packets."""
+        lossy = self._topology.lossy
+        return sorted(lossy.intersection(starmap(link_between, route.arcs()))) if lossy else []
+
     def fault(self, route: Route) -> Reason | None:
         """Names what keeps a route from being `sound`, or from carrying."""
         for a, b in route.arcs():
@@ -143,15 +151,20 @@ class Damage:
         return self._topology.absent(route.hosts())
 
     def late(self, demand: Demand, route: Route) -> bool:
-        """Whether a route, or its backup, misses the delay bound in either direction."""
-        if demand.max_delay_us is None:
+        """Whether a route, its backup or the detour that it is on misses the delay bound."""
+        topology, bound_us = self._topology, demand.max_delay_us
+        if bound_us is None:
             return False
-        backups = [leg._replace(links=leg.backup or leg.links) for leg in route.legs]
-        return any(
-            delay_us(self._topology, demand, legs, reverse) > demand.max_delay_us
-            for legs in (route.legs, backups)
-            for reverse in (False, True)
-        )
+        if route.bound and route.legs:
+            switches = filter(topology.switch_is_up, Placement((route,)).entries)
+            worst_us = longest_us(topology, demand, route) + route.bound.wait_us
+            return worst_us > bound_us or not all(map(topology.has_strict_queue, switches))
+        takes_us = [delay_us(topology, demand, route.legs, reverse) for reverse in (False, True)]
+        for leg in route.legs:
+            if leg.backup:
+                cuts = (i for i, arc in enumerate(leg.links) if not topology.cable_is_up(arc))
+                takes_us.append(sum(topology.delay_us[arc] for arc in leg.detour(next(cuts, 0))))
+        return max(takes_us) > bound_us
 
     def _turns_back(self, leg: Leg) -> bool:
         # Fast failover sees only a port without a carrier, and not a link gone mute.

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from algorithms.engine import solve
-from netmodel.decision import Reason
+from netmodel.decision import FaultCode, Reason
 from netmodel.placement import Instance, Part, Placement, spell_part
 from ryu_apps.core.gate import Gate, Landing
 from ryu_apps.core.proposal import MOVE, REPLANNING, Move, propose
@@ -11,6 +11,7 @@ from ryu_apps.core.records import Record
 from ryu_apps.planning.migrations import CHANGED
 from ryu_apps.recovery.damage import Damage
 from ryu_apps.recovery.evacuation import Evacuation
+from ryu_apps.recovery.lapses import lapses
 from ryu_apps.recovery.needs import Need
 from ryu_apps.recovery.planner import Planner
 
@@ -22,6 +23,8 @@ class Drained(NamedTuple):
     stuck: dict[Instance, Reason]
     rerouted: list[Record]
     stranded: list[tuple[Record, Reason]]
+    #: What each request that left is going without now.
+    faults: dict[str, dict[FaultCode, str]]
 
 
 class Drain:
@@ -34,7 +37,7 @@ class Drain:
 
     async def run(self) -> Drained:
         """Move what can move."""
-        gate, drained = self._gate, Drained([], {}, [], [])
+        gate, drained = self._gate, Drained([], {}, [], [], {})
         await gate.set_closed(self._part, True)
         users = await self._users()
         for server in self._servers:
@@ -54,6 +57,7 @@ class Drain:
                 drained.stranded.append((record, reasons.get(record.id, CHANGED)))
             elif record.placement:
                 drained.rerouted.append(record)
+                drained.faults[record.id] = lapses(gate.view, record)
         return drained
 
     async def _users(self) -> dict[str, None]:

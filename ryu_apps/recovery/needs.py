@@ -20,7 +20,8 @@ class Need(IntEnum):
     #: Its traffic flows, but against a promise or beyond a capacity.
     DISPLACED = 1
     DEGRADED = 2
-    #: It lacks a backup or a replica, has the other kind of entries, or passes a silent part.
+    #: It lacks a backup, a replica or a receiver, has the other kind of entries, or passes a part
+    #: that is silent or loses packets.
     WEAKENED = 3
     #: It has yet to start, and its plan may need a change.
     AHEAD = 4
@@ -80,6 +81,8 @@ class Assessment:
             return Reason("unreachable", f"{spell_part(drained[0])} is drained")
         if any(self._damage.late(demand, route) for route in placement.routes):
             return Reason("delay", "its route misses its delay bound")
+        if not record.scheduled and (lossy := self._damage.lossy(placement.route)):
+            return Reason("unreachable", f"{spell_part(lossy[0])} loses packets")
         for instance in () if record.scheduled else placement.loads:
             if self._view.health(instance) >= Health.DOUBTFUL:
                 return Reason(
@@ -117,10 +120,12 @@ class Assessment:
             or (demand.protect and not all(leg.backup or not leg.links for leg in legs))
             or any(leg.links and bool(leg.trie) != shares for leg in legs)
             or self._too_few(demand, placement)
+            or bool(demand.invited)
         )
 
     def _sound(self, demand: Demand, route: Route) -> bool:
-        return self._damage.sound(route) and not self._drained(demand, route)
+        damage = self._damage
+        return damage.sound(route) and not (damage.lossy(route) or self._drained(demand, route))
 
     def _drained(self, demand: Demand, route: Route) -> list[Part]:
         """The drained links and switches that it passes, other than those of its own hosts."""

@@ -10,12 +10,15 @@ import numpy as np
 from algorithms.booked_windows import needs
 from algorithms.engine import place_quickly
 from algorithms.ledger import Ledger
+from algorithms.routing.refit import Refit, refit
 from netmodel.decision import NO_ROOM, Reason
 from netmodel.demand import Demand
 from ryu_apps.core.proposal import (
     DEGRADATION,
     EXTENSION,
     FAILOVER,
+    GRAFTING,
+    PRUNING,
     REPLANNING,
     REPLICA_LOSS,
     REROUTE,
@@ -25,6 +28,7 @@ from ryu_apps.core.proposal import (
     RISK,
     Cause,
     Proposal,
+    Swap,
     propose,
 )
 from ryu_apps.core.records import Record
@@ -33,6 +37,7 @@ from ryu_apps.core.view import View
 from ryu_apps.planning.preempt import may_preempt
 from ryu_apps.recovery.damage import Damage
 from ryu_apps.recovery.needs import Need
+from ryu_apps.recovery.receivers import audiences
 from ryu_apps.recovery.routes import Routes
 
 _PARKED = Reason("conflict", "")
@@ -59,6 +64,7 @@ class Planner(Routes):
         #: By priority, the trial without the requests below it.
         self._emptied: dict[int, Ledger] = {}
         self.shed = self._shed() if (view.ledger.room() < 0).any() else {}
+        self.shed |= self._shed_strict()
 
     def rank(self, record: Record) -> tuple[float, ...]:
         """The highest priority comes first, then the most valuable request, then the oldest."""
@@ -97,6 +103,18 @@ class Planner(Routes):
                 over.intersection_update(np.flatnonzero(trial.room() < 0).tolist())
         return shed
 
+    def _shed_strict(self) -> dict[str, None]:
+        """The least valuable strict requests, if a link has changed so that some could be late."""
+        strict, shed = self._view.ledger.strict, dict[str, None]()
+        if not strict.broken():
+            return shed
+        strict = self._landed().strict
+        while records := [r for r in map(self._view.records.get, sorted(strict.broken())) if r]:
+            least = max(records, key=self.rank)
+            strict.put(least.id, ())
+            shed[least.id] = None
+        return shed
+
     def count_in(self, record: Record) -> None:
         """Have the requests that are planned after this one leave it what its record says."""
         book(self.trial, record)
@@ -106,6 +124,8 @@ class Planner(Routes):
 
     def plan(self, record: Record, need: Need) -> Repair:
         """The best that can be had for a request, after those planned before it."""
+        if need in (Need.BROKEN, Need.WEAKENED) and (repair := self._regrow(record, need)):
+            return repair
         if need == Need.BROKEN:
             return self._move(record, RESCUE, FAILOVER)
         if need == Need.DISPLACED:
@@ -115,6 +135,25 @@ class Planner(Routes):
         if need == Need.WEAKENED:
             return self._strengthen(record)
         return self._replan(record) if need == Need.AHEAD else Repair()
+
+    def _regrow(self, record: Record, need: Need) -> Repair | None:
+        """A tree loses or regains receivers in place, if nothing else is amiss with it."""
+        old, held, working = record.demand, record.installed, need == Need.WEAKENED
+        if not held or len(old.audience) < 2 or old.backends or self._located(record) is not record:
+            return None
+        wanted = next(audiences(self._view, self._view.ledger, record, working))
+        if wanted is old or record.spare or record.id in self.shed:
+            return None
+        self.count_in(record)
+        found = refit(self._view.router(wanted, self.trial), held, wanted)
+        if not (isinstance(found, Refit) and found.in_place):
+            return None
+        new = replace(record, demand=wanted).placed(found.placement)
+        if self.need(new) <= Need.DISPLACED:
+            return None
+        self.count_in(new)
+        proposal = Proposal(GRAFTING if working else PRUNING, [Swap(record, new)], in_place=True)
+        return Repair(proposal, self._lacks(new))
 
     def _move(self, record: Record, reroute: Cause, failover: Cause) -> Repair:
         """It cannot stay where it is."""
@@ -168,6 +207,18 @@ class Planner(Routes):
         """The record on the best placement that is left, which the trial then holds."""
         record = self._located(record)
         self.count_in(record.degraded(_PARKED))
+        refusals = []
+        for demand in audiences(self._view, self.trial, record, working):
+            terms = record if demand is record.demand else replace(record, demand=demand)
+            new = self._place_as(terms, working)
+            if isinstance(new, Reason) and not working and terms.loosened() is not terms:
+                new = self._place_as(terms.loosened(), working)
+            if isinstance(new, Record):
+                return new
+            refusals.append(new)
+        return refusals[0]
+
+    def _place_as(self, record: Record, working: bool) -> Record | Reason:
         if hopeless := self._hopeless(record):
             return hopeless
         demand, outcome = self.longest(self.trial, record, working)
@@ -201,6 +252,8 @@ class Planner(Routes):
 
     def _go_on_waiting(self, record: Record, obstacle: Reason) -> Repair:
         new = self._located(record)
+        if (demand := next(audiences(self._view, self.trial, new, False))) is not new.demand:
+            new = replace(new, demand=demand)  # a search goes by the record
         search = self._worth_a_search(new, obstacle)
         # Of a chain, only the search can say what is in its way.
         if not (record.demand.chain and search) and restates(record, obstacle):

@@ -3,6 +3,7 @@
 import math
 
 from algorithms.books import Books
+from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.demand import Demand
 from netmodel.placement import Placement
 
@@ -25,6 +26,8 @@ class Relief:
     def note(self, ledger: Books, freed: Placement) -> None:
         """Some or all of a placement has just been given up."""
         self.any, room = True, ledger.room().item
+        if ledger.counts_bursts(freed.burst_ms):  # a buffer can be full on a link that is not
+            self._kbps = -math.inf
         for slot, amount in ledger.takes(freed).items():
             if ledger.is_table[slot]:  # its shared entries are not in the amount
                 self._entries = min(self._entries, room(slot) - max(amount, _MOST_ENTRIES))
@@ -33,7 +36,7 @@ class Relief:
 
     def may_help(self, demand: Demand) -> bool:
         """False only if another try would end as the last one did."""
-        if demand.chain:
+        if demand.chain or demand.strict or demand.burst_ms > DEFAULT_BURST_MS:
             return self.any
         # With a backup, it may cross a link of shared duplex twice in each direction.
         most_kbps = (demand.kbps + demand.reverse_kbps) * (2 if demand.protect else 1)

@@ -13,6 +13,7 @@ from ryu_apps.core.records import Record
 from ryu_apps.recovery.cases import Cases
 from ryu_apps.recovery.damage import Damage
 from ryu_apps.recovery.drain import Drain, Drained
+from ryu_apps.recovery.lapses import lapses_noted, note_lapses
 from ryu_apps.recovery.needs import Need
 from ryu_apps.recovery.planner import Planner
 from ryu_apps.recovery.repairer import Repairer
@@ -150,7 +151,7 @@ class Repairs:
                 amiss = planner.need(record) <= Need.DISPLACED
             else:
                 amiss = not (planner.content(record) and self._core.up_to_date(record))
-            if amiss:
+            if amiss or not lapses_noted(self._core, record):
                 self._cases.look_at([record.id], rewired=True)
         await self._loop.sleep(min(_SWEEP_REST * (self._loop.now - began), _LONGEST_SWEEP_S))
 
@@ -259,6 +260,8 @@ class Repairs:
             return  # it is due again, as it is now
         cases.due.pop(record.id, None)
         search = self._repairer.repair(planner, record, need)
+        if view.stands(record) and not cases[record.id].searching:  # no repair is under way
+            note_lapses(self._core, record)
         if need != Need.BROKEN:
             cases[record.id].owed_since = None
         cases.tidy(record.id)

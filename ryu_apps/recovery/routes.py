@@ -1,5 +1,7 @@
 """Finds a request in force a placement, as near to the one that it has as it can."""
 
+from dataclasses import replace
+
 from algorithms.availability import longest_stay
 from algorithms.books import Books
 from algorithms.replicas.reliability import Target
@@ -14,6 +16,7 @@ from ryu_apps.recovery.needs import Assessment
 
 #: Room that is promised to others sooner than this is not worth moving into.
 LEAST_STAY_S = 1.0
+_NO_WAY_ROUND = Reason("unreachable", "no route with room avoids the links that lose packets")
 _NO_INSTANCES = Reason("compute", "it has no instances")
 
 
@@ -56,10 +59,16 @@ class Routes(Assessment):
     def _better(self, router: Router, record: Record, demand: Demand, held: Placement) -> Outcome:
         """For traffic that flows. It keeps its links, unless they are what is amiss."""
         room = router.ledger
-        if not self._damage.sound(held.route):
+        if not (self._damage.sound(held.route) and _serves(held.route, demand)):
             return router.place(demand)
-        if not self._short(demand, held) and isinstance(room.quote(held), dict):
-            return held  # only its time was short
+        if self._damage.lossy(held.route):
+            outcome = router.place(demand)
+            if isinstance(outcome, Reason) or self._loses_less(outcome.route, held.route):
+                return outcome
+            return _NO_WAY_ROUND
+        whole = not self._short(replace(demand, invited=()), held)
+        if whole and isinstance(room.quote(held, record.id), dict):
+            return held  # only its time was short, or it goes without a receiver
         if not demand.may_share or record.cut_at:
             return router.place(demand)
         # Only the kind of its entries is amiss.
@@ -67,6 +76,9 @@ class Routes(Assessment):
             return Reason("switch", "a switch on its path is not connected")
         found = router.assemble(demand, (), [leg.links for leg in held.route.legs])
         return found if isinstance(found, Reason) else found.placement
+
+    def _loses_less(self, route: Route, held: Route) -> bool:
+        return len(self._damage.lossy(route)) < len(self._damage.lossy(held))
 
     def _through_planned(self, router: Router, record: Record, demand: Demand) -> Outcome:
         instances = record.placement.route.instances if record.placement else ()
@@ -105,6 +117,7 @@ class Routes(Assessment):
         if not demand.targets:
             return [route], None
         works = self._damage.carries(route) and not self._damage.late(demand, route)
+        works = works and _serves(route, demand)
         sound = works and self._sound(demand, route) and record.id not in self.shed
         if sound and not record.cut_at:
             return [route], None
@@ -112,4 +125,12 @@ class Routes(Assessment):
         found = router.place(demand, route.instances)
         if isinstance(found, Reason):
             return old, found
+        if works and self._damage.lossy(route) and self._damage.sound(route):
+            forced = record.id in self.shed or self._drained(demand, route)
+            sound = not (forced or self._loses_less(found.route, route))
         return [*old, found.route] if sound else [found.route, *old], None
+
+
+def _serves(route: Route, demand: Demand) -> bool:
+    """Whether a route leads to just the demand's receivers."""
+    return set(route.hosts()) == {demand.source, *demand.receivers}

@@ -8,14 +8,14 @@ from algorithms.scaling.costs import SlotCosts
 from netmodel import api
 from netmodel.decision import Reason, ReasonView
 from netmodel.placement import Instance
-from netmodel.units import to_mbps
+from netmodel.units import to_mbps, to_ms
 from ryu_apps.admission.advice import warnings
 from ryu_apps.admission.decisions import Answer
 from ryu_apps.core.core import Core
 from ryu_apps.core.history import NETWORK, Event
 from ryu_apps.core.records import Entry, Record, visible
 from ryu_apps.core.symptoms import Finding
-from ryu_apps.observe.promises import fault_views
+from ryu_apps.observe.promises import fault_views, show_way_in_use
 from ryu_apps.recovery.drain import Drained
 
 
@@ -23,6 +23,8 @@ def request_view(core: Core, record: Entry, tenant: str | None) -> api.RequestVi
     """A request, with its warnings."""
     view = record.view()
     view["id"] = record.id_for(tenant)
+    if record.request.protect and record.installed:
+        show_way_in_use(view, record.installed.route, core.topology)
     if isinstance(record, Record) and (
         found := warnings(core.view, record, core.installer.best_effort)
     ):
@@ -54,6 +56,14 @@ def availability_view(offer: Offer) -> api.AvailabilityView:
     view: api.AvailabilityView = {"max_mbps": to_mbps(offer.kbps), "earliest_start_at": offer.start}
     if offer.end is not None:
         view["latest_end_at"] = offer.end
+    if offer.reverse_kbps is not None:
+        view["max_reverse_mbps"] = to_mbps(offer.reverse_kbps)
+    if offer.burst_ms is not None:
+        view["max_burst_ms"] = offer.burst_ms
+    if offer.delay_us is not None:
+        view["least_delay_ms"] = to_ms(offer.delay_us)
+    if offer.refused:
+        view["refused"] = {field: reason_view(why) for field, why in offer.refused.items()}
     return view
 
 
@@ -82,9 +92,16 @@ def instances_moved_view(drained: Drained) -> api.InstancesMovedView:
 def routes_view(drained: Drained) -> api.RoutesView:
     """The requests that left, and those that could not."""
     return {
-        "moved": [{"id": r.id, "links": r.view()["links"]} for r in drained.rerouted],
+        "moved": [_rerouted(record, drained) for record in drained.rerouted],
         "stuck": [{"id": r.id, "reason": reason_view(why)} for r, why in drained.stranded],
     }
+
+
+def _rerouted(record: Record, drained: Drained) -> api.ReroutedView:
+    view: api.ReroutedView = {"id": record.id, "links": record.view()["links"]}
+    if faults := drained.faults.get(record.id):
+        view["faults"] = [{"code": code, "message": text} for code, text in faults.items()]
+    return view
 
 
 def event_view(core: Core, event: Event, tenant: str | None) -> api.EventView:

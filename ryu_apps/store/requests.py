@@ -9,11 +9,11 @@ from pydantic_core import to_json
 
 from flowrules.circuit import Circuit
 from flowrules.traffic import Traffic
+from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.decision import Reason
 from netmodel.demand import Demand, avoided_by
 from netmodel.functions import Function
-from netmodel.placement import Endpoint, Instance, Leg, Placement, Route, Stop
-from netmodel.request import DEFAULT_BURST_MS
+from netmodel.placement import Bound, Endpoint, Instance, Leg, Placement, Route, Stop
 from netmodel.sharing import Trie
 from netmodel.window import ALWAYS, Window
 from ryu_apps.core.records import AtRisk, Placed, Record, Released, Standing, Unplaced
@@ -67,8 +67,8 @@ def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
         multicast=stored["multicast"],
         traffic=Traffic(**stored["traffic"]),
         replies=tuple(Traffic(**traffic) for traffic in stored["replies"]),
-        burst_ms=stored["request"].burst_ms or DEFAULT_BURST_MS,
         express=stored.get("express", False),
+        strict=stored["request"].strict_delay,
     )
     request, end = stored["request"], stored.get("booked_until") or stored["expires_at"]
     demand = replace(
@@ -79,6 +79,8 @@ def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
         priority=request.priority,
         avoid=avoided_by(request),
         tenant=stored.get("tenant"),
+        burst_ms=request.burst_ms or DEFAULT_BURST_MS,
+        strict=request.strict_delay,
     )
     return Record(
         id=request_id,
@@ -88,17 +90,18 @@ def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
         tenant=demand.tenant,
         circuit=circuit,
         demand=demand,
-        standing=_standing(key, stored),
+        standing=_standing(key, stored, demand.burst_ms),
     )
 
 
-def _standing(key: str, stored: schema.StoredRequest) -> Standing:
-    placement, spare = stored["placement"], tuple(map(_route, stored.get("spare", ())))
+def _standing(key: str, stored: schema.StoredRequest, burst_ms: float) -> Standing:
+    placement = _placement(stored["placement"], burst_ms) if stored["placement"] else None
+    spare = tuple(_route(route, burst_ms) for route in stored.get("spare", ()))
     reason = Reason(**stored["reason"]) if stored["reason"] else None
     if placement and reason and "starts_at" in stored:
-        return AtRisk(_placement(placement), reason)
+        return AtRisk(placement, reason)
     if placement:
-        return Placed(_placement(placement), spare)
+        return Placed(placement, spare)
     if reason:
         return Unplaced(reason, spare)
     raise schema.corrupt(key, "it has neither a placement nor a reason")
@@ -136,6 +139,7 @@ def _store_demand(demand: Demand) -> dict[str, object]:
         "reliability": demand.reliability,
         "replicas": demand.replicas,
         "protect": demand.protect,
+        **({"invited": list(map(_store_stop, demand.invited))} if demand.invited else {}),
     }
 
 
@@ -156,6 +160,7 @@ def _demand(
         reliability=stored["reliability"],
         replicas=stored["replicas"],
         protect=stored.get("protect", False),
+        invited=tuple(map(_endpoint, stored.get("invited", ()))),
     )
 
 
@@ -164,8 +169,9 @@ def _store_placement(placement: Placement) -> dict[str, object]:
     return {"routes": routes, "reliability": placement.reliability}
 
 
-def _placement(stored: schema.StoredPlacement) -> Placement:
-    return Placement(tuple(map(_route, stored["routes"])), stored["reliability"])
+def _placement(stored: schema.StoredPlacement, burst_ms: float) -> Placement:
+    routes = tuple(_route(route, burst_ms) for route in stored["routes"])
+    return Placement(routes, stored["reliability"])
 
 
 def _store_route(route: Route) -> dict[str, object]:
@@ -174,15 +180,17 @@ def _store_route(route: Route) -> dict[str, object]:
         "delay_us": route.delay_us,
         "version": route.version,
         "instances": [_store_stop(instance) for instance in route.instances],
+        **({"bound": route.bound._asdict()} if route.bound else {}),
     }
 
 
-def _route(stored: schema.StoredRoute) -> Route:
+def _route(stored: schema.StoredRoute, burst_ms: float) -> Route:
     return Route(
-        legs=tuple(map(_leg, stored["legs"])),
+        legs=tuple(_leg(leg, burst_ms) for leg in stored["legs"]),
         delay_us=stored["delay_us"],
         version=stored["version"],
         instances=tuple(Instance(**instance) for instance in stored["instances"]),
+        bound=Bound(**stored["bound"]) if "bound" in stored else None,
     )
 
 
@@ -200,7 +208,7 @@ def _store_leg(leg: Leg) -> dict[str, object]:
     }
 
 
-def _leg(stored: schema.StoredLeg) -> Leg:
+def _leg(stored: schema.StoredLeg, burst_ms: float) -> Leg:
     return Leg(
         origin=_stop(stored["origin"]),
         targets=tuple(map(_stop, stored["targets"])),
@@ -211,4 +219,5 @@ def _leg(stored: schema.StoredLeg) -> Leg:
         stage=stored["stage"],
         selects=stored["selects"],
         trie=Trie(**stored["trie"]) if "trie" in stored else None,
+        burst_ms=burst_ms,
     )

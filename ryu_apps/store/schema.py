@@ -63,6 +63,15 @@ class StoredLeg(TypedDict):
     trie: NotRequired[StoredTrie]
 
 
+class StoredBound(TypedDict):
+    """What a strict request is promised."""
+
+    wait_us: Count
+    worst_us: Count
+    processing_us: Count
+    mtu: Count
+
+
 class StoredRoute(TypedDict):
     """One way to carry a request."""
 
@@ -70,6 +79,7 @@ class StoredRoute(TypedDict):
     delay_us: Count
     version: Count
     instances: list[StoredInstance]
+    bound: NotRequired[StoredBound]
 
 
 class StoredPlacement(TypedDict):
@@ -94,6 +104,7 @@ class StoredDemand(TypedDict):
     reliability: float | None
     replicas: Count | None
     protect: NotRequired[bool]
+    invited: NotRequired[list[StoredEndpoint]]
 
 
 class StoredTraffic(TypedDict):

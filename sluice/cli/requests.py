@@ -73,6 +73,9 @@ def availability(
         start = found["earliest_start_at"]
         when = "at no time" if start is None else f"from {spell_time(start)}"
         print(f"{mbps:.10g} Mbit/s fits {when}.")
+    for field, reason in found.get("refused", {}).items():
+        which = "The largest rate" if field == "max_mbps" else "That start"
+        print(f"{which} would be declined: {reason['message']}.")
 
 
 @app.command()
@@ -104,6 +107,9 @@ def add(
     ] = None,
     group: Annotated[str | None, typer.Option(help="The multicast address.")] = None,
     max_delay_ms: Annotated[float | None, typer.Option(help="Bound the one-way delay.")] = None,
+    strict_delay: Annotated[
+        bool, typer.Option("--strict-delay", help="Have that bound include the wait in queues.")
+    ] = False,
     burst_ms: Annotated[
         float | None,
         typer.Option(help="How many milliseconds' worth of the rate may be sent at once."),
@@ -157,6 +163,7 @@ def add(
         "match": {name: value for name, value in match.items() if value is not None} or None,
         "group": group,
         "max_delay_ms": max_delay_ms,
+        "strict_delay": strict_delay or None,
         "burst_ms": burst_ms,
         "protect": protect or None,
         "start_at": start_at,

@@ -30,6 +30,7 @@ FUNCTIONS = [
     {"name": "nat", "mhz": 300, "max_mbps": 20},
     {"name": "large", "kind": "firewall", "mhz": 1200},
 ]
+STRICT = {"strict_delay": True, "max_delay_ms": 14, "burst_ms": 6}
 #: The number of destinations, and the terms, of each kind of request.
 KINDS = [
     (1, {}),
@@ -46,7 +47,15 @@ KINDS = [
     (1, {"chain": ["large"], "sharing": "shared", "duration_s": 5}),
     (1, {"chain": ["nat"], "replicas": 2}),
     (1, {"chain": ["firewall"], "reliability": 0.98}),
+    (1, {"burst_ms": 900}),
+    (1, {"burst_ms": 600, "chain": ["firewall"]}),
+    (1, STRICT),
+    (2, STRICT),
+    (1, STRICT | {"protect": True, "reverse_mbps": 1}),
+    (1, STRICT | {"chain": ["nat"], "sharing": "shared"}),
     # Here a start counts from now.
+    (1, STRICT | {"start_at": 3, "duration_s": 6}),
+    (1, {"start_at": 4, "duration_s": 6, "burst_ms": 900}),
     (1, {"start_at": 2, "duration_s": 4, "reverse_mbps": 2}),
     (1, {"start_at": 20, "duration_s": 30}),
     (2, {"start_at": 5}),
@@ -65,7 +74,7 @@ CONTROL_FAULTS = {
     "cut_channel": 3, "cut_all_channels": 1, "silence_switch": 3, "slow_switch": 2,
     "refusing_switch": 2, "silence_agent": 3, "slow_agent": 2, "refusing_agent": 1,
     "slow_store": 2, "refusing_store": 2, "slow_solver": 1, "stall": 1, "crash": 3,
-    "jump_clock": 1, "raising_policy": 2, "bug_in_repairs": 2,
+    "jump_clock": 1, "raising_policy": 2, "bug_in_repairs": 2, "lossy_link": 2,
 }  # fmt: skip
 DATA_FAULTS = {
     "cut_link": 8, "mute_link": 1, "unplug_host": 2, "unplug_server": 2, "kill_instance": 3,
@@ -429,6 +438,13 @@ class Run:
     def cut_link(self):
         ends = self._link()
         self._unplug(ends[0], ends, cut=True)
+
+    def lossy_link(self):
+        """The controller is told so, and no packet is lost."""
+        (a, _), (b, _) = self._link()
+        if process := self.world.process:
+            process.topology.set_lossy(a, b, True)
+            self._for_a_while(("lossy", a, b), lambda: process.topology.set_lossy(a, b, False))
 
     def mute_link(self):
         ends = self._link()

@@ -29,6 +29,8 @@ class Promise:
     flowing: bool = False
     #: Whether it has been pre-empted since the last calm.
     gave_way: bool = False
+    #: The receivers that it went without when it was acknowledged.
+    unreached: set = field(default_factory=set)
     #: The ports, switches and instances that its rules have used since the last calm.
     uses: set = field(default_factory=set)
     #: The shared entries among those rules.
@@ -88,6 +90,7 @@ class Oracle:
     def acknowledge(self, record):
         promise = self.promises[record.id]
         promise.sure, promise.circuit = True, record.circuit
+        promise.unreached = self._unreached(record.id)
         if record.scheduled:
             promise.circuit = None
             return
@@ -165,6 +168,7 @@ class Oracle:
         versions, circuit, servers = promise.versions, promise.circuit, self.world.servers
         request = versions[0]
         receivers = set.intersection(*(set(version.destinations) for version in versions))
+        receivers -= promise.unreached | self._unreached(request_id)
         ways = [(request.source, circuit.traffic, receivers, request.chain)]
         if all(version.reverse_mbps for version in versions):
             back = circuit.replies or [circuit.traffic.replies()]
@@ -180,6 +184,24 @@ class Oracle:
             if connections and not all(request_id in known for known in nats):
                 return False
         return True
+
+    def _unreached(self, request_id):
+        """The receivers that a request says it goes without."""
+        record = self.world.latest.core.view.records.get(request_id)
+        demand = record and record.demand
+        return {host.name for host in demand.invited if host not in demand.targets} if demand else set()
+
+    def _check_faults(self, record):
+        wanted, routes = set(), record.placement.routes
+        if self._unreached(record.id):
+            wanted.add("unreached")
+        bare = record.request.protect and any(leg.links and not leg.backup for leg in routes[0].legs)
+        unreliable = (record.placement.reliability or 1) < (record.request.reliability or 0)
+        if bare or unreliable or len(routes) < (record.request.replicas or 1):
+            wanted.add("unprotected")
+        assert self.world.core.faults.of(record.id).keys() == wanted, f"{record.id} needs {wanted}"
+        if record.request.strict_delay:
+            assert record.placement.worst_us <= record.request.max_delay_ms * 1000
 
     def check_not_overbooked(self):
         """By the ledger, recomputed from its placements; and by the meters of packets that flow."""
@@ -296,6 +318,7 @@ class Oracle:
                 rules.update(compile_rules(record.circuit, record.placement, world.wiring))
                 instances |= {(i.server, i.number, i.function) for i in record.placement.loads}
                 promise = Promise([record.request], circuit=record.circuit)
+                self._check_faults(record)
                 assert self.arrives(record.id, promise, connections=False), f"{record.id} is cut"
         assert {*core.ledger.placements, *core.ledger.reserved} <= records.keys(), (
             "bookings are left behind"

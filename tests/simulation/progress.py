@@ -18,6 +18,13 @@ def check_progress(world):
         demand = record.demand.during(record.window)
         own = {host.switch for host in demand.hosts}
         plain = len(demand.targets) == 1 and not (demand.chain or demand.reverse_kbps)
+        plain &= not (demand.invited or demand.strict or core.ledger.counts_bursts(demand.burst_ms))
+        if record.placement and demand.invited and not demand.chain:
+            whole = demand.serving(demand.invited)
+            if not {host.switch for host in whole.hosts} & closed:
+                found = place_quickly(core.ledger.room_for(whole), whole, world.settings)
+                fits = not (isinstance(found, Reason) or demand.strict)
+                assert not fits, f"{record.id} goes without a receiver, though it would fit"
         if record.placement is None and not own & closed:
             if plain:
                 rivals = [r for r in records.values() if r.demand.priority >= demand.priority]

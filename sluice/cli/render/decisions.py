@@ -83,6 +83,7 @@ def print_decision(view: RequestView) -> None:
         "reliability": cell_text(view["reliability"]) if "reliability" in view else "",
         "group": view.get("group"),
         "delay": f"{view['delay_ms']:g} ms" if "delay_ms" in view else "",
+        "worst delay": f"{view['worst_delay_ms']:g} ms" if "worst_delay_ms" in view else "",
         "entries": ", ".join(f"{switch} {n}" for switch, n in view.get("entries", {}).items()),
         "shared entries": ", ".join(view.get("shared_entries", ())),
         "starts": spell_time(view["starts_at"]) if "starts_at" in view else "",
@@ -164,6 +165,8 @@ def print_drain(drained: Drained) -> None:
     for move in _entries(drained, "moved"):
         words = _move_text(move) if "to" in move else f"{move['id']} to {route_text(move['links'])}"
         print(f"{'Would move' if dry else 'Moved'} {words}.")
+        for fault in move.get("faults", ()):
+            print(f"{move['id']} {'would have' if dry else 'has'} a fault: {fault['message']}.")
     for stuck in _entries(drained, "stuck"):
         print(f"{stuck['id']} {'would stay' if dry else 'stays'}: {stuck['reason']['message']}")
     name = view.get("server") or view.get("switch") or f"link {' - '.join(view['link'])}"

@@ -1,0 +1,124 @@
+"""Holdings that also book the queues of links."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from algorithms.booked_windows import Stay, hull
+from algorithms.compiled import Ints
+from algorithms.holdings import Holdings
+from algorithms.queues.buffers import PER_KBIT, Buffers, spans_of, steps_in
+from algorithms.queues.strict import StrictQueues
+from algorithms.shortfalls import MAKES_ANOTHER_LATE, lacking_buffer
+from algorithms.slots import Charge
+from netmodel.decision import Reason
+from netmodel.demand import Demand
+from netmodel.network import Network
+from netmodel.placement import Placement
+from netmodel.sharing import Entries
+from netmodel.window import ALWAYS, Window
+
+IN_WINDOW = ", at the busiest time of its window"
+_LATE = Reason("delay", "its wait in queues could be longer than its bound allows")
+
+
+class QueuedHoldings(Holdings):
+    """Queues have no slots, so policies neither weigh nor price them.
+
+    For one demand a buffer is just a limit on its rate, so the view that it is decided on has that
+    *folded* into the bandwidth. Strict requests are checked against each other's bounds.
+    """
+
+    def __init__(self, entries: Entries) -> None:
+        super().__init__(entries)
+        #: The bookings whose windows have yet to open. They are not among the `placements`.
+        self.reserved: dict[str, Placement] = {}
+        #: Each request's placements with their windows. Absent for a booking without time limits.
+        self.stays: dict[str, Sequence[Stay]] = {}
+        self._buffers, self.strict = Buffers(), StrictQueues()
+        #: On a view: its window; and if it is folded, the burst and the kbit/s that went.
+        self._window: Window | None = None
+        self._folded: tuple[int, Ints] | None = None
+
+    def _number(self, network: Network) -> bool:
+        newly_limited = super()._number(network)
+        self._buffers.declare(self)
+        self.strict.declare(network)
+        return newly_limited
+
+    def counts_bursts(self, burst_ms: float) -> bool:
+        """Whether a request with this burst could find a buffer full."""
+        return self._window is None and self._buffers.matter(burst_ms)
+
+    def _queue(self, request_id: str, held: Placement | None, stays: Sequence[Stay] = ()) -> None:
+        """Follow a booking, or with None a release."""
+        if self._window is None:
+            self._buffers.put(self, request_id, held, stays)
+        if request_id in self.strict.usages or (held and held.worst_us is not None):
+            self.strict.put(request_id, self._spans(held, stays) if held else ())
+
+    def _spans(self, held: Placement, stays: Sequence[Stay]) -> Sequence[Stay]:
+        return spans_of(held, stays) if stays else [Stay(held, self._window or ALWAYS)]
+
+    def queue_refusal(
+        self, request_id: str, placement: Placement, stays: Sequence[Stay]
+    ) -> Reason | None:
+        """Why the queues cannot take a placement in place of what the request holds."""
+        if self.counts_bursts(placement.burst_ms) and (
+            lack := self._buffers.lack(self, request_id, placement, stays)
+        ):
+            code, message = self._lacking_buffer(*lack)
+            return Reason(code, message + IN_WINDOW * bool(self.reserved or hull(stays).ahead))
+        if placement.worst_us is None:
+            return None
+        late = self.strict.overruns(request_id, self._spans(placement, stays))
+        if any(overrun.request_id == request_id for overrun in late):
+            return _LATE
+        return MAKES_ANOTHER_LATE if late else None
+
+    def quote(self, placement: Placement, request_id: str | None = None) -> Charge | Reason:
+        charge = super().quote(placement, request_id)
+        if isinstance(charge, Reason) or placement.worst_us is None:
+            return charge
+        return self.queue_refusal(request_id or "", placement, ()) or charge
+
+    def queue_excess(self, demand: Demand, window: Window) -> Charge:
+        """For a demand that is booked by force: the links whose queues are over, in its kbit/s."""
+        excess: Charge = {}
+        if self.counts_bursts(demand.burst_ms):
+            burst, free = steps_in(demand.burst_ms), self._buffers.free(self, "", window)
+            over = np.flatnonzero(free < 0).tolist()
+            excess = {slot: -(free.item(slot) // burst) for slot in over}
+        for overrun in self.strict.overruns_of(demand.id, window) if demand.strict else ():
+            excess.update((self.slots[q], demand.kbps) for q in overrun.way.queues if q in self.slots)
+        return excess
+
+    def queue_ends(self, demand: Demand) -> list[float]:
+        """Each time at which the queues may gain room for a demand, in order, and then infinity."""
+        ends = self._buffers.falls(self) if self.counts_bursts(demand.burst_ms) else set()
+        for usages in self.strict.usages.values() if demand.strict else ():
+            ends.update(usage.window.end for usage in usages)
+        return sorted({*ends, math.inf})
+
+    def _fold(self, view: "QueuedHoldings", demand: Demand) -> None:
+        """Leave a view no more of each link than the buffer lets the demand have."""
+        burst, held = steps_in(demand.burst_ms), self.placements.get(demand.id)
+        allowed = self._buffers.free(self, demand.id, demand.window) // burst
+        if held and not demand.window.ahead:
+            for slot, kbps in self.takes(held).items():
+                allowed[slot] -= kbps
+        gone = np.where(self._buffers.capacity > 0, np.maximum(view.residual - allowed, 0), 0)
+        view.residual, view._folded = view.residual - gone, (burst, gone)
+
+    def _lacking(self, slot: int, free: int, need: int) -> Reason:
+        if self._folded:
+            burst, gone = self._folded
+            if need <= free + gone.item(slot):
+                return self._lacking_buffer(slot, free * burst, need * burst)
+            free += gone.item(slot)
+        return super()._lacking(slot, free, need)
+
+    def _lacking_buffer(self, slot: int, free: int, need: int) -> Reason:
+        amounts = free, self._buffers.capacity.item(slot), need
+        return lacking_buffer(self.name(slot), *(amount / PER_KBIT for amount in amounts))

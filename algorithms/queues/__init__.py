@@ -1,0 +1,1 @@
+"""What the ledger books of each link's queues: room for bursts, and strict requests' waits."""

@@ -1,0 +1,114 @@
+"""What a strict request brings to each queue, and the ways that its packets may take."""
+
+import math
+from collections.abc import Hashable, Iterator
+from itertools import product
+from typing import NamedTuple
+
+from algorithms.queues.calculus import Inflow
+from netmodel.bursts import depth_kbit
+from netmodel.placement import Arc, Bound, Endpoint, Leg, Placement, Resource, Route
+from netmodel.window import Window
+
+
+class Flow(NamedTuple):
+    """One leg's traffic at one queue. `via` is the link that it comes in on, if that is certain."""
+
+    queue: Resource
+    via: Resource | None
+    inflow: Inflow
+
+
+class Way(NamedTuple):
+    """The queues that a packet may pass, and the most that it may wait in them altogether."""
+
+    queues: tuple[Resource, ...]
+    wait_us: int
+
+
+class Usage(NamedTuple):
+    """A placement, as the strict queues see it."""
+
+    window: Window
+    flows: tuple[Flow, ...]
+    ways: tuple[Way, ...]
+
+
+def usage_of(placements: list[Placement], window: Window) -> Usage:
+    """Routes that stand in for each other are behind one meter, so the most of them counts."""
+    flows: dict[Hashable, Flow] = {}
+    ways: dict[Way, None] = {}
+    for route in dict.fromkeys(route for placement in placements for route in placement.routes):
+        if route.bound is None or not route.legs:
+            continue
+        ways.update((Way(queues, route.bound.wait_us), None) for queues in _ways(route))
+        for leg in route.legs:
+            for flow in _flows(route, route.bound, leg):
+                ends = _metered(leg) and leg.origin, leg.selects and leg.targets
+                key = flow.queue, leg.reverse, leg.stage, ends
+                flows[key] = _either(flows[key], flow) if key in flows else flow
+    return Usage(window, tuple(flows.values()), tuple(ways))
+
+
+def _either(one: Flow, other: Flow) -> Flow:
+    inflow = Inflow(*map(max, one.inflow, other.inflow))
+    return Flow(one.queue, one.via if one.via == other.via else None, inflow)
+
+
+def _metered(leg: Leg) -> bool:
+    return isinstance(leg.origin, Endpoint)
+
+
+def _flows(route: Route, bound: Bound, leg: Leg) -> Iterator[Flow]:
+    """A burst grows by its rate times the longest that its packets can have been held up."""
+    fresh = _at_its_meter(route, bound, leg)
+    held_ms = (bound.wait_us + bound.processing_us) / 1000
+    grown = fresh._replace(bits=fresh.bits + math.ceil(fresh.kbps * held_ms))
+    ways_in: dict[str, Resource] = {head: ("link", tail, head) for tail, head in leg.links}
+
+    def leaving(switch: str, queue: Resource) -> Flow:
+        at_ingress = switch == leg.origin.switch and _metered(leg)
+        return Flow(queue, ways_in.get(switch), fresh if at_ingress else grown)
+
+    for tail, head in leg.links:
+        yield leaving(tail, ("link", tail, head))
+    for target in leg.targets:
+        if isinstance(target, Endpoint):
+            flow = leaving(target.switch, ("downlink", target.name))
+            yield flow._replace(via=None) if leg.backup else flow
+    # Packets turn back from any switch of the path, so only the rest of the backup has one way in.
+    for arc in leg.crankback + leg.backup[:1]:
+        yield Flow(("link", *arc), None, grown)
+    for before, arc in zip(leg.backup, leg.backup[1:], strict=False):
+        yield Flow(("link", *arc), ("link", *before), grown)
+
+
+def _at_its_meter(route: Route, bound: Bound, leg: Leg) -> Inflow:
+    """What the meters let through, scaled by the functions before the leg."""
+    metered = [one for one in route.legs if one.reverse == leg.reverse and _metered(one)]
+    kbps = metered[0].kbps
+    # A refill adds a whole millisecond's worth at once.
+    bits = 1000 * depth_kbit(kbps, leg.burst_ms, bound.mtu, strict=True) + kbps
+    # The backends of a balancer have a meter on each of their switches.
+    meters = 1 if _metered(leg) else len({one.origin.switch for one in metered})
+    return Inflow(meters * math.ceil(bits * max(1, leg.kbps / kbps)), meters * leg.kbps)
+
+
+def _ways(route: Route) -> Iterator[tuple[Resource, ...]]:
+    for reverse in (False, True):
+        stages: dict[int, list[tuple[Resource, ...]]] = {}
+        for leg in route.legs:
+            if leg.reverse == reverse:
+                stages.setdefault(leg.stage, []).extend(_through(leg))
+        for parts in product(*stages.values()) if stages else ():
+            yield tuple(queue for part in parts for queue in part)
+
+
+def _through(leg: Leg) -> Iterator[tuple[Resource, ...]]:
+    paths: dict[str, tuple[Arc, ...]] = {leg.origin.switch: ()}
+    for tail, head in leg.links:
+        paths[head] = (*paths[tail], (tail, head))
+    for target in leg.targets:
+        last = [("downlink", target.name)] if isinstance(target, Endpoint) else []
+        for arcs in (paths[target.switch], *([leg.longest_detour] if leg.backup else [])):
+            yield (*(("link", *arc) for arc in arcs), *last)

@@ -1,0 +1,28 @@
+"""How much a request may send at once: the depth of its meter."""
+
+import math
+
+#: TCP needs a burst of about a quarter of a second to reach a policed rate.
+DEFAULT_BURST_MS = 250
+#: Any host may send packets as large as this, whatever is known of the links.
+JUMBO_MTU = 9216
+#: An Ethernet header, with a VLAN tag.
+HEADER_BYTES = 18
+
+#: Open vSwitch refills a bucket by whole milliseconds, and for at most as many as it holds. So one
+#: that holds few is rounded up to a whole number of them.
+_FEW_MS, _LEAST_MS = 50, 2
+
+
+def depth_kbit(kbps: int, burst_ms: float, mtu: int = JUMBO_MTU, strict: bool = False) -> int:
+    """The depth of a meter that passes a burst, and any one frame.
+
+    A strict request's is a millisecond deeper, so that it loses nothing between two refills.
+    """
+    kbit = max(math.ceil((mtu + HEADER_BYTES) / 125), int(kbps * burst_ms / 1000))
+    whole_ms = math.ceil(kbit * 1000 / kbps)
+    if strict:
+        return math.ceil(kbps * (whole_ms + 1) / 1000)
+    if whole_ms < _FEW_MS:
+        return math.ceil(kbps * max(whole_ms, _LEAST_MS) / 1000)
+    return kbit
