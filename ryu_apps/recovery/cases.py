@@ -21,6 +21,8 @@ class Case:
     #: It waits only for its turn among those that are short.
     in_line: bool = False
     searching: bool = False
+    #: Another search was called for during this one, which may not have seen why.
+    search_again: bool = False
     #: When its timer goes off.
     wake_at: float = math.inf
     #: Until when a degraded chain keeps its instances.

@@ -71,7 +71,10 @@ class Repairer:
         if repair.proposal and self._carry_out(planner, record, need, repair.proposal):
             case.deferred |= repair.search
             return None
-        if self._keep_up(record, case) or not repair.search or case.searching:
+        if self._keep_up(record, case) or not repair.search:
+            return None
+        if case.searching:
+            case.search_again = True
             return None
         if wait_s:
             self._cases.look_later(record.id, wait_s)
@@ -122,12 +125,13 @@ class Repairer:
             proposal = await Search(self._core, record).run()
             if proposal and proposal.swaps[0].new.placement:
                 self._attempts.note(record.id)  # in case its new instances die too
-            if (proposal and self._submit(proposal)) or self._changed_otherwise(record):
+            refused = proposal and self._submit(proposal)
+            if refused or case.search_again or self._changed_otherwise(record):
                 self._cases.look_at([record.id])
         except Exception as error:
             self.failed(record.id, error)
         finally:
-            case.searching = False
+            case.searching = case.search_again = False
             self.under_way -= 1
             self._cases.tidy(record.id)
 

@@ -73,7 +73,11 @@ def test_two_windows_take_turns_on_a_full_link(bed):
             )
         assert not bed.entries()
         refused = bed.client.submit(asked("endless", "h4", 1, source="h3"))
-        assert refused["would_fit"] == {"max_mbps": 0, "earliest_start_at": start + 8}
+        assert refused["would_fit"] == {
+            "max_mbps": 0,
+            "earliest_start_at": start + 8,
+            "latest_end_at": start,
+        }
         assert f"from {spell_time(start + 8)} would fit" in refused["reason"]["message"]
         wait_for(lambda: bed.client.request("other")["state"] == "released", 30, "the second end")
         bed.assert_empty()

@@ -35,6 +35,21 @@ def test_old_rules_go_first_when_a_table_cannot_hold_both():
     assert net.arrives("a")
 
 
+def test_room_that_comes_while_a_chain_is_searched_for_is_not_missed():
+    net = Scene([(1, 2), (2, 3)], servers=(2,))
+    net.batch([net.request("a", chain=["firewall"])])
+    net.cut(("s2", 3))
+    assert net.paths(HOLD_DOWN_S + 2) == {"a": "unreachable"}
+    net.solve_s = 60
+    net.set_cable(("s1", HOST_PORT), False)
+    net.clock.run(0.1)
+    net.set_cable(("s1", HOST_PORT), True)
+    net.until(lambda: net.core.solving_since)
+    net.solve_s = 0.01
+    net.set_cable(("s2", 3), True)
+    assert net.paths(65) == {"a": DETOUR}
+
+
 def test_a_host_is_followed_to_another_port_and_another_switch(net):
     net.admit("a")
     net.oracle.fail("moves", [("s1", HOST_PORT), ("s3", HOST_PORT)])
