@@ -34,8 +34,8 @@ def socket_folder() -> Iterator[Path]:
 
 def start_agents(
     network: Network, cabling: Cabling, pids: Mapping[str, int], folder: Path, sockets: Path
-) -> None:
-    """Start an agent in each server, and wait until all listen. They end with the lab."""
+) -> list[Path]:
+    """Start each server's agent, which ends with the lab. Gives the sockets once all listen."""
     described, log_path = folder / "network.json", folder / "agents.log"
     with create(described) as file:
         file.write(network.model_dump_json().encode())
@@ -58,6 +58,7 @@ def start_agents(
             if agent.poll() is not None or time.monotonic() > deadline:
                 raise SluiceError(f"the agent of {server.name} did not start; see {log_path}")
             time.sleep(0.01)
+    return [lab_socket(sockets, index) for index in range(len(agents))]
 
 
 def _main(described: str, index: str, uplink: str, port: str, sockets: str) -> None:

@@ -36,6 +36,8 @@ class Manifest(BaseModel):
     token: str
     vswitchd_pid: int = 0
     nodes: dict[str, Node] = {}
+    #: Where each server's agent listens.
+    agents: list[Path] = []
 
 
 class LabFolder:

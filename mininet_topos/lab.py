@@ -95,19 +95,24 @@ def run_lab(
                 publish_names(network.addresses, cabling.aliases, nodes.pids, folder.path)
             except (SluiceError, OSError) as error:
                 warn(f"Hosts know each other by address only ({error}).")
+            agents = []
             if sockets:
                 try:
                     require_chains()
                 except SluiceError as error:
                     warn(f"This lab carries plain requests only, because {error}")
-                start_agents(network, cabling, nodes.pids, folder.path, sockets)
+                agents = start_agents(network, cabling, nodes.pids, folder.path, sockets)
             description = f"{LAB_DESCRIPTION}{sockets}" if sockets else ""
             tagging.join(switches, cabling.cables)
             switches.add_bridges(network, cabling, relay.targets, description)
             hosts = {host.name: nodes.pids[host.name] for host in network.hosts}
             _shaper(switches, cabling, overhead).shape(cabling.cables, hosts)
             described = _describe(network, cabling, nodes)
-            folder.write(Manifest(token=token, vswitchd_pid=switches.vswitchd_pid, nodes=described))
+            folder.write(
+                Manifest(
+                    token=token, vswitchd_pid=switches.vswitchd_pid, nodes=described, agents=agents
+                )
+            )
             on_ready(
                 f"switches: {len(network.switches)}, links: {len(network.links)},"
                 f" hosts: {len(network.hosts)}, datapath: {switches.datapath}"

@@ -7,6 +7,7 @@ from mininet_topos import openvswitch
 from mininet_topos.folder import LabFolder, Node
 from mininet_topos.process_marker import MARKER, is_marked
 from mininet_topos.tools import inside, require_lab, run
+from mininet_topos.vnf.plumbing import in_instance
 from netmodel.errors import SluiceError, unknown
 
 
@@ -26,16 +27,24 @@ class RunningLab:
             raise SluiceError(f"the lab in {state} is still starting")
         self._token = manifest.token
         self._nodes = manifest.nodes
-        self._environment = {MARKER: manifest.token, **openvswitch.environment(folder.path)}
+        environment = {MARKER: manifest.token, **openvswitch.environment(folder.path)}
+        self._variables = [f"{name}={value}" for name, value in environment.items()]
         self.vswitchd_pid = manifest.vswitchd_pid
+        #: The names of its hosts, switches and servers, and the sockets of the servers' agents.
+        self.names, self.agents = list(manifest.nodes), manifest.agents
 
     def command(self, node: str, argv: Sequence[str]) -> list[str]:
         """A command line that runs `argv` in a node's namespaces, and is killed with the lab."""
         pid = self._node(node).pid
         if not is_marked(pid, self._token):  # the pid may have been reused by another process
             raise SluiceError(f"{node} is no longer running")
-        variables = [f"{name}={value}" for name, value in self._environment.items()]
-        return inside(pid, ["env", *variables, *argv])
+        return inside(pid, ["env", *self._variables, *argv])
+
+    def instance_command(self, pid: int, argv: Sequence[str]) -> list[str]:
+        """The same for the instance whose process is `pid`. It runs in this process's folder."""
+        if not is_marked(pid, self._token):
+            raise SluiceError("the instance is no longer running")
+        return in_instance(pid, ["env", f"--chdir={Path.cwd()}", *self._variables, *argv])
 
     def bridge(self, switch: str) -> str:
         """A switch's name in Open vSwitch."""

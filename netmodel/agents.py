@@ -5,6 +5,9 @@ from typing import Literal, NotRequired
 
 from typing_extensions import TypedDict
 
+from netmodel.definitions import Definition
+from netmodel.fields import Many, Model, Name
+
 #: `west` faces a request's source, and `east` its destination.
 Side = Literal["west", "east"]
 
@@ -13,6 +16,9 @@ LAB_DESCRIPTION = "sluice-agents="
 
 #: The most that an instance's state may take as JSON: room for 262,144 connections.
 MOST_STATE_BYTES = 32 * 1024 * 1024
+
+#: How much of an instance's output is kept.
+MOST_LOG_BYTES = 64 * 1024
 
 #: Every instance answers ARP for this, so the controller can probe it without its agent.
 PROBE_ADDRESS = "169.254.0.2"
@@ -38,13 +44,39 @@ def lab_socket(folder: Path, index: int) -> Path:
     return folder / f"{index}.sock"
 
 
+class Order(Model):
+    """What an instance is to run. The first releases know only `function`."""
+
+    function: Name
+    #: Without one, the agent runs what its own network file has under the name.
+    definition: Definition | None = None
+    mhz: int | None = None
+    #: Whether the instance has run before, so that its log goes on.
+    restart: bool = False
+    #: Those of a balancer's backends that get new connections; by default all.
+    backends: Many[str] | None = None
+
+
 class InstanceStatus(TypedDict):
     """A running instance. Killing the process `pid` stops it."""
 
     number: int
     function: str
     pid: int
+    #: That of the `Definition` which it runs.
+    digest: NotRequired[str]
+    #: Those of a balancer's backends that get new connections.
+    backends: NotRequired[list[str]]
     counters: NotRequired[dict[str, int]]
+
+
+class Ending(TypedDict):
+    """Why an instance last died or failed to start, and the last line of its output."""
+
+    number: int
+    function: str
+    why: str
+    output: str
 
 
 class AgentStatus(TypedDict):
@@ -53,3 +85,13 @@ class AgentStatus(TypedDict):
     port: int | None
     revision: int
     instances: list[InstanceStatus]
+    #: The digest of each function's commands in the agent's file. The first releases give none.
+    commands: NotRequired[dict[str, str]]
+    endings: NotRequired[list[Ending]]
+
+
+class InstanceLog(TypedDict):
+    """The end of an instance's output."""
+
+    function: str
+    text: str

@@ -284,6 +284,14 @@ class InstancesView(TypedDict):
     instances: list[InstanceView]
 
 
+class LogsView(TypedDict):
+    """The end of an instance's output, oldest first, with its control characters spelled out."""
+
+    id: str
+    server: str
+    lines: list[str]
+
+
 class TopologyView(TypedDict):
     """The network as discovered."""
 

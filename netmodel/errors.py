@@ -86,6 +86,13 @@ def shorten(text: str) -> str:
     return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
 
 
+def printable(text: str) -> str:
+    """Text whose control characters are spelled out, apart from tabs and the ends of lines."""
+    text = text.replace("\r\n", "\n")
+    spelled = {ord(c): ascii(c)[1:-1] for c in set(text) if not (c.isprintable() or c in "\t\n")}
+    return text.translate(spelled)
+
+
 def quote(value: object) -> str:
     """A user's value, fit to repeat in a message."""
     return shorten(repr(value))

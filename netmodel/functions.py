@@ -21,6 +21,7 @@ from netmodel.fields import (
 
 Kind = Literal["firewall", "nat", "ids", "proxy", "load_balancer"]
 Cost = Annotated[float, Field(ge=0, le=1e12)]
+Command = Annotated[Many[str], Field(min_length=1)]
 
 
 class Firewall(Model):
@@ -120,7 +121,11 @@ class Function(Model):
     slot_cost: Cost = 1
     failure_probability: Probability = 0
     config: dict[str, Any] = Field(default_factory=dict)
-    command: Annotated[Many[str], Field(min_length=1)] | None = None
+    command: Command | None = None
+    #: No packet passes an instance until this has succeeded in it.
+    ready: Command | None = None
+    #: An instance is ended once this fails or hangs in it.
+    health: Command | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -141,7 +141,7 @@ class Controller:
         loop, switches, operation = self._loop, self._switches, self.config.operation
         solvers, tenants = Solvers(loop, in_thread), self.config.access.tenant_tokens.values()
         state = State(self.engine, self.topology, tenants)
-        fleet = Fleet(self.engine.ledger, self._installer, self._agents)
+        fleet = Fleet(state, self._installer, self._agents)
         core = Core(state, self._installer, fleet, solvers, time.time)
         if operation.best_effort:
             SpanningTree(core)

@@ -191,6 +191,10 @@ class Client:
         """The instances of functions, with their counters."""
         return list(self._call("GET", "/v1/instances")["instances"])
 
+    def logs(self, instance: str) -> list[str]:
+        """The last lines of an instance's output."""
+        return list(self._call("GET", f"/v1/instances/{quote(instance, safe='')}/logs")["lines"])
+
     def availability(
         self,
         source: str,

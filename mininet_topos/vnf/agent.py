@@ -1,23 +1,27 @@
 """A server's agent: starts, stops and reports the instances on it."""
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from threading import Condition
 
 from mininet_topos.vnf import cgroups, plumbing
 from mininet_topos.vnf.connections import Connection, Connections
 from mininet_topos.vnf.instance import Instance
-from mininet_topos.vnf.recipes import recipe_for
-from netmodel.agents import AgentStatus, InstanceStatus
+from mininet_topos.vnf.log import Log
+from netmodel.agents import AgentStatus, InstanceLog, InstanceStatus, Order
+from netmodel.definitions import COMMANDS, digest_of_commands
 from netmodel.errors import InputError, SluiceError, quote, unknown
+from netmodel.functions import Function
 from netmodel.network import Network, Server
 
 _LONG_POLL_S = 1
+#: The logs of so many dead instances are kept.
+_MOST_DEAD = 100
 
 
 class Conflict(SluiceError):
-    """The number belongs to an instance of another function."""
+    """The number belongs to an instance of another function, or the commands are not the same."""
 
 
 class Missing(SluiceError):
@@ -25,14 +29,18 @@ class Missing(SluiceError):
 
 
 class Agent:
-    """Runs the functions of its own copy of the network file, on the interface `uplink`."""
+    """Runs functions on the interface `uplink`. Only its own network file can name a program."""
 
     def __init__(self, network: Network, server: Server, uplink: str, port: int | None) -> None:
-        self._catalogue = network.catalogue
+        self._name, self._catalogue = server.name, network.catalogue
         self._addresses = network.with_hosts().addresses
+        digests = {name: digest_of_commands(f) for name, f in self._catalogue.items()}
+        self._commands = {name: digest for name, digest in digests.items() if digest}
         self._uplink, self._port = uplink, port
         self.shares = cgroups.CpuShares(server.mhz)
         self._instances: dict[int, Instance] = {}
+        #: By instance number, the one that was started last at the end.
+        self._logs: dict[int, Log] = {}
         self._changed = Condition()
         # A random start, or a caller could mistake a restarted agent for an unchanged one.
         self._revision = secrets.randbits(30)
@@ -45,25 +53,49 @@ class Agent:
             self._changed.wait_for(lambda: self._revision != after, _LONG_POLL_S)
             revision = self._revision
             live = [i for _, i in sorted(self._instances.items()) if i.forwarding]
-        entries = [_entry(instance, counters) for instance in live]
-        return {"port": self._port, "revision": revision, "instances": entries}
+            endings = [log.ending for log in self._logs.values() if log.ending]
+        return {
+            "port": self._port,
+            "revision": revision,
+            "instances": [_entry(instance, counters) for instance in live],
+            "commands": self._commands,
+            "endings": endings,
+        }
 
-    def start(self, number: int, name: str) -> InstanceStatus:
-        """Have instance `number` run the named function, and return once it forwards."""
-        if name not in self._catalogue:
-            raise InputError.at("function", unknown("function", name, list(self._catalogue)))
+    def start(self, number: int, order: Order) -> InstanceStatus:
+        """Have instance `number` run what is ordered, and return once it forwards."""
+        function, addresses = self._interpret(order)
         try:
-            instance = self._find_or_make(number, name)
+            instance = self._find_or_start(
+                Instance(number, function, addresses, order.backends), order
+            )
             instance.wait_started()
-        except Conflict:
+        except (Conflict, InputError):
             raise
         except SluiceError as error:
-            raise SluiceError(f"{name} cannot start: {error}") from None
+            raise SluiceError(f"{order.function} cannot start: {error}") from None
         return _entry(instance, counters=False)
 
-    def _find_or_make(self, number: int, name: str) -> Instance:
-        function = self._catalogue[name]
-        recipe = recipe_for(function, self._addresses)
+    def _interpret(self, order: Order) -> tuple[Function, Mapping[str, str]]:
+        """The function to run, and the addresses of the hosts that it names."""
+        name, definition = order.function, order.definition
+        if definition is None:
+            if name not in self._catalogue:
+                raise InputError.at("function", unknown("function", name, list(self._catalogue)))
+            return self._catalogue[name], self._addresses
+        fields = {"name": name, "kind": definition.kind, "config": definition.config}
+        fields |= order.model_dump(include={"mhz"}, exclude_none=True)
+        if definition.commands:
+            if definition.commands != self._commands.get(name):
+                raise Conflict(
+                    f"the agent of {self._name} is stale: its network file does not have the"
+                    f" controller's commands for {name}"
+                )
+            fields |= self._catalogue[name].model_dump(include=COMMANDS)
+        return Function.parse(fields), definition.addresses
+
+    def _find_or_start(self, wanted: Instance, order: Order) -> Instance:
+        number = wanted.number
         while True:
             with self._changed:
                 if self._closed:
@@ -71,19 +103,45 @@ class Agent:
                 self._instances = {n: i for n, i in self._instances.items() if not i.gone}
                 last = self._instances.get(number)
                 if last is None:
-                    made = Instance(number, function, recipe, self._uplink, self.shares, self._bump)
-                    self._instances[number] = made
-                    return made
+                    wanted.start(self._uplink, self.shares, self._log(number, order), self._bump)
+                    self._instances[number] = wanted
+                    return wanted
             if not last.ended:
-                if last.function.name != name:
+                if last.function.name != order.function:
                     raise Conflict(f"instance {number} runs {quote(last.function.name)} already")
-                return last
+                if last.digest == wanted.digest or order.definition is None:
+                    return last
             last.stop()  # the old instance must free its MAC addresses before a new one starts
 
+    def _log(self, number: int, order: Order) -> Log:
+        """Only a restart goes on with a log, since a number may pass to another's instance."""
+        log = self._logs.pop(number, None)
+        if not (log and order.restart and log.function == order.function):
+            log = Log(number, order.function)
+        dead = [n for n in self._logs if n not in self._instances]
+        for oldest in dead[:-_MOST_DEAD]:
+            del self._logs[oldest]
+        self._logs[number] = log
+        return log
+
     def stop(self, number: int) -> None:
-        """End an instance, if there is one with this number."""
+        """End an instance, if there is one with this number, and forget its log."""
+        with self._changed:
+            self._logs.pop(number, None)
         if instance := self._instances.get(number):
             instance.stop()
+
+    def read_log(self, number: int) -> InstanceLog:
+        """The output of an instance that runs, is starting or has died."""
+        if (log := self._logs.get(number)) is None:
+            raise Missing(f"there is no log of instance {number}")
+        return {"function": log.function, "text": log.text}
+
+    def serve(self, number: int, backends: Collection[str]) -> InstanceStatus:
+        """Have a balancer give new connections to these backends alone."""
+        instance = self._running(number)
+        instance.serve(backends)
+        return _entry(instance, counters=False)
 
     def read_state(self, number: int) -> list[Connection]:
         """What another instance needs to take over from this one."""
@@ -96,13 +154,16 @@ class Agent:
             if connections:
                 connections.merge(state)
 
-    @contextmanager
-    def _connections(self, number: int) -> Iterator[Connections | None]:
+    def _running(self, number: int) -> Instance:
         instance = self._instances.get(number)
         if instance is None or not instance.forwarding:
             raise Missing(f"instance {number} does not run")
+        return instance
+
+    @contextmanager
+    def _connections(self, number: int) -> Iterator[Connections | None]:
         try:
-            yield instance.connections
+            yield self._running(number).connections
         except OSError as error:
             raise SluiceError(f"cannot reach the state of instance {number}: {error}") from None
 
@@ -125,8 +186,13 @@ class Agent:
 
 def _entry(instance: Instance, counters: bool) -> InstanceStatus:
     entry = InstanceStatus(
-        number=instance.number, function=instance.function.name, pid=instance.pid
+        number=instance.number,
+        function=instance.function.name,
+        pid=instance.pid,
+        digest=instance.digest,
     )
+    if instance.backends is not None:
+        entry["backends"] = instance.backends
     if counters:
         entry["counters"] = instance.counters()
     return entry

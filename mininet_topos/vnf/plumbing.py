@@ -8,11 +8,14 @@ instance in the packet's mark.
 import os
 import subprocess
 import threading
+from collections.abc import Sequence
 from pathlib import Path
 
 from mininet_topos.tools import require_chains, run, succeeds
 from netmodel.agents import PROBE_ADDRESS, Side, side_mac
 from netmodel.errors import SluiceError
+
+DIE_WITH_PARENT = ("setpriv", "--pdeathsig", "KILL", "--")
 
 _SIDES: tuple[Side, Side] = ("west", "east")
 #: No such neighbour exists. A static entry for it spares the instance from ARP.
@@ -32,12 +35,15 @@ _SYSCTLS = {
 _RULES = """
 table netdev steering {
     map tokens { type mark : ether_addr; flags dynamic, timeout; timeout 1h; }
+    chain gate { }
     chain arrive { type filter hook ingress devices = { west, east } priority -500;
+        jump gate
         meta pkttype != host drop
         ether type arp accept
         meta mark set @ll,64,32 update @tokens { meta mark : ether saddr }
     }
     chain leave { type filter hook egress devices = { west, east } priority 500; policy drop;
+        jump gate
         arp operation reply accept
         ether daddr set meta mark map @tokens accept
     }
@@ -95,15 +101,26 @@ def connect(number: int, uplink: str, routes: str) -> None:
     run(["ip", "-batch", "-"], batch + routes)
 
 
-def load_rules(rules: str) -> None:
-    """Give this thread's namespace the rules that carry tokens, and a function's own `rules`."""
+def load_rules(rules: str, shut: bool) -> None:
+    """Give this thread's namespace the rules that carry tokens, and a function's own `rules`.
+
+    If `shut`, no frame comes or goes until `open_gate`. That holds even for a function which turns
+    forwarding on for itself, or relays packets through sockets.
+    """
+    gate = "add rule netdev steering gate drop\n" if shut else ""
     try:
-        run(["nft", "-f", "-"], _RULES + rules)
+        run(["nft", "-f", "-"], _RULES + gate + rules)
     except SluiceError:
         require_chains()  # names the likeliest cause, where nft only points at a line
         raise
     # An instance that takes over a connection missed its handshake, so relax TCP window checks.
     _enable_if_present("netfilter/nf_conntrack_tcp_be_liberal")
+
+
+def open_gate() -> None:
+    """Let frames into and out of this thread's namespace."""
+    if not succeeds(["nft", "flush chain netdev steering gate"]):
+        raise SluiceError("it has removed the nftables table `steering`, as `flush ruleset` does")
 
 
 def set_forwarding(on: bool) -> None:
@@ -120,6 +137,15 @@ def disconnect() -> None:
 def in_network_of(pid: int, argv: list[str]) -> list[str]:
     """A command line that runs `argv` in the network namespace of `pid`, but not in its mounts."""
     return ["nsenter", f"--net=/proc/{pid}/ns/net", *argv]
+
+
+def in_instance(pid: int, argv: Sequence[str]) -> list[str]:
+    """A command line that runs `argv` with the network, files and processes that an instance sees.
+
+    nsenter forks, so the command is told when that ends.
+    """
+    spaces = ["--net", "--mount", f"--pid=/proc/{pid}/ns/pid_for_children", "--wd"]
+    return ["nsenter", f"--target={pid}", *spaces, "setpriv", "--pdeathsig", "TERM", "--", *argv]
 
 
 def _sysctl(name: str) -> Path:

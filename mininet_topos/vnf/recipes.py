@@ -5,7 +5,7 @@ contain the operator's text, cannot inject anything into the rules.
 """
 
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
@@ -34,7 +34,7 @@ class Recipe:
 
     With the style `rules`, the kernel does the work and counter i is the nftables counter `ci`.
     A `daemon` gets a file of 64-bit counters as its standard input, and prints a line when ready.
-    A `command` is the operator's own program, with no counters and no sign that it is ready.
+    A `command` is the operator's own program, with no counters.
     """
 
     style: Literal["rules", "daemon", "command"] = "rules"
@@ -47,7 +47,7 @@ class Recipe:
 
 
 def recipe_for(function: Function, addresses: Mapping[str, str]) -> Recipe:
-    """The recipe for a function, given each host's address."""
+    """The recipe for a function, given each host's address. A balancer needs its `turns` too."""
     match function.behaviour:
         case Firewall() as firewall:
             return _firewall(firewall)
@@ -153,15 +153,22 @@ def _balancer(config: LoadBalancer, addresses: Mapping[str, str]) -> Recipe:
         if address:
             rules.append(f"dnat to {address}")
         chains += f"chain backend{i} {{ {'; '.join(rules)}; }}\n"
-    turns = ", ".join(
-        f"{turn} : goto backend{names.index(name) + 1}" for turn, name in enumerate(config.backends)
-    )
-    chains += f"""
-    chain spread {{ type nat hook prerouting priority dstnat;
-        iif west counter name c0 numgen inc mod {len(config.backends)} vmap {{ {turns} }}
-    }}"""
+    chains += """
+    chain turns { }
+    chain spread { type nat hook prerouting priority dstnat;
+        iif west goto turns
+    }"""
     counters = (f"backend:{name}" for name in names)
     return _translator(chains, "connections", *counters)
+
+
+def turns(config: LoadBalancer, served: Collection[str]) -> str:
+    """Rules that have a balancer give new connections to some backends, in place of any others."""
+    names = list(dict.fromkeys(config.backends))
+    chains = [f"backend{names.index(name) + 1}" for name in config.backends if name in served]
+    jumps = ", ".join(f"{turn} : goto {chain}" for turn, chain in enumerate(chains))
+    rule = f"counter name c0 numgen inc mod {len(chains)} vmap {{ {jumps} }}" if chains else "drop"
+    return f"flush chain ip function turns\nadd rule ip function turns {rule}\n"
 
 
 def _resolve(host: str, addresses: Mapping[str, str]) -> str:

@@ -18,18 +18,18 @@ from urllib.parse import parse_qs
 from mininet_topos.open_files import limit_for_agent
 from mininet_topos.vnf.agent import Agent, Conflict, Missing
 from mininet_topos.vnf.connections import parse_state
-from netmodel.agents import MOST_STATE_BYTES
+from netmodel.agents import MOST_STATE_BYTES, Order
 from netmodel.errors import InputError, SluiceError, quote
-from netmodel.fields import Model, Name
+from netmodel.fields import Many, Model
 
-_INSTANCE = re.compile(r"/instances/([0-9]{1,10})(/state)?")
+_INSTANCE = re.compile(r"/instances/([0-9]{1,10})(/state|/log|/backends)?")
 _NUMBER = re.compile(r"-?[0-9]{1,20}")
 _MOST_BODY_BYTES = 4096
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-class _Order(Model):
-    function: Name
+class _Served(Model):
+    backends: Many[str]
 
 
 class Service(ThreadingTCPServer):
@@ -114,8 +114,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _body(self) -> bytes:
         length = _integer("Content-Length", self.headers.get("Content-Length", "0"))
-        is_state = self.path.endswith("/state") and self._authorised()
-        most = MOST_STATE_BYTES if is_state else _MOST_BODY_BYTES
+        most = MOST_STATE_BYTES if self._authorised() else _MOST_BODY_BYTES
         if not 0 <= length <= most:
             raise InputError.at("Content-Length", f"must be at most {most}")
         return self.rfile.read(length)
@@ -134,18 +133,24 @@ class _Handler(BaseHTTPRequestHandler):
             query = {name: values[-1] for name, values in parse_qs(rest).items()}
             after = _integer("after", query["after"]) if "after" in query else None
             return HTTPStatus.OK, agent.status(after, query.get("counters") == "1")
-        if (match := _INSTANCE.fullmatch(path)) and (number := int(match[1])) < 2**32:
-            if match[2]:
-                if self.command == "GET":
+        if (found := _INSTANCE.fullmatch(path)) and (number := int(found[1])) < 2**32:
+            match self.command, found[2]:
+                case "PUT", None:
+                    order = Order.parse(_json(body, '{"function": "nat"}'))
+                    return HTTPStatus.OK, agent.start(number, order)
+                case "DELETE", None:
+                    agent.stop(number)
+                    return HTTPStatus.NO_CONTENT, None
+                case "GET", "/state":
                     return HTTPStatus.OK, agent.read_state(number)
-                if self.command == "PUT":
+                case "PUT", "/state":
                     agent.merge_state(number, parse_state(body))
                     return HTTPStatus.NO_CONTENT, None
-            elif self.command == "PUT":
-                return HTTPStatus.OK, agent.start(number, _function_in(body))
-            elif self.command == "DELETE":
-                agent.stop(number)
-                return HTTPStatus.NO_CONTENT, None
+                case "GET", "/log":
+                    return HTTPStatus.OK, agent.read_log(number)
+                case "PUT", "/backends":
+                    served = _Served.parse(_json(body, '{"backends": ["h2"]}'))
+                    return HTTPStatus.OK, agent.serve(number, served.backends)
         return HTTPStatus.NOT_FOUND, {"error": f"there is no {self.command} {quote(path)}"}
 
     def log_message(self, format: str, *args: Any) -> None:
@@ -158,9 +163,8 @@ def _integer(field: str, text: str) -> int:
     return int(text)
 
 
-def _function_in(body: bytes) -> str:
+def _json(body: bytes, example: str) -> object:
     try:
-        order = json.loads(body)
+        return json.loads(body)
     except (ValueError, RecursionError):
-        raise InputError.at("body", 'must be JSON such as {"function": "nat"}') from None
-    return _Order.parse(order).function
+        raise InputError.at("body", f"must be JSON such as {example}") from None

@@ -1,43 +1,83 @@
-"""Notice a process's end at once, and keep the last of what it wrote to stderr."""
+"""Notice a process's end at once, and read its output meanwhile so that it never blocks."""
 
 import os
 import select
+import signal
 import subprocess
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import IO
 
 _KEPT_BYTES = 1000
+_TICK_S = 0.25
+
+
+class Timer:
+    """Counts only the time in which the agent ran, so a stalled machine times nothing out."""
+
+    def __init__(self, seconds: float) -> None:
+        self._left_s, self._read_at = seconds, time.monotonic()
+
+    def left_s(self) -> float:
+        """What is left. A gap of over two ticks between two calls is taken for a stall."""
+        now = time.monotonic()
+        self._left_s -= min(now - self._read_at, 2 * _TICK_S)
+        self._read_at = now
+        return max(0, self._left_s)
 
 
 class Watch:
-    """Drains stderr while it waits, so that a talkative process neither blocks nor fills a disk."""
+    """A process and the pipe that it writes to. `copy` is given all that it writes."""
 
-    def __init__(self, process: "subprocess.Popen[bytes]") -> None:
-        assert process.stderr
-        self.tail = b""
-        self._stderr = process.stderr.fileno()
+    def __init__(
+        self,
+        process: "subprocess.Popen[bytes]",
+        pipe: IO[bytes] | None,
+        copy: Callable[[bytes], None] = lambda data: None,
+    ) -> None:
+        assert pipe
+        self.ended = False
+        self._process, self._pipe, self._copy = process, pipe.fileno(), copy
+        self._tail = b""
         self._end = os.pidfd_open(process.pid)
-        self._watched = {self._stderr, self._end}
+        self.descriptors = {self._pipe, self._end}
 
-    def follow(self, seconds: float | None = None) -> bool:
-        """Wait for the end, or for so many seconds. Return whether the process has ended."""
-        deadline = None if seconds is None else time.monotonic() + seconds
-        left_s = seconds
-        while left_s is None or left_s > 0:
-            ready = readable(self._watched, left_s)
-            if self._stderr in ready:
-                data = os.read(self._stderr, 65_536)
-                self.tail = (self.tail + data)[-_KEPT_BYTES:]
-                if not data:
-                    self._watched.remove(self._stderr)
-            if self._end in ready:
-                return True
-            left_s = None if deadline is None else deadline - time.monotonic()
-        return False
+    @property
+    def tail(self) -> str:
+        """The last of what it wrote."""
+        return self._tail.decode(errors="replace").strip()
+
+    def fate(self) -> str:
+        """How it ended, such as "exited with status 3"."""
+        status = self._process.wait()
+        if status >= 0:
+            return f"exited with status {status}"
+        return f"was ended by signal {-status} ({signal.strsignal(-status)})"
+
+    def take(self, ready: set[int]) -> None:
+        """Deal with those of its `descriptors` that are ready."""
+        if self._pipe in ready:
+            data = os.read(self._pipe, 65_536)
+            self._tail = (self._tail + data)[-_KEPT_BYTES:]
+            self._copy(data)
+            if not data:
+                self.descriptors.remove(self._pipe)
+        self.ended = self._end in ready
 
     def close(self) -> None:
         """Stop watching."""
         os.close(self._end)
+
+
+def follow(watches: list[Watch], *timers: Timer) -> None:
+    """Wait until one of the processes has ended, or one of the timers has run out."""
+    while not any(watch.ended for watch in watches):
+        wait_s = min(_TICK_S, *(timer.left_s() for timer in timers)) if timers else None
+        ready = readable([d for watch in watches for d in watch.descriptors], wait_s)
+        for watch in watches:
+            watch.take(ready)
+        if wait_s == 0:
+            return
 
 
 def readable(descriptors: Iterable[int], seconds: float | None) -> set[int]:

@@ -2,60 +2,48 @@
 
 import logging
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
-from algorithms.books import Books
-from netmodel.agents import AgentStatus, InstanceStatus
-from netmodel.errors import SluiceError
-from netmodel.network import Server
+from netmodel.agents import AgentStatus, InstanceStatus, Order
+from netmodel.errors import SluiceError, printable
 from netmodel.placement import Instance
 from ryu_apps.core.backoff import Backoff
+from ryu_apps.core.balancers import Balancers
+from ryu_apps.core.definitions import Definitions
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.known_network import GRACE_S
-from ryu_apps.core.loop import Future, Semaphore, first
+from ryu_apps.core.loop import Future, first
 from ryu_apps.core.proposal import Move
 from ryu_apps.core.protocols import Agents, Health
+from ryu_apps.core.site import Site
+from ryu_apps.core.state import State
 
 log = logging.getLogger(__name__)
 
 _RETRY_S, _POLL_GAP_S, _PROBE_GAP_S = 0.25, 0.02, 0.1
-_CALLS_PER_AGENT = 4
 #: An instance that has missed this many probes in a row is dead.
 _MISSED_PROBES = 10
-
-
-class _Site:
-    def __init__(self, server: Server) -> None:
-        self.server = server
-        #: The instances by number, as the agent last reported them.
-        self.running: dict[int, InstanceStatus] = {}
-        self.answering = False
-        #: Done once the agent has been silent for longer than `GRACE_S`.
-        self.given_up: Future[None] = Future()
-        self.missed: Counter[int] = Counter()
-        #: The latest start or stop of each instance number. Calls for one number run in order.
-        self.calls: dict[int, Future[str | None]] = {}
-        #: Instances started or stopped since the last poll began; its reply may be stale for them.
-        self.changed: set[int] = set()
-        self.lanes = Semaphore(_CALLS_PER_AGENT), Semaphore(_CALLS_PER_AGENT)
 
 
 class Fleet:
     """Watches each agent by long polls. While one is silent, its instances are probed instead.
 
     An instance must be booked before it is started, since whatever is not booked gets stopped.
+    So does one that runs another definition than the network file's.
     """
 
-    def __init__(self, ledger: Books, installer: Installer, agents: Agents) -> None:
+    def __init__(self, state: State, installer: Installer, agents: Agents) -> None:
         loop, topology = installer.loop, installer.topology
-        self._loop, self._ledger, self._topology = loop, ledger, topology
+        self._loop, self._ledger, self._topology = loop, state.engine.ledger, topology
         self._installer, self._agents = installer, agents
-        self._sites = {server.name: _Site(server) for server in topology.declared.servers}
+        self._sites = {server.name: Site(loop, server) for server in topology.declared.servers}
+        self._definitions = Definitions(topology)
+        self._balancers = Balancers(loop, state, topology, agents, self._sites)
         self._restarts = Backoff(lambda: loop.now)
         self._reviving: set[Instance] = set()
-        #: Told of the booked instances whose health may have changed.
+        #: Told of the booked instances whose health or complaint may have changed.
         self.listeners: list[Callable[[list[Instance]], object]] = []
 
     def watch(self) -> None:
@@ -64,12 +52,12 @@ class Fleet:
             self._loop.every(0, partial(self._follow, site))
             self._loop.every(_PROBE_GAP_S, partial(self._probe, site))
             self._loop.spawn(self._time_silence(site))
+        self._balancers.watch()
 
     def pid(self, instance: Instance) -> int | None:
         """The instance's process on its server, if it is known to run."""
-        site = self._sites[instance.server]
-        status = site.running.get(instance.number) if site.answering else None
-        return status["pid"] if status and status["function"] == instance.function else None
+        status = self._sites[instance.server].status(instance)
+        return status["pid"] if status and self._definitions.is_current(status) else None
 
     def runs(self, instance: Instance) -> bool:
         """Whether its agent says that it runs, so that its state can be had."""
@@ -86,6 +74,40 @@ class Fleet:
             return Health.LOST
         return Health.DOUBTFUL if missed or site.given_up.done else Health.UNKNOWN
 
+    def complaint(self, instance: Instance) -> str | None:
+        """Why it last died or cannot start. A shared one's output is not for all its users."""
+        site = self._sites[instance.server]
+        if self._topology.server_is_down(site.server):
+            return "its server is down"
+        if refusal := site.refusals.get(instance.function):
+            return refusal
+        ending = site.endings.get(instance.number)
+        if ending is None or ending["function"] != instance.function:
+            return None
+        if instance.shared or not ending["output"]:
+            return printable(ending["why"])
+        return printable(f"{ending['why']}; its last output was: {ending['output']}")
+
+    def find(self, name: str) -> tuple[str, int] | None:
+        """The server and number of an instance that is booked, or that has died and left a log."""
+        for instance in self._ledger.instances:
+            if instance.name == name:
+                return instance.server, instance.number
+        for server, site in self._sites.items():
+            for number, ending in site.endings.items():
+                if f"{ending['function']}-{number}" == name:
+                    return server, number
+        return None
+
+    async def read_log(self, server: str, number: int) -> str:
+        """The end of an instance's output, with no control characters. It raises `SluiceError`."""
+        if self._sites[server].takes_names_only:
+            raise SluiceError(f"the agent of {server} is of a release that keeps no logs")
+        try:
+            return printable((await self._agents.read_log(server, number))["text"])
+        except SluiceError as error:
+            raise SluiceError(f"the agent of {server} gives no log: {error}") from None
+
     async def counters(self) -> dict[tuple[str, int], dict[str, int]]:
         """Fresh counters by server and instance number, from each agent that answers."""
         names = [name for name, site in self._sites.items() if site.answering and site.running]
@@ -99,7 +121,10 @@ class Fleet:
 
     async def start(self, instances: Iterable[Instance]) -> str | None:
         """Have booked instances run. Returns the first failure."""
-        starts = [self._call(i.server, i.number, partial(self._start, i)) for i in instances]
+        starts = []
+        for instance in instances:
+            site, slow = self._sites[instance.server], self._definitions.is_slow(instance.function)
+            starts.append(site.call(instance.number, partial(self._start, instance, site), slow))
         return await _failure(starts)
 
     async def copy(self, moves: Iterable[Move]) -> str | None:
@@ -108,8 +133,17 @@ class Fleet:
 
     async def prune(self, instances: Iterable[Instance]) -> None:
         """Stop those that the ledger does not hold. A silent agent is told when it comes back."""
-        gone = (i for i in instances if i not in self._ledger.instances)
-        await _failure([self._stop_stray(self._sites[i.server], i.number) for i in gone])
+        stops = []
+        for instance in instances:
+            site = self._sites[instance.server]
+            if instance in self._ledger.instances:
+                self._balancers.steer(instance)  # a change has landed, and may have moved its legs
+                continue
+            if instance.number in site.calls and self._definitions.is_slow(instance.function):
+                # The stop waits its turn, so cut short a start that may be waiting for `ready`.
+                self._loop.spawn(self._agents.stop(instance.server, instance.number))
+            stops.append(self._stop_stray(site, instance.number))
+        await _failure(stops)
 
     def revive(self, instance: Instance) -> None:
         """Restart a dead instance in place. Its rules stay as they are."""
@@ -117,7 +151,7 @@ class Fleet:
         async def keep_trying() -> None:
             while instance in self._ledger.instances and self.health(instance) == Health.DEAD:
                 if wait_s := self._restarts.wait_s(instance):
-                    await self._loop.sleep(wait_s)
+                    await self._loop.sleep(min(wait_s, _RETRY_S))  # the wait may be forgotten
                     continue
                 failure = await self.start([instance])
                 log.warning("%s", failure or f"restarted {instance.name} on {instance.server}")
@@ -129,48 +163,44 @@ class Fleet:
             self._reviving.add(instance)
             self._loop.spawn(keep_trying())
 
-    def _call(
-        self, server: str, number: int, action: Callable[[_Site], Awaitable[str | None]]
-    ) -> Future[str | None]:
-        site = self._sites[server]
-        earlier = site.calls.get(number)
-
-        async def in_turn() -> str | None:
-            if earlier:
-                await first(earlier)
-            try:
-                async with site.lanes[self._loop.bulk]:
-                    return await action(site)
-            finally:
-                site.changed.add(number)
-                if site.calls[number] is call:
-                    del site.calls[number]
-
-        call = site.calls[number] = self._loop.spawn(in_turn())
-        return call
-
-    async def _start(self, instance: Instance, site: _Site) -> str | None:
+    async def _start(self, instance: Instance, site: Site) -> str | None:
         if self.pid(instance) or instance not in self._ledger.instances:
             return None
+        why: object = site.refusals.get(instance.function)
         try:
-            if not site.given_up.done:
+            if not (why or site.given_up.done):
                 await self._stop(instance.number, site)  # an orphan may have its number
-                await first(call := self._loop.spawn(self._agents.start(instance)), site.given_up)
+                call = self._loop.spawn(self._agents.start(instance, self._order(instance, site)))
+                await first(call, site.given_up)
                 if call.done:
-                    site.running[instance.number] = call.result()
+                    site.running[instance.number] = status = call.result()
                     del site.missed[instance.number]  # it could not answer before it ran
-                    return None
-            why: object = "its agent does not answer"
+                    if self._definitions.is_current(status):
+                        return None
+                    why = "its agent is stale, and started another definition"
         except SluiceError as error:
             why = error
+        why = why or "its agent does not answer"
         return f"{instance.function} did not start on {instance.server}: {why}"
 
-    def _stop_stray(self, site: _Site, number: int) -> Future[str | None]:
-        return self._call(site.server.name, number, partial(self._stop, number))
+    def _order(self, instance: Instance, site: Site) -> Order:
+        if site.takes_names_only:
+            return Order(function=instance.function)
+        served = self._balancers.served(instance)
+        return Order(
+            function=instance.function,
+            definition=self._definitions.get(instance.function),
+            mhz=instance.mhz,
+            restart=instance in self._reviving,
+            backends=None if served is None else tuple(served),
+        )
 
-    async def _stop(self, number: int, site: _Site) -> str | None:
+    def _stop_stray(self, site: Site, number: int) -> Future[str | None]:
+        return site.call(number, partial(self._stop, number, site))
+
+    async def _stop(self, number: int, site: Site) -> str | None:
         server, status = site.server, site.running.get(number)
-        if status is None or site.given_up.done or self._booked(site, status):
+        if status is None or site.given_up.done or self._wanted(site, status):
             return None
         await first(call := self._loop.spawn(self._agents.stop(server.name, number)), site.given_up)
         if call.done and not call.error:
@@ -179,7 +209,10 @@ class Fleet:
         log.warning("instance %d did not stop on %s: %s", number, server.name, call.error or "")
         return "it has instances left over that it cannot stop"
 
-    def _booked(self, site: _Site, status: InstanceStatus) -> bool:
+    def _wanted(self, site: Site, status: InstanceStatus) -> bool:
+        return self._booked(site, status) and self._definitions.is_current(status)
+
+    def _booked(self, site: Site, status: InstanceStatus) -> bool:
         key = site.server.name, status["number"], status["function"]
         return key in self._ledger.located
 
@@ -198,14 +231,14 @@ class Fleet:
                 why = None
         return f"the state of {source.name} did not reach {target.server}: {why or 'no answer'}"
 
-    def _instances(self, site: _Site) -> list[Instance]:
+    def _instances(self, site: Site) -> list[Instance]:
         return [i for i in self._ledger.instances if i.server == site.server.name]
 
     def _tell(self, instances: list[Instance]) -> None:
         for listener in self.listeners if instances else ():
             listener(instances)
 
-    async def _follow(self, site: _Site) -> None:
+    async def _follow(self, site: Site) -> None:
         name, revision, complaint = site.server.name, None, ""
         while True:
             try:
@@ -224,7 +257,7 @@ class Fleet:
                     self._loop.spawn(self._time_silence(site))
                 await self._loop.sleep(_RETRY_S)
 
-    async def _take(self, site: _Site, status: AgentStatus) -> int | None:
+    async def _take(self, site: Site, status: AgentStatus) -> int | None:
         """Apply an agent's status. Returns the revision to long-poll on; None to poll at once."""
         if (port := site.server.port or status["port"]) is None:
             raise SluiceError("neither the network file nor its agent gives its `port`")
@@ -240,7 +273,12 @@ class Fleet:
                 if other.given_up.done:
                     other.given_up = Future()
                     self._loop.spawn(self._time_silence(other))
-        strays = [n for n, s in site.running.items() if not self._booked(site, s)]
+        self._definitions.compare(site, status.get("commands"))
+        endings = {ending["number"]: ending for ending in status.get("endings", ())}
+        explained = {n for n, ending in endings.items() if ending != site.endings.get(n)}
+        site.endings = endings
+        strays = [n for n, s in site.running.items() if not self._wanted(site, s)]
+        outdated = {n for n in strays if self._booked(site, site.running[n])}
         stops = [site.calls.get(n) or self._stop_stray(site, n) for n in strays]
         if not site.answering:
             if failure := await _failure(stops):
@@ -248,18 +286,32 @@ class Fleet:
                 raise SluiceError(failure)
             site.answering = True
             site.missed.clear()
+            for instance in self._instances(site):
+                self._restarts.forget(instance)  # the agent may have come back with another file
         self._topology.set_server(site.server.name, port)
-        if gone and (dead := [i for i in self._instances(site) if i.number in gone]):
-            log.warning("%s died on %s", ", ".join(i.name for i in dead), site.server.name)
-            self._tell(dead)
+        if gone or explained or outdated:
+            self._report(site, gone, explained, outdated)
         return status["revision"] if site.running.keys() == reported.keys() else None
 
-    async def _time_silence(self, site: _Site) -> None:
+    def _report(self, site: Site, gone: set[int], explained: set[int], outdated: set[int]) -> None:
+        """Act on the instances that have died, have a new complaint, or had an old definition."""
+        numbers = gone | explained | outdated
+        instances = [i for i in self._instances(site) if i.number in numbers]
+        for instance in instances:
+            if instance.number in outdated:
+                log.warning("%s on %s had an older definition", instance.name, instance.server)
+                self.revive(instance)  # now, since repairs wait for the whole network
+            elif instance.number in gone:
+                why = self.complaint(instance) or "its agent gives no reason"
+                log.warning("%s died on %s: %s", instance.name, instance.server, why)
+        self._tell(instances)
+
+    async def _time_silence(self, site: Site) -> None:
         if not await self._loop.until(lambda: site.answering, GRACE_S):
             site.given_up.set(None)
             self._tell(self._instances(site))
 
-    async def _probe(self, site: _Site) -> None:
+    async def _probe(self, site: Site) -> None:
         """Silence to a probe counts only on a server whose instances have answered one before."""
         topology, name = self._topology, site.server.name
         channel = self._installer.channel(site.server.switch)

@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import Protocol, TypeVar
 
 from algorithms.batch import Problem
-from netmodel.agents import AgentStatus, InstanceStatus
+from netmodel.agents import AgentStatus, InstanceLog, InstanceStatus, Order
 from netmodel.errors import SluiceError
 from netmodel.placement import Instance, Part
 from ryu_apps.core.loop import Future
@@ -61,6 +61,9 @@ class Instances(Protocol):
     def health(self, instance: Instance) -> Health:
         """What is known of an instance that has been started."""
 
+    def complaint(self, instance: Instance) -> str | None:
+        """Why it last died or cannot start, if that is known. Any of its users may be told this."""
+
     def runs(self, instance: Instance) -> bool:
         """Whether it is known to run, so that its state can be had."""
 
@@ -83,8 +86,14 @@ class Agents(Protocol):
     async def status(self, server: str, after: int | None, counters: bool = False) -> AgentStatus:
         """What runs there. With `after`, it waits up to a second for another revision."""
 
-    async def start(self, instance: Instance) -> InstanceStatus:
-        """Start an instance, unless it runs."""
+    async def start(self, instance: Instance, order: Order) -> InstanceStatus:
+        """Start an instance, unless it runs as ordered."""
+
+    async def serve(self, instance: Instance, backends: list[str]) -> InstanceStatus:
+        """Have a balancer give new connections to these backends alone."""
+
+    async def read_log(self, server: str, number: int) -> InstanceLog:
+        """The end of an instance's output."""
 
     async def stop(self, server: str, number: int) -> None:
         """Stop an instance, if it runs."""

@@ -69,6 +69,9 @@ class _Instances:
     def health(self, instance: Instance) -> Health:
         return Health.RUNNING if self.runs(instance) else Health.LOST
 
+    def complaint(self, instance: Instance) -> str | None:
+        return None if self.runs(instance) else "its server is down"
+
     def runs(self, instance: Instance) -> bool:
         return not self._topology.server_is_down(self._servers[instance.server])
 

@@ -34,6 +34,7 @@ from ryu_apps.rest.events import Events
 from ryu_apps.rest.guard import HEALTH_PATH
 from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, reply
 from ryu_apps.rest.listing import ListQuery
+from ryu_apps.rest.logs import Logs
 from ryu_apps.rest.maintenance import Maintenance
 from ryu_apps.rest.network import NetworkMap
 from ryu_apps.rest.openapi import document
@@ -105,6 +106,7 @@ class Api:
         self._metrics = Metrics(planners)
         self._others = (
             *NetworkMap(loop, self.core, LinkLoad(self.core, switches.channels)).routes(),
+            *Logs(loop, self.core, fleet).routes(),
             *Events(loop, self.core).routes(),
             *Maintenance(loop, planners).routes(),
         )

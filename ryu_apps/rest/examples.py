@@ -29,7 +29,14 @@ _RESERVATION = {
 }
 
 #: A member of each collection that a path names.
-NAMES = {"requests": "r1", "servers": "m1", "switches": "s1", "links": "s1", "b": "s2"}
+NAMES = {
+    "requests": "r1",
+    "servers": "m1",
+    "switches": "s1",
+    "links": "s1",
+    "b": "s2",
+    "instances": "firewall-1",
+}
 
 BODIES: dict[type[Model], dict[str, Any]] = {
     Request: {

@@ -40,6 +40,11 @@ TOPOLOGY = {200: Reply("The network.", api.TopologyView)}
 LAYOUT = {200: Reply("The drawing.", api.LayoutView)}
 LINK = {200: Reply("The link's load.", api.LinkLoadView), **_NO_LINK}
 INSTANCES = {200: Reply("The instances.", api.InstancesView)}
+LOGS = {
+    200: Reply("The output.", api.LogsView),
+    403: Reply("The instance is shared, and the token is a tenant's."),
+    404: Reply("No instance has this id."),
+}
 DRAIN = {200: Reply("What moved, and what is stuck.", api.DrainView), **_NO_SERVER}
 DRAIN_SWITCH = {200: Reply("What moved, and what is stuck.", api.SwitchDrainView), **_NO_SWITCH}
 DRAIN_LINK = {200: Reply("What moved, and what is stuck.", api.LinkDrainView), **_NO_LINK}

@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 
 from pydantic import TypeAdapter, ValidationError
 
-from netmodel.agents import MOST_STATE_BYTES, AgentStatus, InstanceStatus
-from netmodel.errors import SluiceError, quote
+from netmodel.agents import MOST_STATE_BYTES, AgentStatus, InstanceLog, InstanceStatus, Order
+from netmodel.errors import SluiceError, printable, quote
 
 T = TypeVar("T")
 
@@ -21,9 +21,10 @@ TOKEN_VARIABLE = "SLUICE_AGENT_TOKEN"
 #: An agent answers even a long poll within a second.
 _POLL_TIMEOUT_S = 1.5
 _SECOND_CHANCE_S = 0.6
-_COUNTERS_TIMEOUT_S = 5
+_READ_TIMEOUT_S = 5
 _CHANGE_TIMEOUT_S = 30
 _STATUS, _INSTANCE = TypeAdapter(AgentStatus), TypeAdapter(InstanceStatus)
+_LOG = TypeAdapter(InstanceLog)
 
 
 class AgentError(SluiceError):
@@ -59,7 +60,7 @@ class Agent:
     def status(self, after: int | None = None, counters: bool = False) -> AgentStatus:
         """What runs on the server. With `after`, waits up to a second for another revision."""
         if counters:
-            answer = self._call("GET", "/instances?counters=1", _COUNTERS_TIMEOUT_S)
+            answer = self._call("GET", "/instances?counters=1", _READ_TIMEOUT_S)
             return self._read(_STATUS, answer)
         query = "" if after is None else f"?after={after}"
         try:
@@ -68,15 +69,25 @@ class Agent:
             answer = self._call("GET", "/instances", _SECOND_CHANCE_S)
         return self._read(_STATUS, answer)
 
-    def start(self, number: int, function: str) -> InstanceStatus:
+    def start(self, number: int, order: Order) -> InstanceStatus:
         """Start an instance, and wait until it forwards."""
-        body = json.dumps({"function": function}).encode()
+        body = order.model_dump_json(exclude_defaults=True).encode()
         answer = self._call("PUT", f"/instances/{number}", _CHANGE_TIMEOUT_S, body)
         return self._read(_INSTANCE, answer)
 
     def stop(self, number: int) -> None:
         """Stop an instance, and wait until it is gone."""
         self._call("DELETE", f"/instances/{number}", _CHANGE_TIMEOUT_S)
+
+    def serve(self, number: int, backends: list[str]) -> InstanceStatus:
+        """Have a balancer give new connections to these backends alone."""
+        body = json.dumps({"backends": backends}).encode()
+        answer = self._call("PUT", f"/instances/{number}/backends", _CHANGE_TIMEOUT_S, body)
+        return self._read(_INSTANCE, answer)
+
+    def read_log(self, number: int) -> InstanceLog:
+        """The end of an instance's output."""
+        return self._read(_LOG, self._call("GET", f"/instances/{number}/log", _READ_TIMEOUT_S))
 
     def read_state(self, number: int) -> bytes:
         """An instance's state, which only agents understand."""
@@ -134,6 +145,6 @@ class Agent:
 
 def _complaint(raw: bytes) -> str | None:
     try:
-        return str(json.loads(raw)["error"])
+        return printable(str(json.loads(raw)["error"]))
     except (ValueError, LookupError, TypeError):
         return None

@@ -6,7 +6,14 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import Any, TypeVar
 
-from netmodel.agents import LAB_DESCRIPTION, AgentStatus, InstanceStatus, lab_socket
+from netmodel.agents import (
+    LAB_DESCRIPTION,
+    AgentStatus,
+    InstanceLog,
+    InstanceStatus,
+    Order,
+    lab_socket,
+)
 from netmodel.errors import InputError
 from netmodel.network import Network
 from netmodel.placement import Instance
@@ -44,10 +51,14 @@ class RemoteAgents:
             await self._find_in_lab(server, index, declared.switch)
         return await in_green_thread(self._agent(server).status, after, counters)
 
-    async def start(self, instance: Instance) -> InstanceStatus:
-        return await self._change(
-            self._agent(instance.server).start, instance.number, instance.function
-        )
+    async def start(self, instance: Instance, order: Order) -> InstanceStatus:
+        return await self._change(self._agent(instance.server).start, instance.number, order)
+
+    async def serve(self, instance: Instance, backends: list[str]) -> InstanceStatus:
+        return await self._change(self._agent(instance.server).serve, instance.number, backends)
+
+    async def read_log(self, server: str, number: int) -> InstanceLog:
+        return await in_green_thread(self._agent(server).read_log, number)
 
     async def stop(self, server: str, number: int) -> None:
         await self._change(self._agent(server).stop, number)

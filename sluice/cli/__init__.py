@@ -51,6 +51,7 @@ for command in (
     inspect.topology,
     inspect.flows,
     inspect.instances,
+    inspect.logs,
     inspect.trace,
     inspect.doctor,
     drain.drain,

@@ -1,4 +1,4 @@
-"""`sluice topology`, `instances`, `flows`, `trace` and `doctor`."""
+"""`sluice topology`, `instances`, `logs`, `flows`, `trace` and `doctor`."""
 
 from typing import Annotated
 
@@ -26,6 +26,22 @@ def instances(client: Client, as_json: JsonOption = False) -> None:
         render.print_instances(views)
     else:
         print("No instances.")
+
+
+@with_client
+def logs(
+    client: Client,
+    instance: Annotated[
+        str, typer.Argument(metavar="INSTANCE", help="An instance's id, such as firewall-1.")
+    ],
+    as_json: JsonOption = False,
+) -> None:
+    """Show the end of an instance's output, and when it started and why it died."""
+    lines = client.logs(instance)
+    if as_json:
+        render.print_json({"lines": lines})
+    else:
+        print("\n".join(lines))
 
 
 @with_client

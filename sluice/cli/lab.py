@@ -4,6 +4,7 @@ import os
 import signal
 import stat
 import sys
+from contextlib import suppress
 from enum import StrEnum
 from typing import Annotated
 
@@ -13,7 +14,9 @@ from mininet_topos.openvswitch import Datapath
 from mininet_topos.running import RunningLab
 from mininet_topos.shaping import MOST_OVERHEAD_BYTES
 from mininet_topos.tools import require_lab
+from netmodel.errors import SluiceError, unknown
 from ryu_apps.config import DEFAULT_STATE, parse_address
+from ryu_apps.servers.agent import Agent, AgentError
 from sluice.cli.options import NetworkArgument, StateOption
 from sluice.networks import load_network
 
@@ -83,7 +86,9 @@ def _has_input() -> bool:
 
 
 def exec_(
-    host: Annotated[str, typer.Argument(metavar="HOST", help="A host or a switch of the lab.")],
+    host: Annotated[
+        str, typer.Argument(metavar="HOST", help="A host, a switch or an instance of the lab.")
+    ],
     command: Annotated[
         list[str],
         typer.Argument(
@@ -94,13 +99,28 @@ def exec_(
     ],
     state: StateOption = DEFAULT_STATE,
 ) -> None:
-    """Run a command in a host of a running lab, or beside its switches."""
+    """Run a command in a host or an instance of a running lab, or beside its switches."""
     if command[0].startswith("-"):  # the parser leaves unknown options to the command
         raise typer.BadParameter(f"no such option: {command[0]}")
-    argv = RunningLab(state).command(host, command)
+    argv = _entering(RunningLab(state), host, command)
     for number in (signal.SIGPIPE, signal.SIGXFSZ):  # or the command inherits Python's SIG_IGN
         signal.signal(number, signal.SIG_DFL)
     os.execvp(argv[0], argv)
+
+
+def _entering(running: RunningLab, name: str, command: list[str]) -> list[str]:
+    """The command line for a node or an instance. An agent only says which process to join."""
+    if name in running.names or not running.agents:
+        return running.command(name, command)
+    pids: dict[str, int] = {}
+    for path in running.agents:
+        with suppress(AgentError):  # its instances have ended with it
+            instances = Agent(f"unix:{path}").status()["instances"]
+            pids |= {f"{i['function']}-{i['number']}": i["pid"] for i in instances}
+    if name not in pids:
+        known = [*running.names, *pids]
+        raise SluiceError(unknown("host, switch or running instance", name, known))
+    return running.instance_command(pids[name], command)
 
 
 def link(

@@ -153,6 +153,14 @@ def test_the_balancer_spreads_connections(bed):
     assert trace["reverse"]["ok"]
 
 
+def test_the_controller_gives_a_balancer_back_a_backend_that_is_served(bed):
+    agent = bed.agents["m1"]
+    admit(bed, ["load_balancer"])
+    (instance,) = agent.status()["instances"]
+    assert agent.serve(instance["number"], ["h6"])["backends"] == ["h6"]
+    wait_for(lambda: agent.status()["instances"][0]["backends"] == ["h2", "h6"], what="both")
+
+
 @pytest.mark.parametrize(("chain", "share"), [(["no-h1", "nat"], 0), (["nat", "no-h1"], 1)])
 def test_swapping_two_functions_changes_the_result(bed, chain, share):
     admit(bed, chain)

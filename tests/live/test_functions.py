@@ -9,6 +9,7 @@ import socket
 import stat
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -43,6 +44,7 @@ NETWORK = {
         {"name": "bare"},
         {"name": "own", "command": ["sh", "-c", "sleep 600 & sleep 600"]},
         {"name": "broken", "command": ["sh", "-c", "echo no licence >&2; exit 3"]},
+        {"name": "unready", "command": ["sh", "-c", "echo waiting; sleep 60"], "ready": ["false"]},
         {"name": "missing", "command": ["no-such-program"]},
     ],
 }
@@ -92,8 +94,8 @@ class Bench:
             response = connection.getresponse()
             return response.status, json.loads(response.read() or "null")
 
-    def start(self, number, function):
-        status, entry = self.ask("PUT", f"/instances/{number}", {"function": function})
+    def start(self, number, function, **order):
+        status, entry = self.ask("PUT", f"/instances/{number}", {"function": function, **order})
         assert status == 200, entry
         return entry
 
@@ -263,6 +265,21 @@ def test_balancer_takes_backends_in_turn(bench):
     assert bench.counters() == {"connections": 6, "backend:h2": 3, "backend:10.0.0.3:81": 3}
 
 
+def test_balancer_gives_new_connections_only_to_the_backends_that_it_is_told_of(bench):
+    def serve(*backends):
+        return bench.ask("PUT", "/instances/1/backends", {"backends": backends})
+
+    bench.start(1, "load_balancer", backends=["10.0.0.3:81"])
+    bench.chain("load_balancer")
+    assert [bench.call(80)[:5] for _ in range(2)] == ["h3 81"] * 2
+    assert serve("10.0.0.3:81", "h2")[1]["backends"] == ["h2", "10.0.0.3:81"]
+    assert [bench.call(80)[:5] for _ in range(2)] == ["h2 80", "h3 81"]
+    assert serve()[1]["backends"] == []
+    assert bench.is_blocked(80)
+    assert "backends: unknown backend 'h2; drop'" in serve("h2; drop")[1]["error"]
+    assert bench.counters() == {"connections": 4, "backend:h2": 1, "backend:10.0.0.3:81": 3}
+
+
 def test_all_five_work_in_one_chain(bench):
     bench.chain("firewall", "nat", "proxy", "ids", "ports")
     assert bench.call(80, size=50_000) == "h2 81 10.254.0.1 50000"
@@ -305,6 +322,52 @@ def test_starting_twice_is_once_and_a_caller_cannot_send_a_command(bench):
     assert bench.ask("PUT", "/instances/2", order) == (400, {"error": "command: unknown field"})
     assert bench.ask("GET", "/instances?after=soon")[0] == 400
     assert bench.ask("PUT", f"/instances/{2**32}", {"function": "nat"})[0] == 404
+
+
+def test_a_definition_replaces_an_instance_of_another_and_cannot_bring_a_command(bench):
+    def refusal(**definition):
+        status, answer = bench.ask(
+            "PUT", "/instances/2", {"function": "own", "definition": definition}
+        )
+        return status, answer["error"]
+
+    (old,) = bench.chain("firewall")
+    assert bench.start(1, "firewall", definition={"kind": "firewall"}) == old
+    new = bench.start(
+        1, "firewall", definition={"kind": "firewall", "config": {"deny_ports": [80]}}
+    )
+    assert new["digest"] != old["digest"]
+    assert bench.is_blocked(80)
+    assert refusal(command=["true"]) == (400, "definition.command: unknown field")
+    assert refusal(kind="nat", config={"command": ["true"]}) == (
+        400,
+        "config.command: unknown field",
+    )
+    status, error = refusal(commands="another digest")
+    assert status == 409
+    assert "the agent of m1 is stale" in error
+
+
+def test_only_a_restart_goes_on_with_a_log_and_a_stop_ends_it(bench):
+    def lines_after(**order):
+        assert bench.ask("PUT", "/instances/7", {"function": "broken", **order})[0] == 500
+        return bench.ask("GET", "/instances/7/log")[1]["text"].count("no licence")
+
+    assert [lines_after(), lines_after(restart=True), lines_after()] == [1, 2, 1]
+    why = {"why": "it exited with status 3", "output": "no licence"}
+    assert {"number": 7, "function": "broken", **why} in bench.ask("GET", "/instances")[1][
+        "endings"
+    ]
+    bench.ask("DELETE", "/instances/7")
+    assert bench.ask("GET", "/instances/7/log")[0] == 404
+
+
+def test_a_stop_ends_the_wait_for_ready(bench):
+    with ThreadPoolExecutor(1) as thread:
+        start = thread.submit(bench.ask, "PUT", "/instances/8", {"function": "unready"})
+        wait_for(lambda: "waiting" in bench.ask("GET", "/instances/8/log")[1].get("text", ""))
+        assert bench.ask("DELETE", "/instances/8") == (204, None)
+        assert start.result() == (500, {"error": "unready cannot start: it was stopped"})
 
 
 @pytest.mark.parametrize("function", ["firewall", "ids"])

@@ -42,6 +42,7 @@ def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
     assert client.trace_packet("h1", "h2") and client.diagnosis() == []
     assert client.flows("s1")["meters"] and client.flows("s2")["flows"]
     server = client.instances()[0]["server"]
+    assert client.logs(client.instances()[0]["id"])
     assert client.drain(server)["moved"]
     client.reopen(server)
     assert client.drain_link("s1", "s2")["stuck"] and client.drain_switch("s2")["stuck"]

@@ -103,6 +103,19 @@ def test_no_route_shows_or_changes_the_request_of_another(bed):
     assert {view["id"] for view in bed.client.requests(tenant="blue")} == {"mine", "clash"}
 
 
+def test_a_tenant_reads_only_the_logs_of_its_dedicated_instances(bed):
+    def status(client, instance):
+        return client.send("GET", f"/v1/instances/{instance}/logs")[0]
+
+    (own,) = bed.red.submit(asked("own", 1, chain=["nat"]))["instances"]
+    (shared,) = bed.red.submit(asked("shared", 2, chain=["nat"], sharing="shared"))["instances"]
+    assert bed.red.logs(own)[-1].endswith("forwarding")
+    callers = bed.red, bed.blue, bed.client
+    assert [status(client, own) for client in callers] == [200, 404, 200]
+    assert [status(client, shared) for client in callers] == [403, 404, 200]
+    assert [status(client, "nat-999") for client in callers] == [404] * 3
+
+
 def test_each_tenant_has_every_id_to_itself(bed):
     for client, port in (bed.red, 1), (bed.blue, 2):
         assert client.submit(asked("same", port))["id"] == "same"

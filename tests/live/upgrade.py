@@ -9,6 +9,7 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+from netmodel.agents import Order
 from ryu_apps.store.sqlite import FILE
 from sluice.client import Client
 from tests.live.harness import Testbed
@@ -177,7 +178,7 @@ def replay(bed, release):
         bed.ofctl(switch, "add-flows", flows)
     for server, instances in lab["instances"].items():
         for number, function in instances.items():
-            bed.agents[server].start(int(number), function)
+            bed.agents[server].start(int(number), Order(function=function))
     # These are the old controller's answers to ARP. They age as any others do.
     for host in bed.network.hosts:
         device = bed.lab.interface(host.name, host.switch)

@@ -7,6 +7,7 @@ from itertools import count
 from flowrules.diff import rank
 from flowrules.rules import CONTROLLER, LLDP, Flow, Group, Meter
 from netmodel.decision import Reason
+from netmodel.definitions import digest_of_commands
 from netmodel.errors import SluiceError
 from netmodel.network import SYSTEM_ENTRIES
 from ryu_apps.core.channel import Channel, Counters
@@ -252,7 +253,28 @@ class Server:
     def __init__(self, world, declared):
         self.world, self.declared = world, declared
         self.instances, self.revision, self._polls = {}, 0, []
+        #: By number, what else it reports of each instance, and why some have died.
+        self.details, self.endings = {}, {}
+        self.load(world.network)
         self.heal()
+
+    def load(self, network, names_only=False):
+        """The agent starts afresh with a network file. With `names_only`, it is a released one."""
+        self.instances.clear()
+        self.endings.clear()
+        digests = {name: digest_of_commands(f) for name, f in network.catalogue.items()}
+        self.commands = None if names_only else {n: d for n, d in digests.items() if d}
+        self.bump()
+
+    def kill(self, number, why, output=""):
+        function, _ = self.instances.pop(number)
+        self.endings[number] = {
+            "number": number,
+            "function": function,
+            "why": why,
+            "output": output,
+        }
+        self.bump()
 
     def heal(self):
         self.dead = self.silent = self.refusing = False
@@ -267,7 +289,10 @@ class Server:
     def status(self, reply, after):
         def answer():
             listed = [self._entry(number) for number in sorted(self.instances)]
-            reply({"port": self.declared.port, "revision": self.revision, "instances": listed})
+            status = {"port": self.declared.port, "revision": self.revision, "instances": listed}
+            if self.commands is not None:
+                status |= {"commands": self.commands, "endings": list(self.endings.values())}
+            reply(status)
 
         if after == self.revision:
             self._polls.append(answer)
@@ -280,14 +305,32 @@ class Server:
         answer()
 
     def _entry(self, number):
-        return {"number": number, "function": self.instances[number][0], "pid": number}
+        entry = {"number": number, "function": self.instances[number][0], "pid": number}
+        return entry | self.details.get(number, {})
 
-    def start(self, reply, number, function):
+    def start(self, reply, number, order):
+        function, definition = order.function, order.definition
+        if definition and self.commands is None:
+            return reply(SluiceError("definition: unknown field"))
+        if definition and definition.commands not in (None, self.commands.get(function)):
+            return reply(SluiceError("it is stale"))
         if self.refusing or self.instances.get(number, [function])[0] != function:
             return reply(SluiceError("it cannot start"))
         if number not in self.instances:
             self.instances[number] = function, set()
+            self.details[number] = {"digest": definition.digest} if definition else {}
+            if definition and definition.kind == "load_balancer":
+                backends = (
+                    definition.config["backends"] if order.backends is None else order.backends
+                )
+                self.details[number]["backends"] = list(backends)
             self.bump()
+        return reply(self._entry(number))
+
+    def serve(self, reply, number, backends):
+        if self.refusing or number not in self.instances:
+            return reply(SluiceError("it does not run"))
+        self.details[number]["backends"] = backends
         return reply(self._entry(number))
 
     def stop(self, reply, number):
@@ -344,8 +387,11 @@ class Agents:
     async def status(self, server, after, counters=False):
         return await self._call(server, 2.1, "status", after)
 
-    async def start(self, instance):
-        return await self._call(instance.server, 30, "start", instance.number, instance.function)
+    async def start(self, instance, order):
+        return await self._call(instance.server, 30, "start", instance.number, order)
+
+    async def serve(self, instance, backends):
+        return await self._call(instance.server, 30, "serve", instance.number, backends)
 
     async def stop(self, server, number):
         await self._call(server, 30, "stop", number)

@@ -55,8 +55,8 @@ class Process(Loop):
         self.topology = Topology(world.network)
         self.installer = Installer(self, self.topology)
         engine = Engine(world.network, world.settings)
-        self.fleet = Fleet(engine.ledger, self.installer, Agents(world, self))
         state = State(engine, self.topology, world.tenants)
+        self.fleet = Fleet(state, self.installer, Agents(world, self))
         self.core = Core(state, self.installer, self.fleet, self._solve, world.time)
         self.started = self.spawn(self._start())
 
