@@ -58,7 +58,7 @@ class Openings:
         return self._most(demand, ceiling, lambda kbps: replace(demand, kbps=kbps))
 
     def most_each_way(self, demand: Demand, ceiling: int) -> tuple[int, int]:
-        """Like `most_kbps`, with the way back. If that cannot keep its rate, both have one limit."""
+        """Like `most_kbps`, with the way back. If that must be lower, both have one limit."""
         if (kbps := self.most_kbps(demand, ceiling)) or not demand.reverse_kbps:
             return kbps, demand.reverse_kbps
 

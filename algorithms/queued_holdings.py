@@ -91,7 +91,9 @@ class QueuedHoldings(Holdings):
             over = np.flatnonzero(free < 0).tolist()
             excess = {slot: -(free.item(slot) // burst) for slot in over}
         for overrun in self.strict.overruns_of(demand.id, window) if demand.strict else ():
-            excess.update((self.slots[q], demand.kbps) for q in overrun.way.queues if q in self.slots)
+            excess.update(
+                (self.slots[q], demand.kbps) for q in overrun.way.queues if q in self.slots
+            )
         return excess
 
     def queue_ends(self, demand: Demand) -> list[float]:

@@ -70,7 +70,9 @@ class Shaper:
         rate = f"{round(mbps * 1e6)}bit"
         ceiling = f"ceil {rate} cburst {bucket} quantum {_FRAME_BYTES}"
         sizes = f"stab overhead {self.overhead} linklayer ethernet" if self.overhead else ""
-        limits = {queue: self._frames(queue, bytes_per_s, cable.buffer_ms, in_host) for queue in Queue}
+        limits = {
+            queue: self._frames(queue, bytes_per_s, cable.buffer_ms, in_host) for queue in Queue
+        }
         htb = f"htb default {Queue.BEST_EFFORT.minor}"
         if self.with_delay and delay_ms:
             # netem counts the frames that it is delaying, and those queued below it.

@@ -151,6 +151,10 @@ class View:
         """What is known of an instance that has been started."""
         return self._around.instances.health(instance)
 
+    def complaint(self, instance: Instance) -> str | None:
+        """Why an instance last died or cannot start, if that is known."""
+        return self._around.instances.complaint(instance)
+
     def movable(self, request_id: str) -> bool:
         """Whether a chain is at rest on parts that are up, so that a plan may move it."""
         record = self.records.get(request_id)

@@ -8,7 +8,16 @@ from typing import NamedTuple
 from algorithms.routing.legs import delay_us, longest_us
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.placement import Arc, Endpoint, Leg, Placement, Resource, Route, link_between, spell_part
+from netmodel.placement import (
+    Arc,
+    Endpoint,
+    Leg,
+    Placement,
+    Resource,
+    Route,
+    link_between,
+    spell_part,
+)
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.known_network import GRACE_S
 from ryu_apps.core.loop import Future

@@ -75,7 +75,8 @@ def _unreached(view: View, record: Record) -> str | None:
 def _failing(view: View, placement: Placement) -> str | None:
     for instance in placement.route.instances:
         if view.health(instance) >= Health.DEAD:
-            return f"{instance.name} on {instance.server} is not running"
+            why = view.complaint(instance)
+            return f"{instance.name} on {instance.server} is not running{f': {why}' if why else ''}"
     return None
 
 

@@ -68,7 +68,9 @@ def fits_by_brute_force(network, booked):
     for instant in {demand.window.start for demand, _ in booked}:
         kbps, bits = Counter(), Counter()
         for demand, placement in booked:
-            for leg in placement.route.legs if demand.window[0] <= instant < demand.window[1] else ():
+            for leg in (
+                placement.route.legs if demand.window[0] <= instant < demand.window[1] else ()
+            ):
                 for arc in leg.arcs:
                     key = frozenset(arc) if network.duplex == "shared" else arc
                     kbps[key] += leg.kbps
@@ -99,7 +101,9 @@ def test_just_what_fits_at_every_instant_is_admitted(seed):
             assert engine.book(demand, outcome) is None
             booked[demand.id] = demand, outcome
             assert fits_by_brute_force(network, booked.values())
-        elif not isinstance(direct, Reason) and len(demand.targets) == 1 and not demand.reverse_kbps:
+        elif (
+            not isinstance(direct, Reason) and len(demand.targets) == 1 and not demand.reverse_kbps
+        ):
             assert not fits, outcome
         if booked and rng.random() < 0.3:
             engine.release(booked.pop(rng.choice(sorted(booked)))[0].id)

@@ -189,13 +189,19 @@ class Oracle:
         """The receivers that a request says it goes without."""
         record = self.world.latest.core.view.records.get(request_id)
         demand = record and record.demand
-        return {host.name for host in demand.invited if host not in demand.targets} if demand else set()
+        return (
+            {host.name for host in demand.invited if host not in demand.targets}
+            if demand
+            else set()
+        )
 
     def _check_faults(self, record):
         wanted, routes = set(), record.placement.routes
         if self._unreached(record.id):
             wanted.add("unreached")
-        bare = record.request.protect and any(leg.links and not leg.backup for leg in routes[0].legs)
+        bare = record.request.protect and any(
+            leg.links and not leg.backup for leg in routes[0].legs
+        )
         unreliable = (record.placement.reliability or 1) < (record.request.reliability or 0)
         if bare or unreliable or len(routes) < (record.request.replicas or 1):
             wanted.add("unprotected")

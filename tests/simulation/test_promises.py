@@ -124,7 +124,9 @@ def test_a_repair_keeps_to_the_bound_and_to_the_promises_of_others():
 
 def test_only_a_failure_may_cost_a_strict_request_its_promise():
     net = Scene(mbps=10)
-    links = [link.model_dump() | {"delay_ms": 1 if link.b != "s2" else 40} for link in net.network.links]
+    links = [
+        link.model_dump() | {"delay_ms": 1 if link.b != "s2" else 40} for link in net.network.links
+    ]
     net.restart(links=links)
     net.clock.run(5)
     before = net.admit("r", **STRICT | {"max_delay_ms": 100}).placement.worst_us
