@@ -268,7 +268,8 @@ class Planner(Routes):
     def _hopeless(self, record: Record) -> Reason | None:
         """What no route could get round."""
         demand, view = record.demand, self._view
-        return view.network.withdrawn(demand) or view.out_of_reach(demand.hosts, record.holding)
+        ends = demand.source, *demand.receivers  # a balancer's own address needs no host
+        return view.network.withdrawn(demand) or view.out_of_reach(ends, record.holding)
 
     def _lacks(self, record: Record) -> bool:
         if record.cut_at or not record.placement:

@@ -113,7 +113,8 @@ class Repairs:
                 continue
             self._repairer.landed(change, part, failure)
             deferred = request_id in cases.open and cases[request_id].deferred
-            fresh = part.old is None and part.new.reason is None
+            # A chain's policy may have taken a lossy link that a repair can get round.
+            fresh = part.old is None and part.new.reason is None and not self._view.network.lossy
             if failure or deferred or not (fresh or change.proposal.cause is RESTATEMENT):
                 cases.look_at([request_id], rewired=bool(failure))
         self._waiting.landed(change)

@@ -5,6 +5,7 @@ import pytest
 from netmodel.tenants import Tenant
 from ryu_apps.observe.promises import fault_findings
 from ryu_apps.rest.views import answer_view, request_view, routes_view
+from tests.simulation.policies import Frugal
 from tests.simulation.scene import Scene
 from tests.simulation.world import HOST_PORT
 
@@ -192,7 +193,8 @@ def test_an_offer_counts_the_way_back(rates, offered, words):
     net.admit("r", mbps=offered[0], reverse_mbps=offered[1])
 
 
-def test_an_offer_says_if_the_policy_would_decline_it():
+def test_an_offer_says_if_the_policy_would_decline_it(monkeypatch):
+    monkeypatch.setattr(Frugal, "heard", [])
     net = Scene(policy="tests.simulation.policies:Frugal", mbps=10)
     view = answer(net, "r", mbps=20)
     assert view["would_fit"]["refused"]["max_mbps"]["code"] == "policy"
@@ -289,7 +291,8 @@ def test_traffic_leaves_a_lossy_link_if_it_can(terms):
     net.core.topology.set_lossy("s3", "s1", True)
     assert net.paths() == {"r": DETOUR, "stuck": DIRECT}
     assert "link s1 - s3 loses packets" in net.core.history.stories["r"].events[-1].message
-    assert net.admit("new", **terms).placement.links == DETOUR
+    assert net.admit("new", **terms).placement.links == DETOUR or "chain" in terms
+    assert net.paths()["new"] == DETOUR
     assert net.admit("only", **terms, avoid={"switches": ["s2"]}).placement.links == DIRECT
     assert kinds(net, "stuck") == ["admitted"] and net.process.repairs.finished
 
@@ -330,8 +333,9 @@ def test_a_receiver_without_room_waits_while_the_others_are_served():
     unplug(net, 4)
     net.clock.run(1)
     unplug(net, 4, up=True)
-    net.batch([net.request("rival", source="h2", destinations=["h4"], mbps=6, priority=1)])
     net.clock.run(1)
+    net.admit("rival", source="h2", destinations=["h4"], mbps=6, priority=1)
+    assert faults(net, "r") and receivers(net, "r") == ["h3"]
     assert net.amend("r", mbps=5).state == "active"
     assert "no route with room" in faults(net, "r")["unreached"]
     net.release("rival")
