@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from algorithms.engine import Engine
-from netmodel.decision import Outcome
+from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Part, link_between
 from ryu_apps.core.records import Record
@@ -12,6 +12,7 @@ from ryu_apps.core.state import State
 from ryu_apps.paper.edges import VirtualLoop, paper_core, unlogged
 from ryu_apps.paper.network import PaperNetwork
 from ryu_apps.paper.records import paper_record
+from ryu_apps.recovery.lapses import lapses
 from ryu_apps.recovery.repairs import Repairs
 
 #: A failure is taken to last, so instances that serve nobody are soon given up.
@@ -48,8 +49,11 @@ class Rehearsal:
         hit, before, outcomes = set(self._users.get(part, ())), self._state.records, {}
         for request_id in sorted(hit | changed, key=lambda r: before[r].created_at):
             old, new = before[request_id], state.records[request_id]
-            outcome = new.reason or new.placement
-            if outcome and (new.reason or request_id in hit or _way(new) != _way(old)):
+            reason = new.reason
+            if not reason and (missed := lapses(core.view, new).get("unreached")):
+                reason = Reason("unreachable", missed)
+            outcome = reason or new.placement
+            if outcome and (reason or request_id in hit or _way(new) != _way(old)):
                 outcomes[request_id] = outcome
         return outcomes
 

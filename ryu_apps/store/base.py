@@ -7,7 +7,7 @@ from ryu_apps.core.protocols import StoreError as StoreError
 
 #: The version of the keys and values. A store of a later version is refused, and left as it is.
 #: One of an earlier version is marked as this one with its first commit, and not before.
-FORMAT = 2
+FORMAT = 3
 
 #: New values by key; None deletes.
 Changes = Mapping[str, bytes | None]

@@ -1,6 +1,7 @@
-"""The stored values, as JSON. What format 1 lacks is optional, so its values are read as they are.
+"""The stored values, as JSON. What earlier formats lack is optional, so they are read as they are.
 
-Format 2 has a number of its own because an earlier Sluice would install a reservation at once.
+Each has a number of its own because an earlier Sluice would misread it: one of format 1 would
+install a reservation at once, and one of format 2 knows no faults and no strict requests.
 """
 
 from typing import Annotated, Literal, NotRequired, TypeVar

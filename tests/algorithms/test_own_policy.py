@@ -66,6 +66,8 @@ def contents(ledger):
         name: (held.routes, dict(held.footprint), ledger.takes(held))
         for name, held in ledger.placements.items()
     }
+    for owner in "strict", "_buffers":
+        parts |= {f"{owner}.{name}": part for name, part in vars(parts.pop(owner)).items()}
     for name in "graph", "numbers", "numbering", "_timeline", "_graphs":
         del parts[name]
     return copy.deepcopy(

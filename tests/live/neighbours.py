@@ -12,10 +12,10 @@ BURSTS = {"mbps": 2 * 70 * 1514 * 8 / 1e6, "size": 1472, "together": 70}
 SMALLEST = 18
 
 
-def wire(mbps, headroom=0):
+def wire(mbps, headroom=0, **link):
     return {
         "switches": [{"name": "s1"}, {"name": "s2"}],
-        "links": [{"a": "s1", "b": "s2", "mbps": mbps}],
+        "links": [{"a": "s1", "b": "s2", "mbps": mbps, **link}],
         "hosts": [{"name": f"h{n}", "switch": "s2" if n == 5 else "s1"} for n in range(1, 6)],
         "headroom": headroom,
     }

@@ -22,7 +22,7 @@ def shared_bed(tmp_path_factory):
     for name in "tenant", "operator":
         (folder / name).write_text(name * 8)
     flags = f"--tenants={folder}/tenants.yaml", f"--token-file={folder}/operator"
-    bed = Testbed(wire(10), folder, *flags)
+    bed = Testbed(wire(10, buffer_ms=1300), folder, *flags)
     bed.client, bed.tenant = (
         Client(bed.controller.url, token=n * 8) for n in ("operator", "tenant")
     )
