@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import count
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -24,6 +25,9 @@ from netmodel.window import Window
 _LAST_MS = 2**50
 #: The most start times to try. Each try skips past a shortage, so few searches need this many.
 _MOST_LEAPS = 2000
+#: After so many ends that leave the queues too little, the search goes on from the last of all.
+_MOST_ENDS = 100
+_LEAST_BURST_MS = 0.1
 
 
 class Offer(NamedTuple):
@@ -116,16 +120,30 @@ class Openings:
 
     def earliest_start(self, demand: Demand, now: float, duration: float | None) -> float | None:
         """The first time, from the start of its window on, at which a demand fits for so long."""
+        if not self._queues_matter(demand):
+            return self._first_room(demand, now, duration)
+        # Each time that links and tables have room, the queues may not until some booking ends.
+        smooth = replace(demand, strict=False, burst_ms=_LEAST_BURST_MS)
+        ends, start = self._ledger.queue_ends(demand), max(now, demand.window.start)
+        for tries in count():
+            found = self._first_room(smooth.during(Window.of(now, start, duration)), now, duration)
+            if found is None or self.fits(demand.during(Window.of(now, found, duration))):
+                return found
+            later = ends[bisect_right(ends, found) :]
+            if not later:
+                break
+            start = later[0] if tries < _MOST_ENDS else later[-1]
+        return None
+
+    def _first_room(self, demand: Demand, now: float, duration: float | None) -> float | None:
         start, shortages = max(now, demand.window.start), None
-        ends = self._ledger.queue_ends(demand)
         for _ in range(_MOST_LEAPS):
             demand = demand.during(Window.of(now, start, duration))
             if self.fits(demand, room := self._ledger.room_for(demand)):
                 return start
             shortages = self._shortages(demand) if shortages is None else shortages
             shortages = shortages[shortages[:, 2] > start * 1000 + 0.5]
-            next_end = ends[bisect_right(ends, start)]
-            if (start := min(self._leap(room, demand, shortages), next_end)) == math.inf:
+            if (start := self._leap(room, demand, shortages)) == math.inf:
                 break
         return None
 

@@ -97,11 +97,11 @@ class QueuedHoldings(Holdings):
         return excess
 
     def queue_ends(self, demand: Demand) -> list[float]:
-        """Each time at which the queues may gain room for a demand, in order, and then infinity."""
+        """Each time at which the queues may gain room for a demand, in order."""
         ends = self._buffers.falls(self) if self.counts_bursts(demand.burst_ms) else set()
         for usages in self.strict.usages.values() if demand.strict else ():
             ends.update(usage.window.end for usage in usages)
-        return sorted({*ends, math.inf})
+        return sorted(ends - {math.inf})
 
     def _fold(self, view: "QueuedHoldings", demand: Demand) -> None:
         """Leave a view no more of each link than the buffer lets the demand have."""

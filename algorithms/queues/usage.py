@@ -38,12 +38,16 @@ def usage_of(placements: list[Placement], window: Window) -> Usage:
     """Routes that stand in for each other are behind one meter, so the most of them counts."""
     flows: dict[Hashable, Flow] = {}
     ways: dict[Way, None] = {}
-    for route in dict.fromkeys(route for placement in placements for route in placement.routes):
+    routes = dict.fromkeys(route for placement in placements for route in placement.routes)
+    for route in routes:
         if route.bound is None or not route.legs:
             continue
-        ways.update((Way(queues, route.bound.wait_us), None) for queues in _ways(route))
+        # A route that is changing in place is here twice, and has the longer of its two waits.
+        twins = (r for r in routes if (r.version, r.instances) == (route.version, route.instances))
+        bound = route.bound._replace(wait_us=max(r.bound.wait_us for r in twins if r.bound))
+        ways.update((Way(queues, bound.wait_us), None) for queues in _ways(route))
         for leg in route.legs:
-            for flow in _flows(route, route.bound, leg):
+            for flow in _flows(route, bound, leg):
                 ends = _metered(leg) and leg.origin, leg.selects and leg.targets
                 key = flow.queue, leg.reverse, leg.stage, ends
                 flows[key] = _either(flows[key], flow) if key in flows else flow

@@ -12,7 +12,7 @@ from netmodel.request import MAX_DESTINATIONS, Request
 from ryu_apps.core.archive import Archive
 from ryu_apps.core.loop import Future
 from ryu_apps.core.records import Released
-from ryu_apps.store.base import StoreError
+from ryu_apps.store.base import FORMAT, StoreError
 from ryu_apps.store.etcd import EtcdStore
 from ryu_apps.store.etcd_keys import Keys
 from ryu_apps.store.sqlite import FILE, SqliteStore
@@ -116,7 +116,7 @@ def format_1(request, tmp_path):
         yield store, lambda: int(keys.get("format").value)
 
 
-def test_a_store_of_format_1_opens_whole_and_becomes_format_2(format_1):
+def test_a_store_of_format_1_opens_whole_and_becomes_the_present_format(format_1):
     store, marked = format_1
     before, net = store.load(), scene_on(store)
     assert marked() == 1
@@ -124,7 +124,7 @@ def test_a_store_of_format_1_opens_whole_and_becomes_format_2(format_1):
     for switch in net.switches.values():
         switch.cut = True
     net.wait(first.journal.catch_up())
-    assert (marked(), store.load().keys() >= before.keys()) == (2, True)
+    assert (marked(), store.load().keys() >= before.keys()) == (FORMAT, True)
     core = net.restart()
     assert core.view.records == first.view.records
     for record in core.entries():

@@ -10,6 +10,7 @@ from algorithms.scaling.migration import plan_migration
 from flowrules import numbering
 from flowrules.best_effort import Roles
 from netmodel.decision import Reason
+from netmodel.placement import Placement
 from netmodel.tenants import Tenant
 from ryu_apps.admission.drafts import draft, started, timed
 from ryu_apps.core.gate import DryRun
@@ -25,6 +26,7 @@ from ryu_apps.core.proposal import (
     Tree,
     propose,
 )
+from ryu_apps.core.topology import Features
 from ryu_apps.core.verify import verify
 from ryu_apps.core.verify_tree import verify_tree
 from ryu_apps.planning.migrations import scaling
@@ -179,6 +181,31 @@ def test_a_shared_instance_moves_only_with_all_its_users():
     proposal = scaling(net.core.view, problem, migration)
     assert isinstance(refusal(net, proposal._replace(swaps=proposal.swaps[:1])), Stale)
     assert isinstance(refusal(net, proposal._replace(moves=())), Stale)
+
+
+def test_bursts_must_fit_the_buffers():
+    net = Scene(mbps=10)
+    net.admit("there", burst_ms=2000)
+    assert (
+        "buffer" in refusal(net, propose(ADMISSION, None, placed(net, "a", burst_ms=2000))).message
+    )
+
+
+def test_a_strict_route_needs_a_true_bound_that_breaks_no_other():
+    net, terms = Scene(mbps=10), {"strict_delay": True, "max_delay_ms": 50, "burst_ms": 100}
+    good = placed(net, "a", **terms)
+    assert verify(net.core.view, propose(ADMISSION, None, good)) is None
+    bound = good.placement.route.bound
+    for wrong in None, bound._replace(wait_us=1000), bound._replace(wait_us=60_000):
+        route = good.placement.route._replace(bound=wrong)
+        record = good.placed(Placement((route,)))
+        assert refusal(net, propose(ADMISSION, None, record)).code == "delay"
+    net.admit("tight", **terms | {"max_delay_ms": 5, "burst_ms": 1})
+    assert "another" in refusal(net, propose(ADMISSION, None, placed(net, "b", **terms))).message
+    net.core.topology.switches["s2"].features = Features()
+    net.core.topology.changed()
+    detour = placed(net, "c", DETOUR, **terms)
+    assert refusal(net, propose(ADMISSION, None, detour)).code == "switch"
 
 
 def test_room_is_taken_only_from_a_lower_priority_that_is_as_expected():

@@ -71,6 +71,16 @@ def test_a_promise_includes_queueing_and_outlasts_later_requests_and_a_restart()
     assert answer(net, "again", **STRICT)["state"] == "active"
 
 
+def test_a_strict_request_that_asks_for_more_may_be_promised_less():
+    net = Scene([(n, n + 1) for n in range(1, 9)], mbps=10)
+    terms = {"max_delay_ms": 200, "burst_ms": 5, "mbps": 2, "group": "239.1.1.1"}
+    before = net.admit("r", **STRICT | terms, destinations=["h2"]).placement.worst_us
+    assert net.amend("r", destinations=["h2", "h3"]).placement.worst_us <= before
+    changed = net.amend("r", destinations=["h2", "h9"])
+    assert before < changed.placement.worst_us <= 200_000
+    assert changed.placement.route.version == 0, "it has not changed in place"
+
+
 def test_a_loose_bound_is_not_just_given_back():
     net = Scene(LINE, mbps=10)
     assert answer(net, "r", **STRICT | {"max_delay_ms": 1000})["worst_delay_ms"] < 40
