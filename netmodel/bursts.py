@@ -19,10 +19,11 @@ def depth_kbit(kbps: int, burst_ms: float, mtu: int = JUMBO_MTU, strict: bool = 
 
     A strict request's is a millisecond deeper, so that it loses nothing between two refills.
     """
-    kbit = max(math.ceil((mtu + HEADER_BYTES) / 125), int(kbps * burst_ms / 1000))
-    whole_ms = math.ceil(kbit * 1000 / kbps)
+    frame_bits = 8 * (mtu + HEADER_BYTES)
     if strict:
-        return math.ceil(kbps * (whole_ms + 1) / 1000)
+        return math.ceil(kbps * (math.ceil(max(frame_bits / kbps, burst_ms)) + 1) / 1000)
+    kbit = max(math.ceil(frame_bits / 1000), int(kbps * burst_ms / 1000))
+    whole_ms = math.ceil(kbit * 1000 / kbps)
     if whole_ms < _FEW_MS:
         return math.ceil(kbps * max(whole_ms, _LEAST_MS) / 1000)
     return kbit

@@ -12,9 +12,9 @@ from algorithms.queues.calculus import STRETCH
 from algorithms.queues.strict import usages_of
 from algorithms.routing.legs import longest_us, too_slow
 from algorithms.shortfalls import MAKES_ANOTHER_LATE
+from netmodel.bursts import JUMBO_MTU
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.network import DEFAULT_MTU
 from netmodel.placement import Bound, Placement, Resource, Route
 
 #: A promise leaves room for those who come later: as much as the bound allows, up to this, or up
@@ -65,8 +65,10 @@ class _Bounding:
         assert demand.max_delay_us is not None
         self._strict, self._demand, self._route = ledger.strict, demand, route
         self._fixed_us, self._most_us = longest_us(ledger.graph, demand, route), demand.max_delay_us
-        wires = [ledger.strict.wires["link", *arc] for arc in route.arcs()]
-        self._mtu = max((wire.mtu for wire in wires), default=DEFAULT_MTU)
+        links: list[Resource] = [("link", *arc) for arc in route.arcs()]
+        queues = links or [("downlink", host.name) for host in demand.hosts]
+        wires = filter(None, map(self._strict.wires.get, queues))
+        self._mtu = max((wire.mtu for wire in wires), default=JUMBO_MTU)
 
     def run(self) -> Route | Unbounded:
         slack_us, trial = self._most_us - self._fixed_us, self._try(0)
