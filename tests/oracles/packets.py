@@ -112,8 +112,9 @@ class Wire:
             terms = 8 / link.mbps, link.delay_ms * 1000, (link.mtu or USUAL_MTU) + HEADER
             for arc in (link.a, link.b), (link.b, link.a):
                 self._links[arc] = Link(frozenset(arc), *terms)
-        largest = max(link.largest for link in self._links.values())
-        for host in network.hosts:
+        for host in network.hosts:  # as in the lab, its link takes what any of its switch's does
+            near = (link.mtu for link in network.links if host.switch in (link.a, link.b))
+            largest = max(USUAL_MTU, *(mtu or USUAL_MTU for mtu in near)) + HEADER
             us_per_byte = 8 / host.mbps if host.mbps else 0
             self._links[host.name] = Link(frozenset([host.name]), us_per_byte, 0, largest)
 
@@ -224,6 +225,13 @@ def conforming(kbps, burst_ms, largest, rng):
         now, bits = now + pause, min(depth, bits + pause * kbps / 1000)
 
 
+def loses(flow, burst_ms, rng):
+    """Whether a flow's meter drops a frame of a sender that conforms."""
+    bucket = Bucket(flow.meter)
+    frames = conforming(flow.meter.kbps, burst_ms, flow.largest, rng)
+    return not all(bucket.passes(now, size) for now, size in frames)
+
+
 class Sending(NamedTuple):
     """What one flow does. Functions hold its first packet in full, and the rest if `slow`."""
 
@@ -304,8 +312,9 @@ class Search:
             sendings[flow] = Sending(rng.uniform(0, 1000), frames, way, rng.random() < 0.5)
         self._play(Trial(sendings, rng.choice([None, *self._failures]), rng.uniform(0, lasts_us)))
 
-    def flat_out(self, lasts_ms):
+    def flat_out(self, frames):
         """Every flow sends the smallest frames without a pause, which shows an overloaded link."""
+        lasts_ms = frames * 8 * SMALLEST // max(1, sum(flow.meter.kbps for flow in self._flows))
         sendings = {
             flow: Sending(0, greedy(flow.meter, SMALLEST, "small", lasts_ms), 0, True)
             for flow in self._flows
@@ -434,6 +443,10 @@ class Scene:
         self.engine.release(name)
         del self.promises[name]
 
+    def force(self):
+        """Take on the requests that were crowded out, as if they had been admitted."""
+        self.promises |= {promise.demand.id: promise for promise in self.crowded_out}
+
     def is_full(self, rejections):
         """Whether so many requests have been crowded out, or it is no use to go on asking."""
         return len(self.crowded_out) >= rejections or self.asked >= _MOST_REQUESTS
@@ -458,7 +471,7 @@ class Scene:
             if names not in searches:
                 searches[names] = Search([flow for name in names for flow in flows[name]], rng)
                 searches[names].at_random(rng.choice([2000, 20_000]))
-                searches[names].flat_out(2 * steps)
+                searches[names].flat_out(500 * steps)
             for flow in (flow for name in names for flow in flows[name]):
                 homes.setdefault(flow, []).append(searches[names])
         for flow in rng.sample(list(homes), min(victims or len(homes), len(homes))):
