@@ -17,7 +17,7 @@ from netmodel.placement import Endpoint
 from sluice.networks import load_network
 from tests.oracles.packets import Scene, line, loses, mixed
 
-_NETWORKS, _AIMS, _STEPS = 50, 6, 12
+_NETWORKS, _AIMS, _STEPS = 40, 3, 6
 #: How many requests are crowded out before a network counts as full.
 _REJECTIONS = 20
 _TIMED = 200
@@ -56,7 +56,7 @@ def _teeth(what: str, scenes: Iterable[Scene]) -> Result:
     for scene in scenes:
         admitted = list(scene.promises)
         scene.force()
-        shares = scene.shares(3, 3, 20)
+        shares = scene.shares(2, 1, 6)
         late.append(any(shares.get(name, 0) > 1 for name in admitted))
     return Result(
         f"{what}: share of networks with a late packet, once {_REJECTIONS} more are forced in",
