@@ -83,13 +83,11 @@ def test_a_sender_that_conforms_loses_nothing_at_its_meter():
         assert not any(loses(flow, burst_ms, rng) for _ in range(3)), (mbps, burst_ms, mtu)
 
 
-@pytest.mark.xfail(strict=True, reason="the meter's depth rounds the burst down to whole kbit")
 def test_a_burst_that_is_no_whole_number_of_kilobits_passes_its_meter():
     flow, rng = flow_of(triangle(), mbps=2, burst_ms=7.3), random.Random(0)
     assert not any(loses(flow, 7.3, rng) for _ in range(20))
 
 
-@pytest.mark.xfail(strict=True, reason="a route without links gets a meter for an MTU of 1500")
 def test_a_jumbo_frame_passes_its_meter_within_one_switch():
     flow = flow_of(triangle(mtu=9000), "h2", mbps=0.2, burst_ms=1)
     assert not loses(flow, 1, random.Random(0))
