@@ -34,14 +34,22 @@ def _idle_p99_ms(bed: Testbed, sink: str, port: int) -> float:
     return _p99_ms(fire(bed, sink, [Volley("h1", port, [SMALLEST], 0.02)], _SECONDS / 2)[1][port])
 
 
+def _policed_bytes(bed: Testbed) -> int:
+    """A switch that has waited for a CPU meters two bursts at once, and drops some of them."""
+    strict = (view["id"] for view in bed.client.requests() if "worst_delay_ms" in view)
+    return sum(bed.client.events(name).get("dropped_bytes", 0) for name in strict)
+
+
 def _measure(
     bed: Testbed, what: str, sink: str, volleys: list[Volley], bounds_ms: dict[int, float]
 ) -> Iterator[Result]:
     idle_ms = _idle_p99_ms(bed, sink, min(bounds_ms))
+    policed = _policed_bytes(bed)
     sent, arrived = fire(bed, sink, volleys, _SECONDS)
     total = sum(sent[port] for port in bounds_ms)
     lost = total - sum(len(arrived[port]) for port in bounds_ms)
-    yield Result(f"{what}: packets lost", lost, at_most=0, detail=f"of {total:,}")
+    detail = f"of {total:,}; their meters dropped {_policed_bytes(bed) - policed:,} bytes"
+    yield Result(f"{what}: packets lost", lost, at_most=0, detail=detail)
     p99_ms = {port: _p99_ms(arrived[port]) for port in bounds_ms}
     closest = max(bounds_ms, key=lambda port: p99_ms[port] / (bounds_ms[port] + idle_ms))
     late = sum(p.delay_ms > bounds_ms[port] for port in bounds_ms for p in arrived[port])
