@@ -23,7 +23,7 @@ _SHALLOW_FRAMES = 50
 _SHORT_FRAMES = 16
 #: Queues count frames, so a time becomes a number of frames of this size.
 _TYPICAL_FRAME_BYTES = 1000
-_SMALLEST_FRAME_BYTES = 64
+_SMALLEST_FRAME_BYTES = 60
 _MOST_AT_ONCE = 10_000
 _MOST_FRAMES_IN_FLIGHT = 1_000_000
 _WIRE = "1:ffff"
@@ -101,6 +101,8 @@ class Shaper:
         # No switch has marked a host's frames yet, so its reserved ones are best effort too.
         if not in_host and queue in (Queue.ARP, Queue.BEST_EFFORT):
             return _SHALLOW_FRAMES
-        frames = round(bytes_per_s * buffer_ms / 1000 / _TYPICAL_FRAME_BYTES)
+        # A strict request is promised its whole burst in frames of any size.
+        frame_bytes = _SMALLEST_FRAME_BYTES if queue is Queue.STRICT else _TYPICAL_FRAME_BYTES
+        frames = round(bytes_per_s * buffer_ms / 1000 / frame_bytes)
         least = max(1, round(_LEAST_DEEP_FRAMES * min(1, buffer_ms / DEFAULT_BUFFER_MS)))
         return min(max(frames, least), _MOST_DEEP_FRAMES)

@@ -5,6 +5,7 @@ refused if it would take any request over that, at any instant.
 """
 
 import copy
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from algorithms.booked_windows import Stay
 from algorithms.queues.calculus import Inflow, Wire, wait_us
 from algorithms.queues.usage import Usage, Way, usage_of
 from netmodel.network import DEFAULT_MTU, Network
-from netmodel.placement import Resource
+from netmodel.placement import Placement, Resource
 from netmodel.units import to_kbps
 from netmodel.window import Window
 
@@ -70,6 +71,7 @@ class StrictQueues:
         """What would be over its time with these spans for a request, and is not so already."""
         usages, held = usages_of(spans), self.usages.get(request_id, ())
         late = _late(self.waits(request_id, usages))
+        late = [one for one in late if not (one.way.superseded and one.request_id == request_id)]
         if late and held:
             before = self._waits(request_id, held, _queues(usages), _hull(usages))
             late = [one for one in late if one.wait_us > before.get(one[:2], 0)]
@@ -86,7 +88,7 @@ class StrictQueues:
             return set()
         late = _late(self._waits("", (), self._users.keys(), Window()))
         self._sound = not late
-        return {overrun.request_id for overrun in late}
+        return {overrun.request_id for overrun in late if not overrun.way.superseded}
 
     def waits(self, request_id: str, usages: Sequence[Usage]) -> Waits:
         """The waits of a request with these usages, and of all that share a queue with it."""
@@ -151,14 +153,23 @@ class StrictQueues:
 
 
 def usages_of(spans: Sequence[Stay]) -> list[Usage]:
-    """What a booking has in the strict queues, in windows that do not overlap."""
+    """What a booking has in the strict queues, in windows that do not overlap.
+
+    Its last packets may still be there for as long after its end as they may take.
+    """
     spans = [span for span in spans if span.placement.worst_us is not None]
+    spans = [Stay(placement, _lingering(placement, window)) for placement, window in spans]
     times = sorted({time for span in spans for time in span.window})
     usages = []
     for window in map(Window, times, times[1:]):
         if placements := [span.placement for span in spans if span.window.overlaps(window)]:
             usages.append(usage_of(placements, window))
     return usages
+
+
+def _lingering(placement: Placement, window: Window) -> Window:
+    worst_ms = math.ceil((placement.worst_us or 0) / 1000)
+    return Window(window.start, round(window.end + worst_ms / 1000, 3))
 
 
 def _queues(usages: Iterable[Usage]) -> set[Resource]:

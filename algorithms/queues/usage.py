@@ -24,6 +24,8 @@ class Way(NamedTuple):
 
     queues: tuple[Resource, ...]
     wait_us: int
+    #: Whether the request is giving it up, in place, for a way with another bound.
+    superseded: bool = False
 
 
 class Usage(NamedTuple):
@@ -42,10 +44,11 @@ def usage_of(placements: list[Placement], window: Window) -> Usage:
     for route in routes:
         if route.bound is None or not route.legs:
             continue
-        # A route that is changing in place is here twice, and has the longer of its two waits.
-        twins = (r for r in routes if (r.version, r.instances) == (route.version, route.instances))
+        # A route that is changing in place is here twice, and may wait for the longer of the two.
+        twins = [r for r in routes if (r.version, r.instances) == (route.version, route.instances)]
         bound = route.bound._replace(wait_us=max(r.bound.wait_us for r in twins if r.bound))
-        ways.update((Way(queues, bound.wait_us), None) for queues in _ways(route))
+        superseded = route is not twins[-1]
+        ways.update((Way(queues, route.bound.wait_us, superseded), None) for queues in _ways(route))
         for leg in route.legs:
             for flow in _flows(route, bound, leg):
                 ends = _metered(leg) and leg.origin, leg.selects and leg.targets

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 #: Time for queues to empty, on top of the old route's own delay.
 _DRAIN_S = 0.05
+_LONGEST_QUEUE_S = 1.0
 INTERRUPTED = Stale("conflict", "a repair came first")
 
 #: What a change is waiting for.
@@ -333,10 +334,14 @@ def _fresh(part: Pending) -> list[Instance]:
 
 def _drain_s(part: Pending) -> float:
     """How long packets may still be on the route that is left."""
-    if part.old is None or part.old.installed is None or part.new.installed is None:
+    if part.old is None or part.old.installed is None:
         return 0
-    old, new = part.old.installed.route, part.new.installed.route
+    old = part.old.installed.route
+    # A strict request's packets must leave the queues before their room goes to another.
+    queued_s = min(old.bound.wait_us / 1e6, _LONGEST_QUEUE_S) if old.bound else 0
+    if part.new.installed is None:
+        return queued_s
+    new = part.new.installed.route
     if old.version == new.version and not part.old.spare:
         return 0
-    worst_us = old.bound.worst_us if old.bound else 0
-    return _DRAIN_S + max(old.delay_us, new.delay_us, worst_us) / 1e6
+    return _DRAIN_S + max(old.delay_us, new.delay_us) / 1e6 + queued_s

@@ -180,7 +180,7 @@ class Planner(Routes):
     def _replan(self, record: Record) -> Repair:
         """It has yet to start."""
         trouble, plan = self.trouble(record), record.placement
-        if plan and not (trouble or record.cut_at):
+        if plan and not (trouble or record.cut_at or record.demand.invited):
             return Repair(
                 propose(REPLANNING, record, record.placed(plan)) if record.reason else None
             )

@@ -19,6 +19,8 @@ def audiences(view: View, ledger: Books, record: Record, working: bool) -> Itera
     """
     demand = record.demand
     if len(demand.audience) < 2 or record.scheduled:
+        if demand.invited:  # it had started, and the clock has gone back
+            yield demand.serving(demand.invited)
         yield demand
         return
     linked = _linked(ledger.room_for(demand), demand.source.switch)

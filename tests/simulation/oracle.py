@@ -216,7 +216,8 @@ class Oracle:
             ledger, fresh = world.core.ledger, Ledger(world.network)
             ousted = {r for r, pending in world.core.view.pending.items() if pending.ousted}
             for request_id, placement in sorted(
-                ledger.placements.items(), key=lambda p: p[0] in ousted
+                ledger.placements.items(),
+                key=lambda p: (p[0] in ousted, p[0] in world.core.changes),
             ):
                 refusal = fresh.reserve(request_id, placement, force=request_id in ousted)
                 assert refusal is None, f"{request_id} is overbooked: {refusal}"

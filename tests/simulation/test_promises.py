@@ -115,12 +115,15 @@ def test_strict_reservations_take_turns():
     net = Scene(LINE, mbps=10)
     start = round(net.time()) + 100
     first, rejected = fill(net, start_at=start, duration_s=10)
-    assert rejected["would_fit"]["earliest_start_at"] == start + 10
-    assert answer(net, "endless", **STRICT)["would_fit"]["latest_end_at"] == start
-    assert answer(net, "next", **STRICT, start_at=start + 10)["state"] == "scheduled"
+    assert rejected["would_fit"]["earliest_start_at"] == start + 10.03
+    assert answer(net, "soon", **STRICT, start_at=start + 10)["state"] == "rejected"
+    assert answer(net, "endless", **STRICT)["would_fit"]["latest_end_at"] < start
+    assert answer(net, "next", **STRICT, start_at=start + 10.03)["state"] == "scheduled"
     net.clock.run(start + 1 - net.time())
     assert {shown(net, name)["state"] for name in first} == {"active"}
     assert {name: shown(net, name)["worst_delay_ms"] for name in first} == first
+    net.clock.run(9.5)
+    assert kinds(net, "next") == ["scheduled", "started"]
 
 
 def test_a_repair_keeps_to_the_bound_and_to_the_promises_of_others():
