@@ -12,7 +12,7 @@ def flow_text(flow: FlowView) -> FlowText:
     return {
         "request": flow["request"] or f"({flow['owner']})",
         "priority": f"table {table}, {flow['priority']}" if table else str(flow["priority"]),
-        "match": _match_text(flow["match"]),
+        "match": match_text(flow["match"]),
         "actions": ", ".join(meter + flow["actions"]) or "drop",
     }
 
@@ -22,7 +22,8 @@ def buckets_text(group: GroupView) -> str:
     return "\n".join(map(", ".join, group["buckets"]))
 
 
-def _match_text(match: dict[str, int | str]) -> str:
+def match_text(match: dict[str, int | str]) -> str:
+    """A match in a few words."""
     fields = dict(match)
     ethertype, protocol = fields.pop("eth_type", None), fields.pop("ip_proto", None)
     words = [f"{name}={value}" for name, value in fields.items()]

@@ -231,7 +231,9 @@ class LinkView(TypedDict):
     status: Status
     closed: bool
     mbps: float
-    delay_ms: float
+    delay_ms: Annotated[float, Field(description="The one-way delay that is routed by.")]
+    measured_delay_ms: Annotated[float | None, Field(description="Null until it is measured.")]
+    mtu: Annotated[int | None, Field(description="As measured, or until then as the file gives.")]
     booked_ab_mbps: float
     booked_ba_mbps: float
 

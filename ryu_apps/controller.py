@@ -26,6 +26,7 @@ from ryu_apps.discovery.links import LinkDiscovery
 from ryu_apps.framework import in_thread, off_hub
 from ryu_apps.observe import health
 from ryu_apps.observe.doctor import Doctor
+from ryu_apps.observe.link_load import LinkLoad
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.planners import Planners
@@ -40,6 +41,7 @@ from ryu_apps.store.base import Store
 from ryu_apps.store.contents import Contents, read
 from ryu_apps.store.journal import Journal
 from ryu_apps.store.sqlite import SqliteStore
+from ryu_apps.watch.sensors import Sensors
 
 if TYPE_CHECKING:
     from ryu_apps.store.election import Term
@@ -163,8 +165,11 @@ class Controller:
         planners = self._planners = Planners(core, hosts.locate, operation.hold_down_s)
         loop.every(operation.audit_s, self._installer.audit, bulk=True)
         loop.spawn(self._settle(core, contents))
-        doctor = Doctor(self._installer, self.listening)
-        self._offer(Api(loop, planners, fleet, switches, doctor, self.health).routes())
+        load = LinkLoad(core, switches.channels)
+        sensors = Sensors(core, load, time.process_time)
+        checks = switches.check_again, sensors.shadows.check_again
+        doctor = Doctor(self._installer, self.listening, checks)
+        self._offer(Api(loop, planners, fleet, switches, doctor, load, self.health).routes())
         if term := self._term:
             switches.lead(term.generation, partial(in_thread, term.outrank))
         else:

@@ -129,7 +129,10 @@ def _links(
         counts.update(cables=len(cables), speed=cables.count(None), delay=int(delay_ms is None))
         with about(f"edge from {quote(a)} to {quote(b)}"):
             link = _capacity([mbps or hints.default_mbps for mbps in cables])
-            link["delay_ms"] = hints.default_delay_ms if delay_ms is None else round(delay_ms, 3)
+            if delay_ms is not None:
+                link["delay_ms"] = round(delay_ms, 3)
+            elif "default_delay_ms" in hints.model_fields_set:
+                link["delay_ms"] = hints.default_delay_ms
             links.append(Link.parse({"a": _named(a, names), "b": _named(b, names)} | link))
     hints.tell_default(SPEED, counts["speed"], counts["cables"])
     hints.tell_default(DELAY, counts["delay"], len(links))

@@ -54,6 +54,8 @@ class Admission:
         """
         core, patience_s = self._core, 0 if dry_run else _AFTER_TAKING_S
         await core.settled
+        if any(request.max_delay_ms is not None for request in requests):
+            await core.topology.measure_new_links()
         async with self._intake.demands(requests, tenant) as demands:
             by_id = {demand.id: request for demand, request in zip(demands, requests, strict=True)}
 

@@ -2,15 +2,15 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from flowrules.diff import Edit
-from flowrules.rules import Rule
+from flowrules.rules import Flow, Rule
 from netmodel.decision import Reason
 from netmodel.errors import SluiceError
 from ryu_apps.core.loop import Future, Loop
-from ryu_apps.core.topology import Features, PortState
+from ryu_apps.core.topology import Features, Port, PortState
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +19,8 @@ _ANSWER_S, _PER_MESSAGE_S = 3.0, 0.05
 #: A switch that has been silent for this long is pinged.
 _IDLE_S = 2.0
 _CHECK_S = 1.0
+
+TOKEN_BYTES = 12
 
 Refusals = list[tuple[Edit, Reason]]
 
@@ -30,6 +32,16 @@ class Counters(NamedTuple):
     bytes: int = 0
     dropped_packets: int = 0
     dropped_bytes: int = 0
+
+
+class Probe(NamedTuple):
+    """A frame that the next switch hands to the controller, or with port `CONTROLLER` this one."""
+
+    token: bytes
+    port: int
+    queue: int
+    #: The bytes after its Ethernet header, for best effort. Otherwise it is as small as can be.
+    size: int = 0
 
 
 class SwitchError(SluiceError):
@@ -47,6 +59,8 @@ class Channel(ABC):
         self.ports: dict[int, PortState] = {}
         self.features = Features()
         self.closed: Future[str] = Future()
+        #: Told of where a probe has come in, and its token. Says whether it was expected.
+        self.on_probe: Callable[[Port, bytes], bool] = lambda *_: False
         self.heard_at = loop.now
         self._progress_at = loop.now
         #: The reply timeout counts from no earlier than this: a slow query delays later replies.
@@ -66,6 +80,10 @@ class Channel(ABC):
         """
 
     @abstractmethod
+    async def foreign_flows(self) -> list[Flow]:
+        """Other applications' flows in table 0, if their priority is not below all requests'."""
+
+    @abstractmethod
     def count(self, meter_ids: Sequence[int]) -> Future[dict[int, Counters]]:
         """Read some meters, ahead of whatever is sent next."""
 
@@ -76,6 +94,10 @@ class Channel(ABC):
     @abstractmethod
     def announce(self, ports: Iterable[int]) -> None:
         """Send LLDP out of some ports."""
+
+    @abstractmethod
+    def send_probes(self, probes: Sequence[Probe]) -> None:
+        """Send probes over links, in order."""
 
     @abstractmethod
     async def probe(self, port: int, numbers: Sequence[int]) -> set[int]:

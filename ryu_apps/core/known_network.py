@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Network
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flowrules.wiring import Attachment, Wiring
 from netmodel.decision import Reason
@@ -12,17 +12,21 @@ from netmodel.demand import Demand
 from netmodel.errors import unknown
 from netmodel.fields import is_host_address
 from netmodel.functions import Nat
-from netmodel.network import Host, Link, Network, Server, Switch
-from netmodel.placement import Arc, Endpoint, Route
+from netmodel.network import DEFAULT_MTU, Host, Link, Network, Server, Switch
+from netmodel.placement import Arc, Endpoint, Route, link_between
 from netmodel.tenants import Tenant
-from netmodel.units import to_us
+from netmodel.units import to_ms, to_us
 from ryu_apps.core.symptoms import Finding, Symptoms
 
 #: How long a switch or an agent may be silent before traffic leaves it, where that does no harm.
 GRACE_S = 5.0
+#: About the largest probe that an OpenFlow message holds.
+MOST_MEASURED_MTU = 65_000
 
 #: (switch, port number)
 Port = tuple[str, int]
+
+_ASSUMED_US = to_us(Link.model_fields["delay_ms"].default)
 
 
 class PortState(NamedTuple):
@@ -39,6 +43,16 @@ class Features(NamedTuple):
     queues: bool = False
     meters: int | None = None
     groups: int | None = None
+
+
+class Measures(NamedTuple):
+    """What probes have found of a link. Each is None until it is known."""
+
+    #: The latest estimate of its one-way delay, which is only shown.
+    delay_us: int | None = None
+    #: Its delay, if that is clearly longer than what the file gives or Sluice assumes.
+    longer_us: int | None = None
+    mtu: int | None = None
 
 
 @dataclass
@@ -86,7 +100,10 @@ class KnownNetwork:
         self._answering: set[str] = set()
         #: The servers whose instances are known to answer probes.
         self.probed: set[str] = set()
-        self.delay_us: dict[Arc, int] = defaultdict(lambda: to_us(Link(a="a", b="b").delay_ms))
+        #: By `link_between`.
+        self.measures: dict[Arc, Measures] = {}
+        #: What is routed by: the file's delay or, where it gives none, one that is clearly longer.
+        self.delay_us: dict[Arc, int] = defaultdict(lambda: _ASSUMED_US)
         for link in declared.links:
             self.delay_us[link.a, link.b] = self.delay_us[link.b, link.a] = to_us(link.delay_ms)
         #: Stored links that the file lacks, and whose ports have turned out to be other interfaces.
@@ -135,18 +152,56 @@ class KnownNetwork:
     def links(self) -> list[Link]:
         """Every link ever found, once, with the speed of the one cable that is used."""
         return [
-            self._link(a, b)
+            self.link(a, b)
             for a, b in sorted(self.wiring.ports)
             if a < b and (a, b) not in self.forgotten
         ]
 
-    def _link(self, a: str, b: str) -> Link:
-        if (link := self.declared_links.get(frozenset((a, b)))) is None:
-            return Link(a=a, b=b)
-        if not link.cables and (a, b) not in self.cables:
-            return link
-        mbps = min(link.cables) if link.cables else link.mbps / self.cables[a, b]
-        return link.model_copy(update={"mbps": mbps, "cables": ()})
+    def link(self, a: str, b: str) -> Link:
+        """A link as it is routed on: as the file declares it, and as it has been found to be."""
+        declared, measures = self.declared_links.get(frozenset((a, b))), self.measures_of(a, b)
+        found: dict[str, Any] = {}
+        if measures.mtu:
+            found["mtu"] = measures.mtu
+        if measures.longer_us and not self.gives_delay(a, b):
+            found["delay_ms"] = to_ms(measures.longer_us)
+        if declared is None:
+            return Link(a=a, b=b, **found)
+        if declared.cables:
+            found |= {"mbps": min(declared.cables), "cables": ()}
+        elif (a, b) in self.cables:
+            found["mbps"] = declared.mbps / self.cables[a, b]
+        return declared.model_copy(update=found) if found else declared
+
+    def measures_of(self, a: str, b: str) -> Measures:
+        """What probes have found of a link."""
+        return self.measures.get(link_between(a, b)) or Measures()
+
+    def gives_delay(self, a: str, b: str) -> bool:
+        """Whether the file gives a link's delay."""
+        declared = self.declared_links.get(frozenset((a, b)))
+        return declared is not None and "delay_ms" in declared.model_fields_set
+
+    def stated_us(self, a: str, b: str) -> int:
+        """The delay that the file gives for a link, or that is assumed."""
+        declared = self.declared_links.get(frozenset((a, b)))
+        return to_us(declared.delay_ms) if declared else _ASSUMED_US
+
+    def wanted_mtu(self, a: str, b: str) -> int:
+        """The MTU that the file gives for a link, or Ethernet's."""
+        declared = self.declared_links.get(frozenset((a, b)))
+        return declared.mtu if declared and declared.mtu else DEFAULT_MTU
+
+    def has_small_mtu(self, a: str, b: str) -> bool:
+        """Whether a link has been found to drop packets of the size that it should pass."""
+        mtu = self.measures_of(a, b).mtu
+        return mtu is not None and mtu < min(self.wanted_mtu(a, b), MOST_MEASURED_MTU)
+
+    def shadowed(self, switch: str) -> Finding | None:
+        """Names another application's rule that takes packets from Sluice's on a switch."""
+        about = self.symptoms.about
+        over_discovery = about("shadowing_rule", (switch, "discovery"))
+        return over_discovery or about("shadowing_rule", (switch, "requests"))
 
     def host_name(self, address: str) -> str:
         """The file's name for the host at an address; a learned host goes by the address."""

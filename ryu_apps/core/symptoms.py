@@ -10,6 +10,7 @@ _MOST = 200
 _KINDS = {
     **dict.fromkeys(("misplaced_host", "owned_gateway"), "host"),
     **dict.fromkeys(("in_band", "foreign_rule", "host_on_link", "shared_segment"), "switch"),
+    "shadowing_rule": "switch",
 }
 
 

@@ -1,18 +1,23 @@
 """Takes in what discovery finds. It does no I/O."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Mapping
 
 from flowrules.wiring import Attachment
 from netmodel.network import SYSTEM_ENTRIES, Network, Switch
-from netmodel.placement import link_between
+from netmodel.placement import Arc, link_between
+from netmodel.units import to_us
 from ryu_apps.core.known_network import Features as Features
-from ryu_apps.core.known_network import KnownNetwork
+from ryu_apps.core.known_network import KnownNetwork, Measures
 from ryu_apps.core.known_network import Port as Port
 from ryu_apps.core.known_network import PortState as PortState
 from ryu_apps.core.known_network import SwitchState as SwitchState
 
 log = logging.getLogger(__name__)
+
+
+async def _nothing() -> None:
+    pass
 
 
 class Topology(KnownNetwork):
@@ -21,6 +26,8 @@ class Topology(KnownNetwork):
     def __init__(self, declared: Network) -> None:
         super().__init__(declared)
         self.listeners: list[Callable[[], object]] = []
+        #: Waits briefly for the delay and MTU of links that have only just come up.
+        self.measure_new_links: Callable[[], Awaitable[None]] = _nothing
         self._names = {dpid: name for name, dpid in declared.dpids.items()}
 
     def changed(self) -> None:
@@ -109,6 +116,20 @@ class Topology(KnownNetwork):
                 self.wiring.ports[a, b], self.wiring.ports[b, a] = cables[0]
         if len(cables) > self.cables.get((a, b), 1):
             self.cables[a, b] = self.cables[b, a] = len(cables)
+
+    def would_change(self, link: Arc, measures: Measures) -> bool:
+        """Whether new measures of a link matter to anyone who follows the topology."""
+        old, wanted = self.measures_of(*link), self.wanted_mtu(*link)
+        return (old.longer_us, old.mtu or wanted) != (measures.longer_us, measures.mtu or wanted)
+
+    def set_measures(self, found: Mapping[Arc, Measures]) -> None:
+        """Links have been measured. Each is given by `link_between`."""
+        matters = any(self.would_change(link, measures) for link, measures in found.items())
+        self.measures.update(found)
+        if matters:
+            for a, b in found:
+                self.delay_us[a, b] = self.delay_us[b, a] = to_us(self.link(a, b).delay_ms)
+            self.changed()
 
     def set_lossy(self, a: str, b: str, lossy: bool) -> None:
         """A link has been found to lose packets, or to have stopped losing them."""

@@ -2,9 +2,10 @@
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 
 from netmodel.network import Host, Link
+from netmodel.units import to_ms
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.symptoms import Finding
 from ryu_apps.core.topology import Topology
@@ -22,9 +23,15 @@ _EVENTS = ("switch_down", "link_down", "refusing")
 
 
 class Doctor:
-    """Gives the findings when asked, and logs each once. `listening` is where switches connect."""
+    """Gives the findings when asked, and logs each once. `listening` is where switches connect.
 
-    def __init__(self, installer: Installer, listening: str) -> None:
+    The `checks` ask switches about what they send no word of.
+    """
+
+    def __init__(
+        self, installer: Installer, listening: str, checks: Sequence[Callable[[], Awaitable[None]]]
+    ) -> None:
+        self._checks = checks
         self._installer, self._topology, self._listening = installer, installer.topology, listening
         self._revision, self._mismatches = -1, list[Finding]()
         self._since: dict[Finding, float] = {}
@@ -32,12 +39,17 @@ class Doctor:
         self._counts: Counter[str] = Counter()
         installer.loop.every(_ROUND_S, self._round, bulk=True)
 
+    async def examine(self) -> None:
+        """Bring the findings up to date."""
+        for check in self._checks:
+            await check()
+
     def findings(self) -> list[Finding]:
         """What is wrong now; nothing for a sound network."""
         topology = self._topology
         if self._revision != topology.revision:
             self._revision = topology.revision
-            self._mismatches = [*self._switches(), *_links(topology)]
+            self._mismatches = [*self._switches(), *_links(topology), *_measured(topology)]
         refusals = (
             Finding(
                 "refusing",
@@ -46,7 +58,19 @@ class Doctor:
             )
             for switch, why in self._installer.refusing.items()
         )
-        return [*refusals, *topology.symptoms, *self._mismatches, *_attached(topology)]
+        found = [*refusals, *topology.symptoms, *self._mismatches, *_attached(topology)]
+        return [finding for finding in found if not self._is_explained(finding)]
+
+    def _is_explained(self, finding: Finding) -> bool:
+        """Whether a part only seems to be missing, since a rule keeps it from being heard."""
+        topology = self._topology
+        if finding.code == "missing_host":
+            switches: Sequence[str] = [topology.declared_hosts[finding.subject[1]].switch]
+        elif finding.code in ("missing_link", "link_down"):
+            switches = finding.subject[1:]
+        else:
+            return False
+        return any(topology.symptoms.about("shadowing_rule", (s, "discovery")) for s in switches)
 
     async def _round(self) -> None:
         now = self._installer.loop.now
@@ -158,6 +182,28 @@ def _links(topology: Topology) -> Iterator[Finding]:
                 f"link {a} - {b} is parallel cables, of which one carries at a time, so "
                 f"{link.mbps:g} of its {declared.mbps:g} Mbit/s can be booked; to use all, bond "
                 "them, and give the link one cable in the network file",
+                ("link", a, b),
+            )
+
+
+def _measured(topology: Topology) -> Iterator[Finding]:
+    for (a, b), measures in sorted(topology.measures.items()):
+        if not topology.cable_is_up((a, b)):
+            continue
+        if measures.longer_us and topology.gives_delay(a, b):
+            yield Finding(
+                "wrong_delay",
+                f"link {a} - {b} has a delay of {to_ms(measures.longer_us):.1f} ms, and is routed "
+                f"by the {to_ms(topology.stated_us(a, b)):g} ms that the network file gives; "
+                "correct its delay_ms, or leave that out",
+                ("link", a, b),
+            )
+        if topology.has_small_mtu(a, b):
+            yield Finding(
+                "small_mtu",
+                f"link {a} - {b} has an MTU of {measures.mtu}, not {topology.wanted_mtu(a, b)}, "
+                "and drops larger packets without a word, so TCP may hang; raise it, or lower that "
+                "of the hosts and give the link's mtu in the network file",
                 ("link", a, b),
             )
 

@@ -10,7 +10,7 @@ from flowrules.text import buckets_text, flow_text
 from netmodel.api import InstancesView, Status, SwitchView, TablesView, TopologyView
 from netmodel.placement import Instance, link_between
 from netmodel.tenants import Tenant
-from netmodel.units import to_mbps
+from netmodel.units import to_mbps, to_ms
 from ryu_apps.core.channel import Counters
 from ryu_apps.core.core import Core
 from ryu_apps.core.fleet import Fleet
@@ -53,6 +53,10 @@ async def topology_view(core: Core, tenant: Tenant | None = None) -> TopologyVie
     def booked(*resource: str) -> float:
         return to_mbps(usage(*resource)[0])
 
+    def measured_ms(a: str, b: str) -> float | None:
+        delay_us = topology.measures_of(a, b).delay_us
+        return None if delay_us is None else round(to_ms(delay_us), 2)
+
     def status(up: bool, down: bool) -> Status:
         return "up" if up else "down" if down else "unknown"
 
@@ -92,6 +96,8 @@ async def topology_view(core: Core, tenant: Tenant | None = None) -> TopologyVie
                 "closed": link_between(link.a, link.b) in closed,
                 "mbps": link.mbps,
                 "delay_ms": link.delay_ms,
+                "measured_delay_ms": measured_ms(link.a, link.b),
+                "mtu": link.mtu,
                 "booked_ab_mbps": booked("link", link.a, link.b),
                 "booked_ba_mbps": booked("link", link.b, link.a),
             }

@@ -93,6 +93,12 @@ class LinkLoad:
         """Those of one direction, the oldest first."""
         return self._rings[arc].samples() if arc in self._rings else []
 
+    def rates(self, arc: Arc) -> tuple[float | None, float | None]:
+        """The Mbit/s that one end has sent lately, and that the other has received, if they say."""
+        (near, far), ports = arc, self._core.topology.wiring.ports
+        sent = self._rates[near].sent.get(ports.get((near, far), 0))
+        return sent, self._rates[far].received.get(ports.get((far, near), 0))
+
     async def _round(self) -> None:
         topology, shifts = self._core.topology, self.interval_s
         if self._revision != topology.revision:
@@ -111,10 +117,9 @@ class LinkLoad:
             rates.update(channel, loop.steady(), counters)
         else:
             rates.sent, rates.received = {}, {}
-        ports = topology.wiring.ports
         for far in self._neighbours.get(name, ()):
-            heard = self._rates[far].received.get(ports.get((far, name), 0))
-            measured = rates.sent.get(ports.get((name, far), 0), heard)
+            sent, received = self.rates((name, far))
+            measured = received if sent is None else sent
             booked = to_mbps(self._core.ledger.usage("link", name, far)[0])
             self._rings[name, far].add(Sample(loop.steady(), booked, measured))
 

@@ -15,7 +15,8 @@ from netmodel.api import DropView, PacketTraceView, TraceView, WalkView
 from netmodel.errors import InputError
 from netmodel.fields import as_address, is_host_address
 from netmodel.functions import LoadBalancer
-from netmodel.placement import Endpoint, Instance
+from netmodel.network import DEFAULT_MTU
+from netmodel.placement import Endpoint, Instance, link_between
 from netmodel.request import Match
 from netmodel.tenants import Tenant, name_of
 from netmodel.window import spell_time
@@ -80,7 +81,7 @@ class Tracing:
         )
         if circuit.replies:
             view["reverse"] = walk(receivers, [source], reverse=True)
-        if notes := self._notes(circuit.traffic, circuit.multicast):
+        if notes := self._narrow_links(view) + self._notes(circuit.traffic, circuit.multicast):
             view["notes"] = notes
         if faults := fault_views(self._core.faults, record):
             view["faults"] = faults
@@ -100,7 +101,7 @@ class Tracing:
         view = cast(PacketTraceView, {"packet": str(packet), **self._follow(packet, multicast)})
         if view["ok"] and not multicast:
             view["reverse"] = self._follow(self._reply(packet), multicast)
-        view["notes"] = self._notes(packet, multicast)
+        view["notes"] = self._narrow_links(view) + self._notes(packet, multicast)
         if view["ok"] and match.protocol != "icmp":
             view["notes"].append(_CHECKSUMS)
         return view
@@ -234,6 +235,20 @@ class Tracing:
         ends = map(self._topology.host_name, (packet.source, packet.destination))
         cure = command("add", *ends, "--mbps", "1", "--reverse-mbps", "1")
         return f"no request claims it; ask for one with {cure}, or start with --best-effort"
+
+    def _narrow_links(self, view: TraceView | PacketTraceView) -> list[str]:
+        """Names each link on the way that would drop a packet of the usual size."""
+        topology, notes = self._topology, []
+        hops = view["hops"] + (view["reverse"]["hops"] if "reverse" in view else [])
+        crossed = (link_between(hop["switch"], to) for hop in hops for to in hop["to"])
+        for a, b in dict.fromkeys(crossed):
+            mtu = topology.measures_of(a, b).mtu
+            if mtu and (mtu < DEFAULT_MTU or topology.has_small_mtu(a, b)):
+                notes.append(
+                    f"link {a} - {b} has an MTU of {mtu}, and drops larger packets without a "
+                    "word, so ping may work while TCP hangs"
+                )
+        return notes
 
     def _notes(self, traffic: Traffic, multicast: bool) -> list[str]:
         """What would keep traffic from working, though the tables carry it."""

@@ -8,12 +8,13 @@ from flowrules.diff import Edit, rank
 from flowrules.rules import Flow, Meter, Rule
 from netmodel.agents import PROBE_ADDRESS, side_mac, side_of
 from netmodel.decision import Reason
-from ryu_apps.core.channel import Channel, Counters, Refusals
+from ryu_apps.core.channel import Channel, Counters, Probe, Refusals
 from ryu_apps.core.loop import Future, Loop, first
 from ryu_apps.core.topology import PortState
 from ryu_apps.framework import has_guests, ofproto
 from ryu_apps.openflow import decode, encode, frames
 from ryu_apps.openflow.checks import Malformed
+from ryu_apps.openflow.foreign import ForeignFlows
 from ryu_apps.openflow.ids import Ids, NoId
 from ryu_apps.openflow.listed import parse_meter
 from ryu_apps.openflow.tables import (
@@ -70,7 +71,7 @@ class OpenFlowChannel(Channel):
         self.closed.then(self._wire.close)
         self._beacons, self._announcements = beacons, dict[int, bytes]()
         self._shared = has_guests()
-        self._reader = TableReader(self)
+        self._reader, self._foreign = TableReader(self), ForeignFlows(self)
         self._xid, datapath.xid = 0, _LAST_XID  # other applications take those above
         #: How the switch rounds each (rate, burst), and the pair that was sent for each meter.
         self._rounded: dict[tuple[int, int], tuple[int, int]] = {}
@@ -173,6 +174,9 @@ class OpenFlowChannel(Channel):
         known = (self.as_given(rule) async for rule in self.loop.paced(rules))
         return [r async for r in known if r and (isinstance(r, Flow) or is_ours(r))]
 
+    async def foreign_flows(self) -> list[Flow]:
+        return await self._foreign.read()
+
     def count(self, meter_ids: Sequence[int]) -> Future[dict[int, Counters]]:
         short = {self.ids.short_meter(n) if self.ids else n: n for n in meter_ids}
         bodies = (n.to_bytes(4) + bytes(4) for n in short if n)
@@ -225,6 +229,13 @@ class OpenFlowChannel(Channel):
             packets.append(self._announcements[port])
         self._wire.sendall(b"".join(packets))
 
+    def send_probes(self, probes: Sequence[Probe]) -> None:
+        packets = []
+        for probe in probes:
+            queue = probe.queue if self.features.queues else 0
+            packets.append(encode.packet_out(frames.probe_frame(probe), [probe.port], queue))
+        self._wire.sendall(b"".join(packets))
+
     async def probe(self, port: int, numbers: Sequence[int]) -> set[int]:
         alive = self._probes.get(port, (set(), set()))[1]  # a late answer counts for the next
         self._probes[port] = set(numbers), alive
@@ -275,6 +286,11 @@ class OpenFlowChannel(Channel):
 
     def _on_packet(self, port: int, frame: bytes) -> bool:
         """Says whether the frame comes of Sluice's own doing."""
+        if token := frames.probe_token(frame):
+            # Switches differ in the port that they give for a frame from the controller.
+            number = port if 0 < port < ofproto.OFPP_MAX else ofproto.OFPP_CONTROLLER
+            if self.on_probe((self.name, number), token):
+                return True
         if port in self._probes and (side := side_of(frame[6:12].hex(":"))):
             asked, alive = self._probes[port]
             alive |= asked & {side[0]}

@@ -65,9 +65,9 @@ def multipart(kind: int, body: bytes, xid: int) -> bytes:
     return _framed(_MULTIPART, xid, struct.pack("!HH4x", kind, 0) + body)
 
 
-def flows_with(cookie: int, mask: int) -> bytes:
-    """The body of a request for the flows of any table whose cookies match."""
-    return struct.pack("!B3xII4xQQHH4x", 0xFF, ANY_PORT, _NONE, cookie, mask, 1, 4)
+def flows_with(cookie: int, mask: int, table: int = 0xFF) -> bytes:
+    """The body of a request for the flows whose cookies match, by default in any table."""
+    return struct.pack("!B3xII4xQQHH4x", table, ANY_PORT, _NONE, cookie, mask, 1, 4)
 
 
 def role(wanted: int, generation: int, xid: int) -> bytes:
@@ -75,9 +75,10 @@ def role(wanted: int, generation: int, xid: int) -> bytes:
     return _framed(_ROLE, xid, struct.pack("!I4xQ", wanted, generation % 2**64))
 
 
-def packet_out(frame: bytes, ports: Iterable[int]) -> bytes:
+def packet_out(frame: bytes, ports: Iterable[int], queue: int = 0) -> bytes:
     """Sends a frame out of each of some ports."""
-    actions = _actions(("output", port) for port in ports)
+    actions = _action(("set_queue", queue)) if queue else b""
+    actions += _actions(("output", port) for port in ports)
     head = struct.pack("!IIH6x", _NONE, CONTROLLER, len(actions))
     return _framed(_PACKET_OUT, 0, head + actions + frame)
 

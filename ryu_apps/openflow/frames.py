@@ -4,14 +4,21 @@ import secrets
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from flowrules import numbering
 from flowrules.numbering import CONTROLLER_MAC
-from flowrules.rules import ARP, IPV4, LLDP, VLAN
+from flowrules.rules import ARP, BEST_EFFORT_QUEUE, IPV4, LLDP, STRICT_QUEUE, VLAN
 from flowrules.wiring import Attachment
+from ryu_apps.core.channel import TOKEN_BYTES, Probe
 from ryu_apps.framework import arp, ethernet, icmp, ipv4, lldp, packet
 
 _BROADCAST = "ff:ff:ff:ff:ff:ff"
 _ETHERNET_HEADER, _TAG = 14, 4
 _OWN = bytes.fromhex(CONTROLLER_MAC.replace(":", ""))
+#: The source of probes. It is reserved, so best effort passes none on, and it shows no class.
+_PROBER_MAC = numbering.token(numbering.SYSTEM, 0)
+_PROBER = bytes.fromhex(_PROBER_MAC.replace(":", ""))
+#: A probe's token follows the ARP message, or is the port's id in LLDP.
+_TOKEN_AT, _LEAST_FRAME = 42, 60
 
 
 class Arp(NamedTuple):
@@ -37,7 +44,7 @@ def _frame(
 
 def is_own(frame: bytes) -> bool:
     """Whether the controller sent a frame, or is being answered."""
-    return _OWN in (frame[:6], frame[6:12])
+    return _OWN in (frame[:6], frame[6:12]) or frame[6:12] == _PROBER
 
 
 @lru_cache(maxsize=4096)
@@ -51,6 +58,35 @@ def unforwarded_arp(source: str) -> bytes:
     """An ARP request to an address that no bridge passes on."""
     request = arp.arp_ip(arp.ARP_REQUEST, source, "0.0.0.0", "00:00:00:00:00:00", "0.0.0.0")
     return _frame(lldp.LLDP_MAC_NEAREST_BRIDGE, source, ARP, request)
+
+
+def probe_frame(probe: Probe) -> bytes:
+    """A frame that every switch sends to the controller by one of its system entries."""
+    blank = _blank_probe(probe.queue)
+    frame = blank[:_TOKEN_AT] + probe.token + blank[_TOKEN_AT + TOKEN_BYTES :]
+    return frame.ljust(max(_LEAST_FRAME, _ETHERNET_HEADER + probe.size), b"\0")
+
+
+@lru_cache
+def _blank_probe(queue: int) -> bytes:
+    if queue == BEST_EFFORT_QUEUE:  # LLDP would go ahead of requests
+        nobody = "0.0.0.0"
+        request = arp.arp_ip(arp.ARP_REQUEST, CONTROLLER_MAC, nobody, "00:00:00:00:00:00", nobody)
+        return _frame(lldp.LLDP_MAC_NEAREST_BRIDGE, _PROBER_MAC, ARP, request)
+    local = lldp.ChassisID.SUB_LOCALLY_ASSIGNED
+    fields = [
+        lldp.ChassisID(subtype=local, chassis_id=b"sluice probe".ljust(22)),
+        lldp.PortID(subtype=local, port_id=bytes(TOKEN_BYTES)),
+        lldp.TTL(ttl=0),
+        lldp.End(),
+    ]
+    label = numbering.class_mac(express=True, strict=queue == STRICT_QUEUE)
+    return _frame(label, _PROBER_MAC, LLDP, lldp.lldp(fields))
+
+
+def probe_token(frame: bytes) -> bytes | None:
+    """The token in a frame, if it looks like a probe."""
+    return frame[_TOKEN_AT : _TOKEN_AT + TOKEN_BYTES] if frame[6:12] == _PROBER else None
 
 
 def ping(host: Attachment, source: str) -> bytes:

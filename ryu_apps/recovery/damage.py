@@ -58,7 +58,13 @@ class Damage:
                     self._loop.spawn(self._confirm_half_cut((a, b), half_cut[a, b]))
                 self._half_cut[a, b] = half_cut[a, b]
             now["link", a, b] = _Status(
-                (up, near, self._is_half_cut((a, b)), topology.cables.get((a, b))),
+                (
+                    up,
+                    near,
+                    self._is_half_cut((a, b)),
+                    topology.cables.get((a, b)),
+                    topology.delay_us[a, b],
+                ),
                 (port, wiring.ports[b, a]),
             )
         for name, place in wiring.hosts.items():

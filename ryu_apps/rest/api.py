@@ -99,6 +99,7 @@ class Api:
         fleet: Fleet,
         switches: Switches,
         doctor: Doctor,
+        load: LinkLoad,
         health: Callable[[str | None], HealthView],
     ) -> None:
         self.admission, self.core, self.health = planners.admission, planners.core, health
@@ -106,7 +107,7 @@ class Api:
         self._wait, self._switches, self._doctor = loop.wait, switches, doctor
         self._metrics = Metrics(planners)
         self._others = (
-            *NetworkMap(loop, self.core, LinkLoad(self.core, switches.channels)).routes(),
+            *NetworkMap(loop, self.core, load).routes(),
             *Events(loop, self.core).routes(),
             *Maintenance(loop, planners).routes(),
         )
@@ -254,7 +255,7 @@ class Api:
 
     def diagnosis(self, call: Call) -> Response:
         """Name each mismatch between the file and the network, and each misconfiguration."""
-        self._wait(self._switches.check_again(), bulk=True)
+        self._wait(self._doctor.examine(), bulk=True)
         faults = fault_findings(self.core.faults, self.core.view.records, name_of(call.tenant))
         return reply({"findings": list(map(finding_view, [*self._doctor.findings(), *faults]))})
 

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 
 from flowrules.wiring import Attachment
+from ryu_apps.core.known_network import Measures
 from ryu_apps.core.topology import PortState, SwitchState, Topology
-from ryu_apps.store.schema import StoredHost, StoredSwitch
+from ryu_apps.store.schema import StoredHost, StoredLink, StoredSwitch
 
 
 def snapshot(topology: Topology) -> dict[str, StoredSwitch]:
@@ -25,11 +26,17 @@ def snapshot(topology: Topology) -> dict[str, StoredSwitch]:
     wiring = topology.wiring
     for (near, far), port in wiring.ports.items():
         if (near, far) not in topology.forgotten:
-            switches[near]["links"][far] = {
+            link: StoredLink = {
                 "port": port,
                 "up": topology.cable_is_up((near, far)),
                 "cables": topology.cables.get((near, far), 1),
             }
+            measures = topology.measures_of(near, far)
+            if measures.longer_us and not topology.gives_delay(near, far):
+                link["delay_us"] = measures.longer_us
+            if measures.mtu:
+                link["mtu"] = measures.mtu
+            switches[near]["links"][far] = link
     for name, host in wiring.hosts.items():
         switches[host.switch]["hosts"][name] = {
             "port": host.port,
@@ -72,6 +79,10 @@ def recall(topology: Topology, stored: Mapping[str, StoredSwitch], needed: set[s
                     topology.cables[name, far] = link["cables"]
                 if link["up"]:
                     topology.heard[name, link["port"]] = far, back["port"]
+                if name < far:
+                    delay_us = None if topology.gives_delay(name, far) else link.get("delay_us")
+                    measures = Measures(delay_us, delay_us, link.get("mtu"))
+                    topology.set_measures({(name, far): measures})
         for host_name, host in switch["hosts"].items():
             if _as_declared(topology, host_name, name, host):
                 place = Attachment(name, host["port"], host["ip"], host["mac"], host.get("vlan"))

@@ -163,6 +163,9 @@ class StoredLink(TypedDict):
     port: Count
     up: bool
     cables: NotRequired[Count]
+    #: As measured. The delay is there only if it is routed by.
+    delay_us: NotRequired[Annotated[int, Field(ge=0, le=10**9)]]
+    mtu: NotRequired[Annotated[int, Field(ge=68, le=65_535)]]
 
 
 class StoredHost(TypedDict):

@@ -1,4 +1,4 @@
-"""Thousands of switches in one process, which speak OpenFlow 1.3 and forward nothing but LLDP.
+"""Thousands of switches in one process, which speak OpenFlow 1.3 and forward only LLDP and ARP.
 
 `python -m tests.live.model_switches PORT COUNT` connects them to a controller on loopback. They
 form a torus, and the process prints a line for each connection that the controller drops. Given a
@@ -19,7 +19,8 @@ HOST_PORT = 5
 #: Switch N has port 1 to the next switch, port 3 to the one a row on, and ports 2 and 4 back.
 _ROW = 50
 _HEADER = struct.Struct("!BBHI")
-_LLDP = b"\x88\xcc"
+_PUNTED = b"\x88\xcc", b"\x08\x06"
+_CONTROLLER, _LARGEST_FRAME = 0xFFFFFFFD, 1514
 _LONGEST_LIFE_S = 900
 #: What every port says that it sends and receives.
 PORT_MBPS = 8
@@ -135,13 +136,18 @@ class Switch(asyncio.Protocol):
         return {0: bytes(1056), 10: b"".join(self.meters.values())}.get(kind, b"")
 
     def emit(self, port, frame):
-        if port in self.cables and frame[12:14] == _LLDP:
+        if port == _CONTROLLER:
+            self.punt(port, frame)
+        elif port in self.cables and frame[12:14] in _PUNTED and len(frame) <= _LARGEST_FRAME:
             dpid, far_port = self.cables[port]
             peer = self.everyone[dpid - 1]
-            if any(key.endswith(_LLDP) for key in peer.flows):
-                match = struct.pack("!HHII4x", 1, 12, 0x80000004, far_port)
-                head = struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, 0, 0)
-                peer.send(10, 0, head + match + bytes(2) + frame)
+            if any(key.endswith(frame[12:14]) for key in peer.flows):
+                peer.punt(far_port, frame)
+
+    def punt(self, port, frame):
+        match = struct.pack("!HHII4x", 1, 12, 0x80000004, port)
+        head = struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, 0, 0)
+        self.send(10, 0, head + match + bytes(2) + frame)
 
 
 def _torus(count):

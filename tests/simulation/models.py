@@ -4,8 +4,9 @@ import heapq
 from collections import deque
 from itertools import count
 
+from flowrules import numbering
 from flowrules.diff import rank
-from flowrules.rules import CONTROLLER, LLDP, Flow, Group, Meter
+from flowrules.rules import CONTROLLER, LABEL_PRIORITY, LLDP, Flow, Group, Meter
 from netmodel.decision import Reason
 from netmodel.errors import SluiceError
 from netmodel.network import SYSTEM_ENTRIES
@@ -70,6 +71,18 @@ class Pipe:
         self._queue.clear()
 
 
+class Cable:
+    """One direction of a cable, as probes find it. `wait_s` gives a frame's time in a queue."""
+
+    def __init__(self):
+        self.delay_s, self.mtu, self.loss = 0.0, 1500, 0.0
+        self.wait_s = lambda queue: 0.0
+        #: What the port counters at its two ends show, in Mbit/s.
+        self.rates = None, None
+        #: Each probe that has been sent over it, with the times at which it left and arrived.
+        self.probes = []
+
+
 class Switch:
     def __init__(self, world, name, dpid, tcam):
         self.world, self.name, self.dpid, self.size = world, name, dpid, tcam + SYSTEM_ENTRIES
@@ -79,6 +92,8 @@ class Switch:
     def heal(self):
         self.cut = self.silent = False
         self.edit_s, self.refusing = 1e-4, 0.0
+        #: What its control channel adds to a probe, on the way down and on the way up.
+        self.down_s = self.up_s = lambda: 0.0
 
     def connect(self):
         process = self.world.process
@@ -197,6 +212,11 @@ class ModelChannel(Channel):
                 await self.loop.sleep(self._world.rng.uniform(0, 0.05))
         return rules
 
+    async def foreign_flows(self):
+        flows = (rule for rule in self._switch.rules.values() if isinstance(rule, Flow))
+        high = [flow for flow in flows if flow.priority >= LABEL_PRIORITY]
+        return await self._answer(0, lambda: [f for f in high if numbering.owner(f) is None])
+
     def count(self, meter_ids):
         counted, answer = Future(), self._answer(0, lambda: dict(self._switch.counters))
         answer.then(
@@ -214,12 +234,33 @@ class ModelChannel(Channel):
             for port in ports:
                 far = self._world.far_end((self.name, port))
                 switch = far and self._world.switches[far[0]]
+                loss = self._world.cables[self.name, port].loss
+                if loss and self._world.rng.random() < loss:
+                    continue
                 if switch and switch.channel and switch.punts_lldp():
                     switch.channel.tell(
                         switch.channel.lldp, self._process, far[1], (self.name, port)
                     )
 
         self._ask(1e-4, emit, list(ports))
+
+    def send_probes(self, probes):
+        self._ask(1e-4, self._world.clock.after, self._switch.down_s(), self._emit, probes)
+
+    def _emit(self, probes):
+        world = self._world
+        for probe in probes:
+            end, far, takes_s = (self.name, probe.port), (self.name, CONTROLLER), 0
+            if probe.port != CONTROLLER:
+                cable, far = world.cables[end], world.far_end(end)
+                takes_s = cable.delay_s + cable.wait_s(probe.queue)
+                cable.probes.append((probe, world.clock.now, world.clock.now + takes_s))
+                if not far or probe.size > cable.mtu or world.rng.random() < cable.loss:
+                    continue
+            switch = world.switches[far[0]]
+            if channel := switch.channel:
+                arrival = channel.tell, channel.on_probe, far, probe.token
+                world.clock.after(takes_s + switch.up_s(), *arrival)
 
     def lldp(self, sent_by, port, sender):
         links = self._process.links

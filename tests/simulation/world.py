@@ -1,6 +1,7 @@
 """A model network, and the real core running on it as a process that can stall and crash."""
 
 import random
+from collections import defaultdict
 from functools import partial
 from hashlib import sha256
 from weakref import WeakSet
@@ -21,7 +22,8 @@ from ryu_apps.planners import Planners
 from ryu_apps.recovery.spanning_tree import SpanningTree
 from ryu_apps.store import restart
 from ryu_apps.store.contents import read
-from tests.simulation.models import Agents, Clock, Server, Store, Switch
+from ryu_apps.watch.sensors import Sensors
+from tests.simulation.models import Agents, Cable, Clock, Server, Store, Switch
 
 HOLD_DOWN_S = 4
 HOST_PORT, SERVER_PORT = 20, 21
@@ -71,6 +73,8 @@ class Process(Loop):
         self.installer.on_up.append(self.find_hosts)
         self.planners = Planners(core, self._locate, HOLD_DOWN_S)
         self.admission, self.repairs = self.planners.admission, self.planners.repairs
+        if world.watched:
+            self.sensors = Sensors(core, world, lambda: 0.0)
         self.every(2, self.installer.audit, bulk=True)
         self.spawn(restart.settle(core, contents))
         world.process = self
@@ -127,6 +131,9 @@ class Process(Loop):
 class World:
     """`observer` is told of each rule that changes, and of each instance that is stopped."""
 
+    #: Whether the controller runs its sensors.
+    watched = False
+
     def __init__(self, network, settings=None, seed=0, best_effort=False, tenants=()):
         self.best_effort, self.tenants, self.skew_s = best_effort, tenants, 0
         self.network, self.settings, self.rng = network, settings, random.Random(seed)
@@ -142,6 +149,8 @@ class World:
         self.servers = {server.name: Server(self, server) for server in network.servers}
         self.wiring = Wiring(servers={server.name: server.port for server in network.servers})
         self._cables = {}
+        #: By the port that each leaves.
+        self.cables = defaultdict(Cable)
         for link in network.links:
             self.add_cable((link.a, int(link.b[1:])), (link.b, int(link.a[1:])))
         for host in network.hosts:
@@ -178,6 +187,9 @@ class World:
     def far_end(self, end):
         carries = self.switches[end[0]].ports[end[1]].up and end not in self.mute
         return self._cables.get(end) if carries else None
+
+    def rates(self, arc):
+        return self.cables[arc[0], self.wiring.ports[arc]].rates
 
     def server_at(self, end):
         return next(s for s in self.servers.values() if (s.declared.switch, s.declared.port) == end)

@@ -50,7 +50,7 @@ def print_topology(topology: TopologyView) -> None:
     )
     print_table(
         "Links",
-        ["a", "b", "state", "Mbit/s", "booked a>b", "booked b>a", "delay ms"],
+        ["a", "b", "state", "Mbit/s", "booked a>b", "booked b>a", "delay ms", "measured", "MTU"],
         (
             [
                 k["a"],
@@ -60,6 +60,8 @@ def print_topology(topology: TopologyView) -> None:
                 k["booked_ab_mbps"],
                 k["booked_ba_mbps"],
                 k["delay_ms"],
+                k.get("measured_delay_ms"),
+                k.get("mtu"),
             ]
             for k in topology["links"]
         ),
