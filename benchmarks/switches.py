@@ -18,7 +18,8 @@ MANY, FEW = 2000, 500
 SPAN_S = 30
 
 
-def _cpu_s(pid: int) -> float:
+def cpu_s(pid: int) -> float:
+    """The processor time that a process has used."""
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
@@ -38,9 +39,9 @@ def _idle(count: int, tree: Path) -> tuple[float, int, float]:
                 decision = client.submit({"source": "h1", "destinations": ["h2"], "mbps": 1})
                 assert decision["state"] == "active", decision
                 time.sleep(5)
-                before = _cpu_s(controller.process.pid)
+                before = cpu_s(controller.process.pid)
                 time.sleep(SPAN_S)
-                share = (_cpu_s(controller.process.pid) - before) / SPAN_S
+                share = (cpu_s(controller.process.pid) - before) / SPAN_S
                 return share, dropped() + controller.log.count(" is down"), found_s
         finally:
             controller.stop()

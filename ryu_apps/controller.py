@@ -167,6 +167,7 @@ class Controller:
         loop.spawn(self._settle(core, contents))
         load = LinkLoad(core, switches.channels)
         sensors = Sensors(core, load, time.process_time)
+        links.on_miss = sensors.lossy_links.suspect
         checks = switches.check_again, sensors.shadows.check_again
         doctor = Doctor(self._installer, self.listening, checks)
         self._offer(Api(loop, planners, fleet, switches, doctor, load, self.health).routes())

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from flowrules.diff import Edit
-from flowrules.rules import Flow, Rule
+from flowrules.rules import Flow, Match, Rule
 from netmodel.decision import Reason
 from netmodel.errors import SluiceError
 from ryu_apps.core.loop import Future, Loop
@@ -86,6 +86,10 @@ class Channel(ABC):
     @abstractmethod
     def count(self, meter_ids: Sequence[int]) -> Future[dict[int, Counters]]:
         """Read some meters, ahead of whatever is sent next."""
+
+    @abstractmethod
+    def count_flows(self, serial: int) -> Future[dict[Match, int]]:
+        """The packets that have matched each of a request's entries in table 0; none on failure."""
 
     @abstractmethod
     async def count_all(self) -> dict[int, Counters]:

@@ -197,6 +197,10 @@ class KnownNetwork:
         mtu = self.measures_of(a, b).mtu
         return mtu is not None and mtu < min(self.wanted_mtu(a, b), MOST_MEASURED_MTU)
 
+    def is_narrow(self, a: str, b: str) -> bool:
+        """Whether a link drops packets that hosts may well send, whatever the file admits to."""
+        return self.has_small_mtu(a, b) or (self.measures_of(a, b).mtu or DEFAULT_MTU) < DEFAULT_MTU
+
     def shadowed(self, switch: str) -> Finding | None:
         """Names another application's rule that takes packets from Sluice's on a switch."""
         about = self.symptoms.about

@@ -11,6 +11,7 @@ _KINDS = {
     **dict.fromkeys(("misplaced_host", "owned_gateway"), "host"),
     **dict.fromkeys(("in_band", "foreign_rule", "host_on_link", "shared_segment"), "switch"),
     "shadowing_rule": "switch",
+    "lossy_link": "link",
 }
 
 
@@ -33,8 +34,9 @@ class Symptoms:
     def note(self, code: str, subject: Hashable, message: str, for_s: float = math.inf) -> None:
         """Record a symptom, or renew it."""
         if len(self._seen) < _MOST or for_s == math.inf or (code, subject) in self._seen:
-            name = subject[0] if isinstance(subject, tuple) else subject
-            part = (_KINDS[code], str(name)) if code in _KINDS else ()
+            names = subject if isinstance(subject, tuple) else (subject,)
+            names = names if _KINDS.get(code) == "link" else names[:1]
+            part = (_KINDS[code], *map(str, names)) if code in _KINDS else ()
             self._seen[code, subject] = Finding(code, message, part), self._now + for_s
 
     def clear(self, code: str, subject: Hashable) -> None:

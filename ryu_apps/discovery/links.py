@@ -1,8 +1,10 @@
 """Finds links by LLDP, and gives one up only while both its switches answer."""
 
 from collections import Counter
+from collections.abc import Callable
 from itertools import count
 
+from netmodel.placement import Arc
 from ryu_apps.core.channel import Channel
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.topology import Port
@@ -28,6 +30,8 @@ class LinkDiscovery:
         self._rounds = count()
         #: When each port last heard each sender that it was not known to lead to.
         self._senders: dict[Port, dict[Port, float]] = {}
+        #: Told of each direction of a link that has missed a round.
+        self.on_miss: Callable[[Arc], object] = lambda _: None
         installer.on_up.append(self._announce)
         self._loop.every(_ROUND_S, self._round, bulk=True)
 
@@ -45,6 +49,8 @@ class LinkDiscovery:
             if channel.name in due and topology.switch_is_up(channel.name):
                 self._announce(channel)
         self._silence = Counter({port: n for port, n in self._silence.items() if port in missed})
+        for (near, _), far in ends:
+            self.on_miss((far, near))
         if ends:
             self._loop.spawn(self._doubt(ends))
 

@@ -15,7 +15,6 @@ from netmodel.api import DropView, PacketTraceView, TraceView, WalkView
 from netmodel.errors import InputError
 from netmodel.fields import as_address, is_host_address
 from netmodel.functions import LoadBalancer
-from netmodel.network import DEFAULT_MTU
 from netmodel.placement import Endpoint, Instance, link_between
 from netmodel.request import Match
 from netmodel.tenants import Tenant, name_of
@@ -242,8 +241,8 @@ class Tracing:
         hops = view["hops"] + (view["reverse"]["hops"] if "reverse" in view else [])
         crossed = (link_between(hop["switch"], to) for hop in hops for to in hop["to"])
         for a, b in dict.fromkeys(crossed):
-            mtu = topology.measures_of(a, b).mtu
-            if mtu and (mtu < DEFAULT_MTU or topology.has_small_mtu(a, b)):
+            if topology.is_narrow(a, b):
+                mtu = topology.measures_of(a, b).mtu
                 notes.append(
                     f"link {a} - {b} has an MTU of {mtu}, and drops larger packets without a "
                     "word, so ping may work while TCP hangs"

@@ -4,8 +4,9 @@ import logging
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+from flowrules import numbering
 from flowrules.diff import Edit, rank
-from flowrules.rules import Flow, Meter, Rule
+from flowrules.rules import Flow, Match, Meter, Rule
 from netmodel.agents import PROBE_ADDRESS, side_mac, side_of
 from netmodel.decision import Reason
 from ryu_apps.core.channel import Channel, Counters, Probe, Refusals
@@ -16,7 +17,7 @@ from ryu_apps.openflow import decode, encode, frames
 from ryu_apps.openflow.checks import Malformed
 from ryu_apps.openflow.foreign import ForeignFlows
 from ryu_apps.openflow.ids import Ids, NoId
-from ryu_apps.openflow.listed import parse_meter
+from ryu_apps.openflow.listed import flow_packets, parse_meter
 from ryu_apps.openflow.tables import (
     TableReader,
     is_ours,
@@ -32,6 +33,8 @@ _PROBE_S = 0.1
 _REPLIES = ofproto.OFPT_BARRIER_REPLY, ofproto.OFPT_MULTIPART_REPLY, ofproto.OFPT_ROLE_REPLY
 _BARRIER_DUE, _ROLE_DUE = (ofproto.OFPT_BARRIER_REPLY, None), (ofproto.OFPT_ROLE_REPLY, None)
 _MOST_RATES = 4096
+#: The bits of a cookie in which `Ids` keeps what it takes from ids.
+_ID_BITS = 2 * numbering.COOKIE_EXTENDED - (1 << 16)
 _EXISTS = (
     (ofproto.OFPET_METER_MOD_FAILED, ofproto.OFPMMFC_METER_EXISTS),
     (ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_GROUP_EXISTS),
@@ -188,6 +191,19 @@ class OpenFlowChannel(Channel):
             counted.set({short[n]: counters for n, counters in found if n in short})
 
         answers[-1].then(gather) if answers else gather()
+        return counted
+
+    def count_flows(self, serial: int) -> Future[dict[Match, int]]:
+        # Open vSwitch finds a whole cookie at once, and otherwise goes through all its flows.
+        mask = 2**64 - 1 - (_ID_BITS if self.ids else 0)
+        query = encode.flows_with(numbering.cookie(serial), mask, table=0)
+        answer, counted = self.query(ofproto.OFPMP_FLOW, query), Future[dict[Match, int]]()
+
+        def gather() -> None:
+            listed = () if answer.error else decode.entries(answer.result())
+            counted.set(dict(map(flow_packets, listed)))
+
+        answer.then(gather)
         return counted
 
     async def count_all(self) -> dict[int, Counters]:

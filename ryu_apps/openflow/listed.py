@@ -44,6 +44,12 @@ def parse_flow(switch: str, raw: bytes) -> Flow:
     return Flow(switch, priority, _match(raw[_MATCH_AT:match_end]), actions, cookie, meter, table)
 
 
+def flow_packets(raw: bytes) -> tuple[Match, int]:
+    """The match of such an entry, and the packets that it has counted."""
+    match_length = _FLOW.unpack_from(raw)[-1]
+    return _match(raw[_MATCH_AT : _MATCH_AT + match_length]), int.from_bytes(raw[32:40])
+
+
 def parse_group(switch: str, raw: bytes) -> Group:
     """One entry of a group-description reply."""
     kind, number = struct.unpack_from("!2xBxI", raw)

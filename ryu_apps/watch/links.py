@@ -24,7 +24,7 @@ _TURN_S = 2.0
 _TURNS, _FIRST_TURNS, _MOST_AT_ONCE = 2, 5, 32
 #: A frame that is too large leaves a line in a switch's log, so one is sent only every so often.
 _GROWTH_S = 15.0
-#: A link is new for this long. It has no queue yet, and may still be being set up.
+#: A link is new for this long. It may still be being set up, so a change is taken in at once.
 _NEW_S = 10.0
 #: A request waits at most this long for new links, unless they were measured just now.
 _PATIENCE_S, _JUST_NOW_S = 2.0, 0.1
@@ -41,6 +41,7 @@ class _Gauge:
     def __init__(self, link: Arc, searches: list[MtuSearch], new_until: float) -> None:
         self.link, self.searches, self.new_until = link, searches, new_until
         self.looks: deque[Look] = deque(maxlen=_LOOKS)
+        self.least_us = 0
         self.turn: Future[None] | None = None
         self.measured_at = self.grown_at = float("-inf")
 
@@ -65,11 +66,7 @@ class LinkMeasures:
 
     def delay_us(self, link: Arc) -> int:
         """The least that a link's delay can be, by the latest looks."""
-        gauge = self._gauges.get(link)
-        if not (gauge and gauge.looks):
-            return 0
-        found = estimate(gauge.looks)
-        return max(0, found.delay_us - found.noise_us)
+        return self._gauges[link].least_us if link in self._gauges else 0
 
     async def _round(self) -> None:
         self._follow_topology()
@@ -145,7 +142,8 @@ class LinkMeasures:
                 return
             pause_s = _PAUSE_S if doubted and not is_new else _NEW_PAUSE_S
             await self._loop.sleep(pause_s * self._chance.uniform(0.5, 1.5))
-        if not is_new and found.delay_us > (held_us or stated_us):
+        may_queue = bool(gauge.looks) or not is_new
+        if may_queue and found.delay_us > (held_us or stated_us):
             found = self._without_queues(link, found)
         longer_us = believed(found, stated_us, held_us)
         if longer_us != held_us:
@@ -161,9 +159,9 @@ class LinkMeasures:
 
     def _note(self, gauge: _Gauge, looks: list[Look], longer_us: int | None) -> None:
         gauge.looks += looks
-        delay_us = estimate(gauge.looks).delay_us
-        known = self._known(gauge.link)
-        self._report(gauge.link, known._replace(delay_us=delay_us, longer_us=longer_us))
+        found, known = estimate(gauge.looks), self._known(gauge.link)
+        gauge.least_us = max(0, found.delay_us - found.noise_us)
+        self._report(gauge.link, known._replace(delay_us=found.delay_us, longer_us=longer_us))
 
     async def _measure_mtu(self, gauge: _Gauge) -> None:
         link, now = gauge.link, self._loop.now

@@ -17,6 +17,8 @@ from ryu_apps.core.topology import Port
 _PATIENCE_S = 1.0
 #: How long a probe may lag behind one that was sent after it.
 _OVERTAKING_S = 0.01
+#: The most that the controller's own work is taken to have kept it from reading a probe.
+_MOST_BUSY_S = 0.02
 
 
 class Shot(NamedTuple):
@@ -37,6 +39,12 @@ class Trip(NamedTuple):
 
     took_s: float
     busy_s: float
+
+
+def least_us(probe: Trip, near: Trip, far: Trip) -> int:
+    """The least that a probe can have spent on its link, given an echo at each end."""
+    elsewhere_s = near.took_s + far.took_s + min(probe.busy_s, _MOST_BUSY_S)
+    return max(0, round((probe.took_s - elsewhere_s) * 1e6))
 
 
 @dataclass

@@ -2,19 +2,30 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from ipaddress import IPv4Address
 
-from flowrules.rules import ARP, CONTROLLER, IPV4, LLDP, SYSTEM_PRIORITY, Flow, spell
+from flowrules.rules import (
+    ARP,
+    CONTROLLER,
+    IPV4,
+    LABEL_PRIORITY,
+    LLDP,
+    SYSTEM_PRIORITY,
+    Flow,
+    spell,
+)
 from flowrules.text import match_text
 from ryu_apps.core.channel import Channel, SwitchError
 from ryu_apps.core.core import Core
 from ryu_apps.core.loop import Future, first
 from ryu_apps.core.records import Record
+from ryu_apps.watch.rotation import Rotation
 
-#: A switch has its turn every so many seconds, or less often in a large network.
-_LEAST_ROUNDS, _SWITCHES_PER_ROUND = 5, 10
-#: After a look at a switch, the next in turn waits this many times as long as it took.
-_REST = 100
+#: A switch has its turn this often, or less often in a large network.
+_LAP_S, _SWITCHES_PER_ROUND = 5, 10
+#: After a look, the next turns wait this many times as long as it took, up to a limit.
+_REST, _LONGEST_REST_S = 50, 60
 #: The doctor has so many switches looked at afresh, and waits this long for them.
 _MOST_ASKED, _PATIENCE_S = 50, 1.0
 
@@ -28,17 +39,19 @@ class Shadows:
     def __init__(self, core: Core) -> None:
         self._core, self._loop, self._topology = core, core.loop, core.topology
         self._looks: dict[str, Future[None]] = {}
-        self._next_at: dict[str, float] = {}
-        self._rounds = 0
+        self._channels = Rotation(core.installer.channels, _LAP_S)
+        self._quiet_until = 0.0
+        core.installer.on_up.append(lambda c: c.closed.then(partial(self._forget, c.name)))
         self._loop.every(1, self._round, bulk=True)
 
     async def _round(self) -> None:
-        channels = self._core.installer.channels()
-        shifts = max(_LEAST_ROUNDS, len(channels) // _SWITCHES_PER_ROUND)
-        self._rounds += 1
-        for channel in channels[self._rounds % shifts :: shifts]:
-            if self._loop.now >= self._next_at.get(channel.name, 0):
+        if self._loop.now >= self._quiet_until:
+            for channel in self._channels.take(_SWITCHES_PER_ROUND, self._loop.now):
                 self._begin(channel)
+
+    def _forget(self, switch: str) -> None:
+        self._note(switch, "discovery", None)
+        self._note(switch, "requests", None)
 
     async def check_again(self) -> None:
         """Look now, since a switch sends no word of a new rule. Those that had one come first."""
@@ -63,7 +76,8 @@ class Shadows:
                 self._note(switch, "requests", await self._over_requests(switch, flows))
         finally:
             del self._looks[switch]
-            self._next_at[switch] = self._loop.now + _REST * (self._loop.now - began)
+            rest_s = min(_REST * (self._loop.now - began), _LONGEST_REST_S)
+            self._quiet_until = max(self._quiet_until, self._loop.now + rest_s)
 
     def _note(self, switch: str, victim: str, found: tuple[Flow, str] | None) -> None:
         symptoms = self._topology.symptoms
@@ -73,7 +87,7 @@ class Shadows:
         flow, what = found
         message = (
             f"{_name(flow)} {'takes' if flow.actions else 'drops'} {what}; delete it, or give it "
-            f"a priority below 200; `sluice flows {switch}` shows it"
+            f"a priority below {LABEL_PRIORITY}; `sluice flows {switch}` shows it"
         )
         symptoms.note("shadowing_rule", (switch, victim), message)
 
@@ -109,7 +123,7 @@ class Shadows:
         """Whether a rule matches a whole kind of frame, on every port or on one that is in use."""
         fields = dict(flow.match)
         if "in_port" in fields:
-            port = flow.switch, int(fields.pop("in_port"))
+            port = flow.switch, _bits(fields.pop("in_port"))[0]
             if self._topology.is_edge(port) and not self._topology.hosts_at(port):
                 return False
         return fields in ({}, {"eth_type": ethertype})

@@ -29,9 +29,9 @@ class BadCable:
         self._process = subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self.set()
 
-    def set(self, delay_ms=0, loss=0, only_ip=False):
+    def set(self, delay_ms=0, loss=0):
         """From now on, and both ways."""
-        self._process.stdin.write(json.dumps([delay_ms / 1000, loss, only_ip]).encode() + b"\n")
+        self._process.stdin.write(json.dumps([delay_ms / 1000, loss]).encode() + b"\n")
         self._process.stdin.flush()
         assert self._process.stdout.readline()
 
@@ -45,7 +45,7 @@ def _open(interface):
 
 def _relay(one, other):
     far, held, chance = {one: other, other: one}, deque(), random.Random(0)
-    delay_s, loss, only_ip = 0, 0, False
+    delay_s = loss = 0
     deadline = time.monotonic() + _LONGEST_S
     while (now := time.monotonic()) < deadline:
         while held and held[0][0] <= now:
@@ -56,12 +56,11 @@ def _relay(one, other):
             if end is sys.stdin:
                 if not (line := sys.stdin.readline()):
                     return
-                delay_s, loss, only_ip = json.loads(line)
+                delay_s, loss = json.loads(line)
                 print(flush=True)
                 continue
-            frame, (_, ethertype, kind, *_) = end.recvfrom(65_535)
-            lost = chance.random() < loss and (ethertype == 0x0800 or not only_ip)
-            if kind != socket.PACKET_OUTGOING and not lost:
+            frame, (_, _, kind, *_) = end.recvfrom(65_535)
+            if kind != socket.PACKET_OUTGOING and chance.random() >= loss:
                 held.append((time.monotonic() + delay_s, far[end], frame))
 
 

@@ -24,6 +24,8 @@ _CONTROLLER, _LARGEST_FRAME = 0xFFFFFFFD, 1514
 _LONGEST_LIFE_S = 900
 #: What every port says that it sends and receives.
 PORT_MBPS = 8
+#: What every flow and meter says that it gets.
+_PACKETS_PER_S = 100
 
 
 def network(count):
@@ -123,10 +125,16 @@ class Switch(asyncio.Protocol):
             del self.flows[key]
 
     def listing(self, kind, query):
+        packets = int(time.monotonic() * _PACKETS_PER_S).to_bytes(8)
         if kind == 1:
             cookie, mask = struct.unpack_from("!QQ", query, 16)
             flows = self.flows.values()
-            return b"".join(f for f in flows if not (int.from_bytes(f[24:32]) ^ cookie) & mask)
+            found = (f for f in flows if not (int.from_bytes(f[24:32]) ^ cookie) & mask)
+            return b"".join(f[:32] + packets + f[40:] for f in found)
+        if kind == 2:
+            return struct.pack("!16xI4x", len(self.flows))  # all are Sluice's
+        if kind == 9 and query[:4] in self.meters:
+            return struct.pack("!4sH10x8s16x", query[:4], 40, packets)
         if kind == 4:
             count = int(time.monotonic() * PORT_MBPS * 1e6 / 8)
             return b"".join(struct.pack("!I20xQQ72x", n, count, count) for n in self.ports)

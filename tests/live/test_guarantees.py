@@ -51,6 +51,20 @@ def test_a_request_with_a_delay_bound_loses_nothing_beside_bursts(bed):
     assert stream(bed, 2, 5, h2=BURSTS, h3=BURSTS)[0] < 0.001
 
 
+def test_a_bound_that_other_bounded_requests_break_gives_a_fault_while_they_burst(bed):
+    loose, bursts = {"mbps": 4, "max_delay_ms": 250}, {"mbps": 4, "together": 80, "seconds": 60}
+    book(bed, {"id": "tight", "mbps": 2, "max_delay_ms": 5}, loose, loose)
+
+    with (
+        Sender(bed.lab, "h2", ADDRESS, 5002, **bursts),
+        Sender(bed.lab, "h3", ADDRESS, 5002, **bursts),
+    ):
+        (fault,) = wait_for(lambda: bed.client.request("tight").get("faults"), 30)
+        assert fault["code"] == "delay"
+        assert [finding["code"] for finding in bed.client.diagnosis()] == ["delay"]
+    wait_for(lambda: "faults" not in bed.client.request("tight"), 30)
+
+
 def test_burst_ms_is_how_much_a_meter_passes_at_once(bed):
     book(bed, {"mbps": 4, "burst_ms": 40}, {"mbps": 6})
     passed = {}

@@ -2,6 +2,7 @@
 
 import pytest
 
+from mininet_topos.probe import Sender
 from tests.live.bad_cable import BadCable
 from tests.waiting import wait_for
 
@@ -13,8 +14,9 @@ TRIANGLE = {
 DIRECT, DETOUR = [["s1", "s3"]], [["s1", "s2"], ["s2", "s3"]]
 
 
-def test_a_slow_cable_a_narrow_one_and_a_foreign_rule_are_found(stock):
-    stock.build(["s1-s2", "s2-s3"], ["s1", "s3"])
+def test_slow_narrow_and_lossy_cables_and_a_foreign_rule_are_found(stock):
+    stock.build(["s1-s2"], ["s1", "s3"])
+    second = BadCable(stock.net, "s2", "s3")
     BadCable(stock.net, "s1", "s3").set(delay_ms=20)
     stock.sluice(TRIANGLE, "--policy=shortest")
     stock.start(links=3)
@@ -45,3 +47,14 @@ def test_a_slow_cable_a_narrow_one_and_a_foreign_rule_are_found(stock):
     assert finding["message"].startswith("on s2, another application's rule of priority 32768")
     stock.net["s2"].dpctl("del-flows", "cookie=5/-1")
     assert not stock.client.diagnosis()
+
+    def faults():
+        return [fault["code"] for fault in stock.client.request(request["id"]).get("faults", ())]
+
+    with Sender(stock, "h1", "10.0.0.2", 5001, mbps=0.9, seconds=60):
+        second.set(loss=0.1)
+        assert wait_for(faults, 30) == ["loss"]
+        assert stock.finding("lossy_link").startswith("link s2 - s3 loses about")
+        second.set()
+        stock.wait_sound()
+        assert not faults()

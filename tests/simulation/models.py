@@ -1,7 +1,7 @@
 """Switches, agents and a store in virtual time. Each can be slow, silent or refuse, and restart."""
 
 import heapq
-from collections import deque
+from collections import Counter, deque
 from itertools import count
 
 from flowrules import numbering
@@ -77,6 +77,8 @@ class Cable:
     def __init__(self):
         self.delay_s, self.mtu, self.loss = 0.0, 1500, 0.0
         self.wait_s = lambda queue: 0.0
+        #: The share of requests' packets that it loses, beyond `loss`.
+        self.data_loss = 0.0
         #: What the port counters at its two ends show, in Mbit/s.
         self.rates = None, None
         #: Each probe that has been sent over it, with the times at which it left and arrived.
@@ -87,6 +89,8 @@ class Switch:
     def __init__(self, world, name, dpid, tcam):
         self.world, self.name, self.dpid, self.size = world, name, dpid, tcam + SYSTEM_ENTRIES
         self.rules, self.ports, self.counters, self.channel = {}, {}, {}, None
+        #: The packets that it shows for each flow, by its key.
+        self.packets = Counter()
         self.heal()
 
     def heal(self):
@@ -224,6 +228,16 @@ class ModelChannel(Channel):
                 {} if answer.error else {n: c for n, c in answer.result().items() if n in meter_ids}
             )
         )
+        return counted
+
+    def count_flows(self, serial):
+        def shown():
+            flows = (r for r in self._switch.rules.values() if isinstance(r, Flow) and not r.table)
+            own = (flow for flow in flows if numbering.owner(flow) == serial)
+            return {flow.match: self._switch.packets[flow.key] for flow in own}
+
+        counted, answer = Future(), self._answer(0, shown)
+        answer.then(lambda: counted.set({} if answer.error else answer.result()))
         return counted
 
     async def count_all(self):

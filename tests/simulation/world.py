@@ -75,6 +75,7 @@ class Process(Loop):
         self.admission, self.repairs = self.planners.admission, self.planners.repairs
         if world.watched:
             self.sensors = Sensors(core, world, lambda: 0.0)
+            self.links.on_miss = self.sensors.lossy_links.suspect
         self.every(2, self.installer.audit, bulk=True)
         self.spawn(restart.settle(core, contents))
         world.process = self
