@@ -12,6 +12,7 @@ _KINDS = {
     **dict.fromkeys(("in_band", "foreign_rule", "host_on_link", "shared_segment"), "switch"),
     "shadowing_rule": "switch",
     "lossy_link": "link",
+    "stale_agent": "server",
 }
 
 

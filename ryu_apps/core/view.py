@@ -151,6 +151,10 @@ class View:
         """What is known of an instance that has been started."""
         return self._around.instances.health(instance)
 
+    def complaint(self, instance: Instance) -> str | None:
+        """Why an instance last died or cannot start, if that is known."""
+        return self._around.instances.complaint(instance)
+
     def movable(self, request_id: str) -> bool:
         """Whether a chain is at rest on parts that are up, so that a plan may move it."""
         record = self.records.get(request_id)
@@ -203,6 +207,11 @@ class View:
         running = {request_id: engine.running[request_id] for request_id in at_rest}
         anew = [d.id for d in demands if d.id in records and not records[d.id].installed]
         return engine.problem(demands, running, ledger or self.ledger, anew)
+
+    def has_toll(self, demand: Demand) -> bool:
+        """Whether a new chain would have prices to pay."""
+        policy = self._state.engine.policy_of(demand.tenant)
+        return policy.toll(self.ledger.room_for(demand), [demand]) is not None
 
     def tolled(self, problem: Problem) -> Problem:
         """The problem, with the prices that new requests pay."""
