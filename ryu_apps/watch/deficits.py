@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 #: Less than this share is no fault, and neither are fewer packets than this.
 _LEAST_SHARE, _LEAST_PACKETS = 0.01, 2
-#: The seconds of traffic that may be in queues; and that a counter may lag, by many counts or few.
-_QUEUED_S, _LAG_S, _LONGEST_LAG_S = 0.3, 0.7, 2.0
+#: How far a counter may lag in the best of many counts, and in any one.
+_LAG_S, _LONGEST_LAG_S = 0.7, 2.0
 #: The numbers of latest counts in which loss is sought. The smaller it is, the more that takes.
 _SPANS = 3, 9, 15, 21, 30, 45, 60, 90
 _MANY_COUNTS, _ENOUGH_S = 9, 4.0
@@ -37,15 +37,15 @@ def sets_a_record(counts: Sequence[Count]) -> bool:
     return rise >= max(_LEAST_PACKETS, _LEAST_SHARE * (counts[-1].sent - counts[-2].sent))
 
 
-def lost_share(counts: Sequence[Count]) -> float | None:
+def lost_share(counts: Sequence[Count], queued_s: float) -> float | None:
     """The share that is lost, if the deficit keeps growing by more than queues and lag explain."""
     if len(counts) < _SPANS[0]:
         return None
     lag_s = 0 if _are_in_step(counts[-_IN_STEP_COUNTS:]) else _LAG_S
     # What is lost never turns up, so any fall of the deficit shows how far the counters are out.
     jitter = max(0, *(one.deficit - later.deficit for one, later in pairwise(counts)))
-    shares = (_lost_in(counts[-span:], lag_s, jitter) for span in _SPANS if span <= len(counts))
-    return next(filter(None, shares), None)
+    spans = (counts[-span:] for span in _SPANS if span <= len(counts))
+    return next(filter(None, (_lost_in(span, queued_s, lag_s, jitter) for span in spans)), None)
 
 
 def _are_in_step(counts: Sequence[Count]) -> bool:
@@ -55,7 +55,7 @@ def _are_in_step(counts: Sequence[Count]) -> bool:
     return all((a.sent == b.sent) == (a.received == b.received) for a, b in pairwise(counts))
 
 
-def _lost_in(counts: Sequence[Count], lag_s: float, jitter: int) -> float | None:
+def _lost_in(counts: Sequence[Count], queued_s: float, lag_s: float, jitter: int) -> float | None:
     thirds = _thirds(counts)
     floors = list(map(_floor, thirds))
     for one, later in pairwise(floors):
@@ -67,7 +67,7 @@ def _lost_in(counts: Sequence[Count], lag_s: float, jitter: int) -> float | None
     if len(counts) < _MANY_COUNTS or counts[-1].at - counts[0].at < _ENOUGH_S:
         lag_s = _LONGEST_LAG_S
     lost, sent = floors[-1].deficit - floors[0].deficit, floors[-1].sent - floors[0].sent
-    if lost <= rate * _QUEUED_S + max(rate * lag_s, jitter) + _LEAST_PACKETS:
+    if lost <= rate * queued_s + max(rate * lag_s, jitter) + _LEAST_PACKETS:
         return None
     return lost / max(lost, sent)
 

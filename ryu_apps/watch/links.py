@@ -21,9 +21,9 @@ _ROUND_S = 0.1
 #: A link has its turn this often, if there is room for it in the rounds.
 _TURN_S = 2.0
 #: A round has so many turns, and more for links that have never had one.
-_TURNS, _FIRST_TURNS, _MOST_AT_ONCE = 2, 5, 32
-#: A frame that is too large leaves a line in a switch's log, so one is sent only every so often.
-_GROWTH_S = 15.0
+_TURNS, _FIRST_TURNS, _MOST_AT_ONCE = 1, 5, 32
+#: A frame that is too large is logged by its switch, so only one turn in so many sends one.
+_GROWTH_TURNS = 4
 #: A link is new for this long. It may still be being set up, so a change is taken in at once.
 _NEW_S = 10.0
 #: A request waits at most this long for new links, unless they were measured just now.
@@ -43,7 +43,8 @@ class _Gauge:
         self.looks: deque[Look] = deque(maxlen=_LOOKS)
         self.least_us = 0
         self.turn: Future[None] | None = None
-        self.measured_at = self.grown_at = float("-inf")
+        self.turns = 0
+        self.measured_at = float("-inf")
 
 
 class LinkMeasures:
@@ -164,10 +165,9 @@ class LinkMeasures:
         self._report(gauge.link, known._replace(delay_us=found.delay_us, longer_us=longer_us))
 
     async def _measure_mtu(self, gauge: _Gauge) -> None:
-        link, now = gauge.link, self._loop.now
-        may_have_grown = now - gauge.grown_at >= _GROWTH_S or self._topology.has_small_mtu(*link)
-        if may_have_grown:
-            gauge.grown_at = now
+        link = gauge.link
+        may_have_grown = gauge.turns % _GROWTH_TURNS == 0 or self._topology.has_small_mtu(*link)
+        gauge.turns += 1
         for search in gauge.searches:
             await search.update(may_have_grown)
         there, back = (search.mtu for search in gauge.searches)

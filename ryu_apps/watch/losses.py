@@ -176,9 +176,12 @@ class Losses:
             recent = sum(earlier.at > reading.at - _SUSPECT_S for earlier in readings)
             del readings[: -max(recent, _LEAST_READINGS)]
             return
-        if not account.is_recovering(wholes.values()) and (lost := await self._first_loss(wholes)):
+        queued_s = max(self._topology.link(*hop.ends).buffer_ms for hop in tally.hops) / 1000
+        recovering = account.is_recovering(wholes.values())
+        if not recovering and (lost := await self._first_loss(wholes, queued_s)):
             (start, end), account.share = lost
-            on_hop = await self._first_loss(await self._counts(tally, tally.hops, readings))
+            hops = await self._counts(tally, tally.hops, readings)
+            on_hop = await self._first_loss(hops, queued_s)
             where = self._blame(*on_hop) if on_hop else f"between {start} and {end}"
             account.message = f"about {lost[1]:.0%} of its packets are lost {where}"
         del readings[: 1 - deficits.MOST_COUNTS]
@@ -189,10 +192,12 @@ class Losses:
     ) -> dict[Stretch, list[Count]]:
         return {each: tally.counts(each, readings) async for each in self._loop.paced(stretches)}
 
-    async def _first_loss(self, counts: dict[Stretch, list[Count]]) -> tuple[Arc, float] | None:
+    async def _first_loss(
+        self, counts: dict[Stretch, list[Count]], queued_s: float
+    ) -> tuple[Arc, float] | None:
         """The ends of the first stretch that loses packets, and the share that it loses."""
         async for stretch in self._loop.paced(counts):
-            if share := deficits.lost_share(counts[stretch]):
+            if share := deficits.lost_share(counts[stretch], queued_s):
                 return stretch.ends, share
         return None
 

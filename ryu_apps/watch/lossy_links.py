@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 _ROUND_S = 0.1
 #: A round tries so many suspects, and as many lossy arcs. It patrols one, and compares counters.
-_TRIED_PER_ROUND, _COMPARED_PER_ROUND = 3, 50
+_TRIED_PER_ROUND, _COMPARED_PER_ROUND = 3, 25
 #: The probes of a round, if they take no more than this share of the link.
 _PROBES, _PATROL_PROBES, _MOST_SHARE, _PROBE_BITS = 10, 8, 0.02, 480
 #: An arc is lossy if so many separate gaps, over at least this long, are among its latest probes.

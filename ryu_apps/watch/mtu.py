@@ -23,7 +23,7 @@ class MtuSearch:
 
     async def update(self, may_have_grown: bool) -> None:
         """Find the MTU again. If the link gives no clear answer, the last one stands."""
-        if self.mtu and not may_have_grown and (await self._arrivals(self.mtu, 0))[0]:
+        if self.mtu and not may_have_grown and all(await self._arrivals(self.mtu)):
             return
         expected = self.mtu or self._wanted
         found = await self._search(expected)

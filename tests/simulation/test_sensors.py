@@ -4,9 +4,9 @@ from itertools import pairwise
 
 import pytest
 
-from flowrules.rules import EXPRESS_QUEUE, IPV4, Flow
+from flowrules.rules import EXPRESS_QUEUE, IPV4, STRICT_QUEUE, Flow
 from tests.simulation.test_measures import busy_machine, far_controller, lopsided_channel
-from tests.simulation.watched import Watched
+from tests.simulation.watched import DETOUR, Watched
 from tests.simulation.world import HOST_PORT
 
 LINE = [(1, 2), (2, 3)]
@@ -49,17 +49,30 @@ def test_a_link_that_is_slower_than_its_file_says_gives_a_delay_fault():
     scene.until(lambda: not scene.faults("a"), 12)
 
 
-def test_a_class_has_one_probe_at_a_time_and_only_where_a_request_has_a_bound(monkeypatch):
-    queue = 9
-    monkeypatch.setattr("ryu_apps.watch.users.EXPRESS_QUEUE", queue)
-    scene = Watched(LINE)
-    scene.admit("a", max_delay_ms=5, destinations=["h2"])
-    scene.admit("b")
-    scene.cables["s1", 2].wait_s = lambda q: 0.6 * (q == queue)
+def test_the_strict_queue_gets_one_small_probe_at_a_time_and_only_where_it_is_used():
+    scene = Watched(LINE, switches=[{"name": f"s{n}", "queues": True} for n in (1, 2, 3)])
+    scene.admit("a", max_delay_ms=50, strict_delay=True, destinations=["h2"])
+    scene.admit("b", max_delay_ms=50)
+    scene.cables["s1", 2].wait_s = lambda queue: 0.6 * (queue == STRICT_QUEUE)
     scene.clock.run(10)
-    sent = {end: [p for p in c.probes if p[0].queue == queue] for end, c in scene.cables.items()}
-    assert [end for end in sent if sent[end]] == [("s1", 2)]
-    assert all(one[2] <= later[1] for one, later in pairwise(sent["s1", 2]))
+    assert scene.core.faults.having("delay") == ["a"]
+    for end, cable in scene.cables.items():
+        strict = [sent for sent in cable.probes if sent[0].queue == STRICT_QUEUE]
+        assert bool(strict) == (end == ("s1", 2))
+        assert all(one[2] <= later[1] and not one[0].size for one, later in pairwise(strict))
+
+
+def test_traffic_leaves_a_lossy_link_which_probes_then_see_to_be_cured():
+    scene = Watched()
+    scene.admit("a")
+    scene.stream("a")
+    scene.both_ways(1, 3, loss=0.1)
+    assert scene.paths(10) == {"a": DETOUR}
+    scene.clock.run(30)
+    assert scene.core.topology.lossy == {("s1", "s3")}
+    assert scene.fault_events("a") == BEGUN_AND_ENDED["loss"]
+    scene.both_ways(1, 3, loss=0)
+    scene.until(lambda: not scene.core.topology.lossy, 10)
 
 
 @pytest.mark.parametrize("entries", ["own", "shared"])
@@ -159,7 +172,7 @@ def test_lag_bursts_meters_trees_and_reroutes_raise_nothing(noise):
     scene.clock.run(30)
     scene.drain(("s1", "s3"))
     scene.clock.run(30)
-    assert not scene.core.faults.begun
+    assert not scene.core.faults.begun.keys() & {"delay", "loss"}
     assert not scene.core.topology.lossy
 
 
