@@ -24,7 +24,7 @@ _WHOLE_PACKET = 0xFFFF
 GROUP_TYPES = ("all", "select", "indirect", "fast_failover")
 
 #: The OXM number and the width in bytes of each field.
-_OXM = {
+OXM = {
     "in_port": (0, 4),
     "eth_dst": (3, 6),
     "eth_src": (4, 6),
@@ -155,7 +155,7 @@ def _action(action: Action) -> bytes:
 @lru_cache(maxsize=4096)
 def _field(field: Field) -> bytes:
     name, value = field
-    number, width = _OXM[name]
+    number, width = OXM[name]
     if isinstance(value, int):
         raw = value.to_bytes(width, "big")
     else:

@@ -4,6 +4,7 @@ The framework gets one match or action at a time. So what it cannot parse in ano
 rule does not hide the rest, such as the meter and the groups that the rule uses.
 """
 
+import socket
 import struct
 from contextlib import suppress
 from typing import Any
@@ -12,9 +13,14 @@ from flowrules.rules import FIELD_ORDER, POP_VLAN, Action, Bucket, Field, Flow, 
 from ryu_apps.framework import ofproto, parser
 from ryu_apps.openflow.checks import can_follow_action
 from ryu_apps.openflow.decode import entries
-from ryu_apps.openflow.encode import GROUP_TYPES
+from ryu_apps.openflow.encode import GROUP_TYPES, OXM
 
 _FIELD_RANK = {name: i for i, name in enumerate(FIELD_ORDER)}
+#: The name and the width of each field that Sluice uses, by its header without a mask.
+_PLAIN_FIELDS = {
+    struct.pack("!HBB", 0x8000, number << 1, width): (name, width)
+    for name, (number, width) in OXM.items()
+}
 #: Of a flow: its table, priority and cookie, and the length of its match.
 _FLOW = struct.Struct("!2xB9xH10xQ18xH")
 _MATCH_AT = 48
@@ -69,11 +75,27 @@ def parse_meter(switch: str, raw: bytes) -> Meter:
 
 def _match(raw: bytes) -> Match:
     try:
-        fields = parser.OFPMatch.parser(raw, 0).items()
+        fields = _plain_fields(raw) or parser.OFPMatch.parser(raw, 0).items()
     except Exception:  # the parser raises many kinds of error
         return (("other", raw[4:].hex()),)
     fields = sorted(fields, key=lambda field: _FIELD_RANK.get(field[0], len(_FIELD_RANK)))
     return tuple(_field(name, value) for name, value in fields)
+
+
+def _plain_fields(raw: bytes) -> list[Field] | None:
+    """A match that has only such fields. The framework takes twenty times as long over one."""
+    fields: list[Field] = []
+    at = 4
+    while at < len(raw):
+        name, width = _PLAIN_FIELDS.get(raw[at : at + 4], ("", 0))
+        value, at = raw[at + 4 : at + 4 + width], at + 4 + width
+        if not name or at > len(raw):
+            return None
+        if name.startswith("ipv4"):
+            fields.append((name, socket.inet_ntoa(value)))
+        else:
+            fields.append((name, value.hex(":") if width == 6 else int.from_bytes(value)))
+    return fields
 
 
 def _field(name: str, value: Any) -> Field:

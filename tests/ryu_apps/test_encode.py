@@ -12,13 +12,15 @@ from flowrules.rules import (
     IPV4,
     POP_VLAN,
     PUSH_VLAN,
+    STRICT_QUEUE,
     Bucket,
     Flow,
     Group,
     Meter,
 )
-from ryu_apps.framework import ofproto, parser
-from ryu_apps.openflow import decode, encode
+from ryu_apps.core.channel import Probe
+from ryu_apps.framework import lldp, ofproto, packet, parser
+from ryu_apps.openflow import decode, encode, frames, listed
 
 DATAPATH = SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
 XID = 0x7FFFFFFE
@@ -134,6 +136,23 @@ def test_requests_and_frames():
         (encode.multipart(ofproto.OFPMP_FLOW, encode.flows_with(cookie, mask), XID), flows),
     ]:
         assert packed[:4] + XID.to_bytes(4) + packed[8:] == serialized(expected)
+
+
+@pytest.mark.parametrize("match", MATCHES)
+def test_a_listed_flow_gives_its_match_and_its_packets(match):
+    flow_mod = encode.message(Edit("add", Flow("s1", 1, match, (), 0)), XID)
+    entry = bytes(32) + (7).to_bytes(8) + bytes(8) + flow_mod[48:]
+    assert listed.flow_packets(entry) == (match, 7)
+
+
+def test_a_strict_probe_is_the_smallest_lldp_frame_and_goes_to_its_queue():
+    token = bytes(range(12))
+    frame = frames.probe_frame(Probe(token, 1, STRICT_QUEUE))
+    assert (len(frame), frame[:2].hex(), frames.probe_token(frame)) == (60, "0e04", token)
+    assert packet.Packet(frame).get_protocol(lldp.lldp).tlvs[1].port_id == token
+    actions = [parser.OFPActionSetQueue(STRICT_QUEUE), parser.OFPActionOutput(1, 0xFFFF)]
+    out = parser.OFPPacketOut(DATAPATH, ofproto.OFP_NO_BUFFER, CONTROLLER, actions, frame)
+    assert encode.packet_out(frame, [1], STRICT_QUEUE)[8:] == serialized(out)[8:]
 
 
 def received(kind, body):
