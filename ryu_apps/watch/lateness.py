@@ -21,7 +21,7 @@ from ryu_apps.watch.users import Line, Users, arcs_of, lines_of, queue_of
 _ROUND_S = 0.25
 #: A round probes so many lines in turn, and as many again of those that are under suspicion.
 _LINES_PER_ROUND = 20
-_LAP_S = 0.4
+_LAP_S = 0.8
 _JUDGED_PER_ROUND = 200
 #: Of so many samples, a fault begins when some are late, and ends when hardly any is.
 _SAMPLES, _LATE_TO_BEGIN, _LATE_TO_END = 24, 6, 1

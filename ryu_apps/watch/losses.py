@@ -171,7 +171,7 @@ class Losses:
             self._suspects[record.id] = self._loop.now + _SUSPECT_S
             for hop, counts in (await self._counts(tally, tally.hops, readings)).items():
                 if deficits.sets_a_record(counts):
-                    self._links.suspect(hop.ends)
+                    self._links.hint(hop.ends)
         if record.id not in self._suspects:
             recent = sum(earlier.at > reading.at - _SUSPECT_S for earlier in readings)
             del readings[: -max(recent, _LEAST_READINGS)]

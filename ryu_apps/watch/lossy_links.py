@@ -7,10 +7,11 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from netmodel.placement import Arc, link_between, spell_part
-from ryu_apps.core.installer import Installer
+from netmodel.units import to_mbps
+from ryu_apps.core.core import Core
 from ryu_apps.core.loop import Future
 from ryu_apps.watch.links import LinkMeasures
-from ryu_apps.watch.load import Load
+from ryu_apps.watch.load import Load, is_full
 from ryu_apps.watch.probes import Prober, Shot, echo, least_us
 from ryu_apps.watch.rotation import Rotation
 
@@ -91,12 +92,13 @@ class _Trial:
 
 
 class LossyLinks:
-    """Any hint makes an arc a suspect. It is then tried with probes, which decide."""
+    """Any hint makes an arc a suspect. It is then tried with probes, which decide.
 
-    def __init__(
-        self, installer: Installer, prober: Prober, measures: LinkMeasures, load: Load
-    ) -> None:
-        self._loop, self._topology = installer.loop, installer.topology
+    Those go ahead of requests, so an arc that has no room for them gets them only for good reason.
+    """
+
+    def __init__(self, core: Core, prober: Prober, measures: LinkMeasures, load: Load) -> None:
+        self._loop, self._topology, self._ledger = core.loop, core.topology, core.ledger
         self._prober, self._measures, self._load = prober, measures, load
         self.lossy: dict[Arc, Lossy] = {}
         #: Told of an arc that has joined or left those, before any traffic moves.
@@ -113,15 +115,31 @@ class LossyLinks:
         self._loop.every(_ROUND_S, self._round, bulk=True)
 
     def suspect(self, arc: Arc) -> None:
-        """A frame seems to have been lost on an arc."""
+        """A frame of the controller's has been lost on an arc."""
         self._open(arc, _REST_S)
+
+    def hint(self, arc: Arc) -> None:
+        """A request's packets may have been lost on an arc, or may only be late."""
+        if self._has_room(arc):
+            self.suspect(arc)
 
     def accuse(self, arc: Arc, share: float) -> None:
         """A request's counters show that an arc keeps losing its packets."""
-        if arc not in self._cures or self._loop.now - self._cures[arc][0] > _STALE_S:
+        if not self._has_room(arc):  # so its queue may be what loses them
+            self._open(arc, _LONG_REST_S)
+        elif arc not in self._cures or self._loop.now - self._cures[arc][0] > _STALE_S:
             self.suspect(arc)
             if arc in self._trials:
                 self._trials[arc].accused = share, self._loop.now
+
+    def _has_room(self, arc: Arc) -> bool:
+        """Whether the probes' share of an arc is not booked, or is known not to be used."""
+        booked_mbps = to_mbps(self._ledger.usage("link", *arc)[0])
+        if booked_mbps <= (1 - _MOST_SHARE) * self._topology.link(*arc).mbps:
+            return True
+        return self._load.rates(arc) != (None, None) and not is_full(
+            self._load, self._topology, arc
+        )
 
     def _open(self, arc: Arc, rest_s: float) -> None:
         rested = self._loop.now - self._let_go_at.get(arc, float("-inf")) >= rest_s
@@ -135,7 +153,7 @@ class LossyLinks:
             if sent and received is not None and received + _LEAST_MBPS < _RECEIVED_SHARE * sent:
                 self._open(arc, _LONG_REST_S)
         for arc in self._patrolled.take(1, now):
-            if arc not in self._trials and self._prober.reaches(arc):
+            if arc not in self._trials and self._prober.reaches(arc) and self._has_room(arc):
                 self._loop.spawn(self._patrol(arc))
         suspects = list(self._suspects)[:_TRIED_PER_ROUND]
         for arc in suspects + self._named.take(_TRIED_PER_ROUND, now):

@@ -19,7 +19,7 @@ class Sensors:
     def __init__(self, core: Core, load: Load, cpu_s: Callable[[], float]) -> None:
         prober = Prober(core.installer, cpu_s)
         measures, users = LinkMeasures(core.installer, prober, load), Users(core)
-        self.lossy_links = LossyLinks(core.installer, prober, measures, load)
+        self.lossy_links = LossyLinks(core, prober, measures, load)
         Losses(core, users, self.lossy_links)
         Lateness(core, users, prober, measures)
         self.shadows = Shadows(core)

@@ -198,6 +198,20 @@ def test_a_probe_counts_only_with_its_secret_on_its_port_and_once():
     assert [hear(*each) for each in (*tries, tries[-1])] == [False, False, True, False]
 
 
+def test_a_link_that_is_booked_and_used_in_full_gets_few_probes_until_it_loses_packets():
+    scene = Watched([(1, 3)])
+    scene.admit("a", mbps=100, max_delay_ms=50)
+    scene.stream("a", lambda: 400 * (scene.clock.now % 7 < 3))
+    cable = scene.cables["s1", 3]
+    cable.rates = 100, 100
+    scene.clock.run(5)
+    cable.probes.clear()
+    scene.clock.run(30)
+    assert sum(probe.queue == EXPRESS_QUEUE for probe, *_ in cable.probes) < 2 * 30
+    cable.loss = 0.1
+    scene.until(lambda: scene.core.topology.lossy)
+
+
 def test_probes_cost_no_more_in_a_larger_network():
     def probes_per_s(count):
         scene = Watched([(n, n + 1) for n in range(21, 21 + count)], hosts=[])
