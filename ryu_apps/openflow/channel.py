@@ -4,18 +4,20 @@ import logging
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+from flowrules import numbering
 from flowrules.diff import Edit, rank
-from flowrules.rules import Flow, Meter, Rule
+from flowrules.rules import Flow, Match, Meter, Rule
 from netmodel.agents import PROBE_ADDRESS, side_mac, side_of
 from netmodel.decision import Reason
-from ryu_apps.core.channel import Channel, Counters, Refusals
+from ryu_apps.core.channel import Channel, Counters, Probe, Refusals
 from ryu_apps.core.loop import Future, Loop, first
 from ryu_apps.core.topology import PortState
 from ryu_apps.framework import has_guests, ofproto
 from ryu_apps.openflow import decode, encode, frames
 from ryu_apps.openflow.checks import Malformed
+from ryu_apps.openflow.foreign import ForeignFlows
 from ryu_apps.openflow.ids import Ids, NoId
-from ryu_apps.openflow.listed import parse_meter
+from ryu_apps.openflow.listed import flow_packets, parse_meter
 from ryu_apps.openflow.tables import (
     TableReader,
     is_ours,
@@ -31,6 +33,8 @@ _PROBE_S = 0.1
 _REPLIES = ofproto.OFPT_BARRIER_REPLY, ofproto.OFPT_MULTIPART_REPLY, ofproto.OFPT_ROLE_REPLY
 _BARRIER_DUE, _ROLE_DUE = (ofproto.OFPT_BARRIER_REPLY, None), (ofproto.OFPT_ROLE_REPLY, None)
 _MOST_RATES = 4096
+#: The bits of a cookie in which `Ids` keeps what it takes from ids.
+_ID_BITS = 2 * numbering.COOKIE_EXTENDED - (1 << 16)
 _EXISTS = (
     (ofproto.OFPET_METER_MOD_FAILED, ofproto.OFPMMFC_METER_EXISTS),
     (ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_GROUP_EXISTS),
@@ -70,7 +74,7 @@ class OpenFlowChannel(Channel):
         self.closed.then(self._wire.close)
         self._beacons, self._announcements = beacons, dict[int, bytes]()
         self._shared = has_guests()
-        self._reader = TableReader(self)
+        self._reader, self._foreign = TableReader(self), ForeignFlows(self)
         self._xid, datapath.xid = 0, _LAST_XID  # other applications take those above
         #: How the switch rounds each (rate, burst), and the pair that was sent for each meter.
         self._rounded: dict[tuple[int, int], tuple[int, int]] = {}
@@ -173,6 +177,9 @@ class OpenFlowChannel(Channel):
         known = (self.as_given(rule) async for rule in self.loop.paced(rules))
         return [r async for r in known if r and (isinstance(r, Flow) or is_ours(r))]
 
+    async def foreign_flows(self) -> list[Flow]:
+        return await self._foreign.read()
+
     def count(self, meter_ids: Sequence[int]) -> Future[dict[int, Counters]]:
         short = {self.ids.short_meter(n) if self.ids else n: n for n in meter_ids}
         bodies = (n.to_bytes(4) + bytes(4) for n in short if n)
@@ -184,6 +191,19 @@ class OpenFlowChannel(Channel):
             counted.set({short[n]: counters for n, counters in found if n in short})
 
         answers[-1].then(gather) if answers else gather()
+        return counted
+
+    def count_flows(self, serial: int) -> Future[dict[Match, int]]:
+        # Open vSwitch finds a whole cookie at once, and otherwise goes through all its flows.
+        mask = 2**64 - 1 - (_ID_BITS if self.ids else 0)
+        query = encode.flows_with(numbering.cookie(serial), mask, table=0)
+        answer, counted = self.query(ofproto.OFPMP_FLOW, query), Future[dict[Match, int]]()
+
+        def gather() -> None:
+            listed = () if answer.error else decode.entries(answer.result())
+            counted.set(dict(map(flow_packets, listed)))
+
+        answer.then(gather)
         return counted
 
     async def count_all(self) -> dict[int, Counters]:
@@ -223,6 +243,13 @@ class OpenFlowChannel(Channel):
                 frame = self._beacons.frame(self.dpid, port)
                 self._announcements[port] = encode.packet_out(frame, [port])
             packets.append(self._announcements[port])
+        self._wire.sendall(b"".join(packets))
+
+    def send_probes(self, probes: Sequence[Probe]) -> None:
+        packets = []
+        for probe in probes:
+            queue = probe.queue if self.features.queues else 0
+            packets.append(encode.packet_out(frames.probe_frame(probe), [probe.port], queue))
         self._wire.sendall(b"".join(packets))
 
     async def probe(self, port: int, numbers: Sequence[int]) -> set[int]:
@@ -275,6 +302,11 @@ class OpenFlowChannel(Channel):
 
     def _on_packet(self, port: int, frame: bytes) -> bool:
         """Says whether the frame comes of Sluice's own doing."""
+        if token := frames.probe_token(frame):
+            # Switches differ in the port that they give for a frame from the controller.
+            number = port if 0 < port < ofproto.OFPP_MAX else ofproto.OFPP_CONTROLLER
+            if self.on_probe((self.name, number), token):
+                return True
         if port in self._probes and (side := side_of(frame[6:12].hex(":"))):
             asked, alive = self._probes[port]
             alive |= asked & {side[0]}

@@ -67,9 +67,9 @@ class Damage:
                     half_cut[a, b] = Future()
                     self._loop.spawn(self._confirm_half_cut((a, b), half_cut[a, b]))
                 self._half_cut[a, b] = half_cut[a, b]
-            lossy = link_between(a, b) in topology.lossy
+            quality = link_between(a, b) in topology.lossy, topology.delay_us[a, b]
             now["link", a, b] = _Status(
-                (up, near, lossy, self._is_half_cut((a, b)), topology.cables.get((a, b))),
+                (up, near, quality, self._is_half_cut((a, b)), topology.cables.get((a, b))),
                 (port, wiring.ports[b, a]),
             )
         for name, place in wiring.hosts.items():

@@ -1,4 +1,4 @@
-"""Thousands of switches in one process, which speak OpenFlow 1.3 and forward nothing but LLDP.
+"""Thousands of switches in one process, which speak OpenFlow 1.3 and forward only LLDP and ARP.
 
 `python -m tests.live.model_switches PORT COUNT` connects them to a controller on loopback. They
 form a torus, and the process prints a line for each connection that the controller drops. Given a
@@ -19,10 +19,13 @@ HOST_PORT = 5
 #: Switch N has port 1 to the next switch, port 3 to the one a row on, and ports 2 and 4 back.
 _ROW = 50
 _HEADER = struct.Struct("!BBHI")
-_LLDP = b"\x88\xcc"
+_PUNTED = b"\x88\xcc", b"\x08\x06"
+_CONTROLLER, _LARGEST_FRAME = 0xFFFFFFFD, 1514
 _LONGEST_LIFE_S = 900
 #: What every port says that it sends and receives.
 PORT_MBPS = 8
+#: What every flow and meter says that it gets.
+_PACKETS_PER_S = 100
 
 
 def network(count):
@@ -122,10 +125,16 @@ class Switch(asyncio.Protocol):
             del self.flows[key]
 
     def listing(self, kind, query):
+        packets = int(time.monotonic() * _PACKETS_PER_S).to_bytes(8)
         if kind == 1:
             cookie, mask = struct.unpack_from("!QQ", query, 16)
             flows = self.flows.values()
-            return b"".join(f for f in flows if not (int.from_bytes(f[24:32]) ^ cookie) & mask)
+            found = (f for f in flows if not (int.from_bytes(f[24:32]) ^ cookie) & mask)
+            return b"".join(f[:32] + packets + f[40:] for f in found)
+        if kind == 2:
+            return struct.pack("!16xI4x", len(self.flows))  # all are Sluice's
+        if kind == 9 and query[:4] in self.meters:
+            return struct.pack("!4sH10x8s16x", query[:4], 40, packets)
         if kind == 4:
             count = int(time.monotonic() * PORT_MBPS * 1e6 / 8)
             return b"".join(struct.pack("!I20xQQ72x", n, count, count) for n in self.ports)
@@ -135,13 +144,18 @@ class Switch(asyncio.Protocol):
         return {0: bytes(1056), 10: b"".join(self.meters.values())}.get(kind, b"")
 
     def emit(self, port, frame):
-        if port in self.cables and frame[12:14] == _LLDP:
+        if port == _CONTROLLER:
+            self.punt(port, frame)
+        elif port in self.cables and frame[12:14] in _PUNTED and len(frame) <= _LARGEST_FRAME:
             dpid, far_port = self.cables[port]
             peer = self.everyone[dpid - 1]
-            if any(key.endswith(_LLDP) for key in peer.flows):
-                match = struct.pack("!HHII4x", 1, 12, 0x80000004, far_port)
-                head = struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, 0, 0)
-                peer.send(10, 0, head + match + bytes(2) + frame)
+            if any(key.endswith(frame[12:14]) for key in peer.flows):
+                peer.punt(far_port, frame)
+
+    def punt(self, port, frame):
+        match = struct.pack("!HHII4x", 1, 12, 0x80000004, port)
+        head = struct.pack("!IHBBQ", 0xFFFFFFFF, len(frame), 1, 0, 0)
+        self.send(10, 0, head + match + bytes(2) + frame)
 
 
 def _torus(count):
