@@ -102,7 +102,7 @@ def controllers(network: Network, pair: int = 0, flags: Sequence[str] = ()) -> I
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         file = folder / "network.json"
-        file.write_text(network.model_dump_json(exclude_none=True))
+        file.write_text(network.model_dump_json(exclude_defaults=True))
         sluice = [str(Path(sys.executable).with_name("sluice")), "controller"]
         sluice += ["--network", str(file), "--state", str(folder), "--policy", "exponential"]
         sluice += ["--listen", f"127.0.0.1:{rest}", "--openflow", f"127.0.0.1:{openflow}"]

@@ -116,7 +116,7 @@ def with_offer(reason: Reason, demand: Demand, offer: Offer) -> Reason:
     ways = _spelled(demand, offer)
     parts = [reason.message]
     if admitted := [words for field, words in ways.items() if field not in offer.refused]:
-        parts.append(f"{', or '.join(admitted)}{',' if len(admitted) > 1 else ''} would fit")
+        parts.append(f"{' or '.join(admitted)} would fit")
     for field, refusal in offer.refused.items():
         why = "the policy would decline it" if refusal.code == "policy" else refusal.message
         parts.append(f"there is room for {ways[field]}, but {why}")

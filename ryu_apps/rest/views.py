@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from algorithms.availability import Offer
+from algorithms.routing.legs import delay_us
 from algorithms.scaling.costs import SlotCosts
 from netmodel import api
 from netmodel.decision import Reason, ReasonView
@@ -23,6 +24,9 @@ def request_view(core: Core, record: Entry, tenant: str | None) -> api.RequestVi
     """A request, with its warnings."""
     view = record.view()
     view["id"] = record.id_for(tenant)
+    if isinstance(record, Record) and record.placement:  # a link may have been measured since
+        legs = record.placement.route.legs
+        view["delay_ms"] = to_ms(delay_us(core.topology, record.demand, legs))
     if record.request.protect and record.installed:
         show_way_in_use(view, record.installed.route, core.topology)
     if isinstance(record, Record) and (

@@ -49,7 +49,9 @@ def check_agreement(bed, expected):
     _check_topology(bed, topology, expected.down)
     _check_promises(views, expected)
     records = stored(bed)
-    assert {r.id: r.view() for r in records} == views, "the store differs from the decisions"
+    assert {r.id for r in records} == views.keys(), "the store differs from the decisions"
+    for record in records:
+        _check_view(record, views[record.id], expected.down)
     active = [record for record in records if record.placement]
     for record in active:
         _check_links(record, expected.down)
@@ -97,6 +99,24 @@ def _check_promises(views, expected):
 
 def _whole(arcs, down):
     return not any(frozenset(arc) in down for arc in arcs)
+
+
+def _check_view(record, view, down):
+    """A decision is the stored record's, but for its faults and for a path that is down."""
+    kept, view = record.view(), dict(view)
+    legs = record.placement.route.legs if record.placement else ()
+    cut = any(leg.backup and not _whole(leg.arcs, down) for leg in legs)
+    faults = {fault["code"] for fault in view.pop("faults", ())}
+    assert ("unreached" in faults) == bool(legs and record.demand.invited), record.id
+    assert faults <= {"unreached", "unprotected"}, f"{record.id} has {faults}"
+    if cut:
+        assert "unprotected" in faults, f"{record.id} does not say that it is on its last path"
+        assert _whole(view["links"] + view.get("reverse_links", []), down), view
+        kept, view = (
+            {key: one[key] for key in one if not key.endswith(("links", "delay_ms"))}
+            for one in (kept, view)
+        )
+    assert view == kept, "the store differs from the decisions"
 
 
 def _check_links(record, down):

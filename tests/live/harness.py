@@ -224,7 +224,7 @@ class Testbed:
         """Each switch, link, host and server on which the controller has something booked."""
         seen = self.client.topology()
         return [
-            item
+            {key: item[key] for key in item if key not in ("measured_delay_ms", "mtu")}
             for item in (*seen["switches"], *seen["links"], *seen["hosts"], *seen["servers"])
             if any(item[key] for key in item if key == "entries" or key.startswith("booked_"))
         ]

@@ -78,7 +78,10 @@ def test_flows_and_topology_show_what_a_request_holds(bed):
     assert "s9" in sluice(url, "flows", "s9", status=1)
 
     assert re.search(r"s1 +s2 +up +50 +7 +0", sluice(url, "topology"))
-    assert json.loads(sluice(url, "topology", "--json")) == bed.client.topology()
+    printed, served = json.loads(sluice(url, "topology", "--json")), bed.client.topology()
+    for link in (*printed["links"], *served["links"]):
+        del link["measured_delay_ms"], link["mtu"]  # either may be measured in between
+    assert printed == served
 
 
 def test_trace_fails_once_the_packet_strays(bed):

@@ -98,7 +98,7 @@ def test_queues_are_short_where_buffers_cannot_grow(lab):
     )
     assert done.stderr.count("short queues") == 1
     assert " 1 received" in done.stderr
-    assert done.stdout.count("limit 16p") == 4
+    assert done.stdout.count("limit 16p") == 5
 
 
 @pytest.mark.parametrize("flag", ["--overhead=-1", "--overhead=1001", "--datapath=dpdk"])

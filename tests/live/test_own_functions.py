@@ -159,6 +159,8 @@ def test_after_a_change_to_the_controllers_file_no_instance_runs_the_old_definit
     assert running == {"firewall", "nat"}
     refusal = bed.client.submit(request(["idle"], "h2", ["h1"]))["reason"]["message"]
     assert "the agent of m1 is stale" in refusal
-    (finding,) = bed.client.diagnosis()
+    wait_for(lambda: len(bed.client.diagnosis()) == 2, what="the fault")
+    finding, fault = bed.client.diagnosis()
+    assert fault["code"] == "function" and "stale" in fault["message"]
     assert (finding["code"], finding["subject"]["names"]) == ("stale_agent", ["m1"])
     assert "commands for idle" in finding["message"]

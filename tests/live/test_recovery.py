@@ -138,7 +138,9 @@ def test_a_protected_request_keeps_its_rules_while_one_path_works(bed):
     witness = admit(bed, "h3", "h1")
     bed.lab.set_link("s2", "s3", False)
     becomes(bed, witness, lambda view: len(view.get("links", ())) == 3)
-    assert bed.client.request(decision["id"]) == decision
+    view = becomes(bed, decision, lambda view: "faults" in view)
+    assert (view["entries"], view["faults"][0]["code"]) == (decision["entries"], "unprotected")
+    assert view["links"] == [["s1", "s2"], ["s2", "s1"], *decision["backup_links"]]
     bed.lab.set_link("s4", "s5", False)
     becomes(bed, decision, degraded)
     bed.lab.set_link("s2", "s3", True)

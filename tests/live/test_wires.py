@@ -124,13 +124,18 @@ def test_express_keeps_its_delay_beside_reserved_bursts(lab):
 def test_frames_go_to_the_classes_that_set_queue_names(lab, vlan):
     classes = {
         "1:1": [{}, {"destination": "02000a000e00"}, {"source": "0e0300010081"}],
-        "1:2": [{"destination": "0e00ffffff7f"}, {"source": "0e0000010001", "kind": "0806"}],
+        "1:2": [
+            {"destination": "0e00ffffff7f"},
+            {"source": "0e0000010001", "kind": "0806"},
+            {"destination": "0e0000010001", "source": "0e04000100ff"},
+        ],
         "1:3": [
             {"destination": "0e0000010080"},
-            {"destination": "0e0000010001", "source": "0e00000100ff"},
+            {"source": "0e00000100ff"},
             {"kind": "88cc"},
         ],
         "1:4": [{"kind": "0806"}],
+        "1:5": [{"destination": "0e0400010080"}, {"source": "0e0400000080"}],
     }
 
     def counts():

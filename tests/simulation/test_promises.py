@@ -3,6 +3,7 @@
 import pytest
 
 from netmodel.tenants import Tenant
+from ryu_apps.core.known_network import Measures
 from ryu_apps.observe.promises import fault_findings
 from ryu_apps.rest.views import answer_view, request_view, routes_view
 from tests.simulation.policies import Frugal
@@ -272,6 +273,13 @@ def test_a_crankback_that_misses_the_bound_is_left():
     _, last = net.admit("r", protect=True, max_delay_ms=3).placement.links
     net.cut((last[0], 3))
     assert list(faults(net, "r")) == ["unprotected"] and shown(net, "r")["delay_ms"] == 2
+
+
+def test_a_decision_shows_a_delay_that_is_measured_after_its_admission():
+    net = Scene(LINE)
+    net.admit("r")
+    net.core.topology.set_measures({("s1", "s2"): Measures(10_000, 10_000)})
+    assert shown(net, "r")["delay_ms"] == 11
 
 
 def test_a_dead_function_is_a_fault_until_it_runs_again():
