@@ -1,13 +1,13 @@
 """The faults of requests, as decisions, traces and the doctor give them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from netmodel.decision import FAULT_CODES, Decision, FaultView
 from netmodel.placement import Route
 from netmodel.units import to_ms
 from ryu_apps.core.faults import Faults
 from ryu_apps.core.known_network import KnownNetwork
-from ryu_apps.core.records import Entry, Record, visible
+from ryu_apps.core.records import Entry
 from ryu_apps.core.symptoms import Finding
 
 #: The doctor names so many requests for each code, and counts the rest.
@@ -36,14 +36,11 @@ def show_way_in_use(view: Decision, route: Route, network: KnownNetwork) -> None
             del view["backup_links"]
 
 
-def fault_findings(
-    faults: Faults, records: Mapping[str, Record], tenant: str | None
-) -> Iterator[Finding]:
-    """A finding for each fault that a caller may see, under the fault's own code."""
+def fault_findings(faults: Faults) -> Iterator[Finding]:
+    """A finding for each fault, under the fault's own code."""
     for code in FAULT_CODES:
-        having = [records[r] for r in faults.having(code) if visible(records[r], tenant)]
-        for record in having[:_MOST_NAMED]:
-            message = faults.of(record.id)[code]
-            yield Finding(code, f"request {record.id_for(tenant)} has a fault: {message}")
+        having = faults.having(code)
+        for request_id in having[:_MOST_NAMED]:
+            yield Finding(code, f"request {request_id} has a fault: {faults.of(request_id)[code]}")
         if more := len(having[_MOST_NAMED:]):
             yield Finding(code, f"the {code} fault is on {more} more; see `sluice request list`")

@@ -15,7 +15,6 @@ from netmodel.api import Batch, BatchView, HealthView, RequestPage
 from netmodel.errors import InputError, Location, Problem, quote, unknown
 from netmodel.fields import Mbps, Name, TransportPort, as_address
 from netmodel.request import Match, Request, Seconds
-from netmodel.tenants import name_of
 from netmodel.window import Instant
 from ryu_apps.admission.decisions import Answer
 from ryu_apps.admission.slot import Decided
@@ -258,7 +257,7 @@ class Api:
     def diagnosis(self, call: Call) -> Response:
         """Name each mismatch between the file and the network, and each misconfiguration."""
         self._wait(self._doctor.examine(), bulk=True)
-        faults = fault_findings(self.core.faults, self.core.view.records, name_of(call.tenant))
+        faults = fault_findings(self.core.faults)
         return reply({"findings": list(map(finding_view, [*self._doctor.findings(), *faults]))})
 
     def _tables(self, switch: str) -> Iterable[Rule]:

@@ -238,9 +238,8 @@ def test_a_protected_request_on_its_last_path_says_so_and_shows_that_path():
     view = shown(net, "r")
     assert view["links"] == [["s1", last[0]], [last[0], "s1"], *backup]
     assert "backup_links" not in view
-    (finding,) = fault_findings(net.core.faults, net.core.view.records, None)
+    (finding,) = fault_findings(net.core.faults)
     assert finding.code == "unprotected" and "request r " in finding.message
-    assert not list(fault_findings(net.core.faults, net.core.view.records, "another"))
     net.clock.run(5)
     net.restart()
     assert list(faults(net, "r", 15)) == ["unprotected"]
