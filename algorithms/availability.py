@@ -149,8 +149,20 @@ class Openings:
 
     def latest_end(self, demand: Demand, now: float) -> float | None:
         """Until when a demand fits, if it is a reservation that keeps it from staying longer."""
-        cut = longest_stay(demand, now, self.fits) if self._ledger.reserved else None
-        return cut.window.end if cut else None
+        if not self._ledger.reserved:
+            return None
+        # A strict request's last packets must have left by the time that a reservation starts.
+        linger_ms = math.ceil((demand.max_delay_us or 0) / 1000) if demand.strict else 0
+        start, end = demand.window
+        rises = (round(at - linger_ms / 1000, 3) for at in self._ledger.timeline.turns(rising=True))
+        ends = [at for at in rises if max(start, now) < at < end]
+
+        def too_late(at: float) -> bool:
+            return not self.fits(demand.during(Window(start, at)))
+
+        if not ends or too_late(ends[0]):
+            return None
+        return ends[bisect_left(ends, True, lo=1, key=too_late) - 1]
 
     def _shortages(self, demand: Demand) -> Ints:
         """Rows of (slot, from, to, amount), for each time that a slot lacks an amount in demand."""

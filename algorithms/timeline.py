@@ -144,11 +144,11 @@ class Timeline:
         self._catch_up()
         return _above(np.concatenate(self._pages), limits, _FOREVER)
 
-    def falls(self) -> set[float]:
-        """Each time at which some slot steps down."""
+    def turns(self, rising: bool) -> list[float]:
+        """Each time at which some slot steps up, or down, in order."""
         self._catch_up()
         rows = np.concatenate(self._pages)
-        return set(map(to_time, np.unique(rows[rows[:, 2] < 0, 0]).tolist()))
+        return list(map(to_time, np.unique(rows[(rows[:, 2] > 0) == rising, 0]).tolist()))
 
     def copy(self, keys: Iterable[Hashable] | None = None) -> Self:
         """An independent copy. Given `keys`, it can change only the steps of those."""

@@ -112,7 +112,7 @@ class Buffers:
 
     def falls(self, ledger: _Ledger) -> set[float]:
         """Each time at which some buffer gains room."""
-        return self._counted(ledger).falls()
+        return set(self._counted(ledger).turns(rising=False))
 
     def _counted(self, ledger: _Ledger) -> Timeline:
         if self.timeline is None:
