@@ -145,6 +145,10 @@ class Route(NamedTuple):
         """Every arc that the route needs, in both directions, backups included."""
         return [arc for leg in self.legs for arc in leg.arcs]
 
+    def switches(self) -> set[str]:
+        """Every switch that the route needs, backups included."""
+        return {leg.origin.switch for leg in self.legs} | {head for _, head in self.arcs()}
+
     def hosts(self) -> list[Endpoint]:
         """Where its traffic begins and ends."""
         stops = (

@@ -12,6 +12,7 @@ from algorithms.compiled import Ints
 from algorithms.timeline import Steps, Timeline, steps_of
 from netmodel.network import DEFAULT_BUFFER_MS, Network
 from netmodel.placement import Placement, Resource
+from netmodel.units import to_kbps
 from netmodel.window import ALWAYS, Window
 
 #: Bursts count in tenths of a millisecond, so an amount of buffer is a tenth of a bit.
@@ -58,7 +59,7 @@ class Buffers:
         ]
         self.capacity = np.pad(self.capacity, (0, len(ledger.resources) - known))
         for there, back, mbps, buffer_ms in sizes:
-            amount = max(1, round(mbps * 1000)) * steps_in(buffer_ms)
+            amount = max(1, to_kbps(mbps)) * steps_in(buffer_ms)
             self.capacity[ledger.slots[there]] = self.capacity[ledger.slots[back]] = amount
             self.shallowest_ms = min(self.shallowest_ms, buffer_ms)
         if len(self.capacity) > known:

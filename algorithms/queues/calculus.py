@@ -1,6 +1,6 @@
 """The longest that a strict packet can take to get onto one link, by network calculus.
 
-docs/algorithms.md derives it. See Le Boudec and Thiran, Network Calculus (2001), chapter 1.
+docs/algorithms.md derives it.
 """
 
 import math

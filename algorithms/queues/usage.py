@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 from algorithms.queues.calculus import Inflow
@@ -86,7 +86,7 @@ def _flows(route: Route, bound: Bound, leg: Leg) -> Iterator[Flow]:
     # Packets turn back from any switch of the path, so only the rest of the backup has one way in.
     for arc in leg.crankback + leg.backup[:1]:
         yield Flow(("link", *arc), None, grown)
-    for before, arc in zip(leg.backup, leg.backup[1:], strict=False):
+    for before, arc in pairwise(leg.backup):
         yield Flow(("link", *arc), ("link", *before), grown)
 
 

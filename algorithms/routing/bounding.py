@@ -36,8 +36,7 @@ def bounded(ledger: Books, demand: Demand, route: Route) -> Route | Unbounded:
     """The route with a bound that is within the demand's, and breaks no other request's."""
     if not route.legs:
         return route
-    switches = {route.legs[0].origin.switch, *(head for _, head in route.arcs())}
-    if lacking := sorted(switches & ledger.strict.lacking):
+    if lacking := sorted(route.switches() & ledger.strict.lacking):
         return Unbounded(no_queues(lacking[0]), frozenset(("table", name) for name in lacking))
     return _Bounding(ledger, demand, route).run()
 

@@ -241,7 +241,7 @@ def has_a_bound(view: View, proposal: Proposal, old: Record | None, new: Record)
     for route in new.placement.routes:
         if route in had or not route.legs:
             continue
-        for switch in sorted(view.ledger.strict.lacking & Placement((route,)).entries.keys()):
+        for switch in sorted(view.ledger.strict.lacking & route.switches()):
             return no_queues(switch)
         fixed_us = longest_us(view.network, new.demand, route)
         if not (route.bound and most_us and fixed_us + route.bound.wait_us <= most_us):

@@ -12,7 +12,6 @@ from netmodel.placement import (
     Arc,
     Endpoint,
     Leg,
-    Placement,
     Resource,
     Route,
     link_between,
@@ -165,7 +164,7 @@ class Damage:
         if bound_us is None:
             return False
         if route.bound and route.legs:
-            switches = filter(topology.switch_is_up, Placement((route,)).entries)
+            switches = filter(topology.switch_is_up, route.switches())
             worst_us = longest_us(topology, demand, route) + route.bound.wait_us
             return worst_us > bound_us or not all(map(topology.has_strict_queue, switches))
         takes_us = [delay_us(topology, demand, route.legs, reverse) for reverse in (False, True)]
