@@ -13,6 +13,7 @@ import numpy as np
 from algorithms.compiled import Ints
 from algorithms.engine import place_quickly
 from algorithms.ledger import Ledger
+from algorithms.queues.strict import linger_s
 from algorithms.settings import Settings
 from algorithms.timeline import to_time
 from netmodel.decision import OfferField, Reason
@@ -152,9 +153,9 @@ class Openings:
         if not self._ledger.reserved:
             return None
         # A strict request's last packets must have left by the time that a reservation starts.
-        linger_ms = math.ceil((demand.max_delay_us or 0) / 1000) if demand.strict else 0
+        margin_s = linger_s(demand.max_delay_us) if demand.strict else 0
         start, end = demand.window
-        rises = (round(at - linger_ms / 1000, 3) for at in self._ledger.timeline.turns(rising=True))
+        rises = (round(at - margin_s, 3) for at in self._ledger.timeline.turns(rising=True))
         ends = [at for at in rises if max(start, now) < at < end]
 
         def too_late(at: float) -> bool:

@@ -7,11 +7,10 @@ import numpy as np
 
 from algorithms.compiled import Ints
 from netmodel.decision import Outcome, Reason
+from netmodel.errors import some_of
 from netmodel.network import Network
 from netmodel.placement import Arc, Part, Resource, link_between, spell_part
 from netmodel.units import to_us
-
-_MOST_NAMED = 5
 
 
 class Graph:
@@ -58,10 +57,8 @@ class Graph:
         """Add the drained and avoided parts to a rejection's message, unless a policy declined."""
         if not (self._without and isinstance(outcome, Reason)) or outcome.code == "policy":
             return outcome
-        names = sorted(map(spell_part, self._without))
-        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-        note = f"; it must stay off {', '.join(names[:_MOST_NAMED])}{more}"
-        return Reason(outcome.code, outcome.message + note)
+        names = some_of(sorted(map(spell_part, self._without)))
+        return Reason(outcome.code, f"{outcome.message}; it must stay off {names}")
 
 
 def _array(values: list[int]) -> Ints:

@@ -66,11 +66,7 @@ def wire(network: Network) -> Cabling:
         taken[switch].add(port)
         return switch, port
 
-    # A host's or a server's cable takes whatever the links of its switch do.
-    largest = defaultdict[str, int](lambda: DEFAULT_MTU)
-    for link in network.links:
-        for switch in (link.a, link.b):
-            largest[switch] = max(largest[switch], link.mtu or DEFAULT_MTU)
+    largest = network.edge_mtus()
 
     def edge(node: Host | Server, mbps: float | None) -> _Run:
         near = plug(node.switch, node.port)

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 Location = tuple[str | int, ...]
 
-_MOST_PROBLEMS = 10
+_MOST_PROBLEMS, _MOST_NAMED = 10, 5
 _LONGEST_QUOTE = 60
 
 
@@ -96,6 +96,12 @@ def printable(text: str) -> str:
 def quote(value: object) -> str:
     """A user's value, fit to repeat in a message."""
     return shorten(repr(value))
+
+
+def some_of(names: Sequence[str]) -> str:
+    """The first few names, and how many more there are."""
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
 def unknown(kind: str, name: str, known: Sequence[str]) -> str:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from ipaddress import IPv4Address
@@ -184,6 +185,14 @@ class Network(Model):
         base = int(IPv4Address("10.0.0.0"))
         given = {h.name: int(IPv4Address(h.ip)) - base if h.ip else None for h in self.hosts}
         return {name: str(IPv4Address(base + n)) for name, n in _numbered(given, 2**23).items()}
+
+    def edge_mtus(self) -> defaultdict[str, int]:
+        """The MTU of the cables to each switch's hosts and servers: the largest of its links'."""
+        largest = defaultdict[str, int](lambda: DEFAULT_MTU)
+        for link in self.links:
+            for switch in (link.a, link.b):
+                largest[switch] = max(largest[switch], link.mtu or DEFAULT_MTU)
+        return largest
 
     def with_hosts(self) -> "Network":
         """This network, with a host on each switch if it declares none."""

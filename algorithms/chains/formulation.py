@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from algorithms.compiled import Floats, Ints
-from algorithms.graph import Graph
 from algorithms.ledger import Charge, Ledger
 from algorithms.milp import Program
 from algorithms.routing.legs import unrouted_legs
-from algorithms.routing.search import distances
+from algorithms.routing.search import delays_from
 from algorithms.routing.trees import shortest_path_tree
 from netmodel.decision import Reason
 from netmodel.demand import Demand
@@ -26,12 +25,6 @@ class Site(NamedTuple):
 
     instances: tuple[Instance, ...]
     charge: Charge
-
-
-def delays_from(graph: Graph, switch: str) -> Floats:
-    """The least delay between a switch and each other, in µs."""
-    costs = graph.delays.astype(np.float64)
-    return distances(graph.offsets, graph.heads, costs, graph.index[switch])[0]
 
 
 def sites(ledger: Ledger, demand: Demand) -> list[Site]:

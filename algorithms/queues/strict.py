@@ -45,15 +45,13 @@ class StrictQueues:
 
     def declare(self, network: Network) -> None:
         """Take on a network. A link that it lacks keeps its last wire."""
-        wires, mtus = dict(self.wires), defaultdict[str, int](int)
+        wires, mtus = dict(self.wires), network.edge_mtus()
         for link in network.links:
             wire = Wire(max(1, to_kbps(link.mbps)), link.mtu or DEFAULT_MTU)
             wires["link", link.a, link.b] = wires["link", link.b, link.a] = wire
-            mtus[link.a], mtus[link.b] = max(mtus[link.a], wire.mtu), max(mtus[link.b], wire.mtu)
         for host in network.hosts:
-            if host.mbps:  # its MTU is not measured, so it is taken for its switch's largest
-                mtu = max(mtus[host.switch], DEFAULT_MTU)
-                wires["downlink", host.name] = Wire(max(1, to_kbps(host.mbps)), mtu)
+            if host.mbps:
+                wires["downlink", host.name] = Wire(max(1, to_kbps(host.mbps)), mtus[host.switch])
         self._sound &= wires == self.wires
         self.wires = wires
         self.lacking = frozenset(s.name for s in network.switches if s.queues is False)
@@ -167,9 +165,13 @@ def usages_of(spans: Sequence[Stay]) -> list[Usage]:
     return usages
 
 
+def linger_s(worst_us: int | None) -> float:
+    """For how long after its end a request's packets may still be queued, in whole ticks."""
+    return math.ceil((worst_us or 0) / 1000) / 1000
+
+
 def _lingering(placement: Placement, window: Window) -> Window:
-    worst_ms = math.ceil((placement.worst_us or 0) / 1000)
-    return Window(window.start, round(window.end + worst_ms / 1000, 3))
+    return Window(window.start, round(window.end + linger_s(placement.worst_us), 3))
 
 
 def _queues(usages: Iterable[Usage]) -> set[Resource]:

@@ -9,6 +9,7 @@ import heapq
 import numpy as np
 
 from algorithms.compiled import Floats, Ints, kernel
+from algorithms.graph import Graph
 
 #: The cost of an arc without room. It is finite so that, where nothing fits, the search still
 #: returns the route with the fewest obstacles, which is what a rejection should name.
@@ -95,6 +96,12 @@ def distances(offsets: Ints, heads: Ints, costs: Floats, source: int) -> tuple[F
     dist[source] = 0.0
     relax(offsets, heads, costs, np.array([source], dtype=np.int64), dist, via)
     return dist, via
+
+
+def delays_from(graph: Graph, switch: str) -> Floats:
+    """The least delay between a switch and each other, in µs."""
+    costs = graph.delays.astype(np.float64)
+    return distances(graph.offsets, graph.heads, costs, graph.index[switch])[0]
 
 
 @kernel

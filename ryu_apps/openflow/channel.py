@@ -59,7 +59,8 @@ class OpenFlowChannel(Channel):
         super().__init__(loop, name, datapath.id)
         self.address: str = datapath.address[0]
         self.tcp_port: int = datapath.address[1]
-        self.description: str | None = None
+        #: What the switch says of itself, once its features have been read.
+        self.description = ""
         #: The switch's own port, if it has one. Open vSwitch names it after the bridge.
         self.local: Any = datapath.ports.get(ofproto.OFPP_LOCAL)
         #: The ids of a switch that has few meters or groups.

@@ -1,5 +1,6 @@
 """Asks a switch what it has room for, and how it is set up."""
 
+import os
 import struct
 
 from flowrules import numbering
@@ -28,7 +29,9 @@ async def read_features(channel: OpenFlowChannel) -> Features:
     queues = b"".join(await channel.query(ofproto.OFPMP_QUEUE, _ALL_QUEUES))
     offered = {int.from_bytes(queues[at : at + 4]) for at in range(4, len(queues), _QUEUE_BYTES)}
     by_number = {RESERVED_QUEUE, EXPRESS_QUEUE} <= offered
-    serial = b"".join(await description)[_SERIAL_AT : _SERIAL_AT + ofproto.SERIAL_NUM_LEN]
+    described = b"".join(await description)
+    channel.description = os.fsdecode(described[-ofproto.DESC_STR_LEN :].partition(b"\0")[0])
+    serial = described[_SERIAL_AT : _SERIAL_AT + ofproto.SERIAL_NUM_LEN]
     strict = (by_number and STRICT_QUEUE in offered) or serial.rstrip(b"\0") == LAB_SERIAL.encode()
     features = Features(decode.table_size(await tables), by_number, strict_queue=strict)
     limits = (

@@ -2,6 +2,7 @@
 
 from algorithms.replicas.reliability import Target
 from netmodel.decision import FaultCode
+from netmodel.errors import some_of
 from netmodel.placement import Leg, Placement, link_between, spell_part
 from ryu_apps.core.core import Core
 from ryu_apps.core.protocols import Health
@@ -9,7 +10,6 @@ from ryu_apps.core.records import Record
 from ryu_apps.core.view import View
 
 _CODES: tuple[FaultCode, ...] = ("unprotected", "unreached", "function")
-_MOST_NAMED = 5
 
 
 def lapses(view: View, record: Record) -> dict[FaultCode, str]:
@@ -43,7 +43,7 @@ def _unprotected(view: View, record: Record, placement: Placement) -> str | None
     if demand.replicated:
         servers = view.network.replica_servers(placement.routes)
         if not Target.of(demand).met_by(servers):
-            names = _some([server.name for server in servers])
+            names = some_of([server.name for server in servers])
             return f"its replicas on {names} are fewer than it needs, and no other server has room"
     for leg in placement.route.legs if demand.protect else ():
         if why := _without_backup(view, leg):
@@ -69,7 +69,7 @@ def _unreached(view: View, record: Record) -> str | None:
         return None
     reason = view.out_of_reach(missing[:1], record.holding)
     why = reason.message if reason else f"no route with room leads to {missing[0].name}"
-    return f"it does not reach {_some([host.name for host in missing])}: {why}"
+    return f"it does not reach {some_of([host.name for host in missing])}: {why}"
 
 
 def _failing(view: View, placement: Placement) -> str | None:
@@ -78,8 +78,3 @@ def _failing(view: View, placement: Placement) -> str | None:
             why = view.complaint(instance)
             return f"{instance.name} on {instance.server} is not running{f': {why}' if why else ''}"
     return None
-
-
-def _some(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

@@ -1,8 +1,12 @@
 """Which receivers a multicast or a balancer can go on serving."""
 
 from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
 
 from algorithms.books import Books
+from algorithms.routing.search import delays_from
 from netmodel.demand import Demand
 from netmodel.placement import Endpoint, Route
 from ryu_apps.core.records import Record
@@ -42,14 +46,9 @@ def audiences(view: View, ledger: Books, record: Record, working: bool) -> Itera
 
 def _linked(room: Books, start: str) -> set[str]:
     graph = room.graph
-    reached, frontier = {start}, [start] if start in graph.index else []
-    while frontier:
-        node = graph.index[frontier.pop()]
-        for _, head in graph.arcs[graph.offsets[node] : graph.offsets[node + 1]]:
-            if head not in reached:
-                reached.add(head)
-                frontier.append(head)
-    return reached
+    if start not in graph.index:
+        return {start}
+    return set(compress(graph.names, np.isfinite(delays_from(graph, start))))
 
 
 def _reached(view: View, route: Route) -> set[Endpoint]:

@@ -1,6 +1,5 @@
 """The agents of all servers, called from the loop. Each call has a green thread of its own."""
 
-import os
 from collections.abc import Callable
 from ipaddress import ip_address
 from pathlib import Path
@@ -17,7 +16,7 @@ from netmodel.agents import (
 from netmodel.errors import InputError
 from netmodel.network import Network
 from netmodel.placement import Instance
-from ryu_apps.framework import in_green_thread, ofproto, resolve
+from ryu_apps.framework import in_green_thread, resolve
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.servers.agent import Agent, AgentError
 
@@ -48,7 +47,7 @@ class RemoteAgents:
     async def status(self, server: str, after: int | None, counters: bool = False) -> AgentStatus:
         index, declared = self._servers[server]
         if not declared.agent and (server not in self._agents or after is None):
-            await self._find_in_lab(server, index, declared.switch)
+            self._find_in_lab(server, index, declared.switch)
         return await in_green_thread(self._agent(server).status, after, counters)
 
     async def start(self, instance: Instance, order: Order) -> InstanceStatus:
@@ -76,15 +75,12 @@ class RemoteAgents:
             raise AgentError("the network file gives it no `agent`, and no lab's switch names one")
         return self._agents[server]
 
-    async def _find_in_lab(self, server: str, index: int, switch: str) -> None:
+    def _find_in_lab(self, server: str, index: int, switch: str) -> None:
         """A lab's switches name its agents in their descriptions."""
         channel = self._switches.channels.get(switch)
         # A switch elsewhere has no business pointing the controller at this machine's sockets.
         if not (channel and ip_address(channel.address.removeprefix("::ffff:")).is_loopback):
             return
-        if channel.description is None:
-            reply = b"".join(await channel.query(ofproto.OFPMP_DESC))
-            channel.description = os.fsdecode(reply[-ofproto.DESC_STR_LEN :].partition(b"\0")[0])
         if channel.description.startswith(f"{LAB_DESCRIPTION}/"):
             folder = Path(channel.description.removeprefix(LAB_DESCRIPTION))
             self._agents[server] = Agent(f"unix:{lab_socket(folder, index)}")

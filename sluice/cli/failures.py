@@ -5,14 +5,13 @@ from typing import Any
 from rich.console import Console
 from rich.progress import track
 
+from netmodel.errors import some_of
 from netmodel.placement import spell_part
 from sluice.cli.render import print_table
 from sluice.failures import Failure, single_failures
 from sluice.simulator import Run, mbps_of
 
 Summary = dict[str, Any]
-
-_MOST_NAMED = 5
 
 
 def summarize_failures(run: Run) -> Summary:
@@ -60,7 +59,6 @@ def print_failures(summaries: dict[str, Summary]) -> None:
 
 def _row(failure: Summary) -> list[object]:
     lost = failure["lost"]
-    more = f" and {len(lost) - _MOST_NAMED} more" if len(lost) > _MOST_NAMED else ""
     return [
         spell_part(failure["link"]) if "link" in failure else f"switch {failure['switch']}",
         len(failure["rerouted"]),
@@ -68,5 +66,5 @@ def _row(failure: Summary) -> list[object]:
         len(lost),
         failure["lost_mbps"],
         len(failure["stranded"]),
-        ", ".join(lost[:_MOST_NAMED]) + more,
+        some_of(lost),
     ]
