@@ -18,10 +18,6 @@ class Circuit(NamedTuple):
     traffic: Traffic
     multicast: bool = False
     replies: tuple[Traffic, ...] = ()
-    #: Whether its packets go ahead of other requests'.
-    express: bool = False
-    #: Whether they go ahead of express ones too. It is then `express` as well.
-    strict: bool = False
 
     @property
     def entries(self) -> Entries | None:
@@ -58,8 +54,7 @@ def circuit_for(serial: int, request: Request, demand: Demand, wiring: Wiring) -
             destination=(match.destination_prefix or destination).removesuffix("/32"),
             sender=source,
         )
-    express = request.max_delay_ms is not None
-    circuit = Circuit(serial, traffic, request.multicast, (), express, request.strict_delay)
+    circuit = Circuit(serial, traffic, request.multicast)
     if not demand.reverse_kbps:
         return circuit
     if traffic.sender:

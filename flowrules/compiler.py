@@ -8,7 +8,6 @@ from flowrules.circuit import Circuit
 from flowrules.rules import (
     ARP,
     CONTROLLER,
-    EXPRESS_QUEUE,
     IN_PORT,
     INGRESS_PRIORITY,
     IPV4,
@@ -16,8 +15,6 @@ from flowrules.rules import (
     LLDP,
     POP_VLAN,
     PUSH_VLAN,
-    RESERVED_QUEUE,
-    STRICT_QUEUE,
     SYSTEM_PRIORITY,
     TAGGED,
     TO_BEST_EFFORT,
@@ -29,10 +26,11 @@ from flowrules.rules import (
     Meter,
     Rule,
 )
-from flowrules.wiring import Wiring
+from flowrules.wiring import Wiring, queue_number
 from netmodel.agents import side_mac
 from netmodel.bursts import depth_kbit
 from netmodel.placement import Bound, Instance, Leg, Placement, Stop
+from netmodel.queues import Queue
 
 
 def system_rules(switch: str, best_effort: bool = False) -> list[Rule]:
@@ -57,29 +55,27 @@ def compile_rules(circuit: Circuit, placement: Placement, wiring: Wiring) -> lis
             opens = leg.ingress not in ingresses
             ingresses.add(leg.ingress)
             if leg.trie and leg.links:
-                classed = circuit._replace(express=leg.trie.express)
-                laid = _trie_rules(classed, leg, opens, wiring)
+                laid = _trie_rules(circuit, leg, opens, wiring)
             else:
-                classed = circuit
                 laid = _leg_rules(circuit, leg, route.version, number, opens, wiring)
             if opens and not isinstance(leg.origin, Instance):
                 rules.append(_meter(circuit, leg, route.bound, wiring))
-            rules += _queued(laid, classed, wiring) if wiring.queued else laid
+            rules += _queued(laid, leg.queue, wiring) if wiring.queues else laid
     return list(dict.fromkeys(rules))  # backends on one switch share the meter for their replies
 
 
 def _meter(circuit: Circuit, leg: Leg, bound: Bound | None, wiring: Wiring) -> Meter:
     mtu = bound.mtu if bound else wiring.mtu
-    kbit = depth_kbit(leg.kbps, leg.burst_ms, mtu, circuit.strict)
-    return Meter(leg.origin.switch, numbering.meter_id(circuit.serial, leg.reverse), leg.kbps, kbit)
+    kbps = max(1, leg.kbps)  # a transfer may have nothing booked for a while
+    kbit = depth_kbit(kbps, leg.burst_ms, mtu, leg.queue is Queue.STRICT)
+    return Meter(leg.origin.switch, numbering.meter_id(circuit.serial, leg.reverse), kbps, kbit)
 
 
-def _queued(rules: Iterator[Rule], circuit: Circuit, wiring: Wiring) -> Iterator[Rule]:
-    number = EXPRESS_QUEUE if circuit.express else RESERVED_QUEUE
-    queue = "set_queue", STRICT_QUEUE if circuit.strict else number
+def _queued(rules: Iterator[Rule], queue: Queue, wiring: Wiring) -> Iterator[Rule]:
     for rule in rules:
-        if isinstance(rule, Flow) and rule.actions and rule.switch in wiring.queued:
-            rule = rule._replace(actions=(queue, *rule.actions))
+        if isinstance(rule, Flow) and rule.actions and rule.switch in wiring.queues:
+            number = queue_number(queue, wiring.queues[rule.switch])
+            rule = rule._replace(actions=(("set_queue", number), *rule.actions))
         yield rule
 
 
@@ -89,7 +85,7 @@ def _trie_rules(circuit: Circuit, leg: Leg, opens: bool, wiring: Wiring) -> Iter
     actions = (*_hand_over(circuit, leg, target, wiring), ("output", _port(target, wiring)))
     for entry in leg.shared:
         (tail, head), number = entry.key
-        label = "eth_dst", numbering.shared_label(number, circuit.express)
+        label = "eth_dst", numbering.shared_label(number, leg.queue)
         match: Match = (("in_port", wiring.ports[head, tail]), label)
         yield Flow(head, LABEL_PRIORITY, match, actions, cookie)
         actions = label, ("output", wiring.ports[tail, head])
@@ -100,7 +96,7 @@ def _trie_rules(circuit: Circuit, leg: Leg, opens: bool, wiring: Wiring) -> Iter
 def _leg_rules(
     circuit: Circuit, leg: Leg, version: int, number: int, opens: bool, wiring: Wiring
 ) -> Iterator[Rule]:
-    label = numbering.label(circuit.serial, version, number, circuit.express, circuit.strict)
+    label = numbering.label(circuit.serial, version, number, leg.queue)
     cookie = numbering.cookie(circuit.serial)
     first = leg.origin.switch
     in_ports = {first: _port(leg.origin, wiring)}
@@ -194,7 +190,7 @@ def _hand_over(circuit: Circuit, leg: Leg, target: Stop, wiring: Wiring) -> tupl
     mac = numbering.multicast_mac(circuit.traffic.destination) if circuit.multicast else host.mac
     actions: tuple[Action, ...] = (("eth_dst", mac),)
     if target.name in wiring.booked:  # the label has gone, so the source shows the class
-        actions += (("eth_src", numbering.class_mac(circuit.express, circuit.strict)),)
+        actions += (("eth_src", numbering.class_mac(leg.queue)),)
     if host.vlan:
         actions += (PUSH_VLAN, ("vlan_vid", TAGGED | host.vlan))
     return actions

@@ -1,6 +1,7 @@
 """Cookies, labels and ids. All derive from a request's serial, so a rule names its owner."""
 
 from flowrules.rules import Flow, Group, Rule
+from netmodel.queues import Queue
 from netmodel.sharing import LABEL_BITS
 
 #: The serials from 1 to this have labels, groups and tokens of their own.
@@ -18,7 +19,13 @@ RESERVED_MACS = "0e:00:00:00:00:00/ff:f8:00:00:00:00"
 CONTROLLER_MAC = "0e:ff:00:00:00:00"
 #: Given for a gateway, and for an address that only a NAT has. Switches overwrite it.
 VIRTUAL_MAC = "0e:ff:00:00:00:01"
-_EXPRESS_BIT = 0x80
+#: How the labels of each class begin, and which bit of their last byte is flipped.
+_MARKS = {
+    Queue.STRICT: ("0e:04", 0x80),
+    Queue.EXPRESS: ("0e:00", 0x80),
+    Queue.RESERVED: ("0e:00", 0),
+    Queue.BORROWING: ("0e:05", 0),
+}
 
 #: Instances route unicast only, so within a chain a multicast packet goes to this address. It is
 #: from the range set aside for tests of network devices (RFC 2544).
@@ -42,25 +49,24 @@ def serial_in(cookie: int) -> int:
     return (cookie & ~COOKIE_TAG_MASK) >> _COOKIE_HIGH << 16 | cookie & 0xFFFF
 
 
-def label(serial: int, version: int, leg: int, express: bool = False, strict: bool = False) -> str:
+def label(serial: int, version: int, leg: int, queue: Queue = Queue.RESERVED) -> str:
     """The destination MAC that a leg's packets carry: unicast and locally administered.
 
     It shows the class too, for queues that go by the frame.
     """
-    leg ^= _EXPRESS_BIT * express
-    prefix = "0e:04" if strict else "0e:00"
-    return f"{prefix}:{serial >> 8:02x}:{serial & 255:02x}:{version:02x}:{leg:02x}"
+    prefix, flipped = _MARKS[queue]
+    return f"{prefix}:{serial >> 8:02x}:{serial & 255:02x}:{version:02x}:{leg ^ flipped:02x}"
 
 
-def class_mac(express: bool, strict: bool = False) -> str:
+def class_mac(queue: Queue) -> str:
     """A label that shows a class, and is no request's."""
-    return label(SYSTEM, 0, 0, express, strict)
+    return label(SYSTEM, 0, 0, queue)
 
 
-def shared_label(number: int, express: bool) -> str:
+def shared_label(number: int, queue: Queue) -> str:
     """The label of a shared entry. It lies beyond those of the last serial."""
     bits = (1 << 31) - (1 << LABEL_BITS) | number
-    return label(bits >> 15, bits >> 7 & 255, bits & 127, express)
+    return label(bits >> 15, bits >> 7 & 255, bits & 127, queue)
 
 
 def token(serial: int, visit: int) -> str:

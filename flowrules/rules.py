@@ -36,7 +36,6 @@ IPV4, ARP, LLDP, VLAN = 0x0800, 0x0806, 0x88CC, 0x8100
 TAGGED = 0x1000
 POP_VLAN: Action = "pop_vlan", 0
 PUSH_VLAN: Action = "push_vlan", VLAN
-BEST_EFFORT_QUEUE, RESERVED_QUEUE, EXPRESS_QUEUE, STRICT_QUEUE = 0, 1, 2, 4
 #: Best effort has a table to itself, so that it takes none of the room of requests.
 BEST_EFFORT_TABLE = 1
 TO_BEST_EFFORT: Action = "goto_table", BEST_EFFORT_TABLE

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from netmodel.bursts import JUMBO_MTU
 from netmodel.placement import Arc
+from netmodel.queues import Queue
 
 
 class Attachment(NamedTuple):
@@ -29,9 +30,14 @@ class Wiring:
     ports: dict[Arc, int] = field(default_factory=dict)
     hosts: dict[str, Attachment] = field(default_factory=dict)
     servers: dict[str, int] = field(default_factory=dict)
-    #: The switches that have a queue for each class.
-    queued: set[str] = field(default_factory=set)
+    #: For the switches that sort frames by `set_queue`, the queues that each has.
+    queues: dict[str, frozenset[Queue]] = field(default_factory=dict)
     #: The hosts whose own link is booked.
     booked: set[str] = field(default_factory=set)
     #: The largest packet that a meter must pass.
     mtu: int = JUMBO_MTU
+
+
+def queue_number(queue: Queue, offered: frozenset[Queue]) -> int:
+    """What to give `set_queue`. A switch without a queue for borrowers takes them as reserved."""
+    return int(Queue.RESERVED if queue is Queue.BORROWING and queue not in offered else queue)

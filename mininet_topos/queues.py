@@ -1,32 +1,22 @@
-"""The queues of a link, and the filter that sorts frames into them."""
+"""The filter that sorts frames into the queues of a link."""
 
-from enum import Enum
 from functools import cache
 
-
-class Queue(Enum):
-    """In order of priority. The values are OpenFlow's queue ids."""
-
-    STRICT = 4
-    EXPRESS = 2
-    RESERVED = 1
-    ARP = 3
-    BEST_EFFORT = 0
-
-    @property
-    def minor(self) -> int:
-        """Its tc class is `1:minor`, where the kernel datapath's `set_queue` puts a frame."""
-        return self.value + 1
-
+from netmodel.queues import Queue
 
 _DESTINATION, _SOURCE, _TYPE, _TAGGED_TYPE = 0, 6, 12, 16
-_LABEL, _STRICT_LABEL, _EXPRESS_BIT = 0x0E00, 0x0E04, 0x80
+_LABEL, _STRICT_LABEL, _BORROWING_LABEL, _EXPRESS_BIT = 0x0E00, 0x0E04, 0x0E05, 0x80
 _VLAN, _LLDP, _ARP = 0x8100, 0x88CC, 0x0806
 
 #: An offset in the frame, a mask for the 16 bits there, and the value that they must then have.
 _Test = tuple[int, int, int]
 
 _LOAD_16, _AND, _JUMP_IF_EQUAL, _RETURN = 0x28, 0x54, 0x15, 0x06
+
+
+def minor(queue: Queue) -> int:
+    """A queue's tc class is `1:minor`, where the kernel datapath's `set_queue` puts a frame."""
+    return queue + 1
 
 
 def _of_type(ether_type: int) -> list[list[_Test]]:
@@ -39,6 +29,7 @@ def _by_label(mac: int) -> list[tuple[Queue, list[_Test]]]:
         (Queue.STRICT, [(mac, 0xFFFF, _STRICT_LABEL)]),
         (Queue.EXPRESS, [(mac, 0xFFFF, _LABEL), (mac + 4, _EXPRESS_BIT, _EXPRESS_BIT)]),
         (Queue.RESERVED, [(mac, 0xFFFF, _LABEL)]),
+        (Queue.BORROWING, [(mac, 0xFFFF, _BORROWING_LABEL)]),
     ]
 
 
@@ -59,7 +50,7 @@ def classifier() -> str:
     ]
     program: list[str] = []
     for queue, tests in rules:
-        rule = [f"{_RETURN} 0 0 {1 << 16 | queue.minor}"]
+        rule = [f"{_RETURN} 0 0 {1 << 16 | minor(queue)}"]
         for offset, mask, value in tests:  # one that fails jumps over the rest of its rule
             jump = f"{_JUMP_IF_EQUAL} 0 {len(rule)} {value}"
             rule = [f"{_LOAD_16} 0 0 {offset}", f"{_AND} 0 0 {mask}", jump, *rule]

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from mininet_topos.cabling import Cable
-from mininet_topos.queues import Queue, classifier
+from mininet_topos.queues import classifier, minor
 from mininet_topos.tools import inside, run, succeeds
 from netmodel.network import DEFAULT_BUFFER_MS
+from netmodel.queues import Queue
 
 MOST_OVERHEAD_BYTES = 1000
 
@@ -73,7 +74,7 @@ class Shaper:
         limits = {
             queue: self._frames(queue, bytes_per_s, cable.buffer_ms, in_host) for queue in Queue
         }
-        htb = f"htb default {Queue.BEST_EFFORT.minor}"
+        htb = f"htb default {minor(Queue.BEST_EFFORT)}"
         if self.with_delay and delay_ms:
             # netem counts the frames that it is delaying, and those queued below it.
             in_flight = round(bytes_per_s * delay_ms / 1000 / _SMALLEST_FRAME_BYTES)
@@ -88,11 +89,12 @@ class Shaper:
         )
         for priority, queue in enumerate(Queue):
             # HTB's priority applies only to borrowed bandwidth, so each class's own rate is tiny.
+            own = f"1:{minor(queue)}"
             yield (
-                f"class add {device} parent {_WIRE} classid 1:{queue.minor} htb prio {priority}"
+                f"class add {device} parent {_WIRE} classid {own} htb prio {priority}"
                 f" rate 8bit burst 1 {ceiling}"
             )
-            yield f"qdisc add {device} parent 1:{queue.minor} pfifo_head_drop limit {limits[queue]}"
+            yield f"qdisc add {device} parent {own} pfifo_head_drop limit {limits[queue]}"
         yield f"filter add {device} parent 1: protocol all bpf bytecode '{classifier()}'"
 
     def _frames(self, queue: Queue, bytes_per_s: float, buffer_ms: float, in_host: bool) -> int:

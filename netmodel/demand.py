@@ -8,6 +8,7 @@ from netmodel.errors import InputError, unknown
 from netmodel.functions import Function, LoadBalancer, Nat
 from netmodel.network import Network
 from netmodel.placement import Arc, Endpoint, Part, link_between
+from netmodel.queues import Queue
 from netmodel.request import Arrival, Request
 from netmodel.sharing import Entries
 from netmodel.units import to_kbps, to_us
@@ -59,6 +60,13 @@ class Demand:
     strict: bool = False
     #: Every receiver that it asked for, if its `receivers` are only those that can be served.
     invited: tuple[Endpoint, ...] = ()
+
+    @property
+    def queue(self) -> Queue:
+        """The class of its packets."""
+        if self.strict:
+            return Queue.STRICT
+        return Queue.RESERVED if self.max_delay_us is None else Queue.EXPRESS
 
     @property
     def may_share(self) -> bool:

@@ -7,6 +7,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from netmodel.bursts import DEFAULT_BURST_MS
+from netmodel.queues import Queue
 from netmodel.sharing import SharedEntry, Trie, shared_entries
 
 #: One direction of a link: (from switch, to switch).
@@ -81,6 +82,7 @@ class Leg(NamedTuple):
     backup: tuple[Arc, ...] = ()
     trie: Trie | None = None
     burst_ms: float = DEFAULT_BURST_MS
+    queue: Queue = Queue.RESERVED
 
     @property
     def shared(self) -> list[SharedEntry]:

@@ -7,6 +7,7 @@ from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Arc, Instance, Leg, Route, Stop
+from netmodel.queues import Queue
 from netmodel.units import to_ms
 
 
@@ -33,8 +34,9 @@ def unrouted_legs(demand: Demand, instances: Sequence[Instance]) -> list[Leg]:
             Leg(leg.targets[0], (leg.origin,), (), demand.reverse_kbps, True, leg.stage)
             for leg in reversed(legs)
         ]
-    if demand.burst_ms != DEFAULT_BURST_MS:
-        return [leg._replace(burst_ms=demand.burst_ms) for leg in legs]
+    queue = demand.queue
+    if demand.burst_ms != DEFAULT_BURST_MS or queue is not Queue.RESERVED:
+        return [leg._replace(burst_ms=demand.burst_ms, queue=queue) for leg in legs]
     return legs
 
 

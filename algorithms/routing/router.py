@@ -148,7 +148,7 @@ class Router(NamedTuple):
         if not fits and (reason := ledger.shortfall(charge)):
             return reason
         links = tuple(map(graph.arcs.__getitem__, arcs))
-        leg = Leg(source, targets, links, kbps, burst_ms=demand.burst_ms)
+        leg = Leg(source, targets, links, kbps, burst_ms=demand.burst_ms, queue=demand.queue)
         placement = Placement((Route((leg,), slowest_us),))
         placement.remember(charge)
         return Candidate(placement, charge)

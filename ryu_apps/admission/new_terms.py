@@ -69,5 +69,4 @@ def _circuit(
         return held
     if reason := network.absent(demand.hosts):
         return reason
-    circuit = circuit_for(held.serial, request, demand, network.wiring)
-    return circuit._replace(express=held.express)
+    return circuit_for(held.serial, request, demand, network.wiring)

@@ -9,6 +9,7 @@ from flowrules.diff import Edit
 from flowrules.rules import Flow, Match, Rule
 from netmodel.decision import Reason
 from netmodel.errors import SluiceError
+from netmodel.queues import Queue
 from ryu_apps.core.loop import Future, Loop
 from ryu_apps.core.topology import Features, Port, PortState
 
@@ -39,7 +40,7 @@ class Probe(NamedTuple):
 
     token: bytes
     port: int
-    queue: int
+    queue: Queue
     #: The bytes after its Ethernet header, for best effort. Otherwise it is as small as can be.
     size: int = 0
 

@@ -14,6 +14,7 @@ from netmodel.fields import is_host_address
 from netmodel.functions import Nat
 from netmodel.network import DEFAULT_MTU, Host, Link, Network, Server, Switch
 from netmodel.placement import Arc, Endpoint, Route, link_between
+from netmodel.queues import Queue
 from netmodel.tenants import Tenant
 from netmodel.units import to_ms, to_us
 from ryu_apps.core.symptoms import Finding, Symptoms
@@ -37,13 +38,15 @@ class PortState(NamedTuple):
 
 
 class Features(NamedTuple):
-    """What a switch reports: the entries of table 0, whether it has queues, and any other limit."""
+    """What a switch reports: the entries of table 0, its queues, and any other limit."""
 
     table_size: int | None = None
-    queues: bool = False
+    #: The queues that `set_queue` reaches. Empty unless it has those for reserved and express.
+    queues: frozenset[Queue] = frozenset()
     meters: int | None = None
     groups: int | None = None
-    strict_queue: bool = False
+    #: Whether it is known to have every queue, and to sort frames into them by their labels.
+    sorts_by_label: bool = False
 
 
 class Measures(NamedTuple):
@@ -352,15 +355,16 @@ class KnownNetwork:
             )
             # Each meter or group needs a flow entry, so a limit above the table size never binds.
             limits[kind] = min((n for n in given if n is not None and n < state.tcam), default=None)
-        meters, groups, queues = limits["meters"], limits["groups"], self.has_strict_queue(name)
+        meters, groups = limits["meters"], limits["groups"]
+        queues = self.has_queue(name, Queue.STRICT)
         return Switch(name=name, tcam=state.tcam, meters=meters, groups=groups, queues=queues)
 
-    def has_strict_queue(self, switch: str) -> bool:
-        """What the file says, or else the switch."""
-        declared = self._declared_switches.get(switch)
+    def has_queue(self, switch: str, queue: Queue) -> bool:
+        """Whether a switch has the strict or the borrowing queue, by the file or else by itself."""
+        declared, features = self._declared_switches.get(switch), self.switches[switch].features
         if declared and declared.queues is not None:
             return declared.queues
-        return self.switches[switch].features.strict_queue
+        return features.sorts_by_label or queue in features.queues
 
     def missing(self) -> list[str]:
         """What the file declares and discovery has not found up."""

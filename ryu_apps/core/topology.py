@@ -52,7 +52,9 @@ class Topology(KnownNetwork):
             tcam = max(0, min(tcam, features.table_size - SYSTEM_ENTRIES))
         switch = self.switches.setdefault(name, SwitchState(dpid, tcam))
         switch.tcam, switch.up, switch.features = tcam, True, features
-        (self.wiring.queued.add if features.queues else self.wiring.queued.discard)(name)
+        self.wiring.queues.pop(name, None)
+        if features.queues:
+            self.wiring.queues[name] = features.queues
         for number in {*switch.ports, *ports}:
             self._set_port(name, number, ports.get(number))
         log.info("switch %s is up, with room for %d entries", name, tcam)

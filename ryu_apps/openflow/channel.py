@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from flowrules import numbering
 from flowrules.diff import Edit, rank
 from flowrules.rules import Flow, Match, Meter, Rule
+from flowrules.wiring import queue_number
 from netmodel.agents import PROBE_ADDRESS, side_mac, side_of
 from netmodel.decision import Reason
 from ryu_apps.core.channel import Channel, Counters, Probe, Refusals
@@ -249,7 +250,7 @@ class OpenFlowChannel(Channel):
     def send_probes(self, probes: Sequence[Probe]) -> None:
         packets = []
         for probe in probes:
-            queue = probe.queue if self.features.queues else 0
+            queue = queue_number(probe.queue, self.features.queues) if self.features.queues else 0
             packets.append(encode.packet_out(frames.probe_frame(probe), [probe.port], queue))
         self._wire.sendall(b"".join(packets))
 

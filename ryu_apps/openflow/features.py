@@ -5,8 +5,9 @@ import struct
 
 from flowrules import numbering
 from flowrules.diff import Edit
-from flowrules.rules import ANY_PORT, EXPRESS_QUEUE, RESERVED_QUEUE, STRICT_QUEUE, Group, Meter
+from flowrules.rules import ANY_PORT, Group, Meter
 from netmodel.agents import LAB_SERIAL
+from netmodel.queues import Queue
 from ryu_apps.core.topology import Features
 from ryu_apps.framework import ofproto
 from ryu_apps.openflow import decode, frames
@@ -28,12 +29,13 @@ async def read_features(channel: OpenFlowChannel) -> Features:
     description = channel.query(ofproto.OFPMP_DESC)
     queues = b"".join(await channel.query(ofproto.OFPMP_QUEUE, _ALL_QUEUES))
     offered = {int.from_bytes(queues[at : at + 4]) for at in range(4, len(queues), _QUEUE_BYTES)}
-    by_number = {RESERVED_QUEUE, EXPRESS_QUEUE} <= offered
+    usable = {Queue.RESERVED, Queue.EXPRESS} <= offered
+    by_number = frozenset(queue for queue in Queue if usable and queue in offered)
     described = b"".join(await description)
     channel.description = os.fsdecode(described[-ofproto.DESC_STR_LEN :].partition(b"\0")[0])
     serial = described[_SERIAL_AT : _SERIAL_AT + ofproto.SERIAL_NUM_LEN]
-    strict = (by_number and STRICT_QUEUE in offered) or serial.rstrip(b"\0") == LAB_SERIAL.encode()
-    features = Features(decode.table_size(await tables), by_number, strict_queue=strict)
+    in_lab = serial.rstrip(b"\0") == LAB_SERIAL.encode()
+    features = Features(decode.table_size(await tables), by_number, sorts_by_label=in_lab)
     limits = (
         _short_of(decode.most_meters(await meters), numbering.meter_id(numbering.MAX_SERIAL, True)),
         _short_of(

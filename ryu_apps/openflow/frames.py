@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from flowrules import numbering
 from flowrules.numbering import CONTROLLER_MAC
-from flowrules.rules import ARP, BEST_EFFORT_QUEUE, IPV4, LLDP, STRICT_QUEUE, VLAN
+from flowrules.rules import ARP, IPV4, LLDP, VLAN
 from flowrules.wiring import Attachment
+from netmodel.queues import Queue
 from ryu_apps.core.channel import TOKEN_BYTES, Probe
 from ryu_apps.framework import arp, ethernet, icmp, ipv4, lldp, packet
 
@@ -68,8 +69,8 @@ def probe_frame(probe: Probe) -> bytes:
 
 
 @lru_cache
-def _blank_probe(queue: int) -> bytes:
-    if queue == BEST_EFFORT_QUEUE:  # LLDP would go ahead of requests
+def _blank_probe(queue: Queue) -> bytes:
+    if queue == Queue.BEST_EFFORT:  # LLDP would go ahead of requests
         nobody = "0.0.0.0"
         request = arp.arp_ip(arp.ARP_REQUEST, CONTROLLER_MAC, nobody, "00:00:00:00:00:00", nobody)
         return _frame(lldp.LLDP_MAC_NEAREST_BRIDGE, _PROBER_MAC, ARP, request)
@@ -80,7 +81,7 @@ def _blank_probe(queue: int) -> bytes:
         lldp.TTL(ttl=0),
         lldp.End(),
     ]
-    label = numbering.class_mac(express=True, strict=queue == STRICT_QUEUE)
+    label = numbering.class_mac(queue)
     return _frame(label, _PROBER_MAC, LLDP, lldp.lldp(fields))
 
 

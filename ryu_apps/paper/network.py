@@ -25,7 +25,7 @@ class PaperNetwork(Topology):
             return number
 
         for name, dpid in network.dpids.items():
-            self.switch_up(name, dpid, Features(strict_queue=True), {})
+            self.switch_up(name, dpid, Features(sorts_by_label=True), {})
         for link in links:
             self.wiring.ports[link.a, link.b] = port_of(link.a)
             self.wiring.ports[link.b, link.a] = port_of(link.b)

@@ -17,6 +17,7 @@ from netmodel.placement import (
     link_between,
     spell_part,
 )
+from netmodel.queues import Queue
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.known_network import GRACE_S
 from ryu_apps.core.loop import Future
@@ -54,7 +55,7 @@ class Damage:
         now: dict[Resource, _Status] = {
             ("table", name): _Status(
                 (switch.up, switch.tcam, switch.features, self._long_lost(name)),
-                name in wiring.queued,
+                wiring.queues.get(name),
             )
             for name, switch in topology.switches.items()
         }
@@ -166,7 +167,8 @@ class Damage:
         if route.bound and route.legs:
             switches = filter(topology.switch_is_up, route.switches())
             worst_us = longest_us(topology, demand, route) + route.bound.wait_us
-            return worst_us > bound_us or not all(map(topology.has_strict_queue, switches))
+            queued = all(topology.has_queue(switch, Queue.STRICT) for switch in switches)
+            return worst_us > bound_us or not queued
         takes_us = [delay_us(topology, demand, route.legs, reverse) for reverse in (False, True)]
         for leg in route.legs:
             if leg.backup:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from flowrules.wiring import Attachment
+from netmodel.queues import Queue
 from ryu_apps.core.known_network import Measures
 from ryu_apps.core.topology import PortState, SwitchState, Topology
 from ryu_apps.store.schema import StoredHost, StoredLink, StoredSwitch
@@ -15,7 +16,7 @@ def snapshot(topology: Topology) -> dict[str, StoredSwitch]:
             "dpid": switch.dpid,
             "tcam": switch.tcam,
             "up": switch.up,
-            "queues": name in topology.wiring.queued,
+            "queue_ids": sorted(topology.wiring.queues.get(name, ())),
             "ports": [{"number": n, "up": p.up, "mac": p.mac} for n, p in switch.ports.items()],
             "links": {},
             "hosts": {},
@@ -70,8 +71,9 @@ def recall(topology: Topology, stored: Mapping[str, StoredSwitch], needed: set[s
         ports = {port["number"]: PortState(port["up"], port["mac"]) for port in switch["ports"]}
         tcam = min(switch["tcam"], tcams.get(name, switch["tcam"]))
         topology.switches[name] = SwitchState(switch["dpid"], tcam, ports=ports)
-        if switch.get("queues"):
-            topology.wiring.queued.add(name)
+        older = [Queue.RESERVED, Queue.EXPRESS] if switch.get("queues") else []
+        if queues := switch.get("queue_ids", older):
+            topology.wiring.queues[name] = frozenset(queues)
         for far, link in switch["links"].items():
             if far in kept and (back := kept[far]["links"].get(name)):
                 topology.wiring.ports[name, far] = link["port"]

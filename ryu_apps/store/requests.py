@@ -14,6 +14,7 @@ from netmodel.decision import Reason
 from netmodel.demand import Demand, avoided_by
 from netmodel.functions import Function
 from netmodel.placement import Bound, Endpoint, Instance, Leg, Placement, Route, Stop
+from netmodel.queues import Queue
 from netmodel.sharing import Trie
 from netmodel.window import ALWAYS, Window
 from ryu_apps.core.records import AtRisk, Placed, Record, Released, Standing, Unplaced
@@ -32,7 +33,6 @@ def encode(record: Record) -> bytes:
             "expires_at": record.expires_at,
             "serial": circuit.serial,
             "multicast": circuit.multicast,
-            "express": circuit.express,
             "traffic": _store_traffic(circuit.traffic),
             "replies": [_store_traffic(traffic) for traffic in circuit.replies],
             "demand": _store_demand(record.demand),
@@ -67,8 +67,6 @@ def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
         multicast=stored["multicast"],
         traffic=Traffic(**stored["traffic"]),
         replies=tuple(Traffic(**traffic) for traffic in stored["replies"]),
-        express=stored.get("express", False),
-        strict=stored["request"].strict_delay,
     )
     request, end = stored["request"], stored.get("booked_until") or stored["expires_at"]
     demand = replace(
@@ -90,13 +88,13 @@ def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
         tenant=demand.tenant,
         circuit=circuit,
         demand=demand,
-        standing=_standing(key, stored, demand.burst_ms),
+        standing=_standing(key, stored),
     )
 
 
-def _standing(key: str, stored: schema.StoredRequest, burst_ms: float) -> Standing:
-    placement = _placement(stored["placement"], burst_ms) if stored["placement"] else None
-    spare = tuple(_route(route, burst_ms) for route in stored.get("spare", ()))
+def _standing(key: str, stored: schema.StoredRequest) -> Standing:
+    placement = _placement(stored["placement"], stored) if stored["placement"] else None
+    spare = tuple(_route(route, stored) for route in stored.get("spare", ()))
     reason = Reason(**stored["reason"]) if stored["reason"] else None
     if placement and reason and "starts_at" in stored:
         return AtRisk(placement, reason)
@@ -169,8 +167,8 @@ def _store_placement(placement: Placement) -> dict[str, object]:
     return {"routes": routes, "reliability": placement.reliability}
 
 
-def _placement(stored: schema.StoredPlacement, burst_ms: float) -> Placement:
-    routes = tuple(_route(route, burst_ms) for route in stored["routes"])
+def _placement(stored: schema.StoredPlacement, whole: schema.StoredRequest) -> Placement:
+    routes = tuple(_route(route, whole) for route in stored["routes"])
     return Placement(routes, stored["reliability"])
 
 
@@ -184,9 +182,9 @@ def _store_route(route: Route) -> dict[str, object]:
     }
 
 
-def _route(stored: schema.StoredRoute, burst_ms: float) -> Route:
+def _route(stored: schema.StoredRoute, whole: schema.StoredRequest) -> Route:
     return Route(
-        legs=tuple(_leg(leg, burst_ms) for leg in stored["legs"]),
+        legs=tuple(_leg(leg, whole) for leg in stored["legs"]),
         delay_us=stored["delay_us"],
         version=stored["version"],
         instances=tuple(Instance(**instance) for instance in stored["instances"]),
@@ -204,11 +202,14 @@ def _store_leg(leg: Leg) -> dict[str, object]:
         "reverse": leg.reverse,
         "stage": leg.stage,
         "selects": leg.selects,
+        "queue": leg.queue,
         **({"trie": leg.trie._asdict()} if leg.trie else {}),
     }
 
 
-def _leg(stored: schema.StoredLeg, burst_ms: float) -> Leg:
+def _leg(stored: schema.StoredLeg, whole: schema.StoredRequest) -> Leg:
+    express = stored["trie"]["express"] if "trie" in stored else whole.get("express")
+    older = Queue.EXPRESS if express else Queue.RESERVED
     return Leg(
         origin=_stop(stored["origin"]),
         targets=tuple(map(_stop, stored["targets"])),
@@ -219,5 +220,6 @@ def _leg(stored: schema.StoredLeg, burst_ms: float) -> Leg:
         stage=stored["stage"],
         selects=stored["selects"],
         trie=Trie(**stored["trie"]) if "trie" in stored else None,
-        burst_ms=burst_ms,
+        burst_ms=whole["request"].burst_ms or DEFAULT_BURST_MS,
+        queue=stored.get("queue", Queue.STRICT if whole["request"].strict_delay else older),
     )

@@ -125,8 +125,7 @@ def _readdressed(record: Record, addresses: Wiring) -> Record:
         circuit = circuit_for(record.circuit.serial, record.request, record.demand, addresses)
     except KeyError:  # a host is gone
         return record
-    # Its class is part of its labels, so it cannot change under traffic.
-    return replace(record, circuit=circuit._replace(express=record.circuit.express))
+    return replace(record, circuit=circuit)
 
 
 def _restated(topology: Topology, record: Record) -> Record:

@@ -12,6 +12,7 @@ from typing_extensions import TypedDict
 from netmodel.api import EventKind
 from netmodel.decision import Code, FaultCode, ReasonView
 from netmodel.errors import InputError, quote
+from netmodel.queues import Queue
 from netmodel.request import Request
 from ryu_apps.store.base import StoreError
 
@@ -62,6 +63,8 @@ class StoredLeg(TypedDict):
     stage: Count
     selects: bool
     trie: NotRequired[StoredTrie]
+    #: In earlier formats it follows from the trie, or from whether the request is `express`.
+    queue: NotRequired[Queue]
 
 
 class StoredBound(TypedDict):
@@ -203,6 +206,8 @@ class StoredSwitch(TypedDict):
 
     dpid: int
     tcam: Count
+    #: The queues that `set_queue` reaches. Earlier formats say only whether it has `queues`.
+    queue_ids: NotRequired[list[Queue]]
     queues: NotRequired[bool]
     up: bool
     ports: list[StoredPort]

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netmodel.placement import Leg, link_between, spell_part
+from netmodel.queues import Queue
 from netmodel.units import to_ms
 from ryu_apps.core.core import Core
 from ryu_apps.core.records import Record
@@ -145,7 +146,7 @@ class Lateness:
                 by_stage[leg.stage] = np.maximum(times, by_stage.get(leg.stage, times))
         return sum(by_stage.values(), np.full(_SAMPLES, record.demand.processing_us))
 
-    def _along(self, leg: Leg, queue: int) -> _Times:
+    def _along(self, leg: Leg, queue: Queue) -> _Times:
         reached = {leg.origin.switch: np.zeros(_SAMPLES, np.int64)}
         for tail, head in leg.links:
             samples = self._samples.get(Line((tail, head), queue))

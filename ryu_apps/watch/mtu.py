@@ -1,7 +1,7 @@
 """Finds the largest packet that one direction of a link passes."""
 
-from flowrules.rules import BEST_EFFORT_QUEUE
 from netmodel.placement import Arc
+from netmodel.queues import Queue
 from ryu_apps.core.known_network import MOST_MEASURED_MTU
 from ryu_apps.watch.probes import Prober, Shot
 
@@ -57,5 +57,5 @@ class MtuSearch:
         return passed > _PROOFS / 2
 
     async def _arrivals(self, *sizes: int) -> list[bool]:
-        shots = [Shot(self._arc, BEST_EFFORT_QUEUE, size) for size in sizes]
+        shots = [Shot(self._arc, Queue.BEST_EFFORT, size) for size in sizes]
         return [trip is not None for trip in await self._prober.send(shots, escorted=True)]

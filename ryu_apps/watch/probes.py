@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from flowrules.rules import CONTROLLER, EXPRESS_QUEUE
+from flowrules.rules import CONTROLLER
 from netmodel.placement import Arc
+from netmodel.queues import Queue
 from ryu_apps.core.channel import TOKEN_BYTES, Channel, Probe
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, first
@@ -25,7 +26,7 @@ class Shot(NamedTuple):
     """A probe to send over one direction of a link. See `Probe` for the queue and the size."""
 
     arc: Arc
-    queue: int = EXPRESS_QUEUE
+    queue: Queue = Queue.EXPRESS
     size: int = 0
 
 

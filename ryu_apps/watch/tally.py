@@ -45,9 +45,7 @@ class Tally:
         circuit, route = record.circuit, record.installed.route
         rules = installer.rules_of(circuit.serial)
         for n, leg in enumerate(route.legs):
-            label = numbering.label(
-                circuit.serial, route.version, n, circuit.express, circuit.strict
-            )
+            label = numbering.label(circuit.serial, route.version, n, leg.queue)
             if leg.links and not leg.trie and (start := next(_writers(rules, label), None)):
                 self._add(leg, label, start)
         metered = [(rule.switch, rule.meter) for rule in rules if isinstance(rule, Flow)]

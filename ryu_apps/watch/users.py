@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from flowrules.rules import EXPRESS_QUEUE, STRICT_QUEUE
 from netmodel.decision import Reason
 from netmodel.placement import Arc
+from netmodel.queues import Queue
 from ryu_apps.core.change import Change
 from ryu_apps.core.core import Core
 from ryu_apps.core.records import Record
@@ -17,7 +17,7 @@ class Line(NamedTuple):
     """One class on one direction of a link."""
 
     arc: Arc
-    queue: int
+    queue: Queue
 
 
 def arcs_of(record: Record) -> list[Arc]:
@@ -33,9 +33,10 @@ def lines_of(record: Record) -> list[Line]:
     return [Line(arc, queue_of(record)) for arc in arcs_of(record)]
 
 
-def queue_of(record: Record) -> int:
-    """The queue of a request that has a delay bound."""
-    return STRICT_QUEUE if record.circuit.strict else EXPRESS_QUEUE
+def queue_of(record: Record) -> Queue:
+    """The queue of an active request."""
+    assert record.installed
+    return record.installed.route.legs[0].queue
 
 
 class Users:

@@ -21,6 +21,7 @@ from flowrules.trace import Tracer, sample
 from flowrules.traffic import Traffic
 from netmodel import sharing
 from netmodel.decision import Reason, describe
+from netmodel.queues import Queue
 from tests.oracles.networks import demand_of, network_of, random_demand, random_network, wire
 
 seeds = pytest.mark.parametrize("seed", range(6))
@@ -59,8 +60,7 @@ def circuit_of(serial, demand, wiring):
     multicast = len(demand.targets) > 1
     group = numbering.multicast_address(serial)
     traffic = Traffic(source, group if multicast else target, "udp", None, serial)
-    express = demand.max_delay_us is not None
-    return Circuit(serial, traffic, multicast, (traffic.replies(),), express=express)
+    return Circuit(serial, traffic, multicast, (traffic.replies(),))
 
 
 def rules_of(engine, held, wiring):
@@ -188,5 +188,5 @@ def test_serials_and_labels_of_every_range_stay_apart():
         owners = set(map(numbering.owner, compile_rules(circuit, placement, wiring)))
         assert owners == {serial, numbering.SHARED}
     last_own = numbering.label(numbering.MAX_SERIAL, 255, 255)
-    assert last_own < numbering.shared_label(0, False) == "0e:00:fe:00:00:00"
-    assert numbering.shared_label(2**sharing.LABEL_BITS - 1, True) == "0e:00:ff:ff:ff:ff"
+    assert last_own < numbering.shared_label(0, Queue.RESERVED) == "0e:00:fe:00:00:00"
+    assert numbering.shared_label(2**sharing.LABEL_BITS - 1, Queue.EXPRESS) == "0e:00:ff:ff:ff:ff"

@@ -9,6 +9,7 @@ from statistics import median
 import pytest
 
 from flowrules import numbering
+from netmodel.queues import Queue
 from tests.live.frames import capture, header, send
 from tests.live.streams import Stream, streaming, wait_flowing
 from tests.live.test_chains import connect, tcp_server
@@ -172,7 +173,7 @@ def test_a_forged_source_address_gains_no_class(bed, reserved):
         bed.output(host, "ip", "-br", "link", "show", f"{host}-eth0").split()[2].replace(":", "")
         for host in ("h1", "h7")
     )
-    forged = [numbering.class_mac(True, strict).replace(":", "") for strict in (True, False)]
+    forged = [numbering.class_mac(q).replace(":", "") for q in (Queue.STRICT, Queue.EXPRESS)]
     ends = b"".join(socket.inet_aton(bed.network.addresses[host]) for host in ("h1", "h7"))
     ipv4 = "450003da0000000040fd0000" + ends.hex()
     before = kilobytes_by_class(bed)

@@ -12,12 +12,12 @@ from flowrules.rules import (
     IPV4,
     POP_VLAN,
     PUSH_VLAN,
-    STRICT_QUEUE,
     Bucket,
     Flow,
     Group,
     Meter,
 )
+from netmodel.queues import Queue
 from ryu_apps.core.channel import Probe
 from ryu_apps.framework import lldp, ofproto, packet, parser
 from ryu_apps.openflow import decode, encode, frames, listed
@@ -147,12 +147,12 @@ def test_a_listed_flow_gives_its_match_and_its_packets(match):
 
 def test_a_strict_probe_is_the_smallest_lldp_frame_and_goes_to_its_queue():
     token = bytes(range(12))
-    frame = frames.probe_frame(Probe(token, 1, STRICT_QUEUE))
+    frame = frames.probe_frame(Probe(token, 1, Queue.STRICT))
     assert (len(frame), frame[:2].hex(), frames.probe_token(frame)) == (60, "0e04", token)
     assert packet.Packet(frame).get_protocol(lldp.lldp).tlvs[1].port_id == token
-    actions = [parser.OFPActionSetQueue(STRICT_QUEUE), parser.OFPActionOutput(1, 0xFFFF)]
+    actions = [parser.OFPActionSetQueue(Queue.STRICT), parser.OFPActionOutput(1, 0xFFFF)]
     out = parser.OFPPacketOut(DATAPATH, ofproto.OFP_NO_BUFFER, CONTROLLER, actions, frame)
-    assert encode.packet_out(frame, [1], STRICT_QUEUE)[8:] == serialized(out)[8:]
+    assert encode.packet_out(frame, [1], Queue.STRICT)[8:] == serialized(out)[8:]
 
 
 def received(kind, body):

@@ -167,7 +167,7 @@ class ModelChannel(Channel):
     def __init__(self, switch, process):
         super().__init__(process.loop, switch.name, switch.dpid)
         self._switch, self._world, self._process = switch, switch.world, process
-        self.ports, self.features = dict(switch.ports), Features(switch.size, strict_queue=True)
+        self.ports, self.features = dict(switch.ports), Features(switch.size, sorts_by_label=True)
         clock = self._world.clock
         self.down = Pipe(clock, lambda: switch.silent)
         self._up = Pipe(clock, lambda: switch.silent or process.stalled)

@@ -2,7 +2,8 @@
 
 import pytest
 
-from flowrules.rules import ARP, BEST_EFFORT_QUEUE, CONTROLLER, IPV4, Flow
+from flowrules.rules import ARP, CONTROLLER, IPV4, Flow
+from netmodel.queues import Queue
 from tests.simulation.watched import DETOUR, DIRECT, Watched
 
 
@@ -110,7 +111,7 @@ def test_the_mtu_is_followed_as_it_changes():
     scene.until(lambda: scene.link().mtu == 9000, 5)
     assert not scene.findings()
     large = [probe for probe, *_ in scene.cables["s1", 3].probes if probe.size]
-    assert {probe.queue for probe in large} == {BEST_EFFORT_QUEUE}
+    assert {probe.queue for probe in large} == {Queue.BEST_EFFORT}
 
 
 @pytest.mark.parametrize(("given", "real", "named"), [(1450, 1450, False), (9000, 1500, True)])

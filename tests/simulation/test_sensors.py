@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import pytest
 
-from flowrules.rules import EXPRESS_QUEUE, IPV4, STRICT_QUEUE, Flow
+from flowrules.rules import IPV4, Flow
+from netmodel.queues import Queue
 from tests.simulation.test_measures import busy_machine, far_controller, lopsided_channel
 from tests.simulation.watched import DETOUR, Watched
 from tests.simulation.world import HOST_PORT
@@ -15,7 +16,7 @@ BEGUN_AND_ENDED = {code: [("fault", code), ("fault_ended", code)] for code in ("
 
 def bursts(scene, wait_s):
     """A queue that is empty for a quarter of the time."""
-    return lambda queue: wait_s * (scene.clock.now % 0.2 < 0.15) * (queue == EXPRESS_QUEUE)
+    return lambda queue: wait_s * (scene.clock.now % 0.2 < 0.15) * (queue == Queue.EXPRESS)
 
 
 def test_waits_add_up_along_a_route_to_a_delay_fault_that_outlasts_a_restart():
@@ -53,11 +54,11 @@ def test_the_strict_queue_gets_one_small_probe_at_a_time_and_only_where_it_is_us
     scene = Watched(LINE, switches=[{"name": f"s{n}", "queues": True} for n in (1, 2, 3)])
     scene.admit("a", max_delay_ms=50, strict_delay=True, destinations=["h2"])
     scene.admit("b", max_delay_ms=50)
-    scene.cables["s1", 2].wait_s = lambda queue: 0.6 * (queue == STRICT_QUEUE)
+    scene.cables["s1", 2].wait_s = lambda queue: 0.6 * (queue == Queue.STRICT)
     scene.clock.run(10)
     assert scene.core.faults.having("delay") == ["a"]
     for end, cable in scene.cables.items():
-        strict = [sent for sent in cable.probes if sent[0].queue == STRICT_QUEUE]
+        strict = [sent for sent in cable.probes if sent[0].queue == Queue.STRICT]
         assert bool(strict) == (end == ("s1", 2))
         assert all(one[2] <= later[1] and not one[0].size for one, later in pairwise(strict))
 
@@ -207,7 +208,7 @@ def test_a_link_that_is_booked_and_used_in_full_gets_few_probes_until_it_loses_p
     scene.clock.run(5)
     cable.probes.clear()
     scene.clock.run(30)
-    assert sum(probe.queue == EXPRESS_QUEUE for probe, *_ in cable.probes) < 2 * 30
+    assert sum(probe.queue == Queue.EXPRESS for probe, *_ in cable.probes) < 2 * 30
     cable.loss = 0.1
     scene.until(lambda: scene.core.topology.lossy)
 
