@@ -14,10 +14,13 @@ from algorithms.compiled import Ints
 from algorithms.engine import place_quickly
 from algorithms.ledger import Ledger
 from algorithms.queues.strict import linger_s
+from algorithms.retiming import retime
+from algorithms.routing.router import Router
 from algorithms.settings import Settings
 from algorithms.timeline import to_time
 from netmodel.decision import OfferField, Reason
 from netmodel.demand import Demand
+from netmodel.placement import Placement
 from netmodel.request import MAX_DELAY_MS
 from netmodel.units import to_us
 from netmodel.window import Window
@@ -29,6 +32,8 @@ _MOST_LEAPS = 2000
 #: After so many ends that leave the queues too little, the search goes on from the last of all.
 _MOST_ENDS = 100
 _LEAST_BURST_MS = 0.1
+#: A deadline is looked for up to a year ahead.
+_FURTHEST_S = 366 * 86_400
 
 
 class Offer(NamedTuple):
@@ -43,6 +48,8 @@ class Offer(NamedTuple):
     #: The longest burst, and the least delay bound, with which its own rate fits.
     burst_ms: float | None = None
     delay_us: int | None = None
+    #: For a transfer, the earliest deadline that fits.
+    deadline: float | None = None
     #: Why some of these would be turned away although they fit.
     refused: Mapping[OfferField, Reason] = MappingProxyType({})
 
@@ -116,6 +123,30 @@ class Openings:
         first = bisect_left(bounds, True, key=fits)
         return bounds[first] if first < len(bounds) else None
 
+    def earliest_deadline(
+        self, demand: Demand, since: float, transfers: Mapping[str, Demand], ways: list[Placement]
+    ) -> float | None:
+        """For a transfer that begins no sooner than `since`. The other arguments are `retime`'s."""
+        assert demand.transfer
+        since = round(max(since, demand.transfer.since), 3)
+        demand = demand.transferring(demand.transfer._replace(since=since))
+        router = Router(self._ledger, np.zeros(len(self._ledger.resources)))
+
+        def fits(tenths: int) -> bool:
+            later = due_by(demand, tenths / 10)
+            return self.fits(later) or bool(
+                retime(self._ledger, later, transfers, router, Router.place, ways)
+            )
+
+        too_soon = math.floor(max(demand.window.end, since) * 10)
+        step = max(10, too_soon - math.floor(since * 10))
+        while not fits(too_soon + step):
+            too_soon, step = too_soon + step, 4 * step
+            if too_soon / 10 > since + _FURTHEST_S:
+                return None
+        later = range(too_soon + 1, too_soon + step + 1)
+        return later[bisect_left(later, True, hi=len(later) - 1, key=fits)] / 10
+
     def _queues_matter(self, demand: Demand) -> bool:
         return demand.strict or self._ledger.counts_bursts(demand.burst_ms)
 
@@ -150,7 +181,7 @@ class Openings:
 
     def latest_end(self, demand: Demand, now: float) -> float | None:
         """Until when a demand fits, if it is a reservation that keeps it from staying longer."""
-        if not self._ledger.reserved:
+        if not self._ledger.books_ahead:
             return None
         # A strict request's last packets must have left by the time that a reservation starts.
         margin_s = linger_s(demand.max_delay_us) if demand.strict else 0
@@ -199,6 +230,12 @@ class Openings:
         ends = np.unique(in_the_way[:, 2]).tolist()
         first = bisect_left(ends, True, key=may_fit)
         return to_time(ends[first]) if first < len(ends) else math.inf
+
+
+def due_by(demand: Demand, deadline: float) -> Demand:
+    """A transfer's demand, with another deadline."""
+    assert demand.transfer
+    return demand.during(Window(demand.window.start, deadline)).transferring(demand.transfer)
 
 
 def longest_stay(demand: Demand, beyond: float, fits: Callable[[Demand], bool]) -> Demand | None:

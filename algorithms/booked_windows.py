@@ -28,6 +28,22 @@ class Stay(NamedTuple):
     window: Window
 
 
+def stays_of(placement: Placement, window: Window) -> list[Stay]:
+    """What a placement needs promised within a window. A transfer has a stay for each phase."""
+    route = placement.route
+    if len(route.phases) < 2 or len(placement.routes) > 1:
+        return [Stay(placement, window)]
+    stays, start = list[Stay](), window.start
+    for until, kbps in route.phases:
+        if start < (end := min(until, window.end)):
+            same = not stays and kbps == route.phases[0].kbps
+            stays.append(
+                Stay(placement if same else Placement((route.at_rate(kbps),)), Window(start, end))
+            )
+            start = end
+    return stays or [Stay(placement, window)]
+
+
 class Bookings(Protocol):
     """What a calendar reads of a ledger."""
 

@@ -13,7 +13,9 @@ import numpy as np
 from algorithms.batch import BatchPolicy, Plan, Problem, placements_in
 from algorithms.books import Books
 from algorithms.deadline import Deadline
+from algorithms.fairness import fair_shares
 from algorithms.ledger import Ledger
+from algorithms.moving_aside import Aside, AtRest, is_simple, move_aside
 from algorithms.routing.chooser import Chooser
 from algorithms.routing.exponential import Exponential
 from algorithms.routing.guarded import Guarded
@@ -154,11 +156,24 @@ class Engine:
             return toll.refusal(room, demand.id, placement) if toll and placement else None
         return policy.review(room, demand, placement)
 
-    def admit(self, demand: Demand) -> Outcome:
-        """Decide one demand, and book its placement."""
+    def may_move_others(self, demand: Demand, reason: Reason) -> bool:
+        """Whether the policy would have others move for a demand that has been rejected."""
+        wants_room = reason.code in ("bandwidth", "tcam", "delay") and is_simple(demand)
+        return wants_room and self.policy_of(demand.tenant).may_move(demand)
+
+    def way_aside(self, demand: Demand, at_rest: AtRest) -> Aside | None:
+        """The moves that would make room for a demand, if any are found. Changes nothing."""
+        return move_aside(self.ledger, self.policy_of(demand.tenant), demand, at_rest)
+
+    def admit(
+        self, demand: Demand, make_way: Callable[[Demand], Placement | None] | None = None
+    ) -> Outcome:
+        """Decide one demand, and book its placement. `make_way` may move others to find it one."""
         if demand.chain:
             return self.admit_together([demand]).outcomes[demand.id]
         outcome = self.preview(demand)
+        if make_way and isinstance(outcome, Reason) and self.may_move_others(demand, outcome):
+            outcome = make_way(demand) or outcome
         if not isinstance(outcome, Reason):
             outcome = self.ledger.book(demand, outcome) or outcome
         try:
@@ -197,7 +212,7 @@ class Engine:
             outcome = plan.outcomes[demand.id]
             if isinstance(outcome, Placement) and (refusal := self.book(demand, outcome)):
                 # Joining a shared instance can prolong it into time that is reserved for others.
-                assert self.ledger.reserved, f"the plan for {demand.id} does not fit: {refusal}"
+                assert self.ledger.books_ahead, f"the plan for {demand.id} does not fit: {refusal}"
                 outcome = plan.outcomes[demand.id] = refusal
             self.learn(demand, outcome)
 
@@ -226,7 +241,7 @@ class Engine:
             request_id: demand
             for request_id, demand in running.items()
             if ledger.barred(demand) == barred
-            and (demand.window == window or not ledger.reserved)
+            and (demand.window == window or not ledger.books_ahead)
             and not demand.strict
             and (demand.burst_ms == longest.burst_ms or not ledger.counts_bursts(longest.burst_ms))
         }
@@ -256,14 +271,16 @@ class Engine:
         if not (demands := [demand for demand in demands if demand.chain]):
             return []
         ledger, settings = self.ledger, list(BATCH_POLICIES)
-        room = cache(lambda window: ledger.room(window).tobytes() if ledger.reserved else None)
+        room = cache(lambda window: ledger.room(window).tobytes() if ledger.books_ahead else None)
         bursts_count = ledger.counts_bursts(max(demand.burst_ms for demand in demands))
         groups: dict[Hashable, list[Demand]] = {}
         for demand in demands:
             when = demand.window if demand.window.ahead else room(demand.window)
             # A policy could not tell that two strict routes, each of which fits, do not together.
             queues = demand.strict and demand.id, bursts_count and demand.burst_ms
-            key = demand.priority, deciding_setting(demand), ledger.barred(demand), when, queues
+            # Nor could it keep two of its own plan apart.
+            where = ledger.barred(demand), bool(demand.apart_from) and demand.id
+            key = demand.priority, deciding_setting(demand), where, when, queues
             groups.setdefault(key, []).append(demand)
         return sorted(
             groups.values(), key=lambda g: (-g[0].priority, settings.index(deciding_setting(g[0])))
@@ -281,7 +298,7 @@ def hide_unusable(ledger: Books, room: Ledger, window: Window, running: dict[str
     for instance in [instance for instance in room.instances if instance.shared]:
         usable = instance.server in servers and numbers[instance.number] == 1
         usable = usable and ledger.free_mhz(instance.server) >= 0
-        if usable and ledger.reserved and (end := ledger.end_of(instance)) < window.end:
+        if usable and ledger.books_ahead and (end := ledger.end_of(instance)) < window.end:
             slot = ledger.slots["server", instance.server]
             usable = ledger.room(Window(end, window.end)).item(slot) >= instance.mhz
         for user in () if usable else room.instances.pop(instance):
@@ -370,6 +387,7 @@ def warm_up(settings: Settings | None = None, chains: bool = True) -> None:
     Chooser(engine.settings).offer(engine.ledger, Demand("choice", a, (c,), 1))
     engine.admit(Demand("both ways", a, (c,), 1, reverse_kbps=1))
     engine.admit(Demand("shared", a, (c,), 1, entries="shared"))
+    fair_shares([1], [{0: 1}], {0: 1})
     engine.admit(Demand("later", a, (c,), 1, window=Window(1, 2)))
     engine.ledger.timeline.above(engine.ledger.residual)
     if chains:

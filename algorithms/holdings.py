@@ -151,10 +151,11 @@ class Holdings(Slots):
         if worst is None:
             return None
         slot = worst[1]
-        reason = self._lacking(slot, free[slot], charge[slot])
+        reason = self.lacking(slot, free[slot], charge[slot])
         return Reason(reason.code, reason.message + when) if when else reason
 
-    def _lacking(self, slot: int, free: int, need: int) -> Reason:
+    def lacking(self, slot: int, free: int, need: int) -> Reason:
+        """The rejection of a need that is more than a slot has free."""
         kind, capacity = self.resources[slot][0], self.capacity.item(slot)
         return lacking(kind, self.name(slot), max(0, free), capacity, need)
 

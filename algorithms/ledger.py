@@ -6,24 +6,28 @@ from itertools import islice
 
 import numpy as np
 
-from algorithms.booked_windows import Calendar, Stay, commons, hull
+from algorithms.booked_windows import Calendar, Stay, commons, hull, stays_of
 from algorithms.compiled import Ints
 from algorithms.graph import Graph
+from algorithms.outlook import Outlook, with_overdue
 from algorithms.packed import take
 from algorithms.queued_holdings import IN_WINDOW, QueuedHoldings
 from algorithms.shared_entries import Tries
 from algorithms.slots import Charge
+from algorithms.timeline import to_tick
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.network import Network, Server
 from netmodel.placement import Arc, Instance, Part, Placement
 from netmodel.sharing import Entries
-from netmodel.window import ALWAYS, Window
+from netmodel.window import ALWAYS, TICK_S, Window
 
 __all__ = ["Charge", "Ledger"]
 
 _MOST_GRAPHS = 64
 _NOW = ALWAYS.start
+#: A transfer is planned as if a booking whose time is over were gone this soon.
+_OVERDUE_S = 0.1
 
 
 class Ledger(QueuedHoldings):
@@ -43,6 +47,10 @@ class Ledger(QueuedHoldings):
         self.closed: frozenset[Part] = frozenset()
         #: The links that lose packets. A router takes one only if there is no other way.
         self.lossy: frozenset[Arc] = frozenset()
+        #: By request, the others that have asked to share no link with it.
+        self.shunned_by: dict[str, frozenset[str]] = {}
+        #: On the room for a transfer, what is free at each time of its window.
+        self.outlook: Outlook | None = None
         self._timeline: Calendar | None = None
         self.update(network)
 
@@ -67,7 +75,7 @@ class Ledger(QueuedHoldings):
     def book(self, demand: Demand, placement: Placement, force: bool = False) -> Reason | None:
         """`reserve` a placement for a demand's window."""
         if demand.window != ALWAYS:
-            return self.reserve(demand.id, placement, [Stay(placement, demand.window)], force)
+            return self.reserve(demand.id, placement, stays_of(placement, demand.window), force)
         # Most bookings of a simulation involve no time, nothing shared and nothing held before.
         involved = self._timeline or self.reserved or demand.id in self.placements
         involved = involved or placement.has_commons or demand.strict
@@ -91,7 +99,7 @@ class Ledger(QueuedHoldings):
         With `force` it is booked even beyond capacity.
         """
         if stays is None:
-            stays = [Stay(placement, self.window(request_id))] if request_id in self.stays else ()
+            stays = stays_of(placement, self.window(request_id)) if request_id in self.stays else ()
         ahead = _ahead(stays)
         charge = self._difference(request_id, placement, ahead, force)
         if isinstance(charge, Reason):
@@ -101,11 +109,14 @@ class Ledger(QueuedHoldings):
             if refusal := refusal or self.queue_refusal(request_id, placement, stays):
                 return refusal
         self._queue(request_id, placement, stays)
-        if ahead or self._timeline or self.reserved:
+        varies = not ahead and _varies(stays)
+        if ahead or varies or self._timeline or self.books_ahead:
             self.timeline.redraw(self, request_id, None if ahead else placement, stays)
         self._forget_stays(request_id)
         if stays:
             self.stays[request_id] = stays
+        if varies:
+            self.varying |= {request_id}
         if ahead:
             if request_id in self.placements:
                 self._drop(request_id)
@@ -113,6 +124,18 @@ class Ledger(QueuedHoldings):
         else:
             self._hold(request_id, placement, charge)
         return None
+
+    def fits_beside(self, demand: Demand, placement: Placement) -> bool:
+        """Whether a booked demand could hold a placement as well, while it moves there."""
+        held = self.booking(demand.id)
+        assert held
+        both = held.beside(placement)
+        stays = [
+            *self.stays.get(demand.id, [Stay(held, ALWAYS)]),
+            *stays_of(placement, demand.window),
+        ]
+        refusal = self.refusal(demand.id, both, stays)
+        return not (refusal or self.queue_refusal(demand.id, both, stays))
 
     def refusal(
         self, request_id: str, placement: Placement, stays: Sequence[Stay]
@@ -144,7 +167,7 @@ class Ledger(QueuedHoldings):
         refusal = self.shortfall(charge)
         if not (refusal or ahead) and placement.has_commons:
             refusal = self._doomed(request_id, placement)
-        if refusal or not (ahead or self.reserved):
+        if refusal or not (self.books_ahead or _varies(stays)):
             return refusal
         return self._lack_later(request_id, None if ahead else placement, stays, charge)
 
@@ -175,6 +198,8 @@ class Ledger(QueuedHoldings):
     def _forget_stays(self, request_id: str) -> None:
         if self.stays.pop(request_id, None):
             self.reserved.pop(request_id, None)
+            if request_id in self.varying:
+                self.varying -= {request_id}
 
     def booking(self, request_id: str) -> Placement | None:
         """What a request holds, now or later."""
@@ -213,11 +238,33 @@ class Ledger(QueuedHoldings):
 
     def room(self, window: Window = ALWAYS) -> Ints:
         """What each slot has free throughout a window."""
-        if self.reserved or window.ahead:
+        if self.books_ahead or window.ahead:
             return self.residual - self.timeline.peaks(window)
         return self.residual.copy()  # from now on it can only grow
 
+    def keep_apart(self, request_id: str, had: Collection[str], has: Collection[str]) -> None:
+        """Take note of a change in the requests that one must share no link with."""
+        self.shunned_by = shunned_by = dict(self.shunned_by)  # copies share it
+        for other in had:
+            if rest := shunned_by.pop(other, frozenset()) - {request_id}:
+                shunned_by[other] = rest
+        for other in has:
+            shunned_by[other] = shunned_by.get(other, frozenset()) | {request_id}
+
+    def partners(self, demand: Demand) -> dict[str, Placement]:
+        """What is booked within a demand's window for those that it must share no link with."""
+        if not (demand.apart_from or demand.id in self.shunned_by):
+            return {}
+        ids = sorted({*demand.apart_from, *self.shunned_by.get(demand.id, ())})
+        held = {r: self.booking(r) for r in ids if self.window(r).overlaps(demand.window)}
+        return {request_id: placement for request_id, placement in held.items() if placement}
+
     def barred(self, demand: Demand) -> frozenset[Part]:
+        """Where a demand may not go: what is `closed_to` it, and the links of its `partners`."""
+        partners = {} if demand.together else self.partners(demand)
+        return self.closed_to(demand).union(*(held.crossed() for held in partners.values()))
+
+    def closed_to(self, demand: Demand) -> frozenset[Part]:
         """The links and switches that a demand avoids, or that are drained, less its own ends."""
         if not (parts := self.closed | demand.avoid):
             return parts
@@ -231,19 +278,23 @@ class Ledger(QueuedHoldings):
         result may be changed.
         """
         window, folds = demand.window, self.counts_bursts(demand.burst_ms)
-        if not (self.closed or demand.avoid or self.reserved or window.start > _NOW or folds):
+        timed = self.reserved or self.varying or window.start > _NOW or demand.transfer
+        apart = demand.apart_from or demand.id in self.shunned_by
+        if not (self.closed or demand.avoid or apart or timed or folds):
             return self
         barred = self.barred(demand)
         view = copy.copy(self)
         view.reserved, view.stays, view._timeline, view._graphs = {}, {}, None, {}
-        view._window = window
+        view._window, view.varying = window, frozenset()
         if barred:
             if barred not in self._graphs:
                 if len(self._graphs) >= _MOST_GRAPHS:
                     self._graphs.clear()
                 self._graphs[barred] = Graph(self.network, self.slots, barred)
             view.graph = self._graphs[barred]
-        if self.reserved or window.ahead:
+        if demand.transfer and self._window is None:
+            self._look_ahead(view, demand, demand.transfer.since)
+        elif self.books_ahead or window.ahead:
             undo = self.timeline.redraw(self, demand.id, self.placements.get(demand.id), ())
             view.residual, view._when = self.room(window), IN_WINDOW
             undo()
@@ -255,6 +306,29 @@ class Ledger(QueuedHoldings):
             if held := self.reserved.get(demand.id):
                 view.reserve(demand.id, held, force=True)
         return view
+
+    def _look_ahead(self, view: "Ledger", demand: Demand, since: float) -> None:
+        """Give a transfer's view an outlook, and of each link what is free on average."""
+        window, held = demand.window, self.placements.get(demand.id)
+        undo = self.timeline.redraw(self, demand.id, held, ())
+        least = self.room(window)
+        first = self.residual - self.timeline.peaks(Window(since, since + TICK_S))
+        at_once = first if window.ahead else self.room(Window(end=since + TICK_S))
+        steps = self.timeline.within(to_tick(since), to_tick(window.end))
+        undo()
+        if (at_once < first).any():  # what is overdue to leave has its room for a moment more
+            steps = with_overdue(
+                steps, to_tick(min(since + _OVERDUE_S, window.end)), first - at_once
+            )
+        own = np.zeros_like(first)
+        for slot, amount in self.takes(held).items() if held else ():
+            own[slot] = amount
+        most = self.capacity
+        if self.counts_bursts(demand.burst_ms):
+            most = self._buffered_kbps(demand.id, window, demand.burst_ms)
+        view.outlook = Outlook(to_tick(since), to_tick(window.end), at_once + own, steps, most)
+        view.residual = np.where(self.is_table, least, view.outlook.means() - own)
+        view._when = ", on average over its window"
 
     def copy(self, about: Collection[str] | None = None) -> "Ledger":
         """An independent ledger with the same bookings, for trying things out.
@@ -275,9 +349,10 @@ class Ledger(QueuedHoldings):
             twin._buffers = self._buffers.copy(self, about)
         if about is None:
             twin.reserved, twin.stays = dict(self.reserved), dict(self.stays)
-            twin._timeline = self.timeline.copy() if self.reserved else None
+            twin._timeline = self.timeline.copy() if self.books_ahead else None
         else:
             kept = [*about, *islice(self.reserved, 1)]  # one, to show that there are some
+            kept += (other for r in about for other in self.shunned_by.get(r, ()))
             twin.reserved = {r: self.reserved[r] for r in kept if r in self.reserved}
             twin.stays = {r: self.stays[r] for r in kept if r in self.stays}
             twin._timeline = self.timeline.copy(kept)
@@ -290,6 +365,7 @@ class Ledger(QueuedHoldings):
         twin.placements, twin.instances, twin.located = {}, {}, set()
         twin.reserved, twin.stays, twin.strict = {}, {}, self.strict.emptied()
         twin._window, twin._folded = ALWAYS, None
+        twin.varying, twin.outlook = frozenset(), None
         return twin
 
     def detached(self, about: Collection[str] | None = None) -> "Ledger":
@@ -298,9 +374,14 @@ class Ledger(QueuedHoldings):
         twin.trusted, twin.numbering = False, object()
         twin.capacity, twin.is_table = self.capacity.copy(), self.is_table.copy()
         twin.graph, twin._graphs, twin.strict = self.graph.copy(), {}, self.strict.detached()
+        twin.shunned_by, twin.outlook = dict(self.shunned_by), copy.deepcopy(self.outlook)
         twin.instances = {instance: dict(users) for instance, users in self.instances.items()}
         twin.stays = {request_id: tuple(stays) for request_id, stays in twin.stays.items()}
         return twin
+
+
+def _varies(stays: Sequence[Stay]) -> bool:
+    return any(stay.window.ahead for stay in stays)
 
 
 def _ahead(stays: Sequence[Stay]) -> bool:

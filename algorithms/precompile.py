@@ -5,7 +5,10 @@ It runs the policies themselves, since a kernel is compiled for the very types t
 
 from typing import get_args
 
+from algorithms.batch import Problem
 from algorithms.engine import BATCH_POLICIES, Engine, warm_up
+from algorithms.joint import route_jointly
+from algorithms.ledger import Ledger
 from algorithms.routing.bound import upper_bound
 from algorithms.settings import Settings, Tree
 from netmodel.functions import Function
@@ -29,6 +32,8 @@ def precompile() -> None:
         [Function(name="f", mhz=100, max_mbps=60)],
     )
     upper_bound(network, generate(network, Workload(count=40, multicast=0.5)), Settings(), 0.1)
+    crowd = generate(network, Workload(count=40, min_mbps=2000, max_mbps=5000))
+    route_jointly(Problem(Ledger(network), crowd, Settings(), {}))
     for setting, workload in _OVERLOADS.items():
         demands = generate(network, workload)
         for policy in BATCH_POLICIES[setting]:

@@ -5,22 +5,24 @@ they give way until nothing is overbooked: first those that can move, and then t
 cheapest of the rest. Whoever turns out not to be in the way after all is put back.
 """
 
-from collections.abc import Callable, Container, Iterator, Mapping
-from functools import cache
+from collections.abc import Container, Iterator, Mapping
+from functools import cache, partial
 from itertools import groupby
 from statistics import fmean
 from typing import NamedTuple
 
 from algorithms.booked_windows import needs
+from algorithms.books import Books
 from algorithms.chains.walks import cheapest
 from algorithms.compiled import Floats
 from algorithms.engine import place_quickly
 from algorithms.ledger import Charge, Ledger
+from algorithms.moving import Place, elsewhere
 from algorithms.routing.router import Router
 from algorithms.settings import Settings
 from netmodel.decision import NO_ROOM, Outcome, Reason
 from netmodel.demand import Demand
-from netmodel.placement import Placement
+from netmodel.placement import Instance, Placement
 from netmodel.window import Window
 
 #: A delay bound or a reliability may be out of reach only because the best parts are full.
@@ -28,9 +30,6 @@ FOR_WANT_OF_ROOM = *NO_ROOM, "delay", "reliability", "policy"
 PROMISED = Reason("preempted", "its room is promised to a reservation")
 #: How many placements are tried for each priority level that may be pre-empted.
 _TRIES = 3
-
-#: Places the demand on a router's ledger.
-Place = Callable[[Router, Demand], Outcome]
 
 
 class Room(NamedTuple):
@@ -77,7 +76,8 @@ class Preemption:
         best: tuple[tuple[float, ...], Room] | None = None
         rivals = [d for d in self._lower.values() if d.window.overlaps(demand.window)]
         unit = fmean(map(self._settings.value, rivals)) if rivals else 0
-        for placement in self._placements(demand, rivals, place or self._place):
+        place = place or partial(place_one, settings=self._settings)
+        for placement in self._placements(demand, rivals, place):
             if room := self._clear(demand, placement, rivals):
                 harm = self._harm(room, unit)
                 best = min(best or (harm, room), (harm, room), key=lambda option: option[0])
@@ -182,37 +182,35 @@ class Preemption:
             trial.release(rival.id)
 
     def _move(self, trial: Ledger, rival: Demand) -> Placement | None:
-        """Book other routes, or a dedicated chain's other instances, beside the old ones."""
-        held = self._held(rival.id)
-        if not (held.route.legs and all(map(trial.supports, held.routes))):
-            return None
-        trial.release(rival.id)
-        room = trial.room_for(rival)
-        router = self._router._replace(ledger=room)
-        found = [router.place(rival, route.instances) for route in held.routes]
-        if rival.chain and not (rival.replicated or rival.shared) and isinstance(found[0], Reason):
-            found = [place_quickly(room, rival, self._settings)]
-        trial.book(rival, held, force=True)
-        routes = tuple(outcome.route for outcome in found if isinstance(outcome, Placement))
-        if len(routes) < len(found):
-            return None
-        moved = Placement(routes, held.reliability).after(held)
-        if moved == held or trial.book(rival, held.beside(moved)):
-            return None
-        trial.book(rival, moved)
+        """Book other routes, or a dedicated chain's other instances, in place of the old ones."""
+
+        def find(room: Books, instances: tuple[Instance, ...]) -> Outcome:
+            outcome = self._router._replace(ledger=room).place(rival, instances)
+            if (
+                rival.chain
+                and not (rival.replicated or rival.shared)
+                and isinstance(outcome, Reason)
+            ):
+                return place_quickly(room, rival, self._settings)
+            return outcome
+
+        if moved := elsewhere(trial, rival, find):
+            trial.book(rival, moved, force=True)
         return moved
 
-    def _place(self, router: Router, demand: Demand) -> Outcome:
-        if not demand.chain:
-            return router.place(demand)
-        kept = router.ledger.placements.get(demand.id)  # the instances of a degraded chain
-        if kept and not demand.replicated:
-            without = router.ledger.copy()
-            without.release(demand.id)
-            router = router._replace(ledger=without)
-            if isinstance(outcome := router.place(demand, kept.route.instances), Placement):
-                return outcome
-        if demand.shared or demand.replicated:
-            return place_quickly(router.ledger, demand, self._settings)
-        found = cheapest(router, demand, self._settings.simple_paths)
-        return found if isinstance(found, Reason) else found.placement
+
+def place_one(router: Router, demand: Demand, settings: Settings) -> Outcome:
+    """A placement for a demand of any kind, by a router's weights where that is quick."""
+    if not demand.chain:
+        return router.place(demand)
+    kept = router.ledger.placements.get(demand.id)  # the instances of a degraded chain
+    if kept and not demand.replicated:
+        without = router.ledger.copy()
+        without.release(demand.id)
+        router = router._replace(ledger=without)
+        if isinstance(outcome := router.place(demand, kept.route.instances), Placement):
+            return outcome
+    if demand.shared or demand.replicated:
+        return place_quickly(router.ledger, demand, settings)
+    found = cheapest(router, demand, settings.simple_paths)
+    return found if isinstance(found, Reason) else found.placement

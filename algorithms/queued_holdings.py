@@ -34,6 +34,8 @@ class QueuedHoldings(Holdings):
         super().__init__(entries)
         #: The bookings whose windows have yet to open. They are not among the `placements`.
         self.reserved: dict[str, Placement] = {}
+        #: The requests that hold something now, and are promised more or less for later.
+        self.varying: frozenset[str] = frozenset()
         #: Each request's placements with their windows. Absent for a booking without time limits.
         self.stays: dict[str, Sequence[Stay]] = {}
         self._buffers, self.strict = Buffers(), StrictQueues()
@@ -46,6 +48,22 @@ class QueuedHoldings(Holdings):
         self._buffers.declare(self)
         self.strict.declare(network)
         return newly_limited
+
+    @property
+    def books_ahead(self) -> bool:
+        """Whether some slot may have less free later than it has now."""
+        return bool(self.reserved or self.varying)
+
+    def spare(self, burst_ms: float) -> Ints:
+        """What each slot has free now for traffic with a burst, as far as its buffer allows."""
+        if not self.counts_bursts(burst_ms):
+            return self.residual.copy()
+        return np.minimum(self.residual, self._buffered_kbps("", Window(end=0), burst_ms))
+
+    def _buffered_kbps(self, request_id: str, window: Window, burst_ms: float) -> Ints:
+        """For each slot, the rate whose burst fits what the other requests leave of its buffer."""
+        allowed = self._buffers.free(self, request_id, window) // steps_in(burst_ms)
+        return np.where(self._buffers.capacity > 0, allowed, self.capacity)
 
     def counts_bursts(self, burst_ms: float) -> bool:
         """Whether a request with this burst could find a buffer full."""
@@ -69,7 +87,7 @@ class QueuedHoldings(Holdings):
             lack := self._buffers.lack(self, request_id, placement, stays)
         ):
             code, message = self._lacking_buffer(*lack)
-            return Reason(code, message + IN_WINDOW * bool(self.reserved or hull(stays).ahead))
+            return Reason(code, message + IN_WINDOW * bool(self.books_ahead or hull(stays).ahead))
         if placement.worst_us is None:
             return None
         late = self.strict.overruns(request_id, self._spans(placement, stays))
@@ -113,13 +131,13 @@ class QueuedHoldings(Holdings):
         gone = np.where(self._buffers.capacity > 0, np.maximum(view.residual - allowed, 0), 0)
         view.residual, view._folded = view.residual - gone, (burst, gone)
 
-    def _lacking(self, slot: int, free: int, need: int) -> Reason:
+    def lacking(self, slot: int, free: int, need: int) -> Reason:
         if self._folded:
             burst, gone = self._folded
             if need <= free + gone.item(slot):
                 return self._lacking_buffer(slot, free * burst, need * burst)
             free += gone.item(slot)
-        return super()._lacking(slot, free, need)
+        return super().lacking(slot, free, need)
 
     def _lacking_buffer(self, slot: int, free: int, need: int) -> Reason:
         amounts = free, self._buffers.capacity.item(slot), need

@@ -16,6 +16,7 @@ import numpy as np
 from algorithms.books import Books
 from algorithms.graph import Graph
 from algorithms.ledger import Ledger
+from algorithms.outlook import Outlook
 from algorithms.queues.strict import StrictQueues
 from algorithms.shared_entries import Tries
 from netmodel.network import Network
@@ -81,6 +82,8 @@ class ReadOnly:
             return ReadOnly(value, path, self._loans)
         if isinstance(value, StrictQueues):
             return value.detached()
+        if isinstance(value, Outlook):
+            return copy.deepcopy(value)
         if isinstance(value, Network):
             return _without_caches(value)
         if path.endswith((".instances", ".stays")):

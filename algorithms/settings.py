@@ -77,9 +77,15 @@ class Settings(Model):
         description="The weight per unit of payment above which the exponential replica policy"
         " declines (default: the number of open servers; inf never declines).",
     )
+    revert_s: Annotated[float, Field(ge=0, allow_inf_nan=True)] | None = Field(
+        default=None,
+        description="For how long a shorter route must be steady before a request moves to it"
+        " (default: 60, or in a simulation never, as with inf).",
+    )
     time_limit_s: Annotated[float, Field(gt=0, le=1e6)] = Field(
         default=30,
-        description="How long a default or optimal policy may take over one slot's chains.",
+        description="How long a default or optimal policy may take over one slot's chains, and the"
+        " search for a joint batch.",
     )
 
     def value(self, demand: Demand) -> float:

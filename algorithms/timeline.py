@@ -39,7 +39,7 @@ def steps_of(now: Mapping[int, int], spans: Iterable[tuple[Window, Mapping[int, 
         alive = [amounts for window, amounts in spans if window.start <= time < window.end]
         after = alive[0] if len(alive) == 1 else _most(alive)
         if after != level:
-            at = _ms(time)
+            at = to_tick(time)
             for slot in sorted({*level, *after}):
                 if step := after.get(slot, 0) - level.get(slot, 0):
                     rows.append((at, slot, step))
@@ -51,7 +51,7 @@ def ending(end: float, amounts: Mapping[int, int]) -> Steps:
     """What `steps_of` gives for amounts that are held from now until `end`."""
     if end == math.inf:
         return _NO_STEPS
-    at, rows = _ms(max(end, PAST)), list[int]()
+    at, rows = to_tick(max(end, PAST)), list[int]()
     for slot in sorted(amounts):
         if amounts[slot]:
             rows += at, slot, -amounts[slot]
@@ -66,7 +66,8 @@ def _in_order(rows: Steps) -> Steps:
     return rows[np.lexsort((rows[:, 1], rows[:, 0]))]
 
 
-def _ms(time: float) -> int:
+def to_tick(time: float) -> int:
+    """An instant in the milliseconds that steps have."""
     return round(time * 1000) if math.isfinite(time) else _FOREVER if time > 0 else -_FOREVER
 
 
@@ -133,11 +134,18 @@ class Timeline:
     def peaks(self, window: Window) -> Ints:
         """For each slot, the highest level within a window."""
         self._catch_up()
-        start, end = _ms(window.start), _ms(window.end)
+        start, end = to_tick(window.start), to_tick(window.end)
         first = bisect_right(self._firsts, start) - 1
         last = max(first, bisect_right(self._firsts, end) - 1)
         head, tail = self._pages[first], self._pages[last]
         return _peaks(self._summaries, first, head, last, tail, start, end)
+
+    def within(self, start: int, end: int) -> Steps:
+        """The steps that lie strictly between two instants, which are in milliseconds."""
+        self._catch_up()
+        first, last = (bisect_right(self._firsts, at) - 1 for at in (start, end))
+        rows = np.concatenate(self._pages[first : max(first, last) + 1])
+        return rows[rows[:, 0].searchsorted(start, "right") : rows[:, 0].searchsorted(end)]
 
     def above(self, limits: Ints) -> Ints:
         """Rows of (slot, from, to), in milliseconds, for each time that one is above its limit."""

@@ -28,8 +28,8 @@ from flowrules.rules import (
 )
 from flowrules.wiring import Wiring, queue_number
 from netmodel.agents import side_mac
-from netmodel.bursts import depth_kbit
-from netmodel.placement import Bound, Instance, Leg, Placement, Stop
+from netmodel.bursts import DEFAULT_BURST_MS, depth_kbit
+from netmodel.placement import Bound, Instance, Leg, Placement, Route, Stop
 from netmodel.queues import Queue
 
 
@@ -62,6 +62,16 @@ def compile_rules(circuit: Circuit, placement: Placement, wiring: Wiring) -> lis
                 rules.append(_meter(circuit, leg, route.bound, wiring))
             rules += _queued(laid, leg.queue, wiring) if wiring.queues else laid
     return list(dict.fromkeys(rules))  # backends on one switch share the meter for their replies
+
+
+def meter_of(circuit: Circuit, route: Route, wiring: Wiring, kbps: int) -> Meter:
+    """A borrower's meter at a rate. What is lent has no more than the default burst."""
+    leg = route.legs[0]
+    booked = _meter(circuit, leg, None, wiring)
+    if kbps <= leg.kbps:
+        return booked
+    kbit = depth_kbit(kbps, min(leg.burst_ms, DEFAULT_BURST_MS), wiring.mtu)
+    return booked._replace(kbps=kbps, burst_kbit=max(kbit, booked.burst_kbit))
 
 
 def _meter(circuit: Circuit, leg: Leg, bound: Bound | None, wiring: Wiring) -> Meter:

@@ -87,6 +87,11 @@ def meter_id(serial: int, reverse: bool) -> int:
     return (_FIRST_METER - 2 if serial <= MAX_SERIAL else _WIDE_METERS) + 2 * serial + reverse
 
 
+def is_reverse(meter: int) -> bool:
+    """Whether a meter's id is that of a way back."""
+    return bool(meter % 2)
+
+
 def multicast_address(serial: int) -> str:
     """A group address from the organization-local scope (RFC 2365)."""
     return f"239.192.{serial >> 8}.{serial & 255}"

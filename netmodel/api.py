@@ -17,7 +17,7 @@ Status = Literal["up", "down", "unknown"]
 EventKind = Literal[
     "admitted", "scheduled", "rejected", "started", "amended", "released", "expired", "reinstated",
     "rerouted", "moved", "failover", "degraded", "preempted", "restored", "at_risk", "replanned",
-    "fault", "fault_ended",
+    "fault", "fault_ended", "finished",
     "link_up", "link_down", "switch_up", "switch_down", "host_up", "host_down",
     "server_up", "server_down", "drained", "reopened", "controller_started", "clock_jumped",
 ]  # fmt: skip
@@ -27,6 +27,8 @@ class Batch(Model):
     """Requests to decide as one time slot."""
 
     requests: Annotated[Many[Request], Field(max_length=MAX_BATCH, fail_fast=True)]
+    jointly: bool = Field(False, description="Decide them in whatever order admits the most.")
+    atomic: bool = Field(False, description="Admit all or none. It implies `jointly`.")
 
 
 class PlacedView(TypedDict):
@@ -101,6 +103,20 @@ class SwitchDrainView(RoutesView):
     dry_run: NotRequired[bool]
 
 
+class ShortenedView(ReroutedView):
+    """A request, or a reservation, with the links that it had `before`."""
+
+    before: list[list[str]]
+
+
+class OptimizeView(TypedDict):
+    """The requests that have moved to shorter routes, and what that frees on all links together."""
+
+    moved: list[ShortenedView]
+    freed_mbps: float
+    dry_run: NotRequired[bool]
+
+
 class AvailabilityView(TypedDict):
     """The largest rate that fits in a window, and the earliest start for the rate asked, if any."""
 
@@ -117,6 +133,9 @@ class AvailabilityView(TypedDict):
     ]
     least_delay_ms: NotRequired[
         Annotated[float, Field(description="The least `max_delay_ms` that can be kept strictly.")]
+    ]
+    earliest_deadline: NotRequired[
+        Annotated[float, Field(description="The first `deadline` by which a transfer fits.")]
     ]
     refused: NotRequired[
         Annotated[
@@ -185,8 +204,8 @@ class ScalingView(TypedDict):
 class RequestView(Decision):
     """A decision, with the request that it answers.
 
-    A scheduled one `starts_at` a time, and has a `reason` if it is `at_risk`. One that is only
-    `booked_until` a time before its end must then give its room up to a reservation.
+    A scheduled one `starts_at` a time. It, or a transfer, has a `reason` if it is `at_risk`. One
+    that is only `booked_until` a time before its end must then give its room up to a reservation.
     """
 
     request: dict[str, Any]
@@ -195,6 +214,18 @@ class RequestView(Decision):
     expires_at: NotRequired[float]
     booked_until: NotRequired[float]
     at_risk: NotRequired[bool]
+    allowed_mbps: NotRequired[
+        Annotated[float, Field(description="What a borrower or a transfer may send at present.")]
+    ]
+    finished: NotRequired[
+        Annotated[bool, Field(description="Whether it has sent all, and its sender has stopped.")]
+    ]
+    expected_end_at: NotRequired[
+        Annotated[
+            float | None,
+            Field(description="When it will have, at present rates. Null if not by its deadline."),
+        ]
+    ]
     tenant: NotRequired[str]
     preempts: NotRequired[PreemptionView]
     would_fit: NotRequired[AvailabilityView]
@@ -212,6 +243,7 @@ class BatchView(TypedDict):
     decisions: list[RequestView]
     bound: NotRequired[float]
     proven: NotRequired[bool]
+    dry_run: NotRequired[bool]
     scaling: NotRequired[ScalingView]
 
 

@@ -8,7 +8,7 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from netmodel.placement import Placement
-from netmodel.units import to_ms
+from netmodel.units import to_mbps, to_ms
 
 State = Literal["active", "rejected", "degraded", "released", "scheduled"]
 Code = Literal[
@@ -28,10 +28,15 @@ Code = Literal[
 NO_ROOM = "bandwidth", "tcam", "compute"
 #: The ways in which a rejected request could be made to fit.
 OfferField = Literal[
-    "max_mbps", "latest_end_at", "earliest_start_at", "max_burst_ms", "least_delay_ms"
+    "max_mbps",
+    "latest_end_at",
+    "earliest_start_at",
+    "max_burst_ms",
+    "least_delay_ms",
+    "earliest_deadline",
 ]
 #: What an active request may be going without.
-FaultCode = Literal["delay", "loss", "unprotected", "unreached", "function"]
+FaultCode = Literal["delay", "loss", "unprotected", "unreached", "function", "not_apart"]
 FAULT_CODES: tuple[FaultCode, ...] = get_args(FaultCode)
 
 
@@ -62,6 +67,20 @@ class FaultView(TypedDict):
 
     code: FaultCode
     message: str
+
+
+class PhaseView(TypedDict):
+    """A rate that is booked from the end of the phase before, until a time."""
+
+    until: float
+    mbps: float
+
+
+class EarlierRouteView(TypedDict):
+    """The links that a request had until a slot."""
+
+    until: float
+    links: list[list[str]]
 
 
 class Decision(TypedDict):
@@ -114,6 +133,18 @@ class Decision(TypedDict):
             Field(description="Under `strict_delay`, the longest that a packet can take, queued."),
         ]
     ]
+    phases: NotRequired[
+        Annotated[list[PhaseView], Field(description="For a transfer, the rates that are booked.")]
+    ]
+    sent_megabytes: NotRequired[
+        Annotated[float, Field(description="What a transfer has sent, less headers.")]
+    ]
+    earlier_routes: NotRequired[
+        Annotated[
+            list[EarlierRouteView],
+            Field(description="In a simulation, the routes that it has left."),
+        ]
+    ]
     faults: NotRequired[
         Annotated[list[FaultView], Field(description="What it is not getting, if anything.")]
     ]
@@ -141,6 +172,8 @@ def describe(request_id: str, outcome: Outcome) -> Decision:
     }
     if (worst_us := outcome.worst_us) is not None:
         decision["worst_delay_ms"] = to_ms(worst_us)
+    if route.phases:
+        decision["phases"] = [{"until": end, "mbps": to_mbps(kbps)} for end, kbps in route.phases]
     if shared := outcome.shared:
         decision["entries"] = {switch: n for switch, n in outcome.entries.items() if n}
         decision["shared_entries"] = dict(Counter(entry.switch for entry in reversed(shared)))

@@ -1,18 +1,22 @@
 """A request with its names resolved and its amounts in the ledger's units."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
 
 from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.errors import InputError, unknown
 from netmodel.functions import Function, LoadBalancer, Nat
 from netmodel.network import Network
-from netmodel.placement import Arc, Endpoint, Part, link_between
+from netmodel.placement import Arc, Endpoint, Part, link_between, spell_part
 from netmodel.queues import Queue
 from netmodel.request import Arrival, Request
 from netmodel.sharing import Entries
+from netmodel.transfer import Transfer
 from netmodel.units import to_kbps, to_us
-from netmodel.window import ALWAYS, Window
+from netmodel.window import ALWAYS, TICK_S, Window
 
 #: The placeholder source of a demand that asks only for replicas, and has no traffic.
 NOWHERE = Endpoint("", "")
@@ -60,19 +64,52 @@ class Demand:
     strict: bool = False
     #: Every receiver that it asked for, if its `receivers` are only those that can be served.
     invited: tuple[Endpoint, ...] = ()
+    #: Up to what rate it may borrow.
+    peak_kbps: int | None = None
+    #: For a transfer, `kbps` and `duration_s` are the mean rate and the time that are left.
+    transfer: Transfer | None = None
+    #: The switches that it must follow.
+    path: tuple[str, ...] = ()
+    #: The ids of the requests with which it must share no link.
+    apart_from: tuple[str, ...] = ()
+    #: Set for a search in which it may share links with those, or with those that name it.
+    together: bool = False
+    #: Whether its backups must share no switch either, but for its ends.
+    protect_switches: bool = False
+    #: In a simulation, the mean slots for which its sender is on, and off.
+    on_off: tuple[float, float] | None = None
+
+    @property
+    def borrows(self) -> bool:
+        """Whether it may send more than is booked for it."""
+        return self.peak_kbps is not None or self.transfer is not None
+
+    @property
+    def fastest_kbps(self) -> int:
+        """The most that a transfer may book at once."""
+        most_kbps = self.transfer.most_kbps if self.transfer else None
+        return min(self.peak_kbps or _MOST_KBPS, _MOST_KBPS if most_kbps is None else most_kbps)
+
+    def transferring(self, transfer: Transfer) -> "Demand":
+        """The same demand, with so much left to send by the end of its window."""
+        left_s = max(self.window.end - transfer.since, TICK_S)
+        kbps = min(math.ceil(transfer.kbit / left_s), _MOST_KBPS)
+        return replace(self, transfer=transfer, kbps=kbps, duration_s=left_s)
 
     @property
     def queue(self) -> Queue:
         """The class of its packets."""
         if self.strict:
             return Queue.STRICT
+        if self.peak_kbps is not None or self.transfer is not None:
+            return Queue.BORROWING
         return Queue.RESERVED if self.max_delay_us is None else Queue.EXPRESS
 
     @property
     def may_share(self) -> bool:
         """Whether it is plain unicast, the one kind of request whose entries can be shared."""
         return len(self.targets) == 1 and not (
-            self.chain or self.protect or self.strict or self.entries == "own"
+            self.chain or self.protect or self.strict or self.borrows or self.entries == "own"
         )
 
     @property
@@ -82,7 +119,9 @@ class Demand:
 
     def unprotected(self) -> "Demand":
         """The same demand without a backup path. One that was protected keeps its own entries."""
-        return replace(self, protect=False, entries="own") if self.protect else self
+        if not self.protect:
+            return self
+        return replace(self, protect=False, protect_switches=False, entries="own")
 
     @property
     def replicated(self) -> bool:
@@ -184,7 +223,7 @@ def resolve(
         request_id,
         source,
         tuple(targets),
-        to_kbps(request.mbps),
+        to_kbps(request.mbps or 0),
         to_kbps(request.reverse_mbps or 0),
         to_us(request.max_delay_ms) if request.max_delay_ms else None,
         request.payment,
@@ -195,28 +234,68 @@ def resolve(
         request.sharing == "shared",
         request.reliability,
         request.replicas,
-        request.protect,
-        None if arrival else request.duration_s,
-        "own" if request.multicast else None,
-        priority=request.priority,
-        avoid=avoided_by(request),
-        burst_ms=request.burst_ms or DEFAULT_BURST_MS,
-        strict=request.strict_delay,
+        duration_s=None if arrival else request.duration_s,
+        entries="own" if request.multicast else None,
+        transfer=Transfer(round(request.megabytes * 1e6)) if request.megabytes else None,
+        apart_from=request.apart_from,
+        on_off=_on_off(arrival) if arrival else None,
+        **terms_of(request),
     )
 
 
-def avoided_by(request: Request) -> frozenset[Part]:
-    """The parts that a request must stay off."""
+def _on_off(arrival: Arrival) -> tuple[float, float] | None:
+    on, off = arrival.on_slots, arrival.off_slots
+    return (on, off) if on and off else None
+
+
+def terms_of(request: Request) -> dict[str, Any]:
+    """The fields of a demand that follow from its request alone, and that no repair changes."""
+    return {
+        "priority": request.priority,
+        "avoid": _avoided_by(request),
+        "burst_ms": request.burst_ms or DEFAULT_BURST_MS,
+        "strict": request.strict_delay,
+        "protect": bool(request.protect),
+        "protect_switches": request.protect == "switches",
+        "peak_kbps": to_kbps(request.peak_mbps) if request.peak_mbps else None,
+        "path": request.path,
+    }
+
+
+def _avoided_by(request: Request) -> frozenset[Part]:
     switches, links = request.avoid.switches, request.avoid.links
     if not (switches or links):
         return _NOTHING
     return frozenset((*switches, *(link_between(*ends) for ends in links)))
 
 
-def check_avoided(
+def check_parts(
     request: Request, demand: Demand, switches: Collection[str], links: Collection[Arc]
 ) -> None:
-    """Raise `InputError` if `avoid` names an unknown switch or link, or an endpoint's switch."""
+    """Raise `InputError` if `avoid` or `path` names what the network lacks, or cannot be met."""
+    _check_avoided(request, demand, switches, links)
+    if demand.path:
+        _check_path(demand, switches, links)
+
+
+def _check_path(demand: Demand, switches: Collection[str], links: Collection[Arc]) -> None:
+    path = demand.path
+    for i, name in enumerate(path):
+        if name not in switches:
+            raise InputError.at(("path", i), unknown("switch", name, list(switches)))
+    for i, (a, b) in enumerate(pairwise(path), start=1):
+        if (a, b) not in links and (b, a) not in links:
+            raise InputError.at(("path", i), f"no link joins {a} and {b}")
+        for part in demand.avoid & {b, link_between(a, b)}:
+            raise InputError.at(("path", i), f"{spell_part(part)} is avoided")
+    for verb, end, host in ("begin", path[0], demand.source), ("end", path[-1], demand.targets[0]):
+        if end != host.switch:
+            raise InputError.at("path", f"must {verb} with {host.switch}, where {host.name} is")
+
+
+def _check_avoided(
+    request: Request, demand: Demand, switches: Collection[str], links: Collection[Arc]
+) -> None:
     hosts = {host.switch: host.name for host in demand.hosts}
     for i, name in enumerate(request.avoid.switches):
         if name not in switches:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.queues import Queue
 from netmodel.sharing import SharedEntry, Trie, shared_entries
+from netmodel.transfer import Phase
 
 #: One direction of a link: (from switch, to switch).
 Arc = tuple[str, str]
@@ -94,6 +95,12 @@ class Leg(NamedTuple):
         """The way back to the start of the backup, for a packet that finds the last link down."""
         return tuple((head, tail) for tail, head in self.links[-2::-1]) if self.backup else ()
 
+    @property
+    def shared_switches(self) -> list[str]:
+        """The switches between its ends that both its path and its backup pass."""
+        passed = {head for _, head in self.backup}
+        return [head for _, head in self.links[:-1] if head in passed]
+
     def detour(self, crossed: int) -> tuple[Arc, ...]:
         """The whole way of a packet that finds the path down after it has crossed some links."""
         there = self.links[:crossed]
@@ -142,6 +149,17 @@ class Route(NamedTuple):
     version: int = 0
     instances: tuple[Instance, ...] = ()
     bound: Bound | None = None
+    #: For a transfer, its rates until its deadline. The legs have the first of them.
+    phases: tuple[Phase, ...] = ()
+
+    def at_rate(self, kbps: int) -> "Route":
+        """This route, which passes no function, with one steady rate forwards."""
+        legs = tuple(leg if leg.reverse else leg._replace(kbps=kbps) for leg in self.legs)
+        return self._replace(legs=legs, phases=())
+
+    def in_phases(self, phases: tuple[Phase, ...]) -> "Route":
+        """This route, which passes no function, with rates that vary."""
+        return self.at_rate(phases[0].kbps)._replace(phases=phases)
 
     def arcs(self) -> list[Arc]:
         """Every arc that the route needs, in both directions, backups included."""
@@ -336,6 +354,10 @@ class Placement:
     def links(self) -> list[Arc]:
         """The links that the active route crosses forwards, once for each crossing."""
         return [arc for leg in self.route.legs if not leg.reverse for arc in leg.links]
+
+    def crossed(self) -> set[Arc]:
+        """Every link that it may cross, by `link_between`."""
+        return {link_between(*arc) for route in self.routes for arc in route.arcs()}
 
     def parts(self) -> set[Part]:
         """Every link, switch and server that it passes."""

@@ -3,10 +3,18 @@
 from collections.abc import Hashable
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from netmodel.bursts import DEFAULT_BURST_MS
-from netmodel.errors import InputError, Problem
+from netmodel.errors import InputError, Problem, quote
 from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, Prefix, TransportPort
 from netmodel.window import Instant
 
@@ -14,8 +22,23 @@ MAX_DESTINATIONS = 1024
 MAX_CHAIN = 32
 MAX_REPLICAS = 64
 MAX_AVOIDED = 1024
+MAX_PATH, MAX_APART = 256, 64
 MAX_DELAY_MS = 3_600_000
 
+
+def _protection(given: object, check: ValidatorFunctionWrapHandler) -> object:
+    try:
+        return check(given)
+    except ValidationError:
+        raise ValueError(f'must be true, false or "switches", not {quote(given)}') from None
+
+
+Protection = Annotated[bool | Literal["switches"], WrapValidator(_protection)]
+DelayBound = Annotated[float, Field(gt=0, le=MAX_DELAY_MS)]
+Burst = Annotated[float, Field(gt=0, le=10_000)]
+Megabytes = Annotated[float, Field(ge=0.001, le=1e12)]
+Path = Annotated[Many[Name], Field(max_length=MAX_PATH)]
+Partners = Annotated[Many[Name], Field(max_length=MAX_APART)]
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 Priority = Annotated[int, Field(ge=0, le=7)]
 Destinations = Annotated[Many[Name], Field(min_length=1, max_length=MAX_DESTINATIONS)]
@@ -84,7 +107,7 @@ class Terms(Model):
         description="A multicast address. With several destinations and no group, one is"
         " allotted from 239.192.0.0/16.",
     )
-    max_delay_ms: Annotated[float, Field(gt=0, le=MAX_DELAY_MS)] | None = Field(
+    max_delay_ms: DelayBound | None = Field(
         None,
         description="Bounds the one-way delay to each destination, and of the way back. It also"
         " puts the request in the express queue.",
@@ -94,13 +117,15 @@ class Terms(Model):
         description="Makes `max_delay_ms` include the wait in queues, which is then guaranteed."
         " Give a short `burst_ms` with it.",
     )
-    burst_ms: Annotated[float, Field(gt=0, le=10_000)] | None = Field(
+    burst_ms: Burst | None = Field(
         None,
         description="How many milliseconds' worth of its rate may be sent at once."
         f" The default is {DEFAULT_BURST_MS}.",
     )
-    protect: bool = Field(
-        False, description="Books a link-disjoint backup path too. Unicast without a chain only."
+    protect: Protection = Field(
+        False,
+        description="Books a backup path too, which shares no link with the path, or with"
+        ' "switches" no switch but the two ends. Unicast without a chain only.',
     )
     start_at: Instant | None = Field(
         None,
@@ -134,6 +159,27 @@ class Terms(Model):
         description="What the request is worth when the objective is revenue, as it is by"
         " default for a request with replicas.",
     )
+    peak_mbps: Mbps | None = Field(
+        None,
+        description="It may borrow idle room up to this rate, above the `mbps` that it is"
+        " guaranteed. For a transfer, the fastest that it can send.",
+    )
+    megabytes: Megabytes | None = Field(
+        None,
+        description="Makes it a transfer of so many million bytes, in place of `mbps` and"
+        " `duration_s`. Needs a `deadline`.",
+    )
+    deadline: Instant | None = Field(
+        None, description="When a transfer must be over: a Unix time, or one in RFC 3339."
+    )
+    path: Path = Field(
+        (),
+        description="The switches to follow exactly, from the source's to the destination's."
+        " Unicast without a chain only.",
+    )
+    apart_from: Partners = Field(
+        (), description="The ids of requests in force with which it shares no link."
+    )
 
     def _check_against(self, source: str | None, destinations: tuple[str, ...]) -> None:
         if self.reliability or self.replicas:
@@ -162,6 +208,8 @@ class Terms(Model):
             raise InputError.at("strict_delay", "needs a max_delay_ms")
         if self.protect and self.chain:
             raise InputError.at("protect", "a request with a chain cannot be protected")
+        self._check_transfer()
+        self._check_route(bool(self.group) or len(destinations) > 1)
         if self.group or len(destinations) > 1:
             if self.protect:
                 raise InputError.at("protect", "a multicast request cannot be protected")
@@ -172,6 +220,32 @@ class Terms(Model):
             if self.match.destination_prefix:
                 raise InputError.at(("match", "destination_prefix"), "multicast goes to its group")
 
+    def _check_transfer(self) -> None:
+        if self.strict_delay and (self.peak_mbps or self.megabytes):
+            raise InputError.at("strict_delay", "cannot be promised to a request that borrows")
+        if self.megabytes is None:
+            if self.deadline is not None:
+                raise InputError.at("deadline", "needs megabytes")
+            return
+        if self.deadline is None:
+            raise InputError.at("megabytes", "needs a deadline")
+        if self.duration_s:
+            raise InputError.at("duration_s", "a transfer ends at its deadline, so leave this out")
+        if self.start_at is not None and self.deadline <= self.start_at:
+            raise InputError.at("deadline", "must be after start_at")
+        if self.chain:
+            raise InputError.at("chain", "a transfer cannot have one; give mbps and peak_mbps")
+
+    def _check_route(self, multicast: bool) -> None:
+        if self.path and (multicast or self.chain):
+            raise InputError.at("path", "only unicast without a chain can be given one")
+        for field, names in ("path", self.path), ("apart_from", self.apart_from):
+            for i, name in enumerate(names):
+                if name in names[:i]:
+                    raise InputError.at((field, i), f"{name} is listed twice")
+        if self.id in self.apart_from:
+            raise InputError.at("apart_from", f"{self.id} is this request")
+
 
 class Request(Terms):
     """Traffic to carry from one host to one or more others."""
@@ -180,11 +254,27 @@ class Request(Terms):
     destinations: Destinations = Field(
         description="Hosts' names or addresses. More than one makes the request multicast."
     )
-    mbps: Mbps = Field(description="The rate to reserve and police, counted in Ethernet frames.")
+    mbps: Mbps | None = Field(
+        None,
+        validate_default=True,
+        description="The rate to reserve and police, counted in Ethernet frames. Required, except"
+        " for a transfer.",
+    )
+
+    @field_validator("mbps")
+    @classmethod
+    def _rate_or_size(cls, mbps: float | None, info: ValidationInfo) -> float | None:
+        if mbps is None and info.data.get("megabytes", 0) is None:
+            raise ValueError("is required")
+        if mbps and info.data.get("megabytes"):
+            raise ValueError("a transfer's rate follows from its megabytes, so leave this out")
+        return mbps
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._check_against(self.source, self.destinations)
+        if self.mbps and self.peak_mbps and self.peak_mbps < self.mbps:
+            raise InputError.at("peak_mbps", f"must be at least mbps, which is {self.mbps:.10g}")
         return self
 
     @property
@@ -204,10 +294,20 @@ class Arrival(Request):
     mbps: Mbps = 0
     slot: Annotated[int, Field(ge=0, le=10**12)] = 0
     slots: Annotated[int, Field(ge=1, le=10**12)] | None = None
+    #: The mean time for which its sender sends, and for which it then pauses.
+    on_slots: Annotated[float, Field(ge=1, le=1e12)] | None = None
+    off_slots: Annotated[float, Field(ge=1, le=1e12)] | None = None
 
     @model_validator(mode="after")
     def _check_traffic(self) -> Self:
-        absent = [name for name in ("source", "destinations", "mbps") if not getattr(self, name)]
+        if (self.on_slots is None) != (self.off_slots is None):
+            raise InputError.at("on_slots", "give it together with off_slots")
+        if self.megabytes and self.slots:
+            raise InputError.at("slots", "a transfer ends at its deadline, so leave this out")
+        needed = (
+            ["source", "destinations"] if self.megabytes else ["source", "destinations", "mbps"]
+        )
+        absent = [name for name in needed if not getattr(self, name)]
         if absent and (self.source or self.destinations or not (self.reliability or self.replicas)):
             raise InputError(*(Problem((name,), "is required") for name in absent))
         return self

@@ -5,6 +5,9 @@ from ryu_apps.admission.intake import Intake, Locate
 from ryu_apps.admission.service import Admission
 from ryu_apps.admission.time_of_day import TimeOfDay
 from ryu_apps.core.core import Core
+from ryu_apps.lending.lender import Lender
+from ryu_apps.lending.transfers import Transfers
+from ryu_apps.recovery.homing import Homing
 from ryu_apps.recovery.meter_growth import MeterGrowth
 from ryu_apps.recovery.network_events import NetworkEvents
 from ryu_apps.recovery.repairs import Repairs
@@ -18,7 +21,13 @@ class Planners:
         self.core, self.intake = core, Intake(core.loop, core.view, core.ids, locate)
         self.repairs, self.clock = Repairs(core, hold_down_s), Clock(core)
         self.admission = Admission(core, self.intake, self.repairs.catch_up)
-        self.repairs.watch()
+        self.homing = Homing(core, lambda: core.loop.now)
+        self.lender, self.transfers = (
+            Lender(core, core.loop.steady),
+            Transfers(core, core.loop.steady),
+        )
+        for planner in self.repairs, self.homing, self.lender, self.transfers:
+            planner.watch()
         core.usage.watch()
         TimeOfDay(core, self.clock, self.intake)
         MeterGrowth(core)

@@ -64,7 +64,9 @@ class Solvers:
         ledger = problem.ledger.copy()
         ledger.number_after(_PROVISIONAL)
         users = set(chain.from_iterable(ledger.instances.values()))
-        # Plain requests are in the residuals, which is all that a policy needs of them.
+        for demand in problem.demands:
+            users.update(ledger.partners(demand))
+        # Other requests are in the residuals, which is all that a policy needs of them.
         ledger.placements = {r: held for r, held in ledger.placements.items() if r in users}
         try:
             worker = self._idle.pop()

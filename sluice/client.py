@@ -24,6 +24,7 @@ from netmodel.api import (
     LayoutView,
     LinkDrainView,
     LinkLoadView,
+    OptimizeView,
     PacketTraceView,
     RequestPage,
     RequestView,
@@ -110,11 +111,17 @@ class Client:
         decision: RequestView = self._call("POST", path, _plain(request), also=409)
         return decision
 
-    def submit_batch(self, requests: Iterable[RequestLike]) -> BatchView:
-        """Have requests decided together, as one time slot."""
-        batch: BatchView = self._call(
-            "POST", "/v1/batches", {"requests": list(map(_plain, requests))}
-        )
+    def submit_batch(
+        self,
+        requests: Iterable[RequestLike],
+        dry_run: bool = False,
+        jointly: bool = False,
+        atomic: bool = False,
+    ) -> BatchView:
+        """Have requests decided as one time slot: in order, `jointly`, or all or none."""
+        ways = {name: True for name, on in (("jointly", jointly), ("atomic", atomic)) if on}
+        body = {"requests": list(map(_plain, requests)), **ways}
+        batch: BatchView = self._call("POST", "/v1/batches" + "?dry_run=true" * dry_run, body)
         return batch
 
     def requests(
@@ -245,6 +252,11 @@ class Client:
                 continue
             yield from page["events"]
             after, heard_at = page["last"], time.monotonic()
+
+    def optimize(self, dry_run: bool = False) -> OptimizeView:
+        """Move every request that has a shorter route."""
+        moved: OptimizeView = self._call("POST", "/v1/optimize" + "?dry_run=true" * dry_run)
+        return moved
 
     def drain(self, server: str, dry_run: bool = False) -> DrainView:
         """Close a server to new instances, and move those that it has."""

@@ -36,7 +36,10 @@ def at_its_busiest(run: Run) -> Run:
     loads = [(int(ledger.used @ links), moment) for moment in moments]
     if not loads or max(loads) == loads[-1]:
         return run
-    again, (_, busiest) = Run(run.network, run.demands, run.engine.settings), max(loads)
+    again, (_, busiest) = (
+        Run(run.network, run.demands, run.engine.settings, run.jointly),
+        max(loads),
+    )
     next(step for step in again.steps if step == busiest)
     return again
 

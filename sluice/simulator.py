@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,14 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from algorithms.batch import Migration
+from algorithms.booked_windows import Stay
 from algorithms.compiled import Ints
 from algorithms.engine import Engine
 from algorithms.ledger import Ledger
 from algorithms.scaling.costs import SlotCosts, account, numbers
 from algorithms.settings import Settings
 from netmodel.decision import Decision, Outcome, Reason, describe
-from netmodel.demand import Demand, check_avoided, endpoints_of, resolve
-from netmodel.errors import InputError, Problem, SluiceError, unknown
+from netmodel.demand import Demand, check_parts, endpoints_of, resolve
+from netmodel.errors import InputError, Problem, SluiceError, quote, unknown
 from netmodel.files.requests import read_requests
 from netmodel.network import Network
 from netmodel.placement import Endpoint
@@ -30,6 +31,8 @@ from netmodel.request import Arrival
 from netmodel.units import to_mbps
 from netmodel.window import ALWAYS, Window
 from ryu_apps.paper.controller import PaperController
+from ryu_apps.paper.senders import Sent
+from ryu_apps.paper.traffic import sends
 from sluice.timetable import Timetable
 
 Requests = Iterable[Demand | Arrival | Mapping[str, Any]]
@@ -70,6 +73,25 @@ class Simulation:
     costs: Sequence[Period] = ()
     #: The ids that were ever pre-empted. `outcomes` says which were never restored.
     preempted: Collection[str] = ()
+    #: The placements that each request moved from, by id. `outcomes` has its last one.
+    earlier: Mapping[str, Sequence[Stay]] = field(default_factory=dict)
+    #: What each request has sent, by id, if any borrows, is a transfer or goes on and off.
+    sent: Mapping[str, Sent] = field(default_factory=dict)
+
+    @property
+    def moves(self) -> int:
+        """How often a request moved to another route."""
+        return sum(map(len, self.earlier.values()))
+
+    @property
+    def sent_megabytes(self) -> float:
+        """What all requests have sent."""
+        return sum(sent.megabytes for sent in self.sent.values())
+
+    def late(self) -> list[str]:
+        """The ids of the transfers that were admitted, and did not finish by their deadlines."""
+        transfers = (demand.id for demand in self.carried() if demand.transfer)
+        return [r for r in transfers if self.sent.get(r, Sent()).finished_at is None]
 
     @property
     def total_cost(self) -> float:
@@ -77,13 +99,20 @@ class Simulation:
         return sum(p.costs.total + (p.slots - 1) * p.costs.service for p in self.costs)
 
     def decisions(self) -> Iterator[Decision]:
-        """Each decision as it was made, or as pre-emption left it, in the form that REST gives."""
+        """Each decision in the form that REST gives, as any move or pre-emption has left it."""
         for demand, outcome in zip(self.demands, self.outcomes, strict=True):
             decision = describe(demand.id, outcome)
             if isinstance(outcome, Reason):
                 decision["state"] = "degraded" if outcome.code == "preempted" else "rejected"
             elif demand.window.ahead:
                 decision["state"] = "scheduled"
+            if earlier := self.earlier.get(demand.id):
+                decision["earlier_routes"] = [
+                    {"until": window.end, "links": [list(arc) for arc in placement.links]}
+                    for placement, window in earlier
+                ]
+            if sent := self.sent.get(demand.id):
+                decision["sent_megabytes"] = round(sent.megabytes, 6)
             yield decision
 
     def carried(self) -> Iterator[Demand]:
@@ -143,7 +172,7 @@ def to_demands(network: Network, requests: Requests) -> list[Demand]:
     """Check requests against a network. An `InputError` is located by the request's index.
 
     Endpoints are hosts, their addresses, or switches. In a name, `_` may stand for a space.
-    A `start_at` counts in slots. If any request has one, a `duration_s` counts in slots too.
+    A `start_at` or a `deadline` counts in slots. If any request has one, so does a `duration_s`.
     """
     endpoints, aliases = endpoints_of(network)
 
@@ -160,10 +189,10 @@ def to_demands(network: Network, requests: Requests) -> list[Demand]:
             if not isinstance(request, Demand):
                 arrival = request if isinstance(request, Arrival) else Arrival.parse(dict(request))
                 request = resolve(arrival.id or f"#{index + 1}", arrival, locate, network.catalogue)
-                if request.avoid:
-                    check_avoided(arrival, request, switches, links)
-                if arrival.start_at is not None:
-                    request = request.during(_window(arrival))
+                if request.avoid or request.path:
+                    check_parts(arrival, request, switches, links)
+                if arrival.start_at is not None or arrival.deadline is not None:
+                    request = _in_its_window(request, arrival)
                 if arrival.duration_s:
                     durations[request.id] = arrival.duration_s
             if request.id in demands:
@@ -171,6 +200,12 @@ def to_demands(network: Network, requests: Requests) -> list[Demand]:
         except InputError as error:
             raise error.within(index) from None
         demands[request.id] = request
+    for index, demand in enumerate(demands.values()):
+        for i, other in enumerate(demand.apart_from):
+            if other not in demands:
+                raise InputError.at(
+                    (index, "apart_from", i), f"no request has the id {quote(other)}"
+                )
     if all(demand.window == ALWAYS for demand in demands.values()):
         return list(demands.values())
     return [_timed(demand, durations.get(demand.id)) for demand in demands.values()]
@@ -185,11 +220,15 @@ def _timed(demand: Demand, duration_s: float | None) -> Demand:
     return demand.during(Window.of(demand.slot, None, demand.slots or duration_s))
 
 
-def _window(arrival: Arrival) -> Window:
+def _in_its_window(demand: Demand, arrival: Arrival) -> Demand:
     window = Window.of(arrival.slot, arrival.start_at, arrival.slots or arrival.duration_s)
+    if arrival.deadline is not None:
+        window = Window(window.start, round(arrival.deadline, 3))
     if window.end <= arrival.slot:
-        raise InputError.at("start_at", f"its window ends at {window.end:g}, before it arrives")
-    return window
+        name = "start_at" if arrival.deadline is None else "deadline"
+        raise InputError.at(name, f"its window ends at {window.end:g}, before it arrives")
+    demand, since = demand.during(window), max(arrival.slot, window.start)
+    return demand.transferring(demand.transfer._replace(since=since)) if demand.transfer else demand
 
 
 def load_requests(network: Network, path: Path | str) -> list[Demand]:
@@ -198,27 +237,37 @@ def load_requests(network: Network, path: Path | str) -> list[Demand]:
     try:
         return to_demands(network, (request for _, request in rows))
     except InputError as error:
-        (index, *field), message = error.problems[0]
-        problem = Problem(tuple(field), message)
+        (index, *where), message = error.problems[0]
+        problem = Problem(tuple(where), message)
         raise SluiceError(f"{path}: line {rows[int(index)][0]}: {problem}") from None
 
 
-def _timetable(engine: Engine, demands: Sequence[Demand]) -> Timetable | PaperController:
-    """Reservations and priorities need the controller's core."""
-    if not any(demand.priority or demand.window != ALWAYS for demand in demands):
+def _timetable(
+    engine: Engine, demands: Sequence[Demand], jointly: bool
+) -> Timetable | PaperController:
+    """Whatever makes one request wait for another, or depend on it, needs the controller's core."""
+    plain = not jointly and engine.settings.revert_s in (None, math.inf)
+    if plain and not any(
+        d.priority or d.window != ALWAYS or d.apart_from or sends(d) for d in demands
+    ):
         return Timetable(engine)
-    return PaperController(engine, demands)
+    return PaperController(engine, demands, jointly)
 
 
 class Run:
     """A simulation that advances as `steps` is iterated, so callers can inspect it midway."""
 
     def __init__(
-        self, network: Network, requests: Requests, settings: Settings | None = None
+        self,
+        network: Network,
+        requests: Requests,
+        settings: Settings | None = None,
+        jointly: bool = False,
     ) -> None:
         self.network, self.demands = network, to_demands(network, requests)
         self.engine = Engine(network, settings)
-        self.ledger, self.timetable = self.engine.ledger, _timetable(self.engine, self.demands)
+        self.ledger, self.jointly = self.engine.ledger, jointly
+        self.timetable = _timetable(self.engine, self.demands, jointly)
         self._sharing = any(demand.shared for demand in self.demands)
         self._bounds: list[tuple[float, bool]] = []
         self._costs: dict[int, SlotCosts] = {}
@@ -243,12 +292,14 @@ class Run:
 
     def _decide(self, slot: int, arrivals: list[Demand]) -> Iterator[Demand]:
         before = numbers(self.ledger) if self._sharing else set()
+        together, migrations = list[Demand](), list[Migration]()
         for demand in arrivals:
-            if not demand.chain:
+            if demand.chain or self.jointly:
+                together.append(demand)
+            else:
                 yield demand
                 self.timetable.decide([demand])
-        chains, migrations = [demand for demand in arrivals if demand.chain], list[Migration]()
-        for plan in self.timetable.decide(chains) if chains else ():
+        for plan in self.timetable.decide(together) if together else ():
             migrations += plan.migrations
             if plan.bound is not None:
                 self._bounds.append((plan.bound, bool(plan.proven)))
@@ -276,6 +327,8 @@ class Run:
             self._bounds,
             [Period(slot, end - slot, costs[slot]) for slot, end in zip(costs, ends, strict=True)],
             timetable.preempted,
+            timetable.earlier,
+            dict(timetable.sent),
         )
 
 
@@ -290,9 +343,12 @@ def _fewer_collections() -> Iterator[None]:
         gc.set_threshold(*thresholds)
 
 
-def simulate(network: Network, requests: Requests, settings: Settings | None = None) -> Simulation:
+def simulate(
+    network: Network, requests: Requests, settings: Settings | None = None, jointly: bool = False
+) -> Simulation:
     """Decide requests in order of arrival. Each slot begins with the departures due by then.
 
-    Then its plain requests are decided one by one, and its chains together (Algorithm 3.3).
+    Then its plain requests are decided one by one or `jointly`, and its chains together (Algorithm
+    3.3).
     """
-    return Run(network, requests, settings).finish()
+    return Run(network, requests, settings, jointly).finish()

@@ -4,9 +4,13 @@ import heapq
 from collections.abc import Iterator, Sequence
 
 from algorithms.batch import Plan
+from algorithms.booked_windows import Stay
 from algorithms.engine import Engine
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
+from netmodel.placement import Placement
+from netmodel.window import Window
+from ryu_apps.paper.senders import Sent
 
 
 class Timetable:
@@ -17,6 +21,9 @@ class Timetable:
         #: Each demand's placement or reason.
         self.outcomes: dict[str, Outcome] = {}
         self.preempted: set[str] = set()
+        #: The placements that each request has moved from, and until when it had them.
+        self.earlier: dict[str, list[Stay]] = {}
+        self.sent: dict[str, Sent] = {}
         self._booked: dict[str, Demand] = {}
         #: Who leaves in each slot, and those slots as a heap.
         self._leaving: dict[int, list[str]] = {}
@@ -30,13 +37,23 @@ class Timetable:
         """Decide one demand without a chain, or the chains of a slot. Returns the plans made."""
         engine, plans = self._engine, []
         if not demands[0].chain:
-            self._decided(demands[0], engine.admit(demands[0]))
+            self._decided(demands[0], engine.admit(demands[0], self._make_way))
             return []
         for family in engine.families(demands):
             plans.append(plan := engine.admit_together(family))
             for demand in family:
                 self._decided(demand, plan.outcomes[demand.id])
         return plans
+
+    def _make_way(self, demand: Demand) -> Placement | None:
+        if (aside := self._engine.way_aside(demand, self._booked.get)) is None:
+            return None
+        for request_id, placement in aside.moved.items():
+            left = self._engine.ledger.placements[request_id]
+            self.earlier.setdefault(request_id, []).append(Stay(left, Window(end=self.now)))
+            self._engine.ledger.book(self._booked[request_id], placement, force=True)
+            self.outcomes[request_id] = placement
+        return aside.placement
 
     def _decided(self, demand: Demand, outcome: Outcome) -> None:
         self.outcomes[demand.id] = outcome

@@ -1,12 +1,14 @@
 """The legs that a demand needs, and the delay along them."""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Protocol
 
+from algorithms.graph import Graph
 from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.placement import Arc, Instance, Leg, Route, Stop
+from netmodel.placement import Arc, Instance, Leg, Part, Route, Stop, link_between, spell_part
 from netmodel.queues import Queue
 from netmodel.units import to_ms
 
@@ -40,6 +42,29 @@ def unrouted_legs(demand: Demand, instances: Sequence[Instance]) -> list[Leg]:
     return legs
 
 
+def given_paths(demand: Demand) -> list[tuple[Arc, ...]]:
+    """The links of a demand's `path`, forwards and back."""
+    return [tuple(pairwise(demand.path)), tuple(pairwise(reversed(demand.path)))]
+
+
+def follows_path(demand: Demand, route: Route) -> bool:
+    """Whether a route has the links of a demand's `path`."""
+    return all(leg.links == given_paths(demand)[leg.reverse] for leg in route.legs)
+
+
+def off_path(graph: Graph, demand: Demand) -> Reason | None:
+    """Why a demand cannot follow its `path`, whatever room there is."""
+    path = demand.path
+    for end, host in (path[0], demand.source), (path[-1], demand.targets[0]):
+        if end != host.switch:
+            return Reason("unreachable", f"its path has {end} for {host.name}, which has moved")
+    unusable: list[Part] = [switch for switch in path if switch not in graph.index]
+    unusable += (link_between(*arc) for arc in pairwise(path) if arc not in graph.arc_index)
+    if unusable:
+        return Reason("unreachable", f"{spell_part(unusable[0])}, on its path, cannot be used")
+    return None
+
+
 def delay_us(graph: Delays, demand: Demand, legs: Iterable[Leg], reverse: bool = False) -> int:
     """The delay in one direction to the furthest receiver, processing included."""
     by_stage: dict[int, int] = {}
@@ -58,6 +83,14 @@ def longest_us(graph: Delays, demand: Demand, route: Route) -> int:
     return max(
         *(delay_us(graph, demand, route.legs, reverse) for reverse in (False, True)),
         *(sum(graph.delay_us[arc] for arc in detour) for detour in detours),
+    )
+
+
+def slowest_path_us(graph: Delays, demand: Demand, route: Route) -> int:
+    """What a delay bound that is not strict must cover: each direction, and each backup."""
+    return max(
+        *(delay_us(graph, demand, route.legs, reverse) for reverse in (False, True)),
+        *(sum(graph.delay_us[arc] for arc in leg.backup) for leg in route.legs),
     )
 
 

@@ -40,6 +40,14 @@ class Policy:
         """Why to reject a request although it fits, if so."""
         return None
 
+    def home_router(self, ledger: Books) -> Router:
+        """The router for a request in force, which moves if it finds a shorter route."""
+        return self.router(ledger)
+
+    def may_move(self, demand: Demand) -> bool:
+        """Whether to look for others that could move, for a request that has found no room."""
+        return False
+
     def learn(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
         """Take note of a decision, once it is booked. Dry runs are not reported."""
 
@@ -67,7 +75,10 @@ class Policy:
             outcome = self.decide(ledger, demand)
             return outcome if isinstance(outcome, Reason) and outcome.code == "policy" else None
         if placement:
-            candidate = Candidate(placement, ledger.takes(placement))
+            steady = (
+                Placement((placement.route.at_rate(demand.kbps),)) if demand.transfer else placement
+            )
+            candidate = Candidate(placement, ledger.takes(steady))
         else:
             candidate = Candidate(Placement((Route(tuple(unrouted_legs(demand, ())), 0),)), {})
         objection = self.decline(self.router(ledger), demand, candidate)

@@ -31,6 +31,9 @@ _PATIENCE, _MARKDOWN = 24, 0.8
 #: A price grows with this power of the stay. It is under 1 because congestion passes, so the later
 #: part of a long stay costs less than the price of the moment.
 _STAY_POWER = 0.75
+#: A search for requests to move takes as long as dozens of decisions. So each decision earns only
+#: a part of one that fails, and so many can be saved up.
+_SEARCHES_EARNED, _MOST_SEARCHES = float(__import__("os").environ.get("EARN", 0.01)), 16
 
 
 class Priced(Policy):
@@ -54,6 +57,8 @@ class Priced(Policy):
         self._last: tuple[object, ...] = ()
         self._repeats = 0
         self._outliers_in_a_row = 0
+        #: How many more searches for requests to move may fail.
+        self._searches: float = _MOST_SEARCHES
 
     @property
     def decisions(self) -> int:
@@ -107,6 +112,14 @@ class Priced(Policy):
         books = behind(ledger)
         return Router(ledger, self._prices_for(books).weights(books), self.tree, True)
 
+    def home_router(self, ledger: Books) -> Router:
+        """A shorter route is better unless a part of it is scarce, so only those have a price."""
+        books = behind(ledger)
+        return Router(ledger, self._prices_for(books).weights_where_scarce(books), self.tree, True)
+
+    def may_move(self, demand: Demand) -> bool:
+        return self._searches >= 1
+
     def _markdown(self) -> float:
         overdue = self._history.declines_in_a_row - _PATIENCE
         if overdue <= 0 or self._pacing:  # prices fall by themselves as the horizon nears
@@ -151,6 +164,9 @@ class Priced(Policy):
 
     def learn(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
         ledger, history, duration = behind(ledger), self._history, demand.duration
+        if isinstance(outcome, Reason) and outcome.code != "policy" and self.may_move(demand):
+            self._searches -= 1
+        self._searches = min(self._searches + _SEARCHES_EARNED, _MOST_SEARCHES)
         _, value, typical = self._worth(demand)
         evidence = history.evidence_against(typical, value, duration)
         if self._is_junk(ledger, demand, outcome, value) or (evidence and self._doubts(evidence)):

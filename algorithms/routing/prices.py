@@ -127,6 +127,13 @@ class Prices:
         _refresh(self._table, self._seen, ledger.residual, self.capacity, self._pacing)
         return self._weights
 
+    def weights_where_scarce(self, ledger: Books) -> Floats:
+        """Like `weights`, with just the weight of a hop for whatever is not scarce."""
+        weights, table = self.weights(ledger), self._table
+        return np.where(
+            table[_SCARCE] > 0, weights, _PER_HOP * table[_PER_UNIT] * table[_ROUTER_UNIT]
+        )
+
     def quoted(self, room: Ints) -> tuple[Floats, frozenset[int]]:
         """What admission would charge for each slot with so much room, and the scarce slots."""
         table, seen = self._table.copy(), np.full_like(self._seen, _UNSEEN)

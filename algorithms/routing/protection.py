@@ -1,4 +1,4 @@
-"""A path and a link-disjoint backup for each direction of a unicast demand.
+"""A path and a disjoint backup for each direction of a unicast demand.
 
 Suurballe's algorithm finds the cheapest pair whose arcs have room. Two things lie outside its
 model: a bound on the delay of each path, which makes the problem NP-hard, and the crankback,
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from algorithms.books import Books
 from algorithms.compiled import Floats, Ints
 from algorithms.graph import Graph
-from algorithms.routing.legs import too_slow, unrouted_legs
+from algorithms.routing.legs import given_paths, too_slow, unrouted_legs
 from algorithms.routing.search import BLOCKED, HOP, cheapest_path
 from algorithms.routing.suurballe import disjoint_pair
 from netmodel.decision import Outcome, Reason
@@ -32,7 +32,7 @@ Path = tuple[Arc, ...]
 
 
 def protected_placement(ledger: Books, demand: Demand, weights: Floats, per_mbps: bool) -> Outcome:
-    """A placement that fits and survives the loss of any one link, or why none was found.
+    """A placement that fits and survives the loss of a link or a switch, or why none was found.
 
     The demand's ends are on different switches. `weights` and `per_mbps` are a router's.
     """
@@ -40,26 +40,27 @@ def protected_placement(ledger: Books, demand: Demand, weights: Floats, per_mbps
     for switch in ends:
         if switch not in ledger.graph.index:
             return Reason("unreachable", f"switch {switch} is not connected")
-    search = _Search(ledger, weights, per_mbps, demand.max_delay_us)
+    search = _Search(ledger, weights, per_mbps, demand)
     if placement := search.lay((), unrouted_legs(demand, ())):
         return placement
     if search.too_slow_us and demand.max_delay_us:
         what = "the slower path of the best disjoint pair found with room"
         return too_slow(what, min(search.too_slow_us), demand.max_delay_us)
+    kind = "switch-disjoint" if demand.protect_switches else "link-disjoint"
     if search.shortfalls:
         code, message = search.shortfalls[0]
-        return Reason(code, f"no pair of link-disjoint paths was found with room: {message}")
-    return Reason("unreachable", f"no two link-disjoint paths lead from {ends[0]} to {ends[1]}")
+        return Reason(code, f"no pair of {kind} paths was found with room: {message}")
+    if demand.path:
+        return Reason("unreachable", f"its path has no {kind} backup")
+    return Reason("unreachable", f"no two {kind} paths lead from {ends[0]} to {ends[1]}")
 
 
 class _Search:
     """Tries pairs for each leg in turn, and notes what was wrong with those it passed over."""
 
-    def __init__(
-        self, ledger: Books, weights: Floats, per_mbps: bool, bound_us: int | None
-    ) -> None:
-        self._ledger, self._graph = ledger, ledger.graph
-        self._weights, self._per_mbps, self._bound_us = weights, per_mbps, bound_us
+    def __init__(self, ledger: Books, weights: Floats, per_mbps: bool, demand: Demand) -> None:
+        self._ledger, self._graph, self._demand = ledger, ledger.graph, demand
+        self._weights, self._per_mbps, self._bound_us = weights, per_mbps, demand.max_delay_us
         self.shortfalls: list[Reason] = []
         self.too_slow_us: list[int] = []
 
@@ -77,7 +78,7 @@ class _Search:
                 continue
             tried.add((short, long))
             slowest_us = max(map(self._delay_us, pair))
-            for links, backup in ((short, long), (long, short)):
+            for links, backup in [pair] if self._demand.path else [(short, long), (long, short)]:
                 legs = (*laid, waiting[0]._replace(links=links, backup=backup))
                 placement = self._placement(legs)
                 if isinstance(refusal := ledger.quote(placement), Reason):
@@ -102,17 +103,24 @@ class _Search:
         prices = _shares(weights[graph.link_slots] * scale + weights[graph.table_slots])
         delays = _shares(graph.delays)
         full, tight = _obstacles(graph, residual, leg.kbps, end)
+        given, by_switch = given_paths(self._demand)[leg.reverse], self._demand.protect_switches
         for haste in _HASTES if self._bound_us is not None else _HASTES[:1]:
             costs = (1 - haste) * prices + haste * delays
             for_backup = costs + _OBSTACLE * full
             for_primary = for_backup + _OBSTACLE * tight
-            for either in (for_backup, for_primary):
-                if (pair := disjoint_pair(graph, either, root, (end, end))) is None:
+            for either in () if given else (for_backup, for_primary):
+                if (pair := disjoint_pair(graph, either, root, (end, end), by_switch)) is None:
                     return
                 yield _named(graph, pair[0]), _named(graph, pair[1])
             # Routing the primary first may leave no disjoint backup, but gives each its own costs.
-            first = cheapest_path(graph.offsets, graph.heads, graph.twins, for_primary, root, end)
+            first = np.array([graph.arc_index[arc] for arc in given], dtype=np.int64)
+            if not given:
+                first = cheapest_path(
+                    graph.offsets, graph.heads, graph.twins, for_primary, root, end
+                )
             for_backup[first] = for_backup[graph.twins[first]] = BLOCKED
+            if by_switch:
+                for_backup[np.isin(graph.heads, graph.heads[first[:-1]])] = BLOCKED
             second = cheapest_path(graph.offsets, graph.heads, graph.twins, for_backup, root, end)
             if for_backup[second].max() < BLOCKED:
                 yield _named(graph, first), _named(graph, second)

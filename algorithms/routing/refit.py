@@ -7,7 +7,8 @@ from algorithms.routing.bounding import Unbounded, bounded
 from algorithms.routing.legs import delay_us, unrouted_legs
 from algorithms.routing.router import Router
 from algorithms.routing.search import arc_costs, cheapest_path
-from netmodel.decision import Reason
+from algorithms.routing.timing import timed
+from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Arc, Leg, Placement, Route
 from netmodel.units import to_mbps
@@ -20,43 +21,55 @@ class Refit(NamedTuple):
     in_place: bool
 
 
-def refit(router: Router, held: Placement, demand: Demand) -> Refit | Reason:
+def refit(router: Router, held: Placement, demand: Demand, afresh: bool = False) -> Refit | Reason:
     """Adapt the routes of a request, or else find new ones through the same instances.
 
-    On the router's ledger, the request must have `held`.
+    On the router's ledger, the request must have `held`. `afresh` is for one whose links or class
+    no longer suit it.
     """
-    booked, ledger = router.ledger, router.ledger.copy()
-    ledger.release(demand.id)
-    router = router._replace(ledger=ledger)
-    adapted = [_adapt(router, route, demand) for route in held.routes]
+    booked, router = router.ledger, _without(router, demand)
+    adapted = [None if afresh else _adapt(router, route, demand) for route in held.routes]
     if all(adapted):
         placement = Placement(tuple(filter(None, adapted)), held.reliability)
-        if not isinstance(booked.quote(placement, demand.id), Reason):
+        if demand.transfer or not isinstance(booked.quote(placement, demand.id), Reason):
             return Refit(placement, in_place=True)
 
-    if not any(leg.backup for leg in held.route.legs):
+    if not (afresh or any(leg.backup for leg in held.route.legs)):
         demand = demand.unprotected()  # recovery adds a backup when there is room
     routes = []
     for old, route in zip(held.routes, adapted, strict=True):
-        if route is None or isinstance(ledger.quote(Placement((route,))), Reason):
+        if route is None or isinstance(router.ledger.quote(Placement((route,))), Reason):
             found = router.route(demand, old.instances)
             if isinstance(found, Reason):
                 return found
             route = found.placement.route
         routes.append(route)
     placement = Placement(tuple(routes), held.reliability).after(held)
+    if demand.transfer:  # its room is a mean, so only the gate can tell
+        return Refit(placement, in_place=False)
     # Make-before-break: the tables must hold both routes until the ingress is rewritten.
     quote = booked.quote(held.overlap(placement), demand.id)
     return quote if isinstance(quote, Reason) else Refit(placement, in_place=False)
+
+
+def replanned(router: Router, demand: Demand) -> Outcome:
+    """A placement for a request without a chain, as if it held nothing."""
+    return _without(router, demand).place(demand)
+
+
+def _without(router: Router, demand: Demand) -> Router:
+    ledger = router.ledger.copy()
+    ledger.release(demand.id)
+    return router._replace(ledger=ledger)
 
 
 def _adapt(router: Router, route: Route, demand: Demand) -> Route | None:
     """The route with the demand's rates and receivers, if it can reach them in time."""
     wanted = unrouted_legs(demand, route.instances)
     rates = zip_longest((leg.kbps for leg in route.legs), (leg.kbps for leg in wanted), fillvalue=0)
-    adds = any(new > old for old, new in rates)
+    adds = any(new > old for old, new in rates) or demand.burst_ms > route.legs[0].burst_ms
     if len(wanted) > len(route.legs):  # the way back is new
-        if demand.protect or not router.ledger.supports(route):
+        if demand.protect or demand.path or demand.transfer or not router.ledger.supports(route):
             return None
         found = router.assemble(demand, route.instances, [leg.links for leg in route.legs])
         if isinstance(found, Reason):
@@ -72,8 +85,12 @@ def _adapt(router: Router, route: Route, demand: Demand) -> Route | None:
             links = _regrow(router, new._replace(links=old.links))
         if links is None:
             return None
-        legs.append(new._replace(links=links, backup=old.backup, trie=old.trie))
+        legs.append(new._replace(links=links, backup=old.backup, trie=old.trie, queue=old.queue))
     route = route._replace(legs=tuple(legs))
+    if demand.transfer:
+        route, shortage, *_ = timed(router.ledger, demand, route)
+        if shortage:
+            return None
     if not router.ledger.supports(route):
         return None if grown or (adds and demand.strict) else route
     route = route._replace(delay_us=delay_us(router.ledger.graph, demand, legs))

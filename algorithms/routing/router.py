@@ -1,6 +1,7 @@
 """From a demand and a weight per resource to a placement that fits and meets its delay bound."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ from algorithms.packed import Packed
 from algorithms.read_only import behind
 from algorithms.routing.bounding import SHUNNED_US, Unbounded, bounded, quickest_weights
 from algorithms.routing.joining import joining_path
-from algorithms.routing.legs import delay_us, too_slow, unrouted_legs
+from algorithms.routing.legs import delay_us, given_paths, off_path, too_slow, unrouted_legs
 from algorithms.routing.protection import protected_placement
 from algorithms.routing.search import HOP, arc_costs, cheapest_path, link_costs, survey, survey_path
+from algorithms.routing.timing import timed
 from algorithms.routing.trees import TreeMethod, shortest_path_tree
 from algorithms.routing.vetting import vetted_tree, vetted_weights
 from netmodel.decision import Outcome, Reason
@@ -23,7 +25,9 @@ from netmodel.placement import Arc, Instance, Leg, Placement, Route
 from netmodel.units import to_mbps
 
 _MOST_TRADE_OFFS = 8
-_MOST_STRICT_ROUTES = 5
+_MOST_STRICT_ROUTES, _MOST_TRANSFER_ROUTES = 5, 4
+#: The shares of its mean rate with which a transfer looks for a route, if it cannot have all.
+_PARTS = (1, 0.7, 0.4, 0.1, 0)
 
 
 class Candidate(NamedTuple):
@@ -63,13 +67,51 @@ class Router(NamedTuple):
         router = self._off_lossy_links(demand) if self.ledger.lossy else self
         if demand.strict:
             return router._strictly(demand, instances)
+        if demand.transfer:
+            return router._in_time(demand)
         return router._search(demand, instances)
+
+    def _in_time(self, demand: Demand) -> Candidate | Reason:
+        """Links that each have room for a transfer may not have it at the same times."""
+        router, refusal = self._replace(weights=self.weights.copy()), None
+        for _ in range(_MOST_TRANSFER_ROUTES):
+            found = router._search(demand, ())
+            if isinstance(found, Reason):
+                return refusal or found
+            route, shortage, tightest, _ = timed(self.ledger, demand, found.placement.route)
+            if shortage is None:
+                return Candidate(Placement((route,)), found.charge)
+            refusal = refusal or shortage
+            if tightest is None or demand.path:
+                break
+            router.weights[tightest] += self._prohibitive(demand)
+        assert refusal
+        return refusal
+
+    def place_in_part(self, demand: Demand) -> Outcome:
+        """For a transfer that cannot have all that it needs: a route with as much as is found."""
+        router = self._off_lossy_links(demand) if self.ledger.lossy else self
+        refusal = None
+        for share in _PARTS:
+            found = router._search(replace(demand, kbps=int(demand.kbps * share)), ())
+            if isinstance(found, Reason):
+                refusal = found
+                continue
+            route, refusal, _, fits = timed(self.ledger, demand, found.placement.route)
+            if fits:
+                return Placement((route,))
+        assert refusal
+        return self.ledger.graph.explain(refusal)
+
+    def _prohibitive(self, demand: Demand) -> float:
+        """A weight that makes one link cost more than any route without it."""
+        least_kbps = max(1, min(demand.kbps, demand.reverse_kbps or demand.kbps))
+        dearest: float = self.weights.max() + HOP
+        return 4 * len(self.ledger.graph.names) * dearest / min(1, to_mbps(least_kbps))
 
     def _off_lossy_links(self, demand: Demand) -> "Router":
         """A router for which each lossy link costs more than any route without one."""
-        ledger, weights = self.ledger, self.weights.copy()
-        least_scale = min(1, to_mbps(min(demand.kbps, demand.reverse_kbps or demand.kbps)))
-        penalty = 4 * len(ledger.graph.names) * (weights.max() + HOP) / least_scale
+        ledger, weights, penalty = self.ledger, self.weights.copy(), self._prohibitive(demand)
         for a, b in ledger.lossy:
             if (a, b) in ledger.graph.arc_index:
                 weights[[ledger.slots["link", a, b], ledger.slots["link", b, a]]] += penalty
@@ -96,12 +138,16 @@ class Router(NamedTuple):
         return refusal
 
     def _search(self, demand: Demand, instances: tuple[Instance, ...]) -> Candidate | Reason:
+        if demand.path and (refusal := off_path(self.ledger.graph, demand)):
+            return refusal
         if demand.protect and demand.source.switch != demand.targets[0].switch:
             pair = protected_placement(self.ledger, demand, self.weights, self.per_mbps)
             if isinstance(pair, Reason):
                 return pair
             charge = self.ledger.takes(pair)
             return self.ledger.shortfall(charge) or Candidate(pair, charge)
+        if demand.path:
+            return self._along(demand, instances, given_paths(demand))
         try:
             cheap = self._one_leg(demand) or self._attempt(demand, 0.0, instances)
         except _Unreachable as error:
@@ -212,20 +258,26 @@ class Router(NamedTuple):
     ) -> Candidate | Reason:
         """A placement whose first legs, in the order of `unrouted_legs`, take the given links."""
         router = self if self.ledger.trusted else vetted(self)
+        candidate = router._along(demand, instances, paths)
+        if isinstance(candidate, Reason) or not demand.strict:
+            return candidate
+        route = bounded(router.ledger, demand, candidate.placement.route)
+        if isinstance(route, Unbounded):
+            return route.reason
+        return Candidate(Placement((route,)), candidate.charge)
+
+    def _along(
+        self, demand: Demand, instances: tuple[Instance, ...], paths: Sequence[Sequence[Arc]]
+    ) -> Candidate | Reason:
         try:
-            candidate = router._attempt(demand, 0.0, instances, paths)
+            candidate = self._attempt(demand, 0.0, instances, paths)
         except _Unreachable as error:
             return Reason("unreachable", str(error))
         if isinstance(candidate, Reason) or demand.max_delay_us is None:
             return candidate
         if (slowest := self._slowest(demand, candidate)) > demand.max_delay_us:
             return too_slow("the route", slowest, demand.max_delay_us)
-        if not demand.strict:
-            return candidate
-        route = bounded(router.ledger, demand, candidate.placement.route)
-        if isinstance(route, Unbounded):
-            return route.reason
-        return Candidate(Placement((route,)), candidate.charge)
+        return candidate
 
     def _slowest(self, demand: Demand, candidate: Candidate) -> int:
         route = candidate.placement.route

@@ -6,7 +6,8 @@ from typing import Any
 
 from algorithms.books import Books
 from algorithms.routing.bounding import Unbounded, bounded
-from algorithms.routing.legs import delay_us, too_slow, unrouted_legs
+from algorithms.routing.legs import delay_us, given_paths, too_slow, unrouted_legs
+from algorithms.routing.timing import timed
 from algorithms.routing.vetting import PolicyError
 from netmodel.demand import Demand
 from netmodel.errors import quote
@@ -50,6 +51,10 @@ def _route(ledger: Books, demand: Demand, route: Route) -> Route:
         if demand.max_delay_us is not None and slowest_us > demand.max_delay_us:
             raise PolicyError(too_slow("the route", slowest_us, demand.max_delay_us).message)
     served = Route(legs, delay_us(ledger.graph, demand, legs), int(route.version))
+    if demand.transfer:
+        served, shortage, *_ = timed(ledger, demand, served)
+        if shortage:
+            raise PolicyError(f"the route cannot carry the transfer: {shortage.message}")
     if not demand.strict:
         return served
     if isinstance(with_bound := bounded(ledger, demand, served), Unbounded):
@@ -63,7 +68,7 @@ def _leg(ledger: Books, demand: Demand, leg: Leg, wanted: Leg) -> Leg:
             f"a leg must lead from {wanted.origin} to {wanted.targets}, not from"
             f" {quote(leg.origin)} to {quote(leg.targets)}"
         )
-    if leg.kbps != wanted.kbps:
+    if leg.kbps != wanted.kbps and not demand.transfer:
         raise PolicyError(f"a leg must carry {wanted.kbps} kbit/s, not {quote(leg.kbps)}")
     for field in "reverse", "stage", "selects":
         if getattr(leg, field) != getattr(wanted, field):
@@ -71,6 +76,8 @@ def _leg(ledger: Books, demand: Demand, leg: Leg, wanted: Leg) -> Leg:
     if wanted.origin.switch not in ledger.graph.index:
         raise PolicyError(f"switch {wanted.origin.switch} is not connected")
     links = _tree(ledger, wanted, leg.links)
+    if demand.path and links != given_paths(demand)[wanted.reverse]:
+        raise PolicyError("a leg does not follow the request's path")
     backup: tuple[Arc, ...] = ()
     if demand.protect and links:
         if not leg.backup:
@@ -80,7 +87,10 @@ def _leg(ledger: Books, demand: Demand, leg: Leg, wanted: Leg) -> Leg:
             raise PolicyError("a backup shares a link with its path")
     elif leg.backup:
         raise PolicyError("a leg has a backup, which the request does not ask for")
-    return wanted._replace(links=links, backup=backup, trie=_trie(ledger, demand, leg.trie))
+    served = wanted._replace(links=links, backup=backup, trie=_trie(ledger, demand, leg.trie))
+    if demand.protect_switches and served.shared_switches:
+        raise PolicyError("a backup shares a switch with its path")
+    return served
 
 
 def _tree(ledger: Books, leg: Leg, given: Iterable[Arc]) -> tuple[Arc, ...]:

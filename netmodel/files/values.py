@@ -26,6 +26,7 @@ _SECONDS = {
     "min": "60",
     "h": "3600",
 }
+_BYTES = {"kb": "1e-3", "mb": "1", "gb": "1e3", "tb": "1e6"}
 _HERTZ = {"khz": "1e-3", "mhz": "1", "ghz": "1e3"}
 _MININET_WORDS = {"bw": "mbps", "delay": "delay_ms"}
 _TRUTHS = dict.fromkeys(("true", "yes", "y", "on", "1"), True)
@@ -136,6 +137,8 @@ def scale_of(field: str, unit: str) -> Decimal | None:
             return Decimal(_PREFIXES[rate[1].lower()]) * (8 if rate[2] else 1)
     if own in ("ms", "s") and folded in _SECONDS:
         return Decimal(_SECONDS[folded]) / Decimal(_SECONDS[own])
+    if own == "megabytes" and folded in _BYTES and not unit.endswith("b"):  # which may be bits
+        return Decimal(_BYTES[folded])
     if own == "mhz" and folded in _HERTZ:
         return Decimal(_HERTZ[folded])
     return Decimal("0.01") if unit == "%" and own in ("probability", "reliability") else None

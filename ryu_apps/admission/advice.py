@@ -11,17 +11,18 @@ from ryu_apps.core.view import View
 def warnings(view: View, record: Record, best_effort: bool) -> list[str]:
     """What may keep an admitted request from working as its client expects."""
     topology, circuit, found = view.network, record.circuit, list[str]()
-    if record.scheduled and record.reason:
-        found.append(f"it is at risk: {record.reason.message}")
+    if risk := record.risk:
+        found.append(f"it is at risk: {risk.message}")
     if record.placement is None:
         return found
     if cut_at := record.cut_at:
         found.append(f"its room is promised to others from {spell_time(cut_at)}, unless more frees")
-    if circuit.traffic.protocol in ("tcp", "icmp") and not (circuit.multicast or circuit.replies):
+    protocol = circuit.traffic.protocol or ("tcp" if record.demand.transfer else "")
+    if protocol in ("tcp", "icmp") and not (circuit.multicast or circuit.replies):
         holders = (view.latest(r) for r, _ in view.holders(_way_back(view, record), record.window))
         if not (best_effort or any(h and visible(h, record.tenant) for h in holders)):
             found.append(
-                f"{circuit.traffic.protocol.upper()} needs a way back, and none is reserved; add "
+                f"{protocol.upper()} needs a way back, and none is reserved; add "
                 f"one with {command('set', record.name, '--reverse-mbps', '1')}"
             )
     arcs = (frozenset(arc) for arc in record.placement.route.arcs())

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from algorithms.availability import Offer
+from algorithms.routing.legs import follows_path, slowest_path_us
 from algorithms.routing.policy import PolicyError
 from algorithms.routing.refit import Refit, refit
 from algorithms.routing.router import Router
@@ -17,7 +18,9 @@ from ryu_apps.core.gate import Gate
 from ryu_apps.core.proposal import AMENDMENT, Proposal, Swap
 from ryu_apps.core.records import Record
 from ryu_apps.core.verify import asks_for_more, verify_terms
+from ryu_apps.core.view import View
 from ryu_apps.planning.preempt import Preempt, may_preempt
+from ryu_apps.planning.retime import Retime, may_retime
 
 
 class Refusal(NamedTuple):
@@ -32,6 +35,8 @@ class Amend:
 
     def __init__(self, gate: Gate, old: Record) -> None:
         self._gate, self._old = gate, old
+        #: Whether it needs new routes, whatever room there is on the old ones.
+        self._afresh = False
 
     async def to(self, new: Record) -> Answer | Refusal:
         """The changed record, or why the old one stands. `new` is still on the old placement."""
@@ -49,28 +54,39 @@ class Amend:
 
     async def _place(self, new: Record) -> Answer | Refusal:
         in_place, held = True, self._old.placement
-        if held and not _fits_within(new.demand, self._old.demand):
-            found = refit(self._gate.view.router(new.demand), held, new.demand)
+        self._afresh = bool(held) and not _suits(self._gate.view, self._old, new.demand)
+        if held and (self._afresh or not _fits_within(new.demand, self._old.demand)):
+            found = self._refit(self._gate.view.router(new.demand), new.demand)
             if isinstance(found, Reason) and new.loosened() is not new:
                 new = new.loosened()  # it asks for more itself, so it may be promised less
-                found = refit(self._gate.view.router(new.demand), held, new.demand)
+                found = self._refit(self._gate.view.router(new.demand), new.demand)
             if isinstance(found, Reason):
-                return await self._take_room(new, held, found)
+                return await self._take_room(new, found)
             new, in_place = new.placed(found.placement), found.in_place
         failure = await self._gate.carry_out(self._proposal(new, in_place))
         return Refusal(failure) if failure else Answer(new)
 
-    async def _take_room(self, new: Record, held: Placement, reason: Reason) -> Answer | Refusal:
+    def _refit(self, router: Router, demand: Demand) -> Refit | Reason:
+        assert self._old.placement
+        return refit(router, self._old.placement, demand, self._afresh)
+
+    async def _take_room(self, new: Record, reason: Reason) -> Answer | Refusal:
         gate, demand = self._gate, new.demand
 
         def place(router: Router, demand: Demand) -> Outcome:
-            found = refit(router, held, demand)
+            found = self._refit(router, demand)
             return found.placement if isinstance(found, Refit) else found
 
         async def draft(placement: Placement) -> Proposal | None:
             proposal = self._proposal(new.placed(placement))
             return None if verify_terms(gate.view, proposal) else proposal
 
+        if may_retime(gate.view, reason) and (
+            retimed := await Retime(gate, demand, place).run(draft)
+        ):
+            return (
+                Answer(retimed.swaps[0].new) if isinstance(retimed, Proposal) else Refusal(retimed)
+            )
         if may_preempt(gate.view, demand, reason):
             preempt = Preempt(gate, demand, place)
             outcome = await preempt.run(draft)
@@ -85,7 +101,7 @@ class Amend:
             changed = replace(new, demand=offered)
             if not (gate.view.stands(self._old) and asks_for_more(self._old, changed)):
                 return None
-            found = refit(gate.view.router(offered), held, offered)
+            found = self._refit(gate.view.router(offered), offered)
             if isinstance(found, Reason):
                 return found
             return gate.view.objection(changed.placed(found.placement))
@@ -105,6 +121,27 @@ class Amend:
             self._gate.loop.report(error)
 
 
+def _suits(view: View, old: Record, new: Demand) -> bool:
+    """Whether a request's links and class will do for the terms of its route that change."""
+    held, was = old.placement, old.demand
+    assert held
+    if (new.queue, new.protect, new.protect_switches) != (
+        was.queue,
+        was.protect,
+        was.protect_switches,
+    ):
+        return False
+    if new.avoid & held.parts() or (new.path and not follows_path(new, held.route)):
+        return False
+    partners, known = view.ledger.partners(new), view.ledger.partners(was)
+    if any(held.crossed() & partners[r].crossed() for r in partners.keys() - known.keys()):
+        return False
+    if new.max_delay_us is None or new.max_delay_us == was.max_delay_us:
+        return True
+    slowest_us = held.worst_us or max(slowest_path_us(view.network, new, r) for r in held.routes)
+    return slowest_us <= new.max_delay_us
+
+
 def _fits_within(new: Demand, old: Demand) -> bool:
     same = replace(new, window=old.window, priority=old.priority, duration_s=old.duration_s) == old
-    return same and new.window.end <= old.window.end
+    return same and old.window.hull(new.window) == old.window

@@ -1,4 +1,4 @@
-"""Starts and ends requests when their time comes."""
+"""Starts and ends requests, and the phases of transfers, when their time comes."""
 
 import heapq
 import math
@@ -17,9 +17,12 @@ from ryu_apps.core.loop import Future, first
 from ryu_apps.core.proposal import (
     DEGRADATION,
     EXPIRY,
+    PHASE,
     REDATING,
     REINSTATEMENT,
     START,
+    Proposal,
+    Swap,
     TooSoon,
     propose,
 )
@@ -178,7 +181,15 @@ class Clock:
             return await self._expire(record)
         if record.scheduled:
             return await self._start(record, errand)
+        if (record.cut_at or math.inf) > self._view.now:
+            return await self._next_phase(record, errand)
         return await self._core.carry_out(propose(DEGRADATION, record, record.ousted(PROMISED)))
+
+    async def _next_phase(self, record: Record, errand: _Errand) -> Reason | None:
+        """A higher rate waits for those who are to leave, and any rate for its switch."""
+        swap = Swap(record, record.in_phase_at(self._view.now))
+        errand.excused = True
+        return await self._core.carry_out(Proposal(PHASE, [swap], in_place=True))
 
     async def _expire(self, record: Record) -> Reason | None:
         # An end that the steady clock has seen come is final. Any other may be a jump's doing.

@@ -1,6 +1,7 @@
 """The answers of one call, and the admissions that are under way for it."""
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import NamedTuple
 
 from algorithms.availability import Offer
@@ -11,11 +12,12 @@ from ryu_apps.admission.offers import deserves_offer
 from ryu_apps.admission.pacing import waited_out
 from ryu_apps.core.gate import Gate, Landing
 from ryu_apps.core.loop import first
-from ryu_apps.core.proposal import ADMISSION, WITHDRAWAL, Proposal, Swap, propose
+from ryu_apps.core.proposal import ADMISSION, MOVE, WITHDRAWAL, Proposal, Swap, propose
 from ryu_apps.core.records import Entry, Record, Rejected, visible
 from ryu_apps.core.verify import overlaps, verify_terms
 from ryu_apps.core.view import View
 from ryu_apps.planning.preempt import Displaced, Preempt, may_preempt
+from ryu_apps.planning.retime import Retime, may_retime
 
 #: A batch books no more than this ahead of what the switches have confirmed.
 _MOST_UNCONFIRMED = 500
@@ -76,6 +78,8 @@ class Decisions:
             self.answers[demand.id] = Answer(standing, repeated=True)
         else:
             self.reject(draft, refusal)
+            if isinstance(draft, Record) and demand.transfer and refusal.code == "quota":
+                self.crowded_out.append(draft.demand)  # a later deadline takes a lower rate
         return None
 
     def _about_to_let_go(self, draft: Record | Rejected) -> str | None:
@@ -99,29 +103,61 @@ class Decisions:
         self.answers[draft.id] = Answer(draft.rejected(reason))
 
     async def try_harder(self, draft: Record, reason: Reason) -> Outcome:
-        """Answer a request that the policy has rejected, by pre-emption if that helps."""
-        if may_preempt(self.gate.view, draft.demand, reason):
+        """Answer a request that the policy has rejected, by the least harmful way to make room."""
+        demand, placement = draft.demand, None
+        if may_retime(self.gate.view, reason):
+            outcome = await Retime(self.gate, demand).run(partial(self._redraft, demand))
+            placement = self._answer(draft, outcome)
+        if draft.id not in self.answers and self.gate.view.may_move_others(demand, reason):
+            placement = await self._move_others(demand)
+        if draft.id not in self.answers and may_preempt(self.gate.view, demand, reason):
             placement = await self._preempt(draft)
-            if draft.id in self.answers:
-                return placement or reason
-        if deserves_offer(draft.demand, reason):
-            self.crowded_out.append(draft.demand)
+        if draft.id in self.answers:
+            return placement or self.answers[draft.id].record.reason or reason
+        if deserves_offer(demand, reason):
+            self.crowded_out.append(demand)
         self.reject(draft, reason)
         return reason
 
-    async def _preempt(self, draft: Record) -> Placement | None:
-        async def redraft(placement: Placement) -> Proposal | None:
-            fresh = await self.screen(draft.demand)
-            return admission(fresh.placed(placement)) if fresh else None
+    async def _redraft(self, demand: Demand, placement: Placement) -> Proposal | None:
+        fresh = await self.screen(demand)
+        return admission(fresh.placed(placement)) if fresh else None
 
-        preempt, placement = Preempt(self.gate, draft.demand), None
-        outcome = await preempt.run(redraft)
+    def _answer(
+        self, draft: Record, outcome: Proposal | Reason | None, displaced: Displaced | None = None
+    ) -> Placement | None:
         if isinstance(outcome, Proposal):
             record = outcome.swaps[0].new
-            placement = record.placement
-            self.answers[draft.id] = Answer(record, displaced=preempt.displaced)
-        elif outcome:
+            self.answers[draft.id] = Answer(record, displaced=displaced)
+            return record.placement
+        if outcome:
             self.reject(draft, outcome)
+        return None
+
+    async def _move_others(self, demand: Demand) -> Placement | None:
+        gate, moved = self.gate, list[Record]()
+        await self.confirm(0)  # only a request that is at rest can move
+        if (aside := gate.view.way_aside(demand)) is None:
+            return None
+        records = {request_id: gate.view.records[request_id] for request_id in aside.moved}
+        with gate.making_room():
+            for request_id, placement in aside.moved.items():
+                old = records[request_id]
+                why = "another request needs its room"
+                if await gate.carry_out(propose(MOVE, old, old.placed(placement), why=why)):
+                    return None
+                moved.append(old)
+            fresh = await self.screen(demand)
+            if fresh is None or self.admit(fresh.placed(aside.placement)):
+                return None
+        self.answers[demand.id] = self.answers[demand.id]._replace(displaced=Displaced(moved, []))
+        await self.let_others_catch_up()
+        return aside.placement
+
+    async def _preempt(self, draft: Record) -> Placement | None:
+        preempt = Preempt(self.gate, draft.demand)
+        outcome = await preempt.run(partial(self._redraft, draft.demand))
+        placement = self._answer(draft, outcome, preempt.displaced)
         if any(preempt.displaced):
             await self.let_others_catch_up()
         return placement

@@ -6,7 +6,7 @@ from flowrules.circuit import NO_PACKETS, circuit_for
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.request import Request
-from netmodel.window import Window
+from netmodel.window import ALWAYS, Window
 from ryu_apps.core.conflicts import no_label
 from ryu_apps.core.records import Record, Rejected, Unplaced
 from ryu_apps.core.view import View
@@ -17,6 +17,9 @@ UNDECIDED = Unplaced(Reason("bandwidth", "it has yet to be placed"))
 
 def timed(view: View, request: Request, demand: Demand) -> Demand:
     """The demand, with the window that its request asks for now."""
+    if request.deadline is not None:
+        start = Window.of(view.now, request.start_at, None).start
+        return view.to_plan(demand, Window(start, round(request.deadline, 3)))
     if request.start_at is None and request.duration_s is None:
         return demand
     return demand.during(Window.of(view.now, request.start_at, request.duration_s))
@@ -35,8 +38,10 @@ def draft(view: View, request: Request, demand: Demand, steady: float) -> Record
     circuit = circuit_for(serial, request, demand, view.network.wiring)
     if circuit.entries and circuit.entries != demand.entries:
         demand = replace(demand, entries=circuit.entries)
-    expires_at = window.end if request.duration_s else None
-    deadline = steady + window.end - now if expires_at and request.start_at is None else None
+    expires_at = window.end if window.end < ALWAYS.end else None
+    deadline = (
+        steady + window.end - now if request.duration_s and request.start_at is None else None
+    )
     return Record(
         demand.id, request, now, demand.tenant, circuit, demand, UNDECIDED, expires_at, deadline
     )
@@ -44,7 +49,7 @@ def draft(view: View, request: Request, demand: Demand, steady: float) -> Record
 
 def started(view: View, record: Record) -> Record | Reason:
     """A scheduled request as it is once its window opens, or why it has no label."""
-    record = record.during(Window(end=record.demand.window.end))
+    record = record.during(Window(end=record.demand.window.end)).in_phase_at(view.now)
     if record.circuit.serial or record.circuit is NO_PACKETS:
         return record
     if isinstance(serial := _serial(view, record.demand), Reason):

@@ -13,6 +13,7 @@ from ryu_apps.core.gate import DryRun
 from ryu_apps.core.records import Record
 from ryu_apps.planning.migrations import migrate, scaling
 from ryu_apps.planning.preempt import may_preempt
+from ryu_apps.planning.retime import may_retime
 
 log = logging.getLogger(__name__)
 
@@ -97,13 +98,15 @@ class Families:
         return None
 
     async def _book(self, demands: Sequence[Demand], plan: Plan) -> list[tuple[Demand, Reason]]:
-        """Leaves out the rejected that may pre-empt, or they could take what is planned."""
+        """Leaves out the rejected that may make room, or they could take what is planned."""
         pushy = []
         for demand in demands:
             outcome = plan.outcomes[demand.id]
             if isinstance(outcome, Placement):
                 await self._admit(demand, outcome)
-            elif may_preempt(self._gate.view, demand, outcome):
+            elif may_preempt(self._gate.view, demand, outcome) or may_retime(
+                self._gate.view, outcome
+            ):
                 pushy.append((demand, outcome))
             else:
                 await self._turn_down(demand, outcome)

@@ -1,17 +1,25 @@
 """What comes before any decision: a caller's rights are checked, and its names resolved."""
 
 import secrets
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Iterator, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Callable,
+    Container,
+    Coroutine,
+    Iterable,
+    Iterator,
+    Sequence,
+)
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from typing import Any
 
-from netmodel.demand import Demand, check_avoided, resolve
+from netmodel.demand import Demand, check_parts, resolve
 from netmodel.errors import InputError, Problem, quote
 from netmodel.functions import LoadBalancer
 from netmodel.request import Request
 from netmodel.tenants import Forbidden, Tenant, name_of
-from netmodel.window import Window, spell_time
+from netmodel.window import TICK_S, Window, spell_time
 from ryu_apps.core.ids import Ids
 from ryu_apps.core.loop import Loop
 from ryu_apps.core.view import View
@@ -52,9 +60,15 @@ class Intake:
                     raise InputError.at((i, "id"), f"{request.id} is in this batch twice")
                 try:
                     demands[request_id] = self.resolve(request_id, request, name_of(tenant))
-                    self._check_window(request)
+                    self.check_window(request)
                 except InputError as error:
                     raise error.within(i) from None
+            for i, demand in enumerate(list(demands.values())):
+                if demand.apart_from:
+                    try:
+                        demands[demand.id] = self.with_partners(demand, demand.apart_from, demands)
+                    except InputError as error:
+                        raise error.within(i) from None
             yield list(demands.values())
         finally:
             for request_id in lent:
@@ -75,10 +89,36 @@ class Intake:
                 why = f"tenant {tenant.name} may not use the host {quote(name)}"
                 raise Forbidden(Problem((*at, field), why))
 
-    def _check_window(self, request: Request) -> None:
+    def with_partners(
+        self, demand: Demand, names: Iterable[str], more: Container[str] = ()
+    ) -> Demand:
+        """The demand with the ids of those that it is kept apart from.
+
+        Each must be in force, or among `more`, unless the request names it already.
+        """
+        standing, ids = self._view.records.get(demand.id), []
+        known = (
+            dict(zip(standing.request.apart_from, standing.demand.apart_from, strict=True))
+            if standing
+            else {}
+        )
+        for i, name in enumerate(names):
+            found = known.get(name) or self._ids.find(name, demand.tenant)
+            if found == demand.id:
+                raise InputError.at(("apart_from", i), f"{name} is this request")
+            if not (found and (name in known or found in more or self._view.latest(found))):
+                raise InputError.at(("apart_from", i), f"no request {quote(name)} is in force")
+            ids.append(found)
+        return replace(demand, apart_from=tuple(ids))
+
+    def check_window(self, request: Request) -> None:
+        """Raise `InputError` if a request's time is over."""
+        now = self._view.now
+        if request.deadline is not None and round(request.deadline, 3) <= now + TICK_S:
+            was, it_is = spell_time(request.deadline), spell_time(round(now))
+            raise InputError.at("deadline", f"{was} has passed; it is {it_is} now")
         if request.start_at is None:
             return
-        now = self._view.now
         end = Window.of(now, request.start_at, request.duration_s).end
         if end <= now:
             ended, it_is = spell_time(end), spell_time(round(now))
@@ -94,8 +134,8 @@ class Intake:
     def resolve(self, request_id: str, request: Request, tenant: str | None) -> Demand:
         """The demand of one request, from the hosts that are known now."""
         demand = resolve(request_id, request, self._network.endpoint, self._catalogue)
-        if demand.avoid:
-            check_avoided(request, demand, *self._network.parts())
+        if demand.avoid or demand.path:
+            check_parts(request, demand, *self._network.parts())
         for i, function in enumerate(demand.chain):
             if function.behaviour is None:
                 raise InputError.at(

@@ -5,18 +5,22 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from algorithms.availability import Offer, Openings
+from algorithms.availability import Offer, Openings, due_by
 from algorithms.engine import solve
 from algorithms.ledger import Ledger
 from algorithms.routing.policy import PolicyError
 from netmodel.decision import NO_ROOM, OfferField, Reason
 from netmodel.demand import Demand
-from netmodel.units import to_mbps, to_ms
+from netmodel.fields import MAX_MBPS
+from netmodel.units import to_kbps, to_mbps, to_ms
 from netmodel.window import Window, spell_time
 from ryu_apps.core.gate import Gate
+from ryu_apps.planning.retime import Nearby, Retime
 
 #: The instances of a search that books nothing take their numbers from here.
 _PROVISIONAL = 2**40
+#: A deadline on offer still fits if the client takes it up this much later.
+_REPLY_S = 1.0
 
 #: Why a demand that fits would still be turned away, if so.
 Judge = Callable[[Demand], Awaitable[Reason | None]]
@@ -43,14 +47,25 @@ async def offers(
 ) -> list[Offer]:
     """The answer to each question. Without a `judge`, the policy's word on a new request counts."""
     now, settings = gate.view.now, gate.view.settings
+    about = [r for q in questions for r in (q.demand.id, *q.demand.apart_from)]
+    nearby = {
+        q.demand.id: await Retime(gate, q.demand).nearby() for q in questions if q.demand.transfer
+    }
+    about += (request_id for near in nearby.values() for request_id in near.transfers)
 
     def search(ledger: Ledger) -> list[Offer]:
         ledger.number_after(_PROVISIONAL)
         for question in questions:
             ledger.release(question.demand.id)
-        return [_answer(Openings(ledger, settings), question, now) for question in questions]
+        openings = Openings(ledger, settings)
+        return [
+            _for_transfer(openings, q.demand, nearby[q.demand.id], now)
+            if q.demand.transfer
+            else _answer(openings, q, now)
+            for q in questions
+        ]
 
-    found = await gate.explore(search, about=[question.demand.id for question in questions])
+    found = await gate.explore(search, about)
     judge, judged = judge or partial(declines, gate), []
     for question, offer in zip(questions, found, strict=True):
         refused = {}
@@ -63,6 +78,12 @@ async def offers(
                 refused[field] = refusal
         judged.append(offer._replace(refused=refused))
     return judged
+
+
+def _for_transfer(openings: Openings, demand: Demand, nearby: Nearby, now: float) -> Offer:
+    steady = replace(demand, transfer=None, peak_kbps=to_kbps(MAX_MBPS))
+    deadline = openings.earliest_deadline(demand, now + _REPLY_S, nearby.transfers, nearby.ways)
+    return Offer(openings.most_kbps(steady, demand.fastest_kbps), None, deadline=deadline)
 
 
 def _answer(openings: Openings, question: Question, now: float) -> Offer:
@@ -81,6 +102,8 @@ def _answer(openings: Openings, question: Question, now: float) -> Offer:
 def _offered(demand: Demand, offer: Offer, now: float) -> dict[OfferField, Demand]:
     """The demand of a client who takes up each part of an offer."""
     found: dict[OfferField, Demand] = {}
+    if demand.transfer:
+        return {"earliest_deadline": due_by(demand, offer.deadline)} if offer.deadline else {}
     if offer.kbps:
         reverse_kbps = offer.reverse_kbps or demand.reverse_kbps
         found["max_mbps"] = replace(demand, kbps=offer.kbps, reverse_kbps=reverse_kbps)
@@ -121,12 +144,18 @@ def with_offer(reason: Reason, demand: Demand, offer: Offer) -> Reason:
         why = "the policy would decline it" if refusal.code == "policy" else refusal.message
         parts.append(f"there is room for {ways[field]}, but {why}")
     if not ways:
-        parts.append("no lower rate would fit")
+        parts.append(f"no {'later deadline' if demand.transfer else 'lower rate'} would fit")
     return Reason(reason.code, "; ".join(parts))
 
 
 def _spelled(demand: Demand, offer: Offer) -> dict[OfferField, str]:
     ways: dict[OfferField, str] = {}
+    if demand.transfer:
+        return (
+            {"earliest_deadline": f"a deadline of {spell_time(offer.deadline)}"}
+            if offer.deadline
+            else {}
+        )
     if offer.burst_ms is not None:
         ways["max_burst_ms"] = f"a burst_ms of {offer.burst_ms:.10g}"
     if offer.delay_us is not None:

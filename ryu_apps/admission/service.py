@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 
 from algorithms.availability import Offer
 from netmodel.amendment import Amendment
@@ -12,6 +13,7 @@ from netmodel.request import Request
 from netmodel.tenants import Tenant, name_of
 from netmodel.units import to_kbps
 from ryu_apps.admission.amend import Amend, Refusal
+from ryu_apps.admission.atomic import Atomic
 from ryu_apps.admission.decisions import Answer, admission
 from ryu_apps.admission.drafts import draft, timed
 from ryu_apps.admission.intake import Intake
@@ -47,7 +49,12 @@ class Admission:
         return DryRun(self._core) if dry_run else self._core
 
     async def submit(
-        self, requests: Sequence[Request], dry_run: bool = False, tenant: Tenant | None = None
+        self,
+        requests: Sequence[Request],
+        dry_run: bool = False,
+        tenant: Tenant | None = None,
+        jointly: bool = False,
+        atomic: bool = False,
     ) -> Decided:
         """Decide requests as one time slot, and install those admitted.
 
@@ -64,8 +71,11 @@ class Admission:
                 request = by_id[demand.id]
                 return draft(view, request, timed(view, request, demand), core.loop.steady())
 
-            slot = Slot(self._gate(dry_run), demands, drafted, lambda: self._catch_up(patience_s))
-            decided = await slot.decide()
+            gate, catch_up = self._gate(dry_run), partial(self._catch_up, patience_s)
+            if atomic:
+                decided = await Atomic(gate, demands, drafted).decide()
+            else:
+                decided = await Slot(gate, demands, drafted, catch_up, jointly).decide()
             if decided.crowded_out:
                 decided = await self._with_offers(decided)
             if not dry_run:
@@ -75,10 +85,10 @@ class Admission:
     async def _with_offers(self, decided: Decided) -> Decided:
         core, demands = self._core, decided.crowded_out[:_MOST_OFFERS]
         answers = {answer.record.id: answer for answer in decided.answers}
-        starts = {demand.id: demand.window.start for demand in demands}
+        windows = {demand.id: demand.window for demand in demands}
 
         async def judge(demand: Demand) -> Reason | None:
-            if demand.window.start > starts[demand.id]:  # quotas and packets differ by then
+            if demand.window != windows[demand.id]:  # quotas and packets differ then
                 later = draft(core.view, answers[demand.id].record.request, demand, 0)
                 if isinstance(later, Rejected):
                     return later.reason
@@ -122,6 +132,8 @@ class Admission:
         if amendment.destinations and (standing := core.view.records.get(request_id)):
             staying = set(standing.request.destinations)
             await self._intake.locate(n for n in amendment.destinations if n not in staying)
+        if amendment.max_delay_ms:
+            await core.topology.measure_new_links()
         while True:
             await core.idle(request_id)
             entry = core.find(request_id)

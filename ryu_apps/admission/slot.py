@@ -14,6 +14,7 @@ from netmodel.demand import Demand
 from netmodel.placement import Placement
 from ryu_apps.admission.decisions import Answer, CatchUp, Decisions, Draft
 from ryu_apps.admission.families import Families
+from ryu_apps.admission.together import plan_together
 from ryu_apps.core.gate import Gate
 from ryu_apps.core.records import Record
 
@@ -35,16 +36,21 @@ class Decided(NamedTuple):
 
 
 class Slot:
-    """Works in rounds: plain requests one by one, then each family of chains together.
+    """Works in rounds: plain requests one by one or `jointly`, then each family of chains together.
 
     Policies know nothing of matches, so a request that overlaps an earlier undecided one waits
     for a later round, when it is known whether that one has taken the packets.
     """
 
     def __init__(
-        self, gate: Gate, demands: Sequence[Demand], draft: Draft, catch_up: CatchUp
+        self,
+        gate: Gate,
+        demands: Sequence[Demand],
+        draft: Draft,
+        catch_up: CatchUp,
+        jointly: bool = False,
     ) -> None:
-        self._gate, self._demands = gate, demands
+        self._gate, self._demands, self._jointly = gate, demands, jointly
         self._decisions = Decisions(gate, draft, catch_up)
         self._families = Families(self._decisions)
         #: The demands that wait for each undecided one.
@@ -77,7 +83,7 @@ class Slot:
 
     async def _decide_plain(self, demands: Sequence[Demand]) -> list[Demand]:
         """Decide the requests without a chain. Returns the chains that are ready to be solved."""
-        chains, undecided = [], Claims(self._gate.view.network.place_of)
+        chains, joint, undecided = [], [], Claims(self._gate.view.network.place_of)
         for demand in demands:
             if (draft := await self._decisions.screen(demand)) is None:
                 continue
@@ -88,9 +94,30 @@ class Slot:
             elif demand.chain:
                 chains.append(draft.demand)
                 undecided.add(demand.id, claims, draft.window)
+            elif self._jointly and not self._declined(draft):
+                joint.append(draft.demand)
+                undecided.add(demand.id, claims, draft.window)
             else:
                 await self._decide_alone(draft)
+        for priority in sorted({demand.priority for demand in joint}, reverse=True):
+            await self._decide_jointly([d for d in joint if d.priority == priority])
         return chains
+
+    def _declined(self, draft: Record) -> bool:
+        """The policy judges each request of a joint batch by the network as the batch finds it."""
+        outcome = self._gate.view.decide(draft.demand)
+        return isinstance(outcome, Reason) and outcome.code == "policy"
+
+    async def _decide_jointly(self, demands: Sequence[Demand]) -> None:
+        decisions, placements = self._decisions, await plan_together(self._gate, demands)
+        for demand in sorted(demands, key=lambda demand: demand.id not in placements):
+            if (draft := await decisions.screen(demand)) is None:
+                continue
+            placement = placements.get(demand.id)
+            if placement and not decisions.admit(draft.placed(placement)):
+                self._gate.learn(draft.demand, placement)
+            else:
+                await self._decide_alone(draft)
 
     async def _decide_alone(self, draft: Record) -> None:
         outcome = self._gate.view.decide(draft.demand)

@@ -74,6 +74,10 @@ class TimeOfDay:
             demand = self._intake.resolve(ended.id, request, ended.tenant).during(window)
         except InputError:
             return False
+        partners = (core.ids.find(name, ended.tenant) or NETWORK for name in request.apart_from)
+        demand = replace(demand, apart_from=tuple(partners))
+        if demand.transfer:
+            demand = self._view.to_plan(demand, window, self._view.sent_bytes(ended.id))
         record = draft(self._view, request, demand, self._loop.steady())
         if not isinstance(record, Record):
             return False

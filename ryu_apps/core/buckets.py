@@ -58,6 +58,8 @@ class _Bucket:
     #: Whether its sender has been over the rate since the bucket was last full.
     exceeded: bool
     at: float
+    #: When its slack will have paid for the unearned depth that a loan has given it.
+    paid_at: float = 0
 
     @property
     def least_kbit(self) -> int:
@@ -107,9 +109,37 @@ class Buckets:
         known = ((meter, self._buckets.get(meter[:2])) for meter in meters)
         return [meter for meter, bucket in known if bucket and bucket.full != meter]
 
-    def can_grow(self, switch: str, meter_id: int) -> bool:
-        """Whether the sender of a shallow meter has earned one that is worth installing."""
-        return (switch, meter_id) in self.shallow and self._buckets[switch, meter_id].can_grow
+    def grown(self, switch: str, meter_id: int) -> Meter | None:
+        """A shallow meter with more depth, if its sender has earned enough to be worth that."""
+        key = switch, meter_id
+        if key not in self.shallow or not (bucket := self._buckets[key]).can_grow:
+            return None
+        bucket.depth_kbit = bucket.earned_kbit
+        return self._as_deep_as_earned(bucket)
+
+    def lent(self, meter: Meter, tops_up: bool) -> Meter:
+        """A meter whose rate the controller changes by itself, and so at no cost to the client.
+
+        Its bucket keeps what it had left. Only if it `tops_up` does a larger one get more, since
+        the bursts of borrowers who take turns could overflow a queue that others share.
+        """
+        bucket = self._buckets[meter.switch, meter.id]
+        old = bucket.full
+        left_kbit = max(0, min(bucket.depth_kbit, old.burst_kbit - bucket.drawn_kbit))
+        if tops_up:
+            left_kbit += max(0, meter.burst_kbit - old.burst_kbit)
+        bucket.client.kbps += meter.kbps - old.kbps
+        bucket.full, bucket.drawn_kbit = meter, max(0, meter.burst_kbit - left_kbit)
+        bucket.exceeded = bucket.drawn_kbit > 0
+        bucket.depth_kbit = max(bucket.least_kbit, bucket.earned_kbit)
+        slack_kbps = max(_SLACK * meter.kbps, _LEAST_SLACK_KBPS)
+        bucket.paid_at = self._clock() + (bucket.depth_kbit - bucket.earned_kbit) / slack_kbps
+        return self._as_deep_as_earned(bucket)
+
+    def may_refill(self, switch: str, meter_id: int) -> bool:
+        """Whether a meter's last loan has been paid for, so that it may have a larger one."""
+        bucket = self._buckets.get((switch, meter_id))
+        return bucket is not None and bucket.paid_at <= self._clock()
 
     def wait_s(self, record: Record) -> float:
         """How long its client must wait before another meter is filled."""
@@ -130,6 +160,11 @@ class Buckets:
             bucket = self._buckets[key] = self._open(self._clients[record.client], meter)
         elif bucket.can_grow:
             bucket.depth_kbit = bucket.earned_kbit
+        return self._as_deep_as_earned(bucket)
+
+    def _as_deep_as_earned(self, bucket: _Bucket) -> Meter:
+        meter = bucket.full
+        key = meter.switch, meter.id
         if bucket.depth_kbit == meter.burst_kbit:
             self.shallow.pop(key, None)
             return meter

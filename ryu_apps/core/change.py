@@ -10,8 +10,9 @@ from flowrules.rules import Rule
 from netmodel.decision import Reason
 from netmodel.placement import Instance
 from ryu_apps.core.buckets import Buckets
-from ryu_apps.core.installer import Installer
+from ryu_apps.core.installer import Installer, Sent
 from ryu_apps.core.loop import Future, Loop, first
+from ryu_apps.core.meters import Meters, recalled
 from ryu_apps.core.proposal import Proposal, Stale
 from ryu_apps.core.protocols import Health, Instances, Journal, StoreError
 from ryu_apps.core.records import Entry, Record
@@ -36,6 +37,7 @@ class Edges(Protocol):
     installer: Installer
     fleet: Instances
     buckets: Buckets
+    meters: Meters
     journal: Journal
     ledger: Books
 
@@ -71,14 +73,21 @@ class Change(Future[Reason | None]):
     with None, with the reason that it was undone, or with `StoreError`.
 
     Requests that are `ousted` to make room lose their rules as late as can be, and get them back
-    if the change is undone.
+    if the change is undone. Retimed transfers go with them. The `recalls` of loans are on their way
+    already, and no traffic turns before they are confirmed.
     """
 
     def __init__(
-        self, edges: Edges, proposal: Proposal, shares: list[Share], ousted: list[Share]
+        self,
+        edges: Edges,
+        proposal: Proposal,
+        shares: list[Share],
+        ousted: list[Share],
+        recalls: Sequence[Sent] = (),
     ) -> None:
         super().__init__()
         self._edges, self.proposal, self.shares, self.ousted = edges, proposal, shares, ousted
+        self._recalls = recalls
         self.step: Step = "switches"
         self.since = edges.loop.now
         #: Done once the requests may change again. Instances may still be stopping.
@@ -147,6 +156,8 @@ class Change(Future[Reason | None]):
             await self._recorded()
             if rollout.edits("cut_over") and not all(map(self._still_sound, self.shares)):
                 raise _Failure(Reason("unreachable", "the new route failed before traffic turned"))
+        if self._recalls and (failure := await recalled(self._recalls)):
+            raise _Failure(failure)
         if self.ousted:
             self._reached = _Reached.EVICTION
             for failure in (await self._set_rules(self.ousted, forward=True)).values():
@@ -162,7 +173,7 @@ class Change(Future[Reason | None]):
         """The edits to make. A meter's depth follows from what its sender has drawn of late."""
         installer, buckets = self._edges.installer, self._edges.buckets
         for share in self.shares:
-            for meter in buckets.outdated(share.wanted):
+            for meter in buckets.outdated(self._as_lent(share.pending.new, share.wanted)):
                 await installer.count(meter.switch, [meter.id])
         rollout = self._rollout(self.shares, forward=True)
         for _, rule in (*rollout.edits("prepare"), *rollout.edits("cut_over")):
@@ -284,9 +295,12 @@ class Change(Future[Reason | None]):
             record = share.pending.new if forward else share.pending.old
             rules = share.wanted if forward else share.had
             if isinstance(record, Record):
-                rules = self._edges.buckets.fit(record, rules)
+                rules = self._edges.buckets.fit(record, self._as_lent(record, rules))
             targets.append((share.serial, rules))
         return Rollout(self._edges.installer, targets)
+
+    def _as_lent(self, entry: Entry, rules: Sequence[Rule]) -> Sequence[Rule]:
+        return self._edges.meters.as_lent(entry, rules) if isinstance(entry, Record) else rules
 
     async def _set_rules(self, shares: Sequence[Share], forward: bool) -> dict[int, Reason]:
         """Take requests through every stage at once. Returns the failures that matter."""

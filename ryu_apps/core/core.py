@@ -24,10 +24,12 @@ from ryu_apps.core.gate import Gate
 from ryu_apps.core.history import NETWORK, History
 from ryu_apps.core.ids import Ids
 from ryu_apps.core.installer import Installer
+from ryu_apps.core.loans import Loans
 from ryu_apps.core.loop import Future, Semaphore
+from ryu_apps.core.meters import Meters
 from ryu_apps.core.proposal import ADOPTION, Proposal, propose
 from ryu_apps.core.protocols import Instances, Journal, Solver
-from ryu_apps.core.records import Ended, Entry, Owned, Record, Rejected, Released
+from ryu_apps.core.records import LATE, Ended, Entry, Owned, Record, Rejected, Released
 from ryu_apps.core.state import Pending, State
 from ryu_apps.core.usage import Usage
 from ryu_apps.core.verify import verify
@@ -61,9 +63,13 @@ class Core(Gate):
         #: For those who only show it. Planners use the view's, which follows the network.
         self.ledger: Books = state.engine.ledger
         self.circuits, self.buckets = self._state.circuits, Buckets(self.loop.steady)
-        around = Surroundings(self.topology, fleet, self.buckets, time, self._report_policy)
-        self._view = View(self._state, around)
         self.archive, self.history, self.ids = Archive(), History(time), Ids(self._owner)
+        loans = Loans()
+        around = Surroundings(
+            self.topology, fleet, self.buckets, loans, self.history, time, self._report_policy
+        )
+        self._view = View(self._state, around)
+        self.meters = Meters(self._view, installer, self.buckets, loans)
         self.faults = Faults(self.history, state.records)
         self.usage = Usage(installer, self.circuits, self.history, self.buckets)
         #: The change that each pending request is in.
@@ -113,7 +119,8 @@ class Core(Gate):
 
     def up_to_date(self, record: Record) -> bool:
         """Whether a request's rules are those of its placement, on the ports as they are now."""
-        return set(self.rules(record)) == set(self._installed(record.circuit.serial))
+        wanted = self.meters.as_lent(record, self.rules(record))
+        return set(wanted) == set(self._installed(record.circuit.serial))
 
     def _installed(self, serial: int) -> list[Rule]:
         return self.buckets.in_full(self.installer.rules_of(serial)) if serial else []
@@ -122,9 +129,12 @@ class Core(Gate):
 
     def _begin(self, proposal: Proposal) -> Change:
         state = self._state
-        ousted = [self._share(state.hold_ousted(proposal, oust)) for oust in proposal.ousted]
-        shares = [self._share(state.hold(proposal, swap)) for swap in proposal.swaps]
-        change = Change(self, proposal, shares, ousted)
+        yielding = [state.hold_ousted(proposal, oust) for oust in proposal.ousted]
+        yielding += (state.hold_retimed(proposal, oust) for oust in proposal.retimed)
+        parts = [state.hold(proposal, swap) for swap in proposal.swaps]
+        recalls = self.meters.make_way([*yielding, *parts])
+        ousted, shares = list(map(self._share, yielding)), list(map(self._share, parts))
+        change = Change(self, proposal, shares, ousted, recalls)
         for share in (*ousted, *shares):
             self.changes[share.pending.new.id] = change
         self.loop.spawn(change.run(self._land))
@@ -142,6 +152,7 @@ class Core(Gate):
             part = share.pending
             del self.changes[entry.id]
             self._state.settle(entry)
+            self.meters.settle(entry)
             if not entry.installed:
                 self.faults.end_all(entry.id, entry.name)
             if part.old or failure:
@@ -165,9 +176,15 @@ class Core(Gate):
         proposal = part.proposal
         if part.ousted:
             narrate(self.history, "preempted", part.old, part.new, proposal.why)
-        elif proposal.cause.event:
+        elif proposal.cause.event and not part.retimed:
             why = "" if proposal.ousted else proposal.why
             narrate(self.history, proposal.cause.event, part.old, part.new, why)
+        if (
+            proposal.cause.repair
+            and part.new.risk is LATE
+            and not (part.old and part.old.risk is LATE)
+        ):
+            narrate(self.history, "at_risk", part.old, part.new, LATE.message)
 
     def _remember(self, ended: Ended) -> None:
         if final := self.archive.add(ended):
@@ -226,6 +243,7 @@ class Core(Gate):
         if refusal := verify(self._view, propose(ADOPTION, None, record)):
             return refusal
         self._state.settle(record)
+        self.meters.adopt(record)
         rules = self.buckets.fit(record, self.rules(record))
         if record.installed and record.spare:  # traffic may not have turned yet
             self.installer.unconfirmed.update(rule.key for rule in rules)

@@ -22,6 +22,7 @@ _PLAIN: dict[EventKind, str] = {
     "expired": "has expired",
     "degraded": "is degraded",
     "at_risk": "is at risk",
+    "finished": "has been sent",
 }
 
 
@@ -37,7 +38,8 @@ def narrate(
     story = history.story(new.id, new.name, new.tenant)
     words = _words(event, old, new) if isinstance(new, Record) else _PLAIN[event]
     if event == "admitted":
-        story.carried_bytes, story.dropped_bytes, story.meters = 0, 0, {}
+        story.carried_bytes = story.dropped_bytes = story.payload_bytes = 0
+        story.meters = {}
         event = "scheduled" if new.scheduled else event
     elif event in ("released", "expired"):
         words += f", after {story.carried_bytes} bytes carried and {story.dropped_bytes} dropped"
@@ -50,7 +52,7 @@ def narrate(
 
 def _words(event: EventKind, old: Record | None, new: Record) -> str:
     if event == "admitted":
-        rate = f"at {new.request.mbps:.10g} Mbit/s {_way(new)}"
+        rate = f"{_amount(new)} {_way(new)}"
         if new.scheduled:
             return f"is scheduled for {spell_time(new.window.start)}, {rate}"
         return f"is admitted {rate}"
@@ -65,6 +67,12 @@ def _words(event: EventKind, old: Record | None, new: Record) -> str:
     if event == "replanned":
         return f"{'is planned' if new.scheduled else 'has its room'} {_way(new)}"
     return _PLAIN.get(event) or f"{_ROUTED[event]} {_way(new)}"
+
+
+def _amount(record: Record) -> str:
+    if record.request.megabytes:
+        return f"for {record.request.megabytes:.10g} MB by {spell_time(record.window.end)}"
+    return f"at {record.request.mbps:.10g} Mbit/s"
 
 
 def _way(record: Record) -> str:

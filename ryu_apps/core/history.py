@@ -50,6 +50,8 @@ class Story:
     events: list[Event] = field(default_factory=list)
     carried_bytes: int = 0
     dropped_bytes: int = 0
+    #: What its sender has sent, less headers.
+    payload_bytes: int = 0
     #: The last reading of each of its meters, by switch and id.
     meters: dict[tuple[str, int], Counters] = field(default_factory=dict)
 

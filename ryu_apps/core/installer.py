@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
 from flowrules import numbering
 from flowrules.diff import Edit
@@ -18,6 +19,9 @@ from ryu_apps.core.topology import Topology
 log = logging.getLogger(__name__)
 
 _RETRY_S = 2
+
+#: Takes a switch, its counters by meter id, and the meters that are about to be deleted.
+OnCounted = Callable[[str, Mapping[int, Counters], Sequence[int]], object]
 
 
 class Sent(Future[None]):
@@ -72,15 +76,17 @@ class Installer:
         #: Whether what no request claims goes on to the table of best effort.
         self.best_effort = False
         self._read_before: set[str] = set()
-        #: Called with a switch, its counters by meter id, and the meters about to be deleted.
-        self.on_counted: Callable[[str, Mapping[int, Counters], Sequence[int]], object]
-        self.on_counted = lambda *_: None
+        self.on_counted: OnCounted = lambda *_: None
         self.on_up: list[Callable[[Channel], object]] = []
 
     def rules_of(self, serial: int) -> list[Rule]:
         """The desired rules of one request, with the shared ones that it uses."""
         held = self._by_serial.get(serial, {})
         return [self._by_switch[rule.switch][key] for key, rule in held.items()]
+
+    def desired(self, rule: Rule) -> Rule | None:
+        """The desired rule that has the same key."""
+        return self._by_switch[rule.switch].get(rule.key)
 
     def best_effort_on(self, switch: str) -> list[Rule]:
         """The desired rules of best effort on one switch."""
@@ -183,25 +189,36 @@ class Installer:
         return answer
 
     def count(
-        self, switch: str, meter_ids: Sequence[int], gone: Sequence[int] = ()
+        self,
+        switch: str,
+        meter_ids: Sequence[int],
+        gone: Sequence[int] = (),
+        tell: OnCounted | None = None,
     ) -> Future[None]:
-        """Have some meters read, if their switch is connected."""
+        """Have some meters read, if their switch is connected. By default `on_counted` is told."""
         told: Future[None] = Future()
 
-        def tell() -> None:
-            self.on_counted(switch, counted.result(), gone)
+        def hand_over() -> None:
+            (tell or self.on_counted)(switch, counted.result(), gone)
             told.set(None)
 
         if channel := self.channel(switch):
-            (counted := channel.count(meter_ids)).then(tell)
+            (counted := channel.count(meter_ids)).then(hand_over)
         else:
             told.set(None)
         return told
 
     def _bring_up_to_date(self, edits: list[Edit]) -> None:
-        """A lane may overtake the other, so an edit of a shared rule must not undo a later one."""
-        for i, (verb, rule) in reversed(list(enumerate(edits))) if self._users else ():
-            if is_shared(rule) and (desired := self._by_switch[rule.switch].get(rule.key)):
+        """A lane may overtake the other, so an edit must not undo a later one of the same rule.
+
+        That can befall a shared rule, and a meter that is changed by itself.
+        """
+        for i in reversed(range(len(edits))):
+            verb, rule = edits[i]
+            if verb == "modify" and isinstance(rule, Meter):
+                desired = self.desired(rule)
+                edits[i : i + 1] = [Edit(verb, desired)] if desired else []
+            elif self._users and is_shared(rule) and (desired := self.desired(rule)):
                 edits[i : i + 1] = [] if verb == "delete" else [Edit(verb, desired)]
 
     def _missed(self, sent: Sent, switch: str, edits: Sequence[Edit], why: str) -> None:
@@ -258,7 +275,7 @@ class Installer:
             steps = await mending.compare(self._by_switch[name], adopt, gently)
             self._read_before.add(name)
             self._note_miss(name, lost=bool(mending.foreign_miss and mending.foreign_miss.actions))
-            await mending.send(steps)
+            await mending.send(steps, partial(self._send_counting, outbox.channel))
         finally:
             outbox.touched = None
             self.mended += mending.repaired

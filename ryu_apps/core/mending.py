@@ -8,11 +8,14 @@ from flowrules.compiler import system_rules
 from flowrules.diff import Edit, Steps, diff, rank
 from flowrules.rules import BEST_EFFORT_TABLE, Flow, Rule
 from ryu_apps.core.channel import Channel, Refusals
+from ryu_apps.core.loop import Future
 
 log = logging.getLogger(__name__)
 
 #: Roughly the most edits in flight per lane and switch, so neither lane holds up the other.
 WINDOW = 128
+
+Send = Callable[[list[Edit]], Future[Refusals]]
 
 
 class Mending:
@@ -49,13 +52,13 @@ class Mending:
                 have.append(rule)
         return diff(have, [*want, *missing.values()])
 
-    async def send(self, steps: Steps) -> None:
+    async def send(self, steps: Steps, send: Send) -> None:
         """Strays go first, since they may hold the very entries that the rest needs."""
         for edits in steps.close, steps.sweep, steps.prepare:
-            await self._send(edits)
+            await self._send(edits, send)
         incomplete = any(_is_best_effort(edit) for edit, _ in self.refusals)
         await self._send(
-            self._without_best_effort(steps.cut_over) if incomplete else steps.cut_over
+            self._without_best_effort(steps.cut_over) if incomplete else steps.cut_over, send
         )
         refused = (reason.message for edit, reason in self.refusals if has_owner(edit))
         for message in dict.fromkeys(refused):
@@ -67,11 +70,11 @@ class Mending:
         shut = [Edit("add", rule) for rule in system_rules(self._channel.name) if rule.key != kept]
         return [*filter(has_owner, edits), *shut]
 
-    async def _send(self, edits: list[Edit]) -> None:
+    async def _send(self, edits: list[Edit], send: Send) -> None:
         edits = sorted(edits, key=rank)
         for start in range(0, len(edits), WINDOW):
             part = [e for e in edits[start : start + WINDOW] if e.rule.key not in self._touched]
-            self.refusals += await self._channel.send(part)
+            self.refusals += await send(part)
             self.sent += part
 
     @property

@@ -55,6 +55,16 @@ EXPIRY = Cause("expired", urgent=True)
 REDATING = Cause(None, urgent=True)
 #: It is in force again, or scheduled again, since the time of day has gone back.
 REINSTATEMENT = Cause("reinstated", urgent=True)
+#: A transfer enters its next phase.
+PHASE = Cause(None, urgent=True)
+
+# What a transfer's progress does.
+#: Its rates follow what is left to send.
+PACING = Cause(None, urgent=True)
+COMPLETION = Cause("finished", urgent=True)
+SHORTFALL = Cause("at_risk", urgent=True)
+#: It is no longer at risk.
+CATCHING_UP = Cause("replanned")
 
 # Repairs of traffic that has stopped, or has yet to start.
 RESCUE = Cause("rerouted", urgent=True, repair=True)
@@ -80,7 +90,7 @@ EXTENSION = Cause("replanned", repair=True)
 UPKEEP = Cause(None, repair=True)
 
 # Moves for the sake of something else.
-#: It leaves a drained part, or gives way to a higher priority.
+#: It leaves a drained part, gives way to another request, or returns to a better route.
 MOVE = Cause("moved")
 #: A shared instance moves, to make room for a chain.
 SCALING = Cause("moved")
@@ -97,7 +107,7 @@ class Swap(NamedTuple):
 
 
 class Oust(NamedTuple):
-    """A request that loses its room, at once or from some time on."""
+    """A request that gives up room, at once or from some time on."""
 
     old: Record
     new: Record
@@ -117,11 +127,13 @@ class Proposal(NamedTuple):
     chosen: bool = False
     #: For the history.
     why: str = ""
+    #: The transfers that take other rates on the same routes. The swaps may count on that too.
+    retimed: Sequence[Oust] = ()
 
     @property
     def urgent(self) -> bool:
         """Whether it can do without waiting for the store. The ousted have traffic to lose."""
-        return self.cause.urgent and not self.ousted
+        return self.cause.urgent and not (self.ousted or self.retimed)
 
 
 class Tree(NamedTuple):

@@ -85,7 +85,18 @@ class Quotas:
             return 0
         if _too_far_ahead(account, window, now):
             return 0
-        return None if tenant.max_mbps is None else max(0, to_kbps(tenant.max_mbps) - use.kbps)
+        return self.most_kbps(tenant.name, window)
+
+    def limits_rate(self, tenant: str) -> bool:
+        """Whether a tenant has a `max_mbps`."""
+        return tenant in self._accounts and self._accounts[tenant].tenant.max_mbps is not None
+
+    def most_kbps(self, tenant: str, window: Window, besides: str | None = None) -> int | None:
+        """What a tenant's other requests leave of its rate within a window; None for any."""
+        account = self._accounts.get(tenant)
+        if account is None or account.tenant.max_mbps is None:
+            return None
+        return max(0, to_kbps(account.tenant.max_mbps) - account.use(window, besides).kbps)
 
     def refusal(self, old: Record | None, new: Record, now: float) -> Reason | None:
         """Why a request may not become this. What is beyond a quota already may stay, or shrink."""
@@ -139,10 +150,15 @@ def _too_much(account: _Account, new: Record) -> str | None:
 
 
 def _use_of(record: Record) -> _Use:
-    """Each function counts in full, even if it is shared, and once for each replica."""
+    """Each function counts in full, even if it is shared, and once for each replica.
+
+    A transfer counts at its highest rate throughout.
+    """
     demand, placement = record.demand, record.placement
     replicas = max(demand.replicas or 1, len(placement.routes) if placement else 1)
-    return _Use(demand.kbps + demand.reverse_kbps, 1, demand.mhz * replicas)
+    phases = placement.route.phases if placement else ()
+    kbps = max((phase.kbps for phase in phases), default=demand.kbps)
+    return _Use(kbps + demand.reverse_kbps, 1, demand.mhz * replicas)
 
 
 def _steps(versions: Iterable[Record]) -> Steps:

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Protocol
 
-from algorithms.booked_windows import Stay
+from algorithms.booked_windows import Stay, stays_of
 from flowrules.circuit import Circuit
 from netmodel.api import RequestView
 from netmodel.decision import Reason, State, describe
@@ -17,6 +17,7 @@ from netmodel.window import ALWAYS, Window
 
 #: Roughly what a request takes in memory, and what each name in its lists adds to its letters.
 _REQUEST_BYTES, _NAME_BYTES = 1500, 80
+LATE = Reason("bandwidth", "too little room is left to be sure of its deadline")
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +68,7 @@ class _Known:
         """About how many bytes it takes to remember."""
         request = self.request
         names = [*request.destinations, *request.chain, *request.avoid.switches]
+        names += (*request.path, *request.apart_from)
         names += (name for link in request.avoid.links for name in link)
         return _REQUEST_BYTES + _NAME_BYTES * len(names) + sum(map(len, names))
 
@@ -96,6 +98,7 @@ class _Ended(_Known):
     installed: ClassVar[None] = None
     holding: ClassVar[None] = None
     due_at: ClassVar[None] = None
+    risk: ClassVar[None] = None
     scheduled: ClassVar[bool] = False
 
 
@@ -173,6 +176,14 @@ class Record(_Known):
         return None if isinstance(self.standing, Placed) else self.standing.reason
 
     @property
+    def risk(self) -> Reason | None:
+        """Why a reservation may not start, or a transfer not finish in time."""
+        transfer = self.demand.transfer
+        if self.reason and (self.scheduled or (transfer and not transfer.finished)):
+            return self.reason
+        return LATE if transfer and transfer.at_risk else None
+
+    @property
     def spare(self) -> tuple[Route, ...]:
         """The routes that are booked for it, apart from its placement."""
         if isinstance(self.standing, Placed):
@@ -207,12 +218,32 @@ class Record(_Known):
     def stays(self) -> list[Stay]:
         """Its booking and the window of that. Spare routes beside a placement are left out."""
         lasting = self.placement or self.holding
-        return [Stay(lasting, self.demand.window)] if lasting else []
+        return stays_of(lasting, self.demand.window) if lasting else []
 
     @property
     def due_at(self) -> float | None:
-        """When it next starts, loses its booking or expires."""
-        return self.demand.window.start if self.scheduled else self.cut_at or self.expires_at
+        """When it next starts, enters another phase, loses its booking or expires."""
+        if self.scheduled:
+            return self.demand.window.start
+        end = self.cut_at or self.expires_at
+        phases = self.placement.route.phases if self.placement else ()
+        return min(end, phases[0].until) if end and len(phases) > 1 else end
+
+    @property
+    def floor_kbps(self) -> int:
+        """The rate that is booked for it now, forwards."""
+        installed = self.installed
+        return installed.route.legs[0].kbps if installed and installed.route.legs else 0
+
+    def in_phase_at(self, now: float) -> "Record":
+        """This request, without the phases that are over. The same object if none is."""
+        placement = self.placement
+        phases = placement.route.phases if placement else ()
+        over = sum(phase.until <= now for phase in phases[:-1])
+        if not (placement and over):
+            return self
+        stepped = Placement((placement.route.in_phases(phases[over:]),))
+        return self._with(Placed(stepped, self.spare))
 
     def during(self, window: Window) -> "Record":
         """This request, booked for another window. It starts, or is put off, to suit."""
@@ -286,9 +317,9 @@ class Record(_Known):
             view["expires_at"] = self.expires_at
         if self.scheduled:
             view["starts_at"] = self.window.start
-            if self.reason:
-                view["at_risk"] = True
-                view["reason"] = {"code": self.reason.code, "message": self.reason.message}
+        if risk := self.risk:
+            view["at_risk"] = True
+            view["reason"] = {"code": risk.code, "message": risk.message}
         if cut_at := self.cut_at:
             view["booked_until"] = cut_at
         return view

@@ -28,6 +28,12 @@ class Pending(NamedTuple):
     #: All that is booked for it meanwhile: its old placement and its new one.
     both: Placement | None
     ousted: bool = False
+    retimed: bool = False
+
+    @property
+    def gives_way(self) -> bool:
+        """Whether others count on room that it still holds."""
+        return self.ousted or self.retimed
 
     @property
     def may_let_go(self) -> bool:
@@ -53,6 +59,10 @@ class State:
         self.records: dict[str, Record] = {}
         self.pending: dict[str, Pending] = {}
         self.circuits, self.quotas = Circuits(network.place_of), Quotas(tenants)
+        #: The ids of the transfers among them.
+        self.transfers: dict[str, None] = {}
+        #: For each request that names any, the ids of those that it is kept apart from.
+        self._apart: dict[str, frozenset[str]] = {}
         #: How many requests in force have each priority.
         self.priorities: Counter[int] = Counter()
         #: The revision of the network that the ledger routes on; None if it stays as it is.
@@ -65,6 +75,7 @@ class State:
         twin.engine, twin._revision = self.engine.copy(), self._revision if following else None
         twin.records, twin.pending = dict(self.records), dict(self.pending)
         twin.circuits, twin.quotas = self.circuits.copy(), self.quotas.copy()
+        twin.transfers, twin._apart = dict(self.transfers), dict(self._apart)
         twin.priorities = self.priorities.copy()
         return twin
 
@@ -89,11 +100,19 @@ class State:
         """An ousted request stays booked until it is settled, so that it can be put back."""
         return self._pend(Pending(proposal, oust.old, oust.new, oust.old.holding, ousted=True))
 
+    def hold_retimed(self, proposal: Proposal, oust: Oust) -> Pending:
+        """A retimed transfer has both its plans booked, for the same reason."""
+        pending = self.hold(proposal._replace(in_place=True), Swap(*oust))
+        self.pending[oust.new.id] = pending = pending._replace(proposal=proposal, retimed=True)
+        return pending
+
     def _pend(self, pending: Pending) -> Pending:
         old, new = pending.old, pending.new
         self.pending[new.id] = pending
         if isinstance(new, Released):
             return pending
+        if new.demand.apart_from:
+            self._keep_apart(new.id, {*new.demand.apart_from, *self._apart.get(new.id, ())})
         circuit, window = new.circuit, new.window
         if old:
             circuit = circuit._replace(replies=circuit.replies or old.circuit.replies)
@@ -117,10 +136,24 @@ class State:
             self.records.pop(entry.id, None)
             self.circuits.let_go(entry.id)
             self.quotas.hold(entry.id, entry.tenant)
+        demand = entry.demand if isinstance(entry, Record) else None
+        if entry.id in self._apart or (demand and demand.apart_from):
+            self._keep_apart(entry.id, demand.apart_from if demand else ())
+        if demand and demand.transfer:
+            self.transfers[entry.id] = None
+        elif self.transfers:
+            self.transfers.pop(entry.id, None)
         if isinstance(entry, Record) and entry.demand.chain and entry.installed:
             self.engine.running[entry.id] = entry.demand
         else:
             self.engine.running.pop(entry.id, None)
+
+    def _keep_apart(self, request_id: str, others: Iterable[str]) -> None:
+        had, has = self._apart.pop(request_id, frozenset()), frozenset(others)
+        if has:
+            self._apart[request_id] = has
+        if has != had:
+            self.engine.ledger.keep_apart(request_id, had, has)
 
 
 def overlap(ledger: Books, swap: Swap, in_place: bool) -> Overlap:

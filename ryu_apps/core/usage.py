@@ -1,19 +1,22 @@
 """The bytes that each request has carried and had dropped, counted by its meters."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from operator import sub
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import add, sub
 
 from flowrules import numbering
 from flowrules.rules import Meter
+from netmodel.transfer import payload_bytes
 from ryu_apps.core.buckets import Buckets
 from ryu_apps.core.channel import Channel, Counters, SwitchError
 from ryu_apps.core.circuits import Circuits
-from ryu_apps.core.history import History
+from ryu_apps.core.history import History, Story
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, first
 from ryu_apps.core.records import Record
 
-_INTERVAL_S = 60
+#: How often every meter is read, and how often what has been read since is stored.
+_INTERVAL_S, _STORE_S = 60, 5
 _PATIENCE_S = 1.0
 
 
@@ -34,13 +37,31 @@ class Usage:
         self._reads: dict[str, Future[None]] = {}
         #: The meters that have been read singly, while all those of their switch are being read.
         self._newer: dict[str, set[int]] = {}
+        #: The stories with counts that can wait to be stored, since their meters still have them.
+        self._unsaved: dict[str, None] = {}
+        #: Told of what is new in each reading: the request, whether it is the way back, and that.
+        self.listeners: list[Callable[[str, bool, Counters], object]] = []
         installer.on_counted = self._add
 
     def watch(self) -> None:
         """Read every meter now and then."""
         self._loop.every(_INTERVAL_S, self.read_all, bulk=True)
+        self._loop.every(_STORE_S, self._store, bulk=True)
 
-    def _add(self, switch: str, readings: Mapping[int, Counters], gone: Sequence[int] = ()) -> None:
+    async def _store(self) -> None:
+        self._history.unsaved.update(self._unsaved)
+        self._unsaved.clear()
+
+    def _add_polled(self, switch: str, readings: Mapping[int, Counters], _: Sequence[int]) -> None:
+        self._add(switch, readings, polled=True)
+
+    def _add(
+        self,
+        switch: str,
+        readings: Mapping[int, Counters],
+        gone: Sequence[int] = (),
+        polled: bool = False,
+    ) -> None:
         total = self.dropped.get(switch, Counters())
         self._newer.get(switch, set()).update(readings, gone)
         for meter_id in {*readings, *gone}:
@@ -53,14 +74,22 @@ class Usage:
             new = now if min(new) < 0 else new  # the meter was made anew
             if meter_id in readings:
                 self._buckets.count(switch, meter_id, new)
+                self._tell(request_id, story, numbering.is_reverse(meter_id), new)
             story.carried_bytes += new.bytes - new.dropped_bytes
             story.dropped_bytes += new.dropped_bytes
-            total = Counters(*map(sum, zip(total, new, strict=True)))
+            total = Counters(*map(add, total, new))
             if meter_id in gone or not any(now):
                 del story.meters[switch, meter_id]
             if now != last or (meter_id in gone and any(now)):
-                self._history.unsaved[request_id] = None
+                (self._unsaved if polled else self._history.unsaved)[request_id] = None
         self.dropped[switch] = total
+
+    def _tell(self, request_id: str, story: Story, reverse: bool, new: Counters) -> None:
+        if not reverse:
+            passed = new.bytes - new.dropped_bytes, new.packets - new.dropped_packets
+            story.payload_bytes += payload_bytes(*passed)
+        for listener in self.listeners:
+            listener(request_id, reverse, new)
 
     async def read_all(self) -> None:
         """Read every meter. A switch that is slow to answer is counted when it does."""
@@ -84,11 +113,18 @@ class Usage:
     async def read(self, record: Record) -> None:
         """Read the meters of one request."""
         rules = self._installer.rules_of(record.circuit.serial)
-        await self.read_some((rule.switch, rule.id) for rule in rules if isinstance(rule, Meter))
+        meters = (rule for rule in rules if isinstance(rule, Meter))
+        await self._wait([self._installer.count(meter.switch, [meter.id]) for meter in meters])
 
-    async def read_some(self, meters: Iterable[tuple[str, int]]) -> None:
-        """Read meters, by their switches and ids."""
-        await self._wait([self._installer.count(switch, [number]) for switch, number in meters])
+    async def poll(self, meters: Iterable[tuple[str, int]]) -> None:
+        """Read meters by their switches and ids, for a caller that does so again and again."""
+        by_switch: dict[str, list[int]] = defaultdict(list)
+        for switch, meter_id in meters:
+            by_switch[switch].append(meter_id)
+        reads = [
+            self._installer.count(s, ids, tell=self._add_polled) for s, ids in by_switch.items()
+        ]
+        await self._wait(reads)
 
     async def _wait(self, reads: Iterable[Future[None]]) -> None:
         deadline = self._loop.sleep(_PATIENCE_S)

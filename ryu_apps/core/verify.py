@@ -8,18 +8,21 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 
 from algorithms.routing.bounding import no_queues
-from algorithms.routing.legs import longest_us
+from algorithms.routing.legs import follows_path, longest_us
 from flowrules import numbering
 from flowrules.traffic import Traffic
 from netmodel.decision import Reason
 from netmodel.placement import Placement, Route, link_between, spell_part
+from netmodel.transfer import kbit_in
 from ryu_apps.core.conflicts import id_taken, no_label, packets_taken
-from ryu_apps.core.proposal import ADOPTION, REDATING, START, Proposal, Stale, Swap, TooSoon
-from ryu_apps.core.records import Record, Released
+from ryu_apps.core.proposal import ADOPTION, MOVE, REDATING, START, Proposal, Stale, Swap, TooSoon
+from ryu_apps.core.records import LATE, Record, Released
 from ryu_apps.core.state import overlap
-from ryu_apps.core.view import View
+from ryu_apps.core.view import Trial, View
 
 Rule = Callable[[View, Proposal, Record | None, Record], Reason | None]
+
+_RETIMED = Reason("conflict", "only a transfer can be retimed, and only on its own route")
 
 
 def verify(view: View, proposal: Proposal) -> Reason | None:
@@ -33,17 +36,39 @@ def verify_terms(view: View, proposal: Proposal) -> Reason | None:
 
 
 def _check(view: View, proposal: Proposal, rules: Sequence[Rule]) -> Reason | None:
-    if len(proposal.swaps) == 1 and not proposal.ousted:
+    if len(proposal.swaps) == 1 and not (proposal.ousted or proposal.retimed):
         return _check_swap(view, proposal, proposal.swaps[0], rules)
     trial = view.trial()
     for old, new in proposal.ousted:
         if refusal := expected(trial, old) or outranked(proposal, old):
             return refusal
         trial.settle(new)
+    if refusal := _check_retimed(trial, proposal):
+        return refusal
     for swap in proposal.swaps:
         if refusal := _check_swap(trial, proposal, swap, rules):
             return refusal
         trial.hold(proposal, swap)
+    return None
+
+
+def _check_retimed(trial: Trial, proposal: Proposal) -> Reason | None:
+    """Transfers may trade room among themselves, so each is checked without the others' plans."""
+    for old, _ in proposal.retimed:
+        if refusal := expected(trial, old):
+            return refusal
+        trial.settle(old.ousted(_RETIMED))
+    for old, new in proposal.retimed:
+        if not (old.placement and new.placement and old.placement.route.phases):
+            return _RETIMED
+        if old.placement.route.at_rate(0) != new.placement.route.at_rate(0):
+            return _RETIMED
+        refusal = _too_late(trial, new) or trial.over_quota(old, new)
+        for rule in has_room, fits_queues:
+            refusal = refusal or rule(trial, proposal, None, new)
+        if refusal:
+            return refusal
+        trial.settle(new)
     return None
 
 
@@ -75,7 +100,7 @@ def free_id(view: View, new: Record | Released) -> Reason | None:
 
 def outranked(proposal: Proposal, victim: Record) -> Reason | None:
     """Room is taken only from a lower priority."""
-    if all(victim.request.priority < new.request.priority for _, new in proposal.swaps):
+    if any(victim.request.priority < new.request.priority for _, new in proposal.swaps):
         return None
     return Stale("conflict", "a request in its way has no lower priority")
 
@@ -159,6 +184,29 @@ def off_avoided(view: View, proposal: Proposal, old: Record | None, new: Record)
     if new.placement and new.demand.avoid:
         for part in sorted(new.demand.avoid & new.placement.parts(), key=spell_part):
             return Reason("unreachable", f"it must stay off {spell_part(part)}")
+    return None
+
+
+def on_its_path(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:
+    """A request that is given a path follows it, both ways."""
+    if new.placement and new.demand.path and not follows_path(new.demand, new.placement.route):
+        return Reason("unreachable", "it must follow its path")
+    return None
+
+
+def kept_apart(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:
+    """Requests that are to share no link come to do so only by a repair."""
+    if new.placement is None or proposal.cause.repair:
+        return None
+    if not (partners := view.ledger.partners(new.demand)):
+        return None
+    known = view.ledger.partners(old.demand) if old else {}
+    had = old.placement.crossed() if old and old.placement else set()
+    for request_id, held in partners.items():
+        shared = new.placement.crossed() & held.crossed()
+        for link in sorted(shared - had if request_id in known else shared):
+            why = f"it would share {spell_part(link)} with a request that it must stay apart from"
+            return Reason("unreachable", why)
     return None
 
 
@@ -258,6 +306,20 @@ def fits_queues(view: View, proposal: Proposal, old: Record | None, new: Record)
     return ledger.queue_refusal(new.id, both, stays) if both else None
 
 
+def in_time(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:
+    """A transfer is admitted, changed or moved only onto rates with which it can finish."""
+    if not (new.demand.transfer and new.placement) or (old and old.placement is new.placement):
+        return None
+    return _too_late(view, new) if proposal.cause.by_client or proposal.cause is MOVE else None
+
+
+def _too_late(view: View, record: Record) -> Reason | None:
+    transfer, placement = record.demand.transfer, record.placement
+    assert transfer and placement
+    booked_kbit = kbit_in(placement.route.phases, max(view.now, record.window.start))
+    return LATE if booked_kbit < transfer.bare_kbit else None
+
+
 def policy_agrees(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:
     """The policy has its say on whatever a client adds."""
     if proposal.cause.declinable and not proposal.chosen and asks_for_more(old, new):
@@ -267,7 +329,7 @@ def policy_agrees(view: View, proposal: Proposal, old: Record | None, new: Recor
 
 def asks_for_more(old: Record | None, new: Record) -> bool:
     """Whether a request is new, faster or longer, or has more receivers."""
-    if old is None or new.window.end > old.window.end:
+    if old is None or new.window.end > old.window.end or new.window.start < old.window.start:
         return True
     faster = any(now > was for was, now in zip(_rates(old), _rates(new), strict=True))
     return faster or not set(new.demand.targets) <= set(old.demand.targets)
@@ -277,8 +339,8 @@ TERMS: Sequence[Rule] = (
     hosts_in_reach, free_serial, fair_labels, free_packets, within_quota, within_rate,
 )  # fmt: skip
 PLACEMENT: Sequence[Rule] = (
-    off_avoided, off_drained, parts_up, steady_instances, has_room, has_a_bound, fits_queues,
-    policy_agrees,
+    off_avoided, on_its_path, kept_apart, off_drained, parts_up, steady_instances, has_room,
+    has_a_bound, fits_queues, in_time, policy_agrees,
 )  # fmt: skip
 #: A stored request passed the rest when it was admitted, and the network has yet to be found.
 STORED: Sequence[Rule] = (free_serial, has_room)

@@ -7,18 +7,22 @@ import numpy as np
 
 from algorithms.batch import Problem
 from algorithms.books import Books
+from algorithms.moving_aside import Aside
 from algorithms.routing.policy import PolicyError
 from algorithms.routing.router import Router
 from algorithms.routing.trees import TREES
 from flowrules import numbering
 from flowrules.traffic import Traffic
+from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Endpoint, Instance, Part, Placement
 from netmodel.tenants import Tenant
-from netmodel.window import ALWAYS, Window
+from netmodel.window import ALWAYS, TICK_S, Window
 from ryu_apps.core.buckets import Buckets
+from ryu_apps.core.history import History
 from ryu_apps.core.known_network import KnownNetwork
+from ryu_apps.core.loans import UNLENT, Draw, Limit, Loans, draw_of
 from ryu_apps.core.proposal import Move, Proposal, Swap
 from ryu_apps.core.protocols import Health, Instances
 from ryu_apps.core.records import Record, Released
@@ -31,6 +35,8 @@ class Surroundings(NamedTuple):
     network: KnownNetwork
     instances: Instances
     buckets: Buckets
+    loans: Loans
+    history: History
     #: The time of day, which may jump.
     time: Callable[[], float]
     #: Told when the policy fails, and a repair does without it.
@@ -46,6 +52,9 @@ class View:
         #: The requests in force. One that is changing is here as it was.
         self.records: Mapping[str, Record] = state.records
         self.pending: Mapping[str, Pending] = state.pending
+        #: The ids of the transfers in force.
+        self.transfers: Collection[str] = state.transfers
+        self.loans = around.loans
 
     @property
     def now(self) -> float:
@@ -113,6 +122,56 @@ class View:
         most = numbering.MAX_SERIAL // (2 if self.ledger.trie_for(demand) else 1)
         serial = None if circuits.has_its_share(demand.tenant) else circuits.free_label(most)
         return serial or (circuits.free_wide() if demand.may_share else None)
+
+    # Transfers and loans
+
+    def sent_bytes(self, request_id: str) -> int:
+        """How much a request's sender had sent when its meter was last read."""
+        story = self._around.history.stories.get(request_id)
+        return story.payload_bytes if story else 0
+
+    def to_plan(self, demand: Demand, window: Window, sent_bytes: int = 0) -> Demand:
+        """A transfer's demand for a window, as it is to be planned now."""
+        assert demand.transfer
+        quotas, tenant = self._state.quotas, demand.tenant
+        most_kbps = quotas.most_kbps(tenant, window, demand.id) if tenant else None
+        transfer = demand.transfer._replace(
+            since=round(max(self.now, window.start), 3),
+            sent_bytes=sent_bytes,
+            at_risk=False,
+            most_kbps=None if most_kbps is None else max(0, most_kbps - demand.reverse_kbps),
+        )
+        return demand.during(window).transferring(transfer)
+
+    def remaining(self, record: Record) -> Demand:
+        """A request's demand for all of its window. A transfer's has only what is left to send."""
+        if record.demand.transfer is None:
+            return record.demand.during(record.window)
+        return self.to_plan(record.demand, record.window, self.sent_bytes(record.id))
+
+    def draw_of(self, record: Record, reverse: bool = False) -> Draw:
+        """What each kbit/s takes that one direction of an active request sends."""
+        draw = draw_of(self.ledger, self.network, record, reverse)
+        if record.tenant and self._state.quotas.limits_rate(record.tenant):
+            draw.firm[record.tenant] = 1
+        return draw
+
+    def spare_kbps(self, limits: Collection[Limit]) -> dict[Limit, float]:
+        """What can be lent of each firm limit: all that is not booked, less a margin on a link."""
+        if not limits:
+            return {}
+        ledger, spare = self.ledger, dict[Limit, float]()
+        free = ledger.spare(DEFAULT_BURST_MS) - UNLENT * ledger.capacity
+        for limit in limits:
+            if isinstance(limit, Instance):
+                spare[limit] = max(0, (limit.max_kbps or 0) - ledger.load(limit))
+            elif isinstance(limit, str):
+                spare[limit] = (
+                    self._state.quotas.most_kbps(limit, Window(end=self.now + TICK_S)) or 0
+                )
+            else:
+                spare[limit] = max(0, free.item(limit))
+        return spare
 
     # Tenants
 
@@ -196,6 +255,25 @@ class View:
             weights = np.zeros(len(ledger.resources))
             return Router(ledger.room_for(demand), weights, TREES[self.settings.tree])
 
+    def home_router(self, demand: Demand, room: Books) -> Router:
+        """The policy's router for a request that may return to a shorter route, on its room."""
+        return self._state.engine.policy_of(demand.tenant).home_router(room)
+
+    def way_aside(self, demand: Demand) -> Aside | None:
+        """Room for a new request that has found none, if the policy would move others for it."""
+
+        def at_rest(request_id: str) -> Demand | None:
+            record = self.records.get(request_id)
+            troubled = not record or record.reason or record.spare or record.cut_at
+            return record.demand if record and not troubled and self.stands(record) else None
+
+        self._state.follow_network()
+        return self._state.engine.way_aside(demand, at_rest)
+
+    def may_move_others(self, demand: Demand, reason: Reason) -> bool:
+        """Whether `way_aside` is worth a try."""
+        return self._state.engine.may_move_others(demand, reason)
+
     def families(self, demands: Iterable[Demand]) -> list[list[Demand]]:
         """The chains, in the groups that are solved together."""
         return self._state.engine.families(demands)
@@ -225,6 +303,8 @@ class Trial(View):
         """Let a proposal land."""
         for oust in proposal.ousted:
             self.settle(oust.new)
+        for retimed in proposal.retimed:
+            self.settle(retimed.new)
         for pending in [self.hold(proposal, swap) for swap in proposal.swaps]:
             self.settle(pending.new)
 

@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 from netmodel.api import TopologyView
 from netmodel.decision import FAULT_CODES, Code, State
 from netmodel.tenants import Tenant, name_of
+from netmodel.units import to_mbps
 from ryu_apps.admission.decisions import Answer
 from ryu_apps.core.records import visible
 from ryu_apps.observe import health
@@ -86,6 +87,13 @@ class Metrics:
             for code in FAULT_CODES
         }
         yield _family("faults", "Active requests that have a fault.", "code", faulty)
+        loans = (
+            loan for r, loan in core.view.loans.by_request.items() if visible(records[r], name)
+        )
+        lent_mbps = to_mbps(sum(max(0, loan.kbps - loan.floor_kbps) for loan in loans))
+        yield _family(
+            "lent_mbps", "What borrowers may send beyond their bookings.", "", {(): lent_mbps}
+        )
         yield from _resources(network)
         if tenant:
             return

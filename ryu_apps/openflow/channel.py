@@ -33,6 +33,8 @@ _LAST_XID = 0x7FFFFFFF
 _PROBE_S = 0.1
 _REPLIES = ofproto.OFPT_BARRIER_REPLY, ofproto.OFPT_MULTIPART_REPLY, ofproto.OFPT_ROLE_REPLY
 _BARRIER_DUE, _ROLE_DUE = (ofproto.OFPT_BARRIER_REPLY, None), (ofproto.OFPT_ROLE_REPLY, None)
+#: A query for one meter costs about as much as so many in the answer to one for all.
+_FEW_METERS = 8
 _MOST_RATES = 4096
 #: The bits of a cookie in which `Ids` keeps what it takes from ids.
 _ID_BITS = 2 * numbering.COOKIE_EXTENDED - (1 << 16)
@@ -184,7 +186,10 @@ class OpenFlowChannel(Channel):
 
     def count(self, meter_ids: Sequence[int]) -> Future[dict[int, Counters]]:
         short = {self.ids.short_meter(n) if self.ids else n: n for n in meter_ids}
-        bodies = (n.to_bytes(4) + bytes(4) for n in short if n)
+        numbers = [n for n in short if n]
+        if len(numbers) > _FEW_METERS + len(self._given) // _FEW_METERS:
+            numbers = [ofproto.OFPM_ALL]
+        bodies = (n.to_bytes(4) + bytes(4) for n in numbers)
         answers = [self.query(ofproto.OFPMP_METER, body) for body in bodies]
         counted: Future[dict[int, Counters]] = Future()
 

@@ -39,10 +39,10 @@ class VirtualLoop(Loop):
                 assert self.now < deadline, "the core on paper has not come to rest"
                 self._virtual_s += max(wait_s, 1e-6)
 
-    def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
-        """A task's result."""
+    def run(self, coroutine: Coroutine[Any, Any, T], then: Callable[[], bool] = lambda: True) -> T:
+        """A task's result, once a condition holds too."""
         task = self.spawn(coroutine)
-        self.run_until(lambda: task.done)
+        self.run_until(lambda: task.done and then())
         return task.result()
 
 

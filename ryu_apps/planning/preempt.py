@@ -3,7 +3,8 @@
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from algorithms.preemption import FOR_WANT_OF_ROOM, Place, Preemption, Room, taken_by
+from algorithms.moving import Place
+from algorithms.preemption import FOR_WANT_OF_ROOM, Preemption, Room, taken_by
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
@@ -94,6 +95,7 @@ class Preempt:
         router = view.router(self._demand)
         router = router._replace(weights=router.weights.copy())  # the policy goes on changing them
         demands = {request_id: record.demand for request_id, record in lower.items()}
+        self._pinned.update(r for r, demand in demands.items() if demand.transfer)
         return await self._gate.explore(
             lambda ledger: Preemption(
                 ledger, demands, router, view.settings, self._pinned

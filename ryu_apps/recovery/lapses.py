@@ -8,19 +8,22 @@ from ryu_apps.core.core import Core
 from ryu_apps.core.protocols import Health
 from ryu_apps.core.records import Record
 from ryu_apps.core.view import View
+from ryu_apps.recovery.needs import links_shared
 
-_CODES: tuple[FaultCode, ...] = ("unprotected", "unreached", "function")
+_CODES: tuple[FaultCode, ...] = ("unprotected", "unreached", "function", "not_apart")
 
 
 def lapses(view: View, record: Record) -> dict[FaultCode, str]:
     """The message of each such fault that a request has."""
     demand, placement = record.demand, record.installed
-    if placement is None or not (demand.protect or demand.chain or demand.invited):
+    apart = demand.apart_from or record.id in view.ledger.shunned_by
+    if placement is None or not (demand.protect or demand.chain or demand.invited or apart):
         return {}
     messages = (
         _unprotected(view, record, placement),
         _unreached(view, record),
         _failing(view, placement),
+        _not_apart(view, record, placement),
     )
     return {code: message for code, message in zip(_CODES, messages, strict=True) if message}
 
@@ -46,12 +49,12 @@ def _unprotected(view: View, record: Record, placement: Placement) -> str | None
             names = some_of([server.name for server in servers])
             return f"its replicas on {names} are fewer than it needs, and no other server has room"
     for leg in placement.route.legs if demand.protect else ():
-        if why := _without_backup(view, leg):
+        if why := _without_backup(view, leg, demand.protect_switches):
             return f"{'its way back' if leg.reverse else 'it'} {why}"
     return None
 
 
-def _without_backup(view: View, leg: Leg) -> str | None:
+def _without_backup(view: View, leg: Leg, by_switch: bool) -> str | None:
     if leg.links and not leg.backup:
         return "has no backup path, and no pair of paths has room"
     for arc in leg.links + leg.backup:
@@ -59,6 +62,16 @@ def _without_backup(view: View, leg: Leg) -> str | None:
             link = spell_part(link_between(*arc))
             state = "runs on its backup path" if arc in leg.links else "has lost its backup path"
             return f"{state}, since {link} is down, and no new pair of paths has room"
+    if by_switch and leg.shared_switches:
+        return f"passes {leg.shared_switches[0]} on both its paths, and no better pair has room"
+    return None
+
+
+def _not_apart(view: View, record: Record, placement: Placement) -> str | None:
+    for route in placement.routes:
+        if links := links_shared(view, record.demand, route):
+            names = some_of(list(map(spell_part, links)))
+            return f"it shares {names} with a request that it should stay apart from"
     return None
 
 

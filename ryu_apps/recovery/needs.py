@@ -5,7 +5,7 @@ from enum import IntEnum
 from algorithms.replicas.reliability import Target
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.placement import Instance, Part, Placement, Route, link_between, spell_part
+from netmodel.placement import Arc, Instance, Part, Placement, Route, link_between, spell_part
 from ryu_apps.core.protocols import Health
 from ryu_apps.core.records import Record
 from ryu_apps.core.view import View
@@ -21,7 +21,7 @@ class Need(IntEnum):
     DISPLACED = 1
     DEGRADED = 2
     #: It lacks a backup, a replica or a receiver, has the other kind of entries, or passes a part
-    #: that is silent or loses packets.
+    #: that is silent, loses packets or has a request that it is to stay apart from.
     WEAKENED = 3
     #: It has yet to start, and its plan may need a change.
     AHEAD = 4
@@ -118,6 +118,7 @@ class Assessment:
                 damage.carries(route) and self._sound(demand, route) for route in placement.routes
             )
             or (demand.protect and not all(leg.backup or not leg.links for leg in legs))
+            or (demand.protect_switches and any(leg.shared_switches for leg in legs))
             or any(leg.links and bool(leg.trie) != shares for leg in legs)
             or self._too_few(demand, placement)
             or bool(demand.invited)
@@ -125,11 +126,12 @@ class Assessment:
 
     def _sound(self, demand: Demand, route: Route) -> bool:
         damage = self._damage
-        return damage.sound(route) and not (damage.lossy(route) or self._drained(demand, route))
+        amiss = damage.lossy(route) or self._drained(demand, route)
+        return damage.sound(route) and not (amiss or links_shared(self._view, demand, route))
 
     def _drained(self, demand: Demand, route: Route) -> list[Part]:
         """The drained links and switches that it passes, other than those of its own hosts."""
-        if not (self._view.ledger.closed and (barred := self._view.ledger.barred(demand))):
+        if not (self._view.ledger.closed and (barred := self._view.ledger.closed_to(demand))):
             return []
         passed = (part for a, b in route.arcs() for part in (link_between(a, b), b))
         return [part for part in passed if part in barred]
@@ -138,3 +140,11 @@ class Assessment:
         return demand.replicated and not Target.of(demand).met_by(
             self._view.network.replica_servers(placement.routes)
         )
+
+
+def links_shared(view: View, demand: Demand, route: Route) -> list[Arc]:
+    """The links that a route has in common with those that its request is to stay apart from."""
+    if not (partners := view.ledger.partners(demand)):
+        return []
+    theirs = set[Arc]().union(*(held.crossed() for held in partners.values()))
+    return sorted(theirs.intersection(link_between(*arc) for arc in route.arcs()))

@@ -85,7 +85,7 @@ class Planner(Routes):
     def _landed(self) -> Ledger:
         trial = self._view.ledger.copy()
         for pending in self._view.pending.values():
-            if pending.ousted or pending.proposal.urgent:
+            if pending.gives_way or pending.proposal.urgent:
                 book(trial, pending.new)
         return trial
 
@@ -144,6 +144,8 @@ class Planner(Routes):
         wanted = next(audiences(self._view, self._view.ledger, record, working))
         if wanted is old or record.spare or record.id in self.shed:
             return None
+        if wanted.transfer:
+            wanted = self._view.remaining(replace(record, demand=wanted))
         self.count_in(record)
         found = refit(self._view.router(wanted, self.trial), held, wanted)
         if not (isinstance(found, Refit) and found.in_place):
@@ -279,7 +281,7 @@ class Planner(Routes):
     def _worth_a_search(self, record: Record, obstacle: Reason) -> bool:
         if self._hopeless(record):
             return False
-        demand = record.demand.during(record.window)
+        demand = self._view.remaining(record)
         if demand.chain:
             return True
         return may_preempt(self._view, demand, obstacle) and self._fits_over_lower(demand)

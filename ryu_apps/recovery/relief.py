@@ -36,7 +36,7 @@ class Relief:
 
     def may_help(self, demand: Demand) -> bool:
         """False only if another try would end as the last one did."""
-        if demand.chain or demand.strict or demand.burst_ms > DEFAULT_BURST_MS:
+        if demand.chain or demand.strict or demand.transfer or demand.burst_ms > DEFAULT_BURST_MS:
             return self.any
         # With a backup, it may cross a link of shared duplex twice in each direction.
         most_kbps = (demand.kbps + demand.reverse_kbps) * (2 if demand.protect else 1)

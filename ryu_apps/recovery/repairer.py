@@ -179,8 +179,9 @@ class Repairer:
                 case.failures.clear()
             if cause.repair:
                 self.progress_at = self._loop.now
-            self._report("degraded" if part.ousted else cause.event, part)
-        elif cause.repair and not (part.ousted or change.interrupted.done):
+            if not part.retimed:
+                self._report("degraded" if part.ousted else cause.event, part)
+        elif cause.repair and not (part.gives_way or change.interrupted.done):
             log.warning("%s could not be repaired: %s", request_id, failure.message)
             case = self._cases[request_id]
             case.failures = [*case.failures[-1:], (cause.urgent, failure)]

@@ -108,6 +108,12 @@ class Repairs:
         cases = self._cases
         for part in change.parts:
             request_id = part.new.id
+            if part.old and change.proposal.cause is not RESTATEMENT:
+                partners = (
+                    *part.old.demand.apart_from,
+                    *self._core.ledger.shunned_by.get(request_id, ()),
+                )
+                cases.look_at(other for other in partners if other in self._view.records)
             if request_id not in self._view.records:
                 cases.forget(request_id)
                 continue

@@ -6,13 +6,14 @@ from algorithms.availability import longest_stay
 from algorithms.books import Books
 from algorithms.replicas.reliability import Target
 from algorithms.routing.router import Router
+from algorithms.routing.timing import with_risk
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement, Route
 from netmodel.window import TICK_S
 from ryu_apps.core.protocols import Health
 from ryu_apps.core.records import Record
-from ryu_apps.recovery.needs import Assessment
+from ryu_apps.recovery.needs import Assessment, links_shared
 
 #: Room that is promised to others sooner than this is not worth moving into.
 LEAST_STAY_S = 1.0
@@ -28,9 +29,11 @@ class Routes(Assessment):
 
         A placement that is `working` is never traded for one that ends sooner, or has no backup.
         """
-        demand = record.demand.during(record.window)
+        demand = self._view.remaining(record)
         outcome = self._find(ledger, record, demand, working)
-        if isinstance(outcome, Placement) or not ledger.reserved:
+        if demand.transfer:
+            return self._as_much_as_fits(ledger, record, demand, outcome, working)
+        if isinstance(outcome, Placement) or not ledger.books_ahead:
             return demand, outcome
         beyond = self._view.now + LEAST_STAY_S
         if working and record.placement:
@@ -42,8 +45,28 @@ class Routes(Assessment):
         cut = longest_stay(demand, beyond, fits) if beyond < demand.window.end else None
         return (cut, self._find(ledger, record, cut, working)) if cut else (demand, outcome)
 
+    def _as_much_as_fits(
+        self, ledger: Books, record: Record, demand: Demand, outcome: Outcome, working: bool
+    ) -> tuple[Demand, Outcome]:
+        """A transfer that has to move, and cannot have all that it needs, takes what there is."""
+        if outcome is record.placement:
+            return record.demand, outcome
+        if isinstance(outcome, Reason) and not working:
+            least = replace(demand.unprotected(), together=True)
+            outcome = self._view.router(least, ledger).place_in_part(least)
+        if isinstance(outcome, Placement):
+            return with_risk(demand, outcome.route), outcome
+        return demand, outcome
+
     def _find(self, ledger: Books, record: Record, demand: Demand, working: bool) -> Outcome:
-        router = self._view.router(demand, ledger)
+        """It shares links with those that it is to stay apart from only to keep from stopping."""
+        outcome = self._find_with(self._view.router(demand, ledger), record, demand, working)
+        if isinstance(outcome, Reason) and not working and ledger.partners(demand):
+            router = self._view.router(replace(demand, together=True), ledger)
+            return self._find_with(router, record, demand, working)
+        return outcome
+
+    def _find_with(self, router: Router, record: Record, demand: Demand, working: bool) -> Outcome:
         if demand.chain and record.scheduled:
             return self._through_planned(router, record, demand)
         if demand.chain:
@@ -51,7 +74,7 @@ class Routes(Assessment):
         held = record.installed
         if working and held and not self._drained(demand, held.route):
             return self._better(router, record, demand, held)
-        outcome = router.place(demand)
+        outcome = _with_some_backup(router, demand)
         if isinstance(outcome, Reason) and demand.protect:
             return router.place(demand.unprotected())
         return outcome
@@ -59,7 +82,10 @@ class Routes(Assessment):
     def _better(self, router: Router, record: Record, demand: Demand, held: Placement) -> Outcome:
         """For traffic that flows. It keeps its links, unless they are what is amiss."""
         room = router.ledger
-        if not (self._damage.sound(held.route) and _serves(held.route, demand)):
+        bare = demand.protect and not all(leg.backup or not leg.links for leg in held.route.legs)
+        if bare or not self._damage.sound(held.route):
+            return _with_some_backup(router, demand)
+        if not _serves(held.route, demand) or links_shared(self._view, demand, held.route):
             return router.place(demand)
         if self._damage.lossy(held.route):
             outcome = router.place(demand)
@@ -67,7 +93,10 @@ class Routes(Assessment):
                 return outcome
             return _NO_WAY_ROUND
         whole = not self._short(replace(demand, invited=()), held)
-        if whole and isinstance(room.quote(held, record.id), dict):
+        fits = (
+            not record.cut_at if demand.transfer else isinstance(room.quote(held, record.id), dict)
+        )
+        if whole and fits:
             return held  # only its time was short, or it goes without a receiver
         if not demand.may_share or record.cut_at:
             return router.place(demand)
@@ -129,6 +158,14 @@ class Routes(Assessment):
             forced = record.id in self.shed or self._drained(demand, route)
             sound = not (forced or self._loses_less(found.route, route))
         return [*old, found.route] if sound else [found.route, *old], None
+
+
+def _with_some_backup(router: Router, demand: Demand) -> Outcome:
+    """A backup that shares a switch is better than none."""
+    outcome = router.place(demand)
+    if isinstance(outcome, Reason) and demand.protect_switches:
+        return router.place(replace(demand, protect_switches=False))
+    return outcome
 
 
 def _serves(route: Route, demand: Demand) -> bool:

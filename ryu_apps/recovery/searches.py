@@ -1,5 +1,7 @@
 """The repairs that need a search off the loop: new instances, or the room of lower priorities."""
 
+from dataclasses import replace
+
 from algorithms.availability import Openings, longest_stay
 from algorithms.engine import solve
 from algorithms.replicas.replica_sites import top_up
@@ -31,7 +33,7 @@ class Search:
     async def run(self) -> Proposal | None:
         """What is left to propose. A pre-emption, and any migration, has been carried out."""
         record = self._record
-        demand = record.demand if record.installed else record.demand.during(record.window)
+        demand = record.demand if record.installed else self._gate.view.remaining(record)
         if not demand.chain:
             await self._preempt(demand)
             return None
@@ -55,7 +57,8 @@ class Search:
         elif record.placement:
             cause = REPLICA_GAIN
         moves = self._gate.view.inherited(record, placement)
-        return propose(cause, record, record.during(demand.window).placed(placement), moves)
+        new = replace(record.during(demand.window), demand=demand).placed(placement)
+        return propose(cause, record, new, moves)
 
     async def _solved(self, demand: Demand) -> Outcome:
         """The policy's outcome for a chain, after the migrations that it needs."""
@@ -71,7 +74,7 @@ class Search:
         """A chain's demand, for as long as reservations leave it room."""
         view = self._gate.view
         beyond = view.now + LEAST_STAY_S
-        if not view.ledger.reserved:
+        if not view.ledger.books_ahead:
             return None
         return await self._gate.explore(
             lambda ledger: longest_stay(demand, beyond, Openings(ledger, view.settings).fits),

@@ -1,7 +1,7 @@
 """The operations of the REST API."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -53,7 +53,7 @@ _MOST_FAST = 16
 
 
 class SubmitQuery(Query):
-    """How to take a request."""
+    """How to take a request, a batch or a change."""
 
     dry_run: bool = Field(False, description="Decide, but book and install nothing.")
 
@@ -119,7 +119,7 @@ class Api:
         return [
             route("POST", "/v1/requests", self.submit, SubmitQuery, Request, replies.SUBMIT),
             route("GET", "/v1/requests", self.list_requests, ListQuery, replies=replies.LIST),
-            route("POST", "/v1/batches", self.submit_batch, body=Batch, replies=replies.BATCH),
+            route("POST", "/v1/batches", self.submit_batch, SubmitQuery, Batch, replies.BATCH),
             route("GET", one, self.show, replies=replies.SHOW),
             route("PATCH", one, self.amend, SubmitQuery, Amendment, replies.AMEND),
             route("DELETE", one, self.release, replies=replies.RELEASE),
@@ -142,21 +142,22 @@ class Api:
             health_route(self.health),
         ]
 
-    def _decide(
-        self, call: Call, requests: Sequence[Request], dry_run: bool, batch: bool
-    ) -> Decided:
-        start = time.perf_counter()
+    def _decide(self, call: Call) -> Decided:
+        start, dry_run = time.perf_counter(), call.query.dry_run
+        batch = call.body if isinstance(call.body, Batch) else None
+        requests = batch.requests if batch else [call.body]
+        jointly, atomic = (batch.jointly, batch.atomic) if batch else (False, False)
         with _located(("requests",) if batch else None):
-            work = self.admission.submit(requests, dry_run, call.tenant)
+            work = self.admission.submit(requests, dry_run, call.tenant, jointly, atomic)
             decided = self._wait(work, len(requests) > _MOST_FAST)
         if not dry_run:
-            self._metrics.decided(decided.answers, time.perf_counter() - start, batch)
+            self._metrics.decided(decided.answers, time.perf_counter() - start, bool(batch))
         # The costs are those of every shared instance, whoever uses it.
         return decided._replace(costs=None) if call.tenant else decided
 
     def submit(self, call: Call) -> Response:
         """Admit, schedule or reject a request. The reply comes once every switch has confirmed."""
-        (answer,), _, costs, _ = self._decide(call, [call.body], call.query.dry_run, batch=False)
+        (answer,), _, costs, _ = self._decide(call)
         view = answer_view(self.core, answer, call.tenant_name)
         if costs:
             view["scaling"] = scaling_view(costs)
@@ -170,12 +171,14 @@ class Api:
 
     def submit_batch(self, call: Call) -> Response:
         """Decide requests together, as one time slot."""
-        answers, plans, costs, _ = self._decide(call, call.body.requests, dry_run=False, batch=True)
+        answers, plans, costs, _ = self._decide(call)
         view: BatchView = {
             "decisions": [answer_view(self.core, a, call.tenant_name) for a in paced(answers)]
         }
         if costs:
             view["scaling"] = scaling_view(costs)
+        if call.query.dry_run:
+            view["dry_run"] = True
         if len(plans) == 1:  # with more, no one plan's figures speak for the batch
             if plans[0].bound is not None:
                 view["bound"] = plans[0].bound
@@ -216,7 +219,7 @@ class Api:
         return reply(request_view(self.core, self._record(call), call.tenant_name))
 
     def amend(self, call: Call) -> Response:
-        """Change a request's rate, duration, priority or receivers. A refusal changes nothing."""
+        """Change a request while it carries traffic. A refusal changes nothing."""
         work = partial(self.admission.amend, self._record(call).id, call.body, call.query.dry_run)
         if isinstance(outcome := self._wait(work(call.tenant)), Answer):
             view = answer_view(self.core, outcome, call.tenant_name)

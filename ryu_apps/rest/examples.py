@@ -27,6 +27,13 @@ _RESERVATION = {
     "priority": 3,
     "avoid": {"links": [["s1", "s2"]]},
 }
+_TRANSFER = {
+    "source": "h2",
+    "destinations": ["h1"],
+    "megabytes": 2000,
+    "deadline": "2100-01-31T07:00:00Z",
+    "match": {"protocol": "udp"},
+}
 
 #: A member of each collection that a path names.
 NAMES = {
@@ -44,6 +51,7 @@ BODIES: dict[type[Model], dict[str, Any]] = {
         "multicast": _MULTICAST,
         "chain": _CHAIN,
         "reservation": _RESERVATION,
+        "transfer": _TRANSFER,
     },
     Batch: {"two": {"requests": [_UNICAST, _MULTICAST]}},
     Amendment: {"rate": {"mbps": 20}, "duration": {"duration_s": 600}},

@@ -37,7 +37,7 @@ class ListQuery(Query):
         max_length=256,
         description="Words that must each be part of the id, a host or the tenant, in any case.",
     )
-    at_risk: bool | None = Field(None, description="Whether it is scheduled, and `at_risk`.")
+    at_risk: bool | None = Field(None, description="Whether it is `at_risk`.")
     timed: bool | None = Field(
         None, description="Whether it is in force, and has a start or an end ahead of it."
     )
@@ -59,7 +59,7 @@ class ListQuery(Query):
             and self.source in (None, record.request.source)
             and self.destination in (None, *record.request.destinations)
             and self.switch in (None, *(record.installed.entries if record.installed else ()))
-            and self.at_risk in (None, record.scheduled and record.reason is not None)
+            and self.at_risk in (None, record.risk is not None)
             and (self.timed is None or self.timed == bool(record.due_at))
             and (not self.search or _mentions(record, caller, self.search))
         )
@@ -89,7 +89,7 @@ def _key(column: Column, caller: str | None) -> Callable[[Entry], Any]:
         "id": lambda r: _natural(r.id_for(caller)),
         "source": lambda r: _natural(r.request.source),
         "destination": lambda r: _natural(r.request.destinations[0]),
-        "mbps": lambda r: r.request.mbps,
+        "mbps": lambda r: r.request.mbps or 0,
         "priority": lambda r: r.request.priority,
         "state": lambda r: r.state,
         "tenant": lambda r: _natural(r.tenant or ""),

@@ -1,4 +1,4 @@
-"""The operations that drain servers, switches and links, and open them again."""
+"""The operations that drain servers, switches and links, open them again, and shorten routes."""
 
 from typing import Any
 
@@ -11,13 +11,13 @@ from ryu_apps.planners import Planners
 from ryu_apps.recovery.drain import Drained
 from ryu_apps.rest import replies
 from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, reply
-from ryu_apps.rest.views import instances_moved_view, routes_view
+from ryu_apps.rest.views import instances_moved_view, optimize_view, routes_view
 
 
 class DrainQuery(Query):
-    """How to take a drain."""
+    """How to take a call that moves requests."""
 
-    dry_run: bool = Field(False, description="Say what would move, but close and move nothing.")
+    dry_run: bool = Field(False, description="Say what would move, but change nothing.")
 
 
 class Maintenance:
@@ -25,6 +25,7 @@ class Maintenance:
 
     def __init__(self, loop: HubLoop, planners: Planners) -> None:
         self._wait, self._repairs, self._core = loop.wait, planners.repairs, planners.core
+        self._homing = planners.homing
 
     def routes(self) -> list[Route]:
         """Its part of the routing table."""
@@ -33,7 +34,7 @@ class Maintenance:
             ("switches/{name}", self.drain_switch, replies.DRAIN_SWITCH, self.reopen_switch),
             ("links/{a}/{b}", self.drain_link, replies.DRAIN_LINK, self.reopen_link),
         )
-        return [
+        drains = [
             route
             for part, drain, answers, reopen in table
             for path in [f"/v1/{part}/drain"]
@@ -42,6 +43,15 @@ class Maintenance:
                 Route("DELETE", path, reopen, replies={**replies.REOPEN, 404: answers[404]}),
             )
         ]
+        return [
+            *drains,
+            Route("POST", "/v1/optimize", self.optimize, DrainQuery, replies=replies.OPTIMIZE),
+        ]
+
+    def optimize(self, call: Call) -> Response:
+        """Move every request and reservation that has a shorter route, without loss."""
+        moves = self._wait(self._homing.optimize(call.query.dry_run), bulk=True)
+        return _reply(call, {**optimize_view(moves)})
 
     def drain(self, call: Call) -> Response:
         """Close a server to new instances, and move those that it has."""

@@ -48,6 +48,7 @@ LOGS = {
 DRAIN = {200: Reply("What moved, and what is stuck.", api.DrainView), **_NO_SERVER}
 DRAIN_SWITCH = {200: Reply("What moved, and what is stuck.", api.SwitchDrainView), **_NO_SWITCH}
 DRAIN_LINK = {200: Reply("What moved, and what is stuck.", api.LinkDrainView), **_NO_LINK}
+OPTIMIZE = {200: Reply("What moved.", api.OptimizeView)}
 REOPEN = {204: Reply("It is open.", None)}
 AVAILABILITY = {200: Reply("What fits.", api.AvailabilityView)}
 EVENTS = {200: Reply("One page.", api.EventPage)}

@@ -1,6 +1,7 @@
 """Decisions, drains and events, as REST gives them to a caller who may be a tenant."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from algorithms.availability import Offer
@@ -16,8 +17,10 @@ from ryu_apps.core.core import Core
 from ryu_apps.core.history import NETWORK, Event
 from ryu_apps.core.records import Entry, Record, visible
 from ryu_apps.core.symptoms import Finding
+from ryu_apps.observe.progress import show_progress
 from ryu_apps.observe.promises import fault_views, show_way_in_use
 from ryu_apps.recovery.drain import Drained
+from ryu_apps.recovery.homing import Shortened
 
 
 def request_view(core: Core, record: Entry, tenant: str | None) -> api.RequestView:
@@ -33,6 +36,8 @@ def request_view(core: Core, record: Entry, tenant: str | None) -> api.RequestVi
         found := warnings(core.view, record, core.installer.best_effort)
     ):
         view["warnings"] = found
+    if isinstance(record, Record) and record.demand.borrows:
+        show_progress(view, core.view, record)
     if faults := fault_views(core.faults, record):
         view["faults"] = faults
     return view
@@ -66,6 +71,8 @@ def availability_view(offer: Offer) -> api.AvailabilityView:
         view["max_burst_ms"] = offer.burst_ms
     if offer.delay_us is not None:
         view["least_delay_ms"] = to_ms(offer.delay_us)
+    if offer.deadline is not None:
+        view["earliest_deadline"] = offer.deadline
     if offer.refused:
         view["refused"] = {field: reason_view(why) for field, why in offer.refused.items()}
     return view
@@ -106,6 +113,21 @@ def _rerouted(record: Record, drained: Drained) -> api.ReroutedView:
     if faults := drained.faults.get(record.id):
         view["faults"] = [{"code": code, "message": text} for code, text in faults.items()]
     return view
+
+
+def optimize_view(moves: Sequence[Shortened]) -> api.OptimizeView:
+    """The requests that have found shorter routes."""
+    moved: list[api.ShortenedView] = [
+        {"id": new.id, "links": new.view()["links"], "before": old.view()["links"]}
+        for old, new in moves
+    ]
+    freed_kbps = sum(_kbps_on_links(old) - _kbps_on_links(new) for old, new in moves)
+    return {"moved": moved, "freed_mbps": to_mbps(freed_kbps)}
+
+
+def _kbps_on_links(record: Record) -> int:
+    footprint = record.placement.footprint if record.placement else {}
+    return sum(kbps for resource, kbps in footprint.items() if resource[0] == "link")
 
 
 def event_view(core: Core, event: Event, tenant: str | None) -> api.EventView:

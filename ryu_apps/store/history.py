@@ -18,6 +18,7 @@ def encode_story(story: Story) -> bytes:
         "events": [event[:5] for event in story.events],
         "carried_bytes": story.carried_bytes,
         "dropped_bytes": story.dropped_bytes,
+        "payload_bytes": story.payload_bytes,
         "meters": [(*meter, *counters) for meter, counters in story.meters.items()],
     }
     return to_json(stored)
@@ -32,5 +33,6 @@ def decode_story(key: str, value: bytes) -> Story:
         [Event(*event, subject) for event in stored["events"]],
         stored["carried_bytes"],
         stored["dropped_bytes"],
+        stored.get("payload_bytes", 0),
         {meter[:2]: Counters(*meter[2:]) for meter in stored["meters"]},
     )

@@ -11,11 +11,12 @@ from flowrules.circuit import Circuit
 from flowrules.traffic import Traffic
 from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.decision import Reason
-from netmodel.demand import Demand, avoided_by
+from netmodel.demand import Demand, terms_of
 from netmodel.functions import Function
 from netmodel.placement import Bound, Endpoint, Instance, Leg, Placement, Route, Stop
 from netmodel.queues import Queue
 from netmodel.sharing import Trie
+from netmodel.transfer import Phase, Transfer
 from netmodel.window import ALWAYS, Window
 from ryu_apps.core.records import AtRisk, Placed, Record, Released, Standing, Unplaced
 from ryu_apps.store import schema
@@ -74,12 +75,12 @@ def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
         duration_s=request.duration_s,
         entries=circuit.entries,
         window=Window(stored.get("starts_at", ALWAYS.start), end or ALWAYS.end),
-        priority=request.priority,
-        avoid=avoided_by(request),
         tenant=stored.get("tenant"),
-        burst_ms=request.burst_ms or DEFAULT_BURST_MS,
-        strict=request.strict_delay,
+        **terms_of(request),
     )
+    if "transfer" in stored["demand"]:
+        whole = demand.during(Window(demand.window.start, stored["expires_at"] or ALWAYS.end))
+        demand = whole.transferring(Transfer(**stored["demand"]["transfer"])).during(demand.window)
     return Record(
         id=request_id,
         request=request,
@@ -136,7 +137,8 @@ def _store_demand(demand: Demand) -> dict[str, object]:
         "shared": demand.shared,
         "reliability": demand.reliability,
         "replicas": demand.replicas,
-        "protect": demand.protect,
+        **({"transfer": demand.transfer._asdict()} if demand.transfer else {}),
+        **({"apart_from": demand.apart_from} if demand.apart_from else {}),
         **({"invited": list(map(_store_stop, demand.invited))} if demand.invited else {}),
     }
 
@@ -157,7 +159,7 @@ def _demand(
         shared=stored["shared"],
         reliability=stored["reliability"],
         replicas=stored["replicas"],
-        protect=stored.get("protect", False),
+        apart_from=tuple(stored.get("apart_from", ())),
         invited=tuple(map(_endpoint, stored.get("invited", ()))),
     )
 
@@ -179,6 +181,7 @@ def _store_route(route: Route) -> dict[str, object]:
         "version": route.version,
         "instances": [_store_stop(instance) for instance in route.instances],
         **({"bound": route.bound._asdict()} if route.bound else {}),
+        **({"phases": list(map(tuple, route.phases))} if route.phases else {}),
     }
 
 
@@ -189,6 +192,7 @@ def _route(stored: schema.StoredRoute, whole: schema.StoredRequest) -> Route:
         version=stored["version"],
         instances=tuple(Instance(**instance) for instance in stored["instances"]),
         bound=Bound(**stored["bound"]) if "bound" in stored else None,
+        phases=tuple(Phase(*phase) for phase in stored.get("phases", ())),
     )
 
 

@@ -154,6 +154,7 @@ def _remeasured(topology: Topology, demand: Demand, placement: Placement) -> Pla
             (leg.stage, leg.reverse): leg.kbps for leg in unrouted_legs(demand, route.instances)
         }
         legs = tuple(leg._replace(kbps=rates[leg.stage, leg.reverse]) for leg in route.legs)
+        legs = route.legs if route.phases else legs
         routes.append(route._replace(legs=legs, delay_us=delay_us(topology, demand, legs)))
     reliability = None
     if demand.replicated:

@@ -1,7 +1,8 @@
 """The stored values, as JSON. What earlier formats lack is optional, so they are read as they are.
 
 Each has a number of its own because an earlier Sluice would misread it: one of format 1 would
-install a reservation at once, and one of format 2 knows no faults and no strict requests.
+install a reservation at once, and one of format 2 knows no faults, no strict requests and no
+borrowers.
 """
 
 from typing import Annotated, Literal, NotRequired, TypeVar
@@ -84,6 +85,8 @@ class StoredRoute(TypedDict):
     version: Count
     instances: list[StoredInstance]
     bound: NotRequired[StoredBound]
+    #: Each is its end and its kbit/s.
+    phases: NotRequired[list[tuple[float, Count]]]
 
 
 class StoredPlacement(TypedDict):
@@ -91,6 +94,17 @@ class StoredPlacement(TypedDict):
 
     routes: Annotated[list[StoredRoute], Field(min_length=1)]
     reliability: float | None
+
+
+class StoredTransfer(TypedDict):
+    """How a transfer stood when it was last planned."""
+
+    size_bytes: Count
+    since: float
+    sent_bytes: Count
+    finished: bool
+    at_risk: bool
+    most_kbps: Count | None
 
 
 class StoredDemand(TypedDict):
@@ -107,7 +121,9 @@ class StoredDemand(TypedDict):
     shared: bool
     reliability: float | None
     replicas: Count | None
-    protect: NotRequired[bool]
+    transfer: NotRequired[StoredTransfer]
+    #: These are ids, which may differ from the names that the request gives.
+    apart_from: NotRequired[list[str]]
     invited: NotRequired[list[StoredEndpoint]]
 
 
@@ -161,6 +177,7 @@ class StoredStory(TypedDict):
     ]
     carried_bytes: int
     dropped_bytes: int
+    payload_bytes: NotRequired[int]
     meters: list[tuple[str, int, int, int, int, int]]
 
 

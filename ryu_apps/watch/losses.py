@@ -138,6 +138,9 @@ class Losses:
         losing = account is not None and account.share is not None
         if not losing and self._loop.now >= self._suspects.get(request_id, 0):
             self._suspects.pop(request_id, None)
+        if account and request_id in self._core.view.loans.by_request:
+            del self._accounts[request_id]
+            self._update(request_id)
         if record is None or request_id in self._being_read or not self._is_steady(record):
             return 0
         tally = Tally(self._core.installer, record)
@@ -147,9 +150,12 @@ class Losses:
         return len(tally.switches)
 
     def _is_steady(self, record: Record) -> bool:
-        """While a request changes or a link of its is down, its packets may take other entries."""
-        whole = all(map(self._topology.cable_is_up, arcs_of(record)))
-        return whole and self._core.view.stands(record)
+        """While a request changes or a link of its is down, its packets may take other entries.
+
+        While it has a loan they may be lost by right, since what it borrows is not promised.
+        """
+        view, whole = self._core.view, all(map(self._topology.cable_is_up, arcs_of(record)))
+        return whole and view.stands(record) and record.id not in view.loans.by_request
 
     async def _read(self, record: Record, tally: Tally) -> None:
         try:

@@ -12,11 +12,11 @@ from sluice.cli import (
     check,
     convert,
     demo,
-    drain,
     experiment,
     history,
     inspect,
     lab,
+    maintenance,
     requests,
     serve,
     simulate,
@@ -54,7 +54,8 @@ for command in (
     inspect.logs,
     inspect.trace,
     inspect.doctor,
-    drain.drain,
+    maintenance.drain,
+    maintenance.optimize,
 ):
     app.command(rich_help_panel="Ask a controller")(command)
 for command in (

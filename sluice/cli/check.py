@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from netmodel.demand import check_avoided, endpoints_of, resolve
+from netmodel.demand import check_parts, endpoints_of, resolve
 from netmodel.errors import InputError, SluiceError, unknown
 from netmodel.fields import is_host_address
 from netmodel.files.columns import column_for
@@ -135,6 +135,6 @@ def _check_names(file: Path, rows: list[tuple[int, Arrival]], network: Network) 
     for line, request in rows:
         try:
             demand = resolve("", request, locate, network.catalogue)
-            check_avoided(request, demand, network.dpids, links)
+            check_parts(request, demand, network.dpids, links)
         except InputError as error:
             raise SluiceError(f"{file}: line {line}: {error}") from None

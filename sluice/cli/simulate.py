@@ -56,6 +56,9 @@ def simulate(
     bound: Annotated[
         bool, typer.Option("--bound", help="Also bound what any policy could carry.")
     ] = False,
+    jointly: Annotated[
+        bool, typer.Option("--jointly", help="Decide each slot in whatever order admits the most.")
+    ] = False,
     failures: Annotated[
         Literal["single"] | None,
         typer.Option(help="Also fail each link and switch in turn, and repair what it carried."),
@@ -91,6 +94,8 @@ def simulate(
         raise SluiceError(
             "--bound covers unicast and multicast; for chains, an optimal policy gives its own"
         )
+    if bound and any(demand.transfer for demand in demands):
+        raise SluiceError("--bound covers steady rates, and not transfers")
     in_use = set(map(deciding_setting, demands)) or {"policy"}
     variants = _variants(settings, compare or [], sorted(in_use))
     for variant in variants.values():
@@ -98,7 +103,7 @@ def simulate(
     summaries: dict[str, Summary] = {}
     for name, variant in variants.items():
         warm_up(variant, chains=bool(in_use - {"policy"}))
-        under_way = simulator.Run(described, demands, variant)
+        under_way = simulator.Run(described, demands, variant, jointly)
         busiest = at_its_busiest(under_way) if failures else None
         run = under_way.finish()
         if out and not summaries:
@@ -163,6 +168,8 @@ def _summarize(run: "Simulation") -> Summary:
         "value": run.value,
         "rejections": run.rejections(),
         "preempted": len(run.preempted),
+        "moves": run.moves,
+        **({"sent_megabytes": run.sent_megabytes, "late": len(run.late())} if run.sent else {}),
         "by_size": [size._asdict() for size in run.acceptance_by_size()],
         "busiest": dict(run.busiest()),
         "seconds": run.seconds,
@@ -208,6 +215,9 @@ def _print(summaries: dict[str, Summary], ceiling: float | None, unit: str, reve
         rows.append([f"rejected: {code}", *(run["rejections"].get(code, 0) for run in runs)])
     if any(run["preempted"] for run in runs):
         rows.append(["pre-empted at some time", *(run["preempted"] for run in runs)])
+    for key, label in ("moves", "moves"), ("sent_megabytes", "sent MB"), ("late", "late transfers"):
+        if any(run.get(key) for run in runs):
+            rows.append([label, *(run.get(key, 0) for run in runs)])
     if runs[0]["slots"]:
         for name in ("launches", "migrations", "setup_cost", "migration_cost"):
             rows.append(

@@ -23,6 +23,7 @@ def test_a_link_that_is_slowed_just_after_it_comes_up_is_measured_again_for_a_re
     scene = Watched()
     scene.clock.run(0.5)
     slow(scene)
+    scene.clock.run(0.1)  # a measurement from just now is not repeated
     assert scene.admit("a", max_delay_ms=5).placement.links == DETOUR
 
 

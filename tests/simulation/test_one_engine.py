@@ -1,5 +1,6 @@
 """The simulator and the controller on model switches make the same decisions."""
 
+import math
 import random
 from collections import Counter
 from dataclasses import replace
@@ -82,6 +83,7 @@ def test_the_same_decisions_and_the_same_bookings_after_every_slot(seed, timed):
         policy=("priced", "shortest", "exponential")[seed % 3],
         entries=("own", "shared")[seed % 2],
         chain_policy="cheapest-first",
+        revert_s=math.inf,
     )
     live = World(network, settings, seed).boot()
     asked = workload(rng, 110, round(live.time()) + SLOT_S, timed)

@@ -35,10 +35,15 @@ class Metered(Scene):
         return [self.switches[key[0]].rules[key] for key in self._tokens]
 
     def _tick(self):
-        gap_s, self._at = self.clock.now - self._at, self.clock.now
+        while self._at + TICK_S <= self.clock.now:  # the clock may have leapt
+            self._at += TICK_S
+            self._offer()
+        self.clock.after(TICK_S, self._tick)
+
+    def _offer(self):
         for meter in self.meters():
-            offered = self._offered_kbps(self.clock.now) * gap_s
-            tokens = self._tokens[meter.key] + meter.kbps * gap_s
+            offered = self._offered_kbps(self._at) * TICK_S
+            tokens = self._tokens[meter.key] + meter.kbps * TICK_S
             passed = min(offered, tokens)
             self._tokens[meter.key] = min(tokens - passed, meter.burst_kbit)
             self.passed_kbit += passed
@@ -46,7 +51,6 @@ class Metered(Scene):
             new = Counters(1, int(offered * 125), offered > passed, int((offered - passed) * 125))
             counters = self.switches[meter.switch].counters
             counters[meter.id] = Counters(*map(sum, zip(counters[meter.id], new, strict=True)))
-        self.clock.after(TICK_S, self._tick)
 
 
 async def flap(net, tenant, burst_ms):

@@ -65,11 +65,12 @@ def test_the_decisions_never_add_up_to_more_than_a_link_has(policy):
     run = sluice.simulate(network, demands, sluice.Settings(policy=policy))
     load = Counter()
     for demand, decision in zip(demands, run.decisions(), strict=True):
-        for tail, head in decision.get("links", []):
-            for slot in range(demand.slot, demand.slot + demand.slots):
+        for slot in range(demand.slot, demand.slot + demand.slots):
+            earlier = (way for way in decision.get("earlier_routes", ()) if slot < way["until"])
+            for tail, head in next(earlier, decision).get("links", []):
                 load[frozenset((tail, head)), tail, slot] += demand.kbps
     capacity = {frozenset((link.a, link.b)): link.mbps * 1000 for link in network.links}
-    assert 0 < run.admitted < len(demands)
+    assert 0 < run.admitted < len(demands) and bool(run.moves) == (policy == "priced")
     assert all(kbps <= capacity[link] for (link, _, _), kbps in load.items())
     assert sum(size.admitted for size in run.acceptance_by_size()) == run.admitted
 

@@ -4,6 +4,7 @@ from sluice.cli.render.decisions import (
     print_batch,
     print_decision,
     print_drain,
+    print_optimized,
     print_requests,
     stuck_in,
 )
@@ -16,6 +17,7 @@ __all__ = [
     "print_drain",
     "print_instances",
     "print_json",
+    "print_optimized",
     "print_requests",
     "print_table",
     "print_tables",

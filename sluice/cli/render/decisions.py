@@ -8,6 +8,7 @@ from netmodel.api import (
     DrainView,
     LinkDrainView,
     MoveView,
+    OptimizeView,
     RequestView,
     ScalingView,
     SwitchDrainView,
@@ -28,14 +29,34 @@ def _request_text(request: Mapping[str, Any]) -> str:
     avoid = terms.get("avoid", {})
     if parts := [*avoid.get("switches", ()), *map(" - ".join, avoid.get("links", ()))]:
         terms["avoid"] = ", ".join(parts)
-    for shown in ("id", "match", "start_at"):
+    if "apart_from" in terms:
+        terms["apart_from"] = ", ".join(terms["apart_from"])
+    for shown in ("id", "match", "start_at", "deadline"):
         terms.pop(shown, None)
     ends = f"{terms.pop('source')} to {', '.join(terms.pop('destinations'))}"
-    words = [f"{ends} at {terms.pop('mbps'):g} Mbit/s"]
+    if "megabytes" in terms:
+        words = [f"{ends}, {terms.pop('megabytes'):.10g} MB"]
+    else:
+        words = [f"{ends} at {terms.pop('mbps'):g} Mbit/s"]
     for name, value in terms.items():
         text = " > ".join(value) if isinstance(value, list) else cell_text(value)
         words.append(name if value is True else f"{name} {text}")
     return "; ".join(words)
+
+
+def _progress_text(view: RequestView) -> str:
+    if "sent_megabytes" not in view:
+        return ""
+    sent, end = view["sent_megabytes"], view["expected_end_at"]
+    words = f"{sent:,.1f} MB ({sent / view['request']['megabytes']:.0%})"
+    if view["finished"]:
+        return f"{words}, finished"
+    return f"{words}, expected to end {f'at {spell_time(round(end))}' if end else 'late'}"
+
+
+def _phases_text(view: RequestView) -> str:
+    phases = view.get("phases", ())
+    return ", ".join(f"{p['mbps']:g} Mbit/s until {spell_time(p['until'])}" for p in phases)
 
 
 def _chain_text(view: RequestView) -> str:
@@ -84,6 +105,9 @@ def print_decision(view: RequestView) -> None:
         "group": view.get("group"),
         "delay": f"{view['delay_ms']:g} ms" if "delay_ms" in view else "",
         "worst delay": f"{view['worst_delay_ms']:g} ms" if "worst_delay_ms" in view else "",
+        "booked": _phases_text(view),
+        "allowed": f"{view['allowed_mbps']:g} Mbit/s" if "allowed_mbps" in view else "",
+        "sent": _progress_text(view),
         "entries": ", ".join(f"{switch} {n}" for switch, n in view.get("entries", {}).items()),
         "shared entries": ", ".join(view.get("shared_entries", ())),
         "starts": spell_time(view["starts_at"]) if "starts_at" in view else "",
@@ -119,7 +143,7 @@ def print_requests(views: Iterable[RequestView]) -> None:
                 _state_text(v),
                 r.get("source"),
                 " ".join(r.get("destinations", ())),
-                r.get("mbps"),
+                r.get("mbps", v.get("allowed_mbps")),
                 f"from {spell_time(v['starts_at'])}: {_outcome(v)}"
                 if "starts_at" in v
                 else _outcome(v),
@@ -137,11 +161,27 @@ def print_batch(batch: BatchView) -> None:
     for decision in decisions:
         for warning in decision.get("warnings", ()):
             print(f"{decision['id']}: {warning}")
-    print(f"Admitted {sum(d['state'] != 'rejected' for d in decisions)} of {len(decisions)}.")
+    admitted = sum(decision["state"] != "rejected" for decision in decisions)
+    print(
+        f"{'Would admit' if batch.get('dry_run') else 'Admitted'} {admitted} of {len(decisions)}."
+    )
     _print_details(_scaling_details(batch.get("scaling")))
     if "bound" in batch:
         proof = ", and its plan is proven optimal" if batch.get("proven") else ""
         print(f"The solver's bound for the chains is {batch['bound']:.6g}{proof}.")
+
+
+def print_optimized(view: OptimizeView) -> None:
+    """Print the requests that have moved to shorter routes."""
+    dry = view.get("dry_run")
+    for move in view["moved"]:
+        routes = f"from {route_text(move['before'])} to {route_text(move['links'])}"
+        print(f"{'Would move' if dry else 'Moved'} {move['id']} {routes}.")
+    if view["moved"]:
+        frees = "would free" if dry else "frees"
+        print(f"That {frees} {view['freed_mbps']:.10g} Mbit/s over all links.")
+    else:
+        print("No request has a shorter route with room.")
 
 
 Drained = DrainView | LinkDrainView | SwitchDrainView

@@ -1,4 +1,4 @@
-"""`sluice drain`."""
+"""`sluice drain` and `sluice optimize`."""
 
 from typing import Annotated
 
@@ -8,7 +8,7 @@ from netmodel.api import DrainView, LinkDrainView, SwitchDrainView
 from netmodel.errors import SluiceError, unknown
 from sluice.cli import render
 from sluice.cli.options import JsonOption, with_client
-from sluice.cli.requests import REJECTED
+from sluice.cli.request_options import REJECTED
 from sluice.client import Client
 
 
@@ -46,6 +46,16 @@ def drain(
     (render.print_json if as_json else render.print_drain)(drained)
     if render.stuck_in(drained):
         raise typer.Exit(REJECTED)
+
+
+@with_client
+def optimize(
+    client: Client,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would move.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Move every request that has a shorter route, without loss."""
+    (render.print_json if as_json else render.print_optimized)(client.optimize(dry_run))
 
 
 def _is_server(client: Client, name: str) -> bool:

@@ -1,0 +1,70 @@
+"""So many bytes by a deadline: what is left to book for them, and the rates that are booked."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+#: A sender may pass its stated size by this share, as a protocol's own bytes make it do.
+_OVERRUN = 0.03
+#: What is booked for each byte: headers take 5%, and TCP leaves some of a policed rate unused.
+_BOOKED, _WITH_HEADERS = 1.12, 1.05
+#: Ethernet, IPv4 and UDP. TCP's headers are longer, so progress errs on the high side.
+_LEAST_HEADER_BYTES = 42
+
+
+class Transfer(NamedTuple):
+    """How a transfer stood when it was last planned."""
+
+    size_bytes: int
+    #: The time from which the rest is to be sent.
+    since: float = 0
+    sent_bytes: int = 0
+    #: Whether it has all been sent, and its sender has stopped.
+    finished: bool = False
+    #: Whether less is booked for it than the rest takes.
+    at_risk: bool = False
+    #: The most that its tenant's quota lets it book at once.
+    most_kbps: int | None = None
+
+    @property
+    def kbit(self) -> float:
+        """What to book for the rest, margin included."""
+        left_bytes = (1 + _OVERRUN) * self.size_bytes - self.sent_bytes
+        return 0 if self.finished else max(0, left_bytes) * _BOOKED / 125
+
+    @property
+    def bare_kbit(self) -> float:
+        """What the rest takes on the wire with no margin."""
+        return max(0, self.size_bytes - self.sent_bytes) * _WITH_HEADERS / 125
+
+
+def payload_bytes(frame_bytes: int, frames: int) -> int:
+    """The most that some frames can have carried."""
+    return max(0, frame_bytes - _LEAST_HEADER_BYTES * frames)
+
+
+class Phase(NamedTuple):
+    """A rate that is booked from the end of the phase before."""
+
+    until: float
+    kbps: int
+
+
+def kbit_in(phases: Sequence[Phase], since: float) -> float:
+    """What some phases carry from a time on."""
+    total = 0.0
+    for until, kbps in phases:
+        if until > since:
+            total += kbps * (until - since)
+            since = until
+    return total
+
+
+def end_of(phases: Sequence[Phase], since: float, kbit: float) -> float:
+    """When some phases have carried so much; infinity if they never do."""
+    for until, kbps in phases:
+        if until > since:
+            if kbps and kbps * (until - since) >= kbit:
+                return since + kbit / kbps
+            kbit, since = kbit - kbps * (until - since), until
+    return math.inf

@@ -1,0 +1,1 @@
+"""The planners that lend idle room, and that keep transfers on course."""

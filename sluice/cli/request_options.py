@@ -1,0 +1,77 @@
+"""What the commands for requests have in common."""
+
+import time
+from contextlib import suppress
+from typing import Annotated, Any
+
+import typer
+
+from netmodel.errors import quote
+from netmodel.files.values import normalise
+
+IdArgument = Annotated[str, typer.Argument(metavar="ID", help="The request's id.")]
+DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Decide, but change nothing.")]
+SwitchesOption = Annotated[
+    bool, typer.Option("--protect-switches", help="Book a backup that shares no switch either.")
+]
+PathOption = Annotated[
+    list[str] | None, typer.Option(metavar="SWITCH,...", help="The switches to follow exactly.")
+]
+ApartOption = Annotated[
+    list[str] | None, typer.Option(metavar="ID,...", help="Requests to share no link with.")
+]
+AvoidOption = Annotated[
+    list[str] | None, typer.Option(metavar="SWITCH,...", help="Switches to stay off.")
+]
+AvoidLinkOption = Annotated[
+    list[str] | None, typer.Option(metavar="SWITCH,SWITCH", help="A link to stay off. Repeatable.")
+]
+
+#: The exit status of a rejection, distinct from errors (1) and misuse (2).
+REJECTED = 3
+
+
+def _amount(meaning: str, field: str, expected: str, metavar: str) -> Any:
+    def parse(text: str) -> float:
+        with suppress(ValueError):
+            return float(text)
+        with suppress(ValueError):
+            return float(normalise(text, float, (field,)))
+        raise typer.BadParameter(f"expected {expected}, not {quote(text)}")
+
+    return typer.Option(help=meaning, parser=parse, metavar=metavar)
+
+
+def rate(meaning: str) -> Any:
+    """An option in Mbit/s, which may have a unit."""
+    return _amount(meaning, "mbps", "Mbit/s, or a rate such as 200k", "RATE")
+
+
+def size(meaning: str) -> Any:
+    """An option in megabytes, which may have a unit."""
+    return _amount(meaning, "megabytes", "megabytes, or a size such as 2GB", "SIZE")
+
+
+def instant(when: str = "When to start") -> Any:
+    """An option that is a time, which may count from now."""
+
+    def parse(text: str) -> str:
+        if text.startswith("+"):
+            with suppress(ValueError):
+                return str(round(time.time() + float(normalise(text, float, ("start_s",))), 3))
+            raise typer.BadParameter(f"expected a wait such as +90 or +2h, not {quote(text)}")
+        return text
+
+    meaning = f"{when}: a Unix time, 2030-01-31T09:00:00Z, or from now, as +90 or +2h."
+    return typer.Option(help=meaning, parser=parse, metavar="TIME")
+
+
+def names(options: list[str] | None) -> list[str]:
+    """The names in options that may each have several, with commas."""
+    return [name.strip() for given in options or () for name in given.split(",")]
+
+
+def avoided(switches: list[str] | None, links: list[str] | None) -> dict[str, Any] | None:
+    """The field `avoid`, if anything is given for it."""
+    parts = {"switches": names(switches), "links": [names([link]) for link in links or ()]}
+    return {kind: some for kind, some in parts.items() if some} or None
