@@ -28,6 +28,8 @@ _ROUNDS, _SWEEPS = 40, 60
 _SOFT, _HARD, _PER_HOP = 0.02, 2.0, 0.002
 #: A price moves by this times the share by which its slot is over or under, up to a tenth.
 _STEP = 0.1
+#: Prices say little about a few large requests. Of so many, each is also tried last.
+_FEW = 64
 
 #: For each request its first candidate, and for each candidate its first slot and amount.
 _Pools = tuple[Ints, Ints, Ints, Floats]
@@ -57,7 +59,22 @@ def route_jointly(problem: Problem) -> Plan:
             best = max(best, _book(ledger, settings, by_worth, chosen), key=worth)
         if is_last:
             break
+    for demand in by_worth if len(demands) <= _FEW else ():
+        if deadline.left() and isinstance(best[demand.id], Placement):
+            best = max(best, _without(demand, ledger, settings, by_worth, best), key=worth)
     return Plan({demand.id: best[demand.id] for demand in demands})
+
+
+def _without(
+    demand: Demand,
+    ledger: Ledger,
+    settings: Settings,
+    order: Sequence[Demand],
+    plan: dict[str, Outcome],
+) -> dict[str, Outcome]:
+    """The plan in which those that were left out may first have one request's room."""
+    kept = {r: p for r, p in plan.items() if isinstance(p, Placement) and r != demand.id}
+    return _book(ledger, settings, [*(d for d in order if d is not demand), demand], kept)
 
 
 def _book(

@@ -33,7 +33,7 @@ _PATIENCE, _MARKDOWN = 24, 0.8
 _STAY_POWER = 0.75
 #: A search for requests to move takes as long as dozens of decisions. So each decision earns only
 #: a part of one that fails, and so many can be saved up.
-_SEARCHES_EARNED, _MOST_SEARCHES = float(__import__("os").environ.get("EARN", 0.01)), 16
+_SEARCHES_EARNED, _MOST_SEARCHES = 0.02, 16
 
 
 class Priced(Policy):

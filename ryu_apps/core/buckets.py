@@ -17,6 +17,8 @@ from ryu_apps.core.records import Record
 _LEAST_KBIT, _LEAST_S = 25, 0.02
 #: A client may pass its rate by this share, or by this rate if that is more.
 _SLACK, _LEAST_SLACK_KBPS = 0.03, 10
+#: The share for a loan that no queue holds back, which must stay within what is never lent.
+_FIRM_SLACK = 0.01
 #: It gets this long's worth of that slack at once.
 _ADVANCE_S = 2.0
 
@@ -60,6 +62,7 @@ class _Bucket:
     at: float
     #: When its slack will have paid for the unearned depth that a loan has given it.
     paid_at: float = 0
+    slack: float = _SLACK
 
     @property
     def least_kbit(self) -> int:
@@ -91,7 +94,7 @@ class Buckets:
         if (bucket := self._buckets.get((switch, meter_id))) is None:
             return
         now, full_kbit = self._clock(), bucket.full.burst_kbit
-        refill_kbit, bucket.at = (now - bucket.at) * bucket.full.kbps * (1 + _SLACK), now
+        refill_kbit, bucket.at = (now - bucket.at) * bucket.full.kbps * (1 + bucket.slack), now
         # The first reading after a restart goes back further than the bucket does.
         passed_kbit = min((new.bytes - new.dropped_bytes) / 125, bucket.depth_kbit + refill_kbit)
         bucket.drawn_kbit = max(0, bucket.drawn_kbit + passed_kbit - refill_kbit)
@@ -132,7 +135,8 @@ class Buckets:
         bucket.full, bucket.drawn_kbit = meter, max(0, meter.burst_kbit - left_kbit)
         bucket.exceeded = bucket.drawn_kbit > 0
         bucket.depth_kbit = max(bucket.least_kbit, bucket.earned_kbit)
-        slack_kbps = max(_SLACK * meter.kbps, _LEAST_SLACK_KBPS)
+        bucket.slack = _SLACK if tops_up else _FIRM_SLACK
+        slack_kbps = max(bucket.slack * meter.kbps, _LEAST_SLACK_KBPS)
         bucket.paid_at = self._clock() + (bucket.depth_kbit - bucket.earned_kbit) / slack_kbps
         return self._as_deep_as_earned(bucket)
 

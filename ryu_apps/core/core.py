@@ -130,8 +130,10 @@ class Core(Gate):
     def _begin(self, proposal: Proposal) -> Change:
         state = self._state
         yielding = [state.hold_ousted(proposal, oust) for oust in proposal.ousted]
-        yielding += (state.hold_retimed(proposal, oust) for oust in proposal.retimed)
         parts = [state.hold(proposal, swap) for swap in proposal.swaps]
+        for oust in proposal.retimed:  # one that speeds up waits for those that slow down
+            speeds_up = oust.new.floor_kbps > oust.old.floor_kbps
+            (parts if speeds_up else yielding).append(state.hold_retimed(proposal, oust))
         recalls = self.meters.make_way([*yielding, *parts])
         ousted, shares = list(map(self._share, yielding)), list(map(self._share, parts))
         change = Change(self, proposal, shares, ousted, recalls)

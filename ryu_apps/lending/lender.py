@@ -19,8 +19,9 @@ ROUND_S = 0.5
 _LEAST_GAP_S = 0.05
 #: So many meters of requests that do not borrow are read. Smaller ones count as fully used.
 _MOST_LENDERS = 2000
-#: A meter is left alone if it is within this share of what it should be.
-_NEAR_ENOUGH = 0.03
+#: A meter is left alone if it is within this share of what it should be: if its sender wants more,
+#: and if it does not.
+_NEAR_WHEN_HUNGRY, _NEAR_WHEN_CONTENT = 0.03, 0.1
 
 #: A request's id, and whether it is the way back.
 Key = tuple[str, bool]
@@ -102,11 +103,8 @@ class Lender:
         self.borrowers.pop(request_id, None)
         for sender in self._senders_of(self._view.records.get(request_id)):
             key = request_id, sender.reverse
-            if (
-                (old := before.get(key))
-                and old.meter == sender.meter
-                and old.borrows == sender.borrows
-            ):
+            old = before.get(key)
+            if old and old.meter == sender.meter and old.borrows == sender.borrows:
                 sender = replace(
                     old, record=sender.record, draw=sender.draw, floor_kbps=sender.floor_kbps
                 )
@@ -121,9 +119,7 @@ class Lender:
             return
         view, demand = self._view, record.demand
         sender = Sender(record, False, view.draw_of(record), record.floor_kbps)
-        if (
-            demand.transfer and not demand.transfer.finished
-        ):  # it is about to send, if it is not yet
+        if demand.transfer and not demand.transfer.finished:  # it sends, or is about to
             sender.hungry, sender.hungry_at = True, self._clock()
         yield sender
         if demand.reverse_kbps and not demand.backends:  # whose replies have a meter on each switch
@@ -161,6 +157,7 @@ class Lender:
         for sender, kbps in zip(borrowers, shares, strict=True):
             allowed_kbps = view.loans.allowed_kbps(sender.record)
             exact = kbps == sender.floor_kbps or (sender.draw.firm and kbps < allowed_kbps)
-            if abs(kbps - allowed_kbps) > (0 if exact else _NEAR_ENOUGH * allowed_kbps):
+            near = _NEAR_WHEN_HUNGRY if sender.hungry else _NEAR_WHEN_CONTENT
+            if abs(kbps - allowed_kbps) > (0 if exact else near * allowed_kbps):
                 rates[sender.record.id] = sender.record, kbps
         await self._core.meters.lend(rates)

@@ -20,6 +20,8 @@ from ryu_apps.planning.preempt import Draft
 
 #: A search is repeated when another change outdates it.
 _MOST_SEARCHES = 4
+#: What the first search is taken to last. Each that follows allows for longer.
+_DELAY_S = 0.1
 #: So many of the transfers on a request's possible routes are looked at.
 _MOST_NEARBY = 256
 
@@ -48,7 +50,7 @@ class Retime:
     async def run(self, draft: Draft) -> Proposal | Reason | None:
         """The proposal that has landed, or why it has not; None if there is no room."""
         gate, demand = self._gate, self._demand
-        for _ in range(_MOST_SEARCHES):
+        for search_number in range(_MOST_SEARCHES):
             ways, records, transfers = await self.nearby()
             if not transfers:
                 return None
@@ -56,7 +58,7 @@ class Retime:
             router = router._replace(weights=router.weights.copy())
             search = partial(
                 retime,
-                demand=demand,
+                demand=_ending_later(demand, _DELAY_S * 4**search_number),
                 transfers=transfers,
                 router=router,
                 place=self._place,
@@ -100,6 +102,13 @@ class Retime:
             if len(records) == _MOST_NEARBY:
                 break
         return Nearby(ways, records, _sharing_quotas(gate.view, records))
+
+
+def _ending_later(demand: Demand, seconds: float) -> Demand:
+    """A duration counts from the admission, so its end moves on while the search runs."""
+    if demand.transfer or demand.window.ahead:
+        return demand
+    return demand.during(demand.window._replace(end=demand.window.end + seconds))
 
 
 def _is_new_transfer(part: Pending) -> bool:

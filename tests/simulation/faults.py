@@ -9,6 +9,8 @@ import sys
 from collections import Counter
 from itertools import count
 
+import networkx as nx
+
 from algorithms.settings import Settings
 from netmodel.amendment import Amendment
 from netmodel.decision import Reason
@@ -21,6 +23,7 @@ from ryu_apps.admission.amend import Refusal
 from ryu_apps.core.protocols import StoreError
 from tests.simulation.oracle import Oracle, Promise
 from tests.simulation.policies import Flaky
+from tests.simulation.traffic import Traffic
 from tests.simulation.world import HOST_PORT, World, network_of
 
 STEPS_PER_RUN = 500
@@ -53,7 +56,16 @@ KINDS = [
     (2, STRICT),
     (1, STRICT | {"protect": True, "reverse_mbps": 1}),
     (1, STRICT | {"chain": ["nat"], "sharing": "shared"}),
-    # Here a start counts from now.
+    (1, {"protect": "switches"}),
+    (1, {"peak_mbps": 40, "reverse_mbps": 1}),
+    (1, {"peak_mbps": 20, "protect": True}),
+    (2, {"peak_mbps": 20}),
+    (1, {"peak_mbps": 40, "chain": ["nat"], "sharing": "shared"}),
+    # Here a start and a deadline count from now.
+    (1, {"mbps": None, "megabytes": 8, "deadline": 6}),
+    (1, {"mbps": None, "megabytes": 40, "deadline": 30, "reverse_mbps": 1}),
+    (2, {"mbps": None, "megabytes": 20, "deadline": 25}),
+    (1, {"mbps": None, "megabytes": 15, "start_at": 3, "deadline": 20, "protect": True}),
     (1, STRICT | {"start_at": 3, "duration_s": 6}),
     (1, {"start_at": 4, "duration_s": 6, "burst_ms": 900}),
     (1, {"start_at": 2, "duration_s": 4, "reverse_mbps": 2}),
@@ -68,7 +80,7 @@ GREEDY = Tenant(
 )  # fmt: skip
 CALLS = {
     "admit": 22, "admit_batch": 5, "repeat": 2, "amend": 10, "release": 14, "drain": 6,
-    "dry_run": 3, "mass_start": 1, "greedy_tenant": 2,
+    "dry_run": 3, "mass_start": 1, "greedy_tenant": 2, "admit_atomic": 2, "optimize": 1,
 }  # fmt: skip
 CONTROL_FAULTS = {
     "cut_channel": 3, "cut_all_channels": 1, "silence_switch": 3, "slow_switch": 2,
@@ -94,6 +106,7 @@ class Run:
             scaling_policy=pick(["local-search", "multistage", "launch-migrate"]),
             replica_policy=pick(["greedy", "exponential"]),
             entries="shared" if seed % 2 else "own",
+            revert_s=pick([2, 60]),
         )
         network = network_of(
             LINKS,
@@ -103,10 +116,14 @@ class Run:
             pick([1500, 2500]),
             functions=FUNCTIONS,
         )
+        if seed % 4 > 1:  # so that loans on most links must be taken back before they are booked
+            bare = [s.model_dump() | {"queues": s.name in ("s1", "s2")} for s in network.switches]
+            network = network.parse(network.model_dump(exclude_defaults=True) | {"switches": bare})
         self.world = World(network, settings, seed, seed % 3 == 2, [TENANT, GREEDY]).boot()
         self.clock, self.oracle = self.world.clock, Oracle(self.world)
         self.counts, self._numbers, self._undo, self._calls = Counter(), count(1), {}, []
         self._busy, Flaky.raising = set(), 0
+        self.world.traffic = Traffic(self.world, 0.1)
 
     def run(self, steps):
         while steps > 0:
@@ -114,6 +131,7 @@ class Run:
             for step in self.rng.choices(list(mix), list(mix.values()), k=min(steps, 25)):
                 self._storm, self._step = True, f"{step} from {self.clock.now:.4f}"
                 self.note(step)
+                self._vary_traffic()
                 if step not in CALLS or self.world.process:
                     getattr(self, step)()
                     self.counts[step] += 1
@@ -125,12 +143,22 @@ class Run:
             self.calm()
         return self
 
+    def _vary_traffic(self):
+        """Borrowers mostly flood, and the others keep to their rates."""
+        for promise in self.oracle.promises.values():
+            request = promise.versions[0]
+            if (request.peak_mbps or request.megabytes) and self.rng.random() < 0.3:
+                self.world.traffic.kbps[request.match.dst_port] = self.rng.choice(
+                    [0, 2e3, 1e5, 1e5]
+                )
+
     def note(self, words):
         self.say(f"{self.clock.now:9.4f} {words}")
 
     def calm(self):
         self.note("calm")
         self._storm, Flaky.raising = False, 0
+        self.world.traffic.kbps.clear()
         for key in list(self._undo):
             self._undo.pop(key)()
         self.world.start()
@@ -161,10 +189,14 @@ class Run:
         hosts = self.rng.sample(sorted(self.world.wiring.hosts), 1 + fanout)
         port = self.rng.choice([number] * 5 + [1, None])
         terms = {"priority": self.rng.choice([0, 0, 0, 2, 5]), **terms}
-        if "start_at" in terms:
-            terms["start_at"] += round(self.world.time())
-        if self.rng.random() < 0.15:
-            terms["avoid"] = {"links": [[f"s{n}" for n in self.rng.choice(LINKS)]]}
+        for field in terms.keys() & {"start_at", "deadline"}:
+            terms[field] += round(self.world.time())
+        if (draw := self.rng.random()) < 0.15:
+            terms["avoid"] = self._avoid()
+        elif draw < 0.22 and fanout == 1 and "chain" not in terms:
+            terms["path"] = self._path(*hosts)
+        elif draw < 0.3 and (other := self._pick()):
+            terms["apart_from"] = [other]
         return Request.parse(
             {
                 "id": f"r{number}",
@@ -176,20 +208,31 @@ class Run:
             }
         )
 
-    async def _submit(self, requests, *tenants):
+    def _avoid(self):
+        return {"links": [[f"s{n}" for n in self.rng.choice(LINKS)]]}
+
+    def _path(self, source, target):
+        paths = nx.all_simple_paths(nx.Graph(LINKS), int(source[1:]), int(target[1:]), 3)
+        return [f"s{n}" for n in self.rng.choice(sorted(paths))]
+
+    async def _submit(self, requests, *tenants, **ways):
         promises, core = self.oracle.promises, self.world.core
         tenant = self.rng.choice(tenants or [None, None, TENANT])
         for request in requests:
             ends_at = (request.start_at or self.clock.now) + (request.duration_s or float("inf"))
-            ends_at -= TICK_S
+            ends_at = (request.deadline or ends_at) - TICK_S
             promises.setdefault(request.id, Promise([request], ends_at=ends_at))
             self.oracle.mind_the_clock()
             self.note(f"  {request.model_dump(exclude_defaults=True)}")
         try:
-            decided = await self.world.process.admission.submit(requests, tenant=tenant)
-        except InputError as error:  # it waited until its window was over
-            assert "start_at" in str(error)
+            decided = await self.world.process.admission.submit(requests, tenant=tenant, **ways)
+        except (
+            InputError
+        ) as error:  # its window or its partner is over, or the partner is not its own
+            assert error.problems[0].location[1] in ("start_at", "deadline", "apart_from")
             return
+        if ways.get("atomic"):
+            assert len({answer.record.state == "rejected" for answer in decided.answers}) == 1
         for record, repeated, displaced, _ in decided.answers:
             self.counts["displaced"] += bool(displaced and any(displaced))
             self.note(f"  {record.id}: {record.reason or record.state}")
@@ -203,7 +246,14 @@ class Run:
         self._call(self._submit([self._request()]))
 
     def admit_batch(self):
-        self._call(self._submit([self._request() for _ in range(4)]), self.rng.random() < 0.5)
+        requests, jointly = [self._request() for _ in range(4)], self.rng.random() < 0.4
+        self._call(self._submit(requests, jointly=jointly), self.rng.random() < 0.5)
+
+    def admit_atomic(self):
+        self._call(self._submit([self._request() for _ in range(3)], atomic=True))
+
+    def optimize(self):
+        self._call(self.world.process.planners.homing.optimize(self.rng.random() < 0.3), bulk=True)
 
     def dry_run(self):
         self._call(self.world.process.admission.submit([self._plain(priority=5)], dry_run=True))
@@ -250,7 +300,7 @@ class Run:
             promise
             and len(promise.versions) == 1
             and promise.ends_at == float("inf")
-            and not promise.versions[0].duration_s
+            and not (promise.versions[0].duration_s or promise.versions[0].apart_from)
         ):
             self._busy.add(promise.versions[0].id)
             self._call(again(promise.versions[0]))
@@ -269,8 +319,10 @@ class Run:
     def amend(self):
         async def amend(promise, old, changes):
             fields = old.model_dump(mode="json", exclude_defaults=True) | changes
-            promise.versions.append(Request.parse(fields))
             try:
+                promise.versions.append(
+                    Request.parse({k: v for k, v in fields.items() if v is not None})
+                )
                 outcome = await self.world.process.admission.amend(old.id, Amendment.parse(changes))
             except InputError:
                 outcome = Refusal(Reason("conflict", "bad input"))
@@ -296,6 +348,11 @@ class Run:
                 }
             elif not (old.multicast or old.chain) and self.rng.random() < 0.4:
                 changes = {"reverse_mbps": self.rng.choice([0, 3])}
+            elif self.rng.random() < 0.4:
+                changes = self._other_terms(old)
+                promise.protected &= "protect" not in changes
+            elif old.megabytes:
+                changes = {"megabytes": self.rng.choice([5, 30])}
             elif self.rng.random() < 0.3:
                 changes |= {"duration_s": 40, "priority": self.rng.choice([0, 6])}
                 promise.ends_at = min(promise.ends_at, self.clock.now + 40 - TICK_S)
@@ -303,6 +360,21 @@ class Run:
             self.note(f"  {old.id} {changes}")
             self._busy.add(old.id)
             self._call(amend(promise, old, changes))
+
+    def _other_terms(self, old):
+        pick = self.rng.choice
+        choices = [
+            {"peak_mbps": pick([None, 30])},
+            {"max_delay_ms": pick([2.5, 20])},
+            {"max_delay_ms": None, "strict_delay": False, "burst_ms": pick([None, 500])},
+            {"avoid": pick([None, self._avoid()])},
+            {"protect": pick([False, True, "switches"])},
+            {"path": pick([None, self._path(old.source, old.destinations[0])])},
+            STRICT,
+        ]
+        if old.start_at and not old.megabytes:
+            choices += [{"start_at": old.start_at + 2}] * 4
+        return pick(choices)
 
     def drain(self):
         """Some drains end at once, some last a while, and some outlast a calm."""

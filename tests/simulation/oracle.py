@@ -2,17 +2,22 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from algorithms.ledger import Ledger
 from flowrules import numbering
 from flowrules.best_effort import guard_rules
 from flowrules.compiler import compile_rules, system_rules
 from flowrules.diff import admits
-from flowrules.rules import LABEL_PRIORITY, Flow, Group
+from flowrules.rules import LABEL_PRIORITY, Flow, Group, Meter
 from flowrules.traffic import Traffic
 from netmodel.agents import side_of
+from netmodel.placement import Placement
 from ryu_apps.store.contents import read
 from tests.simulation.progress import check_progress
+
+#: All that is lent while nobody sends.
+_KEEP_ALIVE_KBPS = 32
 
 
 @dataclass
@@ -203,6 +208,18 @@ class Oracle:
             leg.links and not leg.backup for leg in routes[0].legs
         )
         unreliable = (record.placement.reliability or 1) < (record.request.reliability or 0)
+        if record.request.protect == "switches":
+            for leg in routes[0].legs:
+                bare |= bool({b for _, b in leg.links[:-1]} & {b for _, b in leg.backup})
+        records = self.world.core.view.records
+        for other in records.values():
+            named = other.id in record.demand.apart_from or record.id in other.demand.apart_from
+            if named and other.placement and other.demand.window.overlaps(record.demand.window):
+                links = (
+                    {frozenset(a) for r in x.placement.routes for a in r.arcs()}
+                    for x in (record, other)
+                )
+                wanted |= {"not_apart"} if set.intersection(*links) else set()
         if bare or unreliable or len(routes) < (record.request.replicas or 1):
             wanted.add("unprotected")
         assert self.world.core.faults.of(record.id).keys() == wanted, f"{record.id} needs {wanted}"
@@ -214,7 +231,7 @@ class Oracle:
         world = self.world
         if world.process:
             ledger, fresh = world.core.ledger, Ledger(world.network)
-            ousted = {r for r, pending in world.core.view.pending.items() if pending.ousted}
+            ousted = {r for r, pending in world.core.view.pending.items() if pending.gives_way}
             for request_id, placement in sorted(
                 ledger.placements.items(),
                 key=lambda p: (p[0] in ousted, p[0] in world.core.changes),
@@ -226,6 +243,8 @@ class Oracle:
             self._check_calendar(ousted)
             self._check_drains()
         load, counted = Counter(), set()
+        # Where there are queues, a borrower comes after the others.
+        queued = {switch.name for switch in world.network.switches if switch.queues is not False}
         for promise in self.promises.values():
             if promise.sure and promise.circuit and len(promise.versions) == 1:
                 hops = world.walk(promise.versions[0].source, promise.circuit.traffic).hops
@@ -233,8 +252,9 @@ class Oracle:
                 for meter in meters:
                     key = hops[0]["switch"], "meter", int(meter.removeprefix("meter:"))
                     # Another request may have the packets of one that has expired.
+                    borrows = any("=0e:05:" in action for action in hops[0]["actions"])
                     for hop in hops if key not in counted else ():
-                        for peer in hop["to"]:
+                        for peer in () if borrows and hop["switch"] in queued else hop["to"]:
                             load[hop["switch"], peer] += world.switches[key[0]].rules[key].kbps
                     counted.add(key)
         for link in world.network.links:
@@ -261,29 +281,52 @@ class Oracle:
         """By the records: room and quotas hold at each start, and none has started early."""
         world = self.world
         records = [r for r in world.core.view.records.values() if r.id not in ousted]
-        for instant in {record.window.start for record in records}:
+        phases = (p for r in records if r.placement for p in r.placement.route.phases)
+        for instant in {*(record.window.start for record in records), *(p.until for p in phases)}:
             fresh = Ledger(world.network)
             for record in records:
                 start, end = record.demand.window
                 if record.placement and start <= instant < end:
-                    refusal = fresh.reserve(record.id, record.placement)
+                    refusal = fresh.reserve(record.id, _at(record.placement, instant))
                     assert refusal is None, f"{record.id} is overbooked at {instant}: {refusal}"
         for tenant in world.tenants if not self.clock_was_wrong else ():
             own = [record for record in records if record.tenant == tenant.name]
             for instant in {max(record.window.start, world.time()) for record in own}:
                 alive = [r.request for r in own if r.window.start <= instant < r.window.end]
                 assert len(alive) <= tenant.max_requests
-                assert sum(r.mbps + (r.reverse_mbps or 0) for r in alive) <= tenant.max_mbps
+                placed = (
+                    r.placement
+                    for r in own
+                    if r.placement and r.demand.window.start <= instant < r.demand.window.end
+                )
+                transfers = (
+                    sum(_at(p, instant).route.legs[0].kbps for p in placed if p.route.phases) / 1000
+                )
+                steady = sum((r.mbps or 0) + (r.reverse_mbps or 0) for r in alive)
+                assert steady + transfers <= tenant.max_mbps + 1e-9
                 functions = ((world.network.catalogue[f], r) for r in alive for f in r.chain)
                 mhz = sum(function.mhz * (r.replicas or 1) for function, r in functions)
                 assert mhz <= (tenant.max_mhz or mhz)
+            self._check_meters_of(tenant, own)
             starts = [record.window.start for record in own if record.scheduled]
             assert len(starts) <= tenant.max_scheduled
             assert max(starts, default=0) <= world.time() + tenant.max_days_ahead * 86_400
         for record in records:
             assert not (record.placement and record.demand.avoid & record.placement.parts())
+            if record.placement and record.request.path:
+                assert record.placement.links == list(pairwise(record.request.path))
             early = not record.scheduled and (record.request.start_at or 0) > world.time() + 0.01
             assert self.clock_was_wrong or not early, f"{record.id} has started early"
+
+    def _check_meters_of(self, tenant, records):
+        """Loans count against a quota. A request that is over its time may have yet to hear."""
+        serials = {
+            r.circuit.serial for r in records if r.installed and r.window.end > self.world.time()
+        }
+        rules = (rule for switch in self.world.switches.values() for rule in switch.rules.values())
+        meters = [r for r in rules if isinstance(r, Meter) and numbering.owner(r) in serials]
+        kbps = sum(meter.kbps - 1 for meter in meters)
+        assert kbps <= 1000 * tenant.max_mbps, f"tenant {tenant.name} may send {kbps} kbit/s"
 
     def check_calm(self):
         """With every part sound, all must agree, and nothing be lost or left behind."""
@@ -331,6 +374,12 @@ class Oracle:
             "bookings are left behind"
         )
         have = {rule for switch in world.switches.values() for rule in switch.rules.values()}
+        lent = {
+            rule.key for rule in have if isinstance(rule, Meter) and rule.kbps <= _KEEP_ALIVE_KBPS
+        }
+        have, rules = (
+            {rule.key if rule.key in lent else rule for rule in some} for some in (have, rules)
+        )
         assert have == rules, f"left behind: {have - rules}; missing: {rules - have}"
         running = {
             (name, number, function)
@@ -350,6 +399,13 @@ class Oracle:
         for record in self.world.core.archive.expired.values():
             if record.window.end > self.world.time():  # a wrong clock ended it, so it may return
                 self.promises[record.id] = Promise([record.request], ends_at=-1)
+
+
+def _at(placement, instant):
+    """A transfer's placement, with the rate that it has at an instant."""
+    route = placement.route
+    kbps = next((phase.kbps for phase in route.phases if instant < phase.until), 0)
+    return Placement((route.at_rate(kbps),)) if route.phases else placement
 
 
 def _parts(rule):

@@ -5,7 +5,7 @@ import networkx as nx
 from algorithms.engine import place_quickly
 from algorithms.ledger import Ledger
 from netmodel.decision import Reason
-from netmodel.placement import link_between
+from netmodel.placement import Placement, link_between
 from ryu_apps.observe import health
 
 
@@ -15,10 +15,11 @@ def check_progress(world):
     assert planners.repairs.finished and planners.clock.idle, "work goes on"
     records, closed = core.view.records, core.ledger.closed
     for record in records.values():
-        demand = record.demand.during(record.window)
+        demand = core.view.remaining(record)
         own = {host.switch for host in demand.hosts}
         plain = len(demand.targets) == 1 and not (demand.chain or demand.reverse_kbps)
         plain &= not (demand.invited or demand.strict or core.ledger.counts_bursts(demand.burst_ms))
+        plain &= not (demand.transfer or demand.path or core.ledger.partners(demand))
         if record.placement and demand.invited and not demand.chain:
             whole = demand.serving(demand.invited)
             if not {host.switch for host in whole.hosts} & closed:
@@ -47,7 +48,10 @@ def _has_path(world, others, demand):
     ledger, barred = Ledger(world.network), world.core.ledger.closed | demand.avoid
     for other in others:
         if other.holding and other.window.overlaps(demand.window):
-            for resource, amount in other.holding.footprint.items():
+            route, held = other.holding.route, other.holding
+            if route.phases:
+                held = Placement((route.at_rate(max(phase.kbps for phase in route.phases)),))
+            for resource, amount in held.footprint.items():
                 if resource in ledger.slots:
                     ledger.residual[ledger.slots[resource]] -= amount
             for entry in other.holding.shared:

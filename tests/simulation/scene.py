@@ -5,7 +5,9 @@ from itertools import count
 from algorithms.settings import Settings
 from netmodel.amendment import Amendment
 from netmodel.request import Request
+from ryu_apps.rest.views import request_view
 from tests.simulation.oracle import Oracle, Promise
+from tests.simulation.traffic import Traffic
 from tests.simulation.world import World, network_of
 
 TRIANGLE = [(1, 2), (2, 3), (1, 3)]
@@ -21,9 +23,10 @@ class Scene(World):
         entries="own",
         best_effort=False,
         tenants=(),
+        revert_s=None,
         **network,
     ):
-        settings = Settings(policy=policy, objective="revenue", entries=entries)
+        settings = Settings(policy=policy, objective="revenue", entries=entries, revert_s=revert_s)
         super().__init__(
             network_of(links, **network), settings, best_effort=best_effort, tenants=tenants
         )
@@ -81,6 +84,13 @@ class Scene(World):
         records = self.core.view.records.values()
         return {r.id: r.reason.code if r.reason else r.placement.links for r in records}
 
+    def shown(self, name):
+        """A request as REST gives it."""
+        return request_view(self.core, self.core.find(name), None)
+
+    def kinds(self, name):
+        return [event.kind for event in self.core.history.stories[name].events]
+
     def arrives(self, name):
         return self.oracle.arrives(name, self.oracle.promises[name])
 
@@ -96,3 +106,33 @@ class Scene(World):
         self.until(lambda: self.latest.started.done)
         self.latest.started.result()
         return self.core
+
+
+class Sending(Scene):
+    """Requests send what they are told to, and their meters count it."""
+
+    def __init__(self, *args, **options):
+        self._ports_of = {}
+        super().__init__(*args, **options)
+        self.traffic = Traffic(self, 0.02)
+
+    def send(self, name, mbps, megabytes=None):
+        port = self._ports_of[name] = self.core.find(name).request.match.dst_port
+        self.traffic.kbps[port] = 1000 * mbps
+        if megabytes is not None:
+            self.traffic.left_bytes[port] = 1e6 * megabytes
+
+    def has_sent(self, name):
+        return self.traffic.left_bytes[self._ports_of[name]] < 1
+
+    def meter_mbps(self, name):
+        """As its switch has it."""
+        return self.traffic.meters()[self._ports_of[name]].kbps / 1000
+
+    def rates(self, after_s, span_s=4):
+        """Let time pass, and then measure the Mbit/s that each sender's meter passes."""
+        self.clock.run(after_s)
+        before = self.traffic.passed_kbit.copy()
+        self.clock.run(span_s)
+        passed = self.traffic.passed_kbit - before
+        return {name: passed[port] / span_s / 1000 for name, port in self._ports_of.items()}

@@ -5,7 +5,7 @@ import pytest
 from netmodel.tenants import Tenant
 from ryu_apps.core.known_network import Measures
 from ryu_apps.observe.promises import fault_findings
-from ryu_apps.rest.views import answer_view, request_view, routes_view
+from ryu_apps.rest.views import answer_view, routes_view
 from tests.simulation.policies import Frugal
 from tests.simulation.scene import Scene
 from tests.simulation.world import HOST_PORT
@@ -17,17 +17,9 @@ STRICT = {"strict_delay": True, "max_delay_ms": 30, "burst_ms": 20, "mbps": 0.5}
 BALANCER = [{"name": "lb", "kind": "load_balancer", "config": {"backends": ["h3", "h4"]}}]
 
 
-def shown(net, name):
-    return request_view(net.core, net.core.find(name), None)
-
-
 def faults(net, name, after_s=1):
     net.clock.run(after_s)
-    return {fault["code"]: fault["message"] for fault in shown(net, name).get("faults", ())}
-
-
-def kinds(net, name):
-    return [event.kind for event in net.core.history.stories[name].events]
+    return {fault["code"]: fault["message"] for fault in net.shown(name).get("faults", ())}
 
 
 def answer(net, name, **terms):
@@ -65,7 +57,7 @@ def test_a_promise_includes_queueing_and_outlasts_later_requests_and_a_restart()
     assert len(promised) > 5 and all(2 + 4 * 1.2 < ms <= 30 for ms in promised.values())
     net.restart()
     net.clock.run(5)
-    assert {name: shown(net, name)["worst_delay_ms"] for name in promised} == promised
+    assert {name: net.shown(name)["worst_delay_ms"] for name in promised} == promised
     assert answer(net, "again", **STRICT)["reason"] == rejected["reason"]
     assert net.amend("r0", mbps=3).code in ("delay", "bandwidth")
     net.release("r1")
@@ -121,10 +113,10 @@ def test_strict_reservations_take_turns():
     assert answer(net, "endless", **STRICT)["would_fit"]["latest_end_at"] < start
     assert answer(net, "next", **STRICT, start_at=start + 10.03)["state"] == "scheduled"
     net.clock.run(start + 1 - net.time())
-    assert {shown(net, name)["state"] for name in first} == {"active"}
-    assert {name: shown(net, name)["worst_delay_ms"] for name in first} == first
+    assert {net.shown(name)["state"] for name in first} == {"active"}
+    assert {name: net.shown(name)["worst_delay_ms"] for name in first} == first
     net.clock.run(9.5)
-    assert kinds(net, "next") == ["scheduled", "started"]
+    assert net.kinds("next") == ["scheduled", "started"]
 
 
 def test_a_repair_keeps_to_the_bound_and_to_the_promises_of_others():
@@ -134,7 +126,7 @@ def test_a_repair_keeps_to_the_bound_and_to_the_promises_of_others():
     net.cut(("s1", 3))
     assert net.paths()["moving"] == "delay"
     net.release("tight")
-    assert net.paths()["moving"] == DETOUR and shown(net, "moving")["worst_delay_ms"] <= 30
+    assert net.paths()["moving"] == DETOUR and net.shown("moving")["worst_delay_ms"] <= 30
 
 
 def test_only_a_failure_may_cost_a_strict_request_its_promise():
@@ -148,7 +140,7 @@ def test_only_a_failure_may_cost_a_strict_request_its_promise():
     assert [record.id for record, _ in net.drain(("s1", "s3")).stranded] == ["r"]
     net.cut(("s1", 3))
     assert net.paths() == {"r": DETOUR}
-    assert before / 1000 < shown(net, "r")["worst_delay_ms"] <= 100
+    assert before / 1000 < net.shown("r")["worst_delay_ms"] <= 100
 
 
 def test_a_slower_link_sheds_strict_requests_until_the_rest_are_safe():
@@ -156,7 +148,7 @@ def test_a_slower_link_sheds_strict_requests_until_the_rest_are_safe():
     promised, _ = fill(net, mbps=0.1)
     net.restart(links=[link.model_dump() | {"mbps": 10} for link in net.network.links])
     net.clock.run(10)
-    assert {shown(net, name)["state"] for name in promised} == {"active", "degraded"}
+    assert {net.shown(name)["state"] for name in promised} == {"active", "degraded"}
     assert not net.core.ledger.strict.broken()
 
 
@@ -174,7 +166,7 @@ def test_a_slower_link_sheds_strict_requests_until_the_rest_are_safe():
 def test_every_kind_of_request_can_be_strict(terms):
     net = Scene(servers=(1, 2), entries="shared")
     record = net.admit("r", **STRICT | terms)
-    view = shown(net, "r")
+    view = net.shown("r")
     assert view["delay_ms"] < view["worst_delay_ms"] <= 30
     labels = {dict(getattr(r, "match", ())).get("eth_dst", "") for r in net.core.rules(record)}
     assert "0e:04" in {label[:5] for label in labels} and net.arrives("r")
@@ -232,10 +224,10 @@ def test_an_offer_of_a_later_start_says_if_a_quota_forbids_it():
 def test_a_protected_request_on_its_last_path_says_so_and_shows_that_path():
     net = Scene(SQUARE)
     _, last = net.admit("r", protect=True).placement.links
-    backup = shown(net, "r")["backup_links"]
+    backup = net.shown("r")["backup_links"]
     net.cut((last[0], 3))
     assert "runs on its backup path" in faults(net, "r")["unprotected"]
-    view = shown(net, "r")
+    view = net.shown("r")
     assert view["links"] == [["s1", last[0]], [last[0], "s1"], *backup]
     assert "backup_links" not in view
     (finding,) = fault_findings(net.core.faults)
@@ -244,15 +236,15 @@ def test_a_protected_request_on_its_last_path_says_so_and_shows_that_path():
     net.restart()
     assert list(faults(net, "r", 15)) == ["unprotected"]
     net.set_cable((last[0], 3), True)
-    assert not faults(net, "r", 3) and shown(net, "r")["backup_links"] == backup
-    assert kinds(net, "r") == ["admitted", "fault", "fault_ended"]
+    assert not faults(net, "r", 3) and net.shown("r")["backup_links"] == backup
+    assert net.kinds("r") == ["admitted", "fault", "fault_ended"]
 
 
 def test_a_failure_that_is_mended_at_once_is_no_fault():
     net = Scene([*SQUARE, (1, 3)])
     net.admit("r", protect=True)
     net.cut(("s1", 3))
-    assert not faults(net, "r") and kinds(net, "r") == ["admitted", "rerouted"]
+    assert not faults(net, "r") and net.kinds("r") == ["admitted", "rerouted"]
 
 
 def test_a_drain_says_whose_backup_it_takes():
@@ -264,21 +256,21 @@ def test_a_drain_says_whose_backup_it_takes():
     net.drain("s2")
     assert list(faults(net, "r")) == ["unprotected"]
     net.release("r")
-    assert kinds(net, "r")[-2:] == ["fault_ended", "released"]
+    assert net.kinds("r")[-2:] == ["fault_ended", "released"]
 
 
 def test_a_crankback_that_misses_the_bound_is_left():
     net = Scene(SQUARE)
     _, last = net.admit("r", protect=True, max_delay_ms=3).placement.links
     net.cut((last[0], 3))
-    assert list(faults(net, "r")) == ["unprotected"] and shown(net, "r")["delay_ms"] == 2
+    assert list(faults(net, "r")) == ["unprotected"] and net.shown("r")["delay_ms"] == 2
 
 
 def test_a_decision_shows_a_delay_that_is_measured_after_its_admission():
     net = Scene(LINE)
     net.admit("r")
     net.core.topology.set_measures({("s1", "s2"): Measures(10_000, 10_000)})
-    assert shown(net, "r")["delay_ms"] == 11
+    assert net.shown("r")["delay_ms"] == 11
 
 
 def test_a_dead_function_is_a_fault_until_it_runs_again():
@@ -290,7 +282,7 @@ def test_a_dead_function_is_a_fault_until_it_runs_again():
     assert "`health` command failed" in faults(net, "r", 2)["function"]
     net.servers["m2"].refusing = False
     assert not faults(net, "r", 10)
-    assert kinds(net, "r") == ["admitted", "fault", "fault_ended"]
+    assert net.kinds("r") == ["admitted", "fault", "fault_ended"]
 
 
 def test_too_few_replicas_are_a_fault():
@@ -314,7 +306,7 @@ def test_traffic_leaves_a_lossy_link_if_it_can(terms):
     assert net.admit("new", **terms).placement.links == DETOUR or "chain" in terms
     assert net.paths()["new"] == DETOUR
     assert net.admit("only", **terms, avoid={"switches": ["s2"]}).placement.links == DIRECT
-    assert kinds(net, "stuck") == ["admitted"] and net.process.repairs.finished
+    assert net.kinds("stuck") == ["admitted"] and net.process.repairs.finished
 
 
 # Partial service
@@ -333,7 +325,7 @@ def test_a_multicast_goes_on_for_the_receivers_that_are_up(end, terms):
     assert list(faults(net, "r", 15)) == ["unreached"]
     net.set_cable(end, True)
     assert not faults(net, "r", 3) and receivers(net, "r") == ["h3", "h4"]
-    assert kinds(net, "r") == ["admitted", "fault", "fault_ended"] and net.oracle.walks
+    assert net.kinds("r") == ["admitted", "fault", "fault_ended"] and net.oracle.walks
 
 
 def test_a_multicast_with_no_receiver_left_is_degraded_and_returns_with_the_first():
@@ -342,7 +334,7 @@ def test_a_multicast_with_no_receiver_left_is_degraded_and_returns_with_the_firs
     for number in (3, 4):
         unplug(net, number)
         net.clock.run(1)
-    assert shown(net, "r")["state"] == "degraded" and not faults(net, "r")
+    assert net.shown("r")["state"] == "degraded" and not faults(net, "r")
     unplug(net, 3, up=True)
     assert list(faults(net, "r")) == ["unreached"] and receivers(net, "r") == ["h3"]
 

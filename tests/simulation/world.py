@@ -140,7 +140,7 @@ class World:
         self.network, self.settings, self.rng = network, settings, random.Random(seed)
         self.clock = Clock(self.rng)
         self.store, self.solve_s = Store(self.clock), 0.01
-        self.process = self.observer = self.latest = None
+        self.process = self.observer = self.latest = self.traffic = None
         self.digest, self.mute = sha256(), set()
         #: The errors that a test has planted, as the controller has met them.
         self.reported = []
@@ -234,6 +234,8 @@ class World:
 
     def edited(self, edit, old):
         self.digest.update(repr((self.clock.now, edit)).encode())
+        if self.traffic:
+            self.traffic.edited(edit)
         if self.observer:
             self.observer.edited(edit, old)
 
