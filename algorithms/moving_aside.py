@@ -34,21 +34,20 @@ def is_simple(demand: Demand) -> bool:
 def move_aside(ledger: Ledger, policy: Policy, demand: Demand, at_rest: AtRest) -> Aside | None:
     """A way to fit a demand in that is worth it to the policy, if one is found. Books nothing."""
     room = ledger.room_for(demand)
+
+    def declined(candidate: Candidate) -> bool:
+        return not demand.priority and bool(policy.decline(policy.router(room), demand, candidate))
+
     for placement in nearest_fits(ledger, demand, lambda router: router.place(demand)):
         charge = ledger.takes(placement)
-
-        def declined() -> bool:
-            candidate = Candidate(placement, charge)  # noqa: B023
-            return not demand.priority and bool(
-                policy.decline(policy.router(room), demand, candidate)
-            )
-
-        if declined() or not (moved := _clear(ledger, policy, demand, placement, at_rest)):
+        if declined(Candidate(placement, charge)):
+            continue
+        if not (moved := _clear(ledger, policy, demand, placement, at_rest)):
             continue
         for request_id, new in moved.items():
             _add(charge, ledger.takes(new), 1)
             _add(charge, ledger.takes(ledger.booking(request_id) or new), -1)
-        if not declined():
+        if not declined(Candidate(placement, charge)):
             return Aside(placement, moved)
     return None
 
@@ -68,13 +67,17 @@ def _clear(
         held = trial.booking(rival.id)
         if not held or over.keys().isdisjoint(trial.packed(held)):
             continue
-        new = elsewhere(trial, rival, lambda room, _: policy.router(room).place(rival))  # noqa: B023
+        new = _rerouted(trial, policy, rival)
         if new and length(new) <= length(held) + _MOST_LONGER:
             trial.book(rival, new, force=True)
             moved[rival.id], over = new, excess()
         if not over or len(moved) == MOST_MOVED:
             break
     return None if over or trial.queue_excess(demand, demand.window) else moved
+
+
+def _rerouted(trial: Ledger, policy: Policy, demand: Demand) -> Placement | None:
+    return elsewhere(trial, demand, lambda room, _: policy.router(room).place(demand))
 
 
 def _in_the_way(ledger: Ledger, demand: Demand, over: Charge, at_rest: AtRest) -> list[Demand]:

@@ -278,11 +278,12 @@ class Placement:
 
     @property
     def burst_ms(self) -> float:
-        """The burst that its meters allow; 0 if it carries nothing."""
+        """The longest burst that its meters allow; 0 if it carries nothing."""
+        longest = 0.0
         for route in self.routes:
-            if route.legs:
-                return route.legs[0].burst_ms
-        return 0
+            if route.legs and route.legs[0].burst_ms > longest:
+                longest = route.legs[0].burst_ms
+        return longest
 
     @property
     def worst_us(self) -> int | None:

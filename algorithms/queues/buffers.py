@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Protocol
 
@@ -11,7 +12,7 @@ from algorithms.booked_windows import Bookings, Stay, hull
 from algorithms.compiled import Ints
 from algorithms.timeline import Steps, Timeline, steps_of
 from netmodel.network import DEFAULT_BUFFER_MS, Network
-from netmodel.placement import Placement, Resource
+from netmodel.placement import Placement, Resource, Route
 from netmodel.units import to_kbps
 from netmodel.window import ALWAYS, Window
 
@@ -129,8 +130,18 @@ class Buffers:
         return steps_of({}, ((window, self._amounts(ledger, p)) for p, window in spans))
 
     def _amounts(self, ledger: _Ledger, placement: Placement) -> Mapping[int, int]:
-        burst, size = steps_in(placement.burst_ms), self.capacity.item
-        return {slot: kbps * burst for slot, kbps in ledger.takes(placement).items() if size(slot)}
+        """A request whose burst is being changed has the larger of its old and new amounts."""
+        by_burst: dict[float, tuple[Route, ...]] = defaultdict(tuple)
+        for route in placement.routes:
+            if route.legs:
+                by_burst[route.legs[0].burst_ms] += (route,)
+        amounts, size = dict[int, int](), self.capacity.item
+        for burst_ms, routes in by_burst.items():
+            alike = placement if len(by_burst) == 1 else Placement(routes)
+            for slot, kbps in ledger.takes(alike).items():
+                if size(slot):
+                    amounts[slot] = max(amounts.get(slot, 0), kbps * steps_in(burst_ms))
+        return amounts
 
     def copy(self, ledger: _Ledger, about: Collection[str] | None) -> "Buffers":
         """An independent copy, which can change only the requests that it is `about`."""

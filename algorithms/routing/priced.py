@@ -31,6 +31,8 @@ _PATIENCE, _MARKDOWN = 24, 0.8
 #: A price grows with this power of the stay. It is under 1 because congestion passes, so the later
 #: part of a long stay costs less than the price of the moment.
 _STAY_POWER = 0.75
+#: Under `volume` the value grows with the stay, and that power would favour the longest too much.
+_STAY_POWER_FOR_VOLUME = 0.95
 #: A search for requests to move takes as long as dozens of decisions. So each decision earns only
 #: a part of one that fails, and so many can be saved up.
 _SEARCHES_EARNED, _MOST_SEARCHES = 0.02, 16
@@ -95,7 +97,8 @@ class Priced(Policy):
         typical = self._history.stay
         if self._pacing or not (duration and typical.count):
             return 1.0
-        return math.exp(_STAY_POWER * (math.log(duration) - typical.log))
+        power = _STAY_POWER_FOR_VOLUME if self.settings.objective == "volume" else _STAY_POWER
+        return math.exp(power * (math.log(duration) - typical.log))
 
     def _worth(self, demand: Demand) -> tuple[Objective, float, Typical]:
         """The objective that a demand goes by, its value under that, and the typical value."""

@@ -48,6 +48,7 @@ def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
     assert client.drain_link("s1", "s2")["stuck"] and client.drain_switch("s2")["stuck"]
     client.reopen_link("s1", "s2")
     client.reopen_switch("s2")
+    assert client.optimize(dry_run=True)["moved"] == []
     assert client.availability("h1", "h2", mbps=1)["max_mbps"]
     assert client.events()["events"] and client.events("r1")["events"]
     client.release("r1")

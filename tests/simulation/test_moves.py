@@ -285,3 +285,11 @@ def test_a_reservations_start_moves_with_its_duration_if_there_is_room():
     assert net.core.find("a").expires_at == pytest.approx(net.time() + 9.5, abs=0.2)
     with pytest.raises(InputError, match="start_at: a has started already"):
         net.amend("a", start_at=90)
+
+
+def test_a_new_burst_must_fit_the_buffer_and_may_shrink_as_the_rate_grows():
+    net = Scene([(1, 3)], mbps=10)
+    net.admit("a", mbps=8)
+    assert "buffer" in net.amend("a", burst_ms=900).message
+    assert net.amend("a", mbps=2, burst_ms=900).placement.burst_ms == 900
+    assert net.amend("a", mbps=10, burst_ms=100).placement.burst_ms == 100

@@ -1,7 +1,7 @@
 // The requests that have a start or an end ahead, on a timeline.
 
 import { now } from "./api.js";
-import { byId, clock, hint, html, number, render, svg, tag } from "./dom.js";
+import { asked, byId, clock, hint, html, render, svg, tag } from "./dom.js";
 import { known } from "./known.js";
 import { pagedRequests } from "./lists.js";
 import { linkTo } from "./selection.js";
@@ -25,7 +25,7 @@ function draw(page) {
 
   const rows = views.map(({ id, state, at_risk, starts_at, expires_at, booked_until, request }) => {
     const [from, to] = [starts_at ? x(starts_at) : 0, expires_at ? x(expires_at) : 100];
-    const words = `${number(request.mbps)} Mbit/s, ${starts_at ? `from ${clock(starts_at)}` : state}`
+    const words = `${asked(request, " Mbit/s")}, ${starts_at ? `from ${clock(starts_at)}` : state}`
       + `${expires_at ? ` until ${clock(expires_at)}` : ", with no end"}`
       + `${booked_until ? `, booked only until ${clock(booked_until)}` : ""}`;
     return html("li", { "data-key": id },

@@ -82,6 +82,9 @@ export const hint = (text) => html("p", { class: "hint" }, text);
 export const number = (value) =>
   value.toLocaleString("en", { maximumFractionDigits: value < 1 ? 3 : 1 });
 
+/** What a request asks for: a rate, or so much data. */
+export const asked = ({ mbps, megabytes }, unit = "") => (megabytes ? `${number(megabytes)} MB` : number(mbps) + unit);
+
 export const count = (n, one, many = `${one}s`) => `${number(n)} ${n === 1 ? one : many}`;
 
 export const gauge = (value, max, label) => html("meter", { value, max, "aria-label": label });

@@ -28,9 +28,10 @@ export async function edit(id) {
   form.reset();
   clearFaults(form);
   const show = (field, shown) => (field.closest("label").hidden = !shown);
+  show(form.elements.mbps, mbps);
   show(form.elements.destinations, view.group);
   show(form.elements.reverse_mbps, !view.group);
-  show(byId("endless"), view.expires_at);
+  show(byId("endless"), view.expires_at && mbps);
   render(byId("edit-title"), `Edit ${id}`);
   render(byId("counted-from"), view.starts_at ? "its start" : "now");
   form.onsubmit = async (event) => {

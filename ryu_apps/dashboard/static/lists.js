@@ -1,7 +1,7 @@
 // The requests and the servers. The controller searches, sorts and pages the requests.
 
 import { listRequests } from "./api.js";
-import { button, byId, gauge, hint, html, number, render, table, tag } from "./dom.js";
+import { asked, button, byId, gauge, hint, html, number, render, table, tag } from "./dom.js";
 import { keepFresh, known } from "./known.js";
 import { some } from "./names.js";
 import { linkTo } from "./selection.js";
@@ -13,7 +13,7 @@ const COLUMNS = {
   id: ["Id", (view) => linkTo(["request", view.id])],
   source: ["From", (view) => view.request.source],
   destination: ["To", (view) => some(view.request.destinations, 2)],
-  mbps: ["Mbit/s", (view) => number(view.request.mbps)],
+  mbps: ["Mbit/s", (view) => asked(view.request)],
   priority: ["Priority", (view) => view.request.priority ?? 0],
   tenant: ["Tenant", (view) => view.tenant],
   state: ["State", (view) => html("span", { title: view.reason?.message }, stateTag(view), view.reason && html("small", {}, ` ${view.reason.code}`))],

@@ -2,7 +2,7 @@
 
 import { call, listRequests, pathOf, readTables } from "./api.js";
 import { loadChart } from "./chart.js";
-import { button, count, facts, gauge, hint, html, number, table } from "./dom.js";
+import { asked, button, count, facts, gauge, hint, html, number, table } from "./dom.js";
 import { drain, reopen } from "./drain.js";
 import { known } from "./known.js";
 import { instanceText, stateTag, statusTags } from "./lists.js";
@@ -133,7 +133,7 @@ export class HostPanel extends PartPanel {
       }),
       html("h3", {}, count(total, "request")),
       total > 0 && table(["Request", "Mbit/s", "State"],
-        views.map((view) => [linkTo(["request", view.id]), number(view.request.mbps), stateTag(view)]), views.map(({ id }) => id)),
+        views.map((view) => [linkTo(["request", view.id]), asked(view.request), stateTag(view)]), views.map(({ id }) => id)),
       more(views.length, total),
     ];
   }

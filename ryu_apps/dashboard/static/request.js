@@ -2,7 +2,7 @@
 
 import { call, pathOf, readTables } from "./api.js";
 import { eventList } from "./attention.js";
-import { button, clock, count, facts, gauge, hint, html, number, table } from "./dom.js";
+import { asked, button, clock, count, facts, gauge, hint, html, number, table } from "./dom.js";
 import { edit, release } from "./edit.js";
 import { known } from "./known.js";
 import { stateTag } from "./lists.js";
@@ -72,7 +72,7 @@ export class RequestPanel {
     const { request, state, reason, links, backup_links, ...view } = this.route;
     const { switches = [], links: avoided = [] } = request.avoid ?? {};
     const rates = () => table(["Mbit/s", "Measured", "Reserved", "", "Dropped"], [
-      this.#rate("Forward", 0, request.mbps),
+      this.#rate("Forward", 0, view.allowed_mbps ?? request.mbps ?? 0),
       ...(request.reverse_mbps ? [this.#rate("Reverse", 1, request.reverse_mbps)] : []),
     ]);
     return [
@@ -85,7 +85,10 @@ export class RequestPanel {
       view.faults?.map(({ message }) => html("p", { class: "note warning" }, `Fault: ${message}.`)),
       view.warnings?.map((text) => html("p", { class: "note warning" }, text)),
       facts({
-        Traffic: `${request.source} → ${request.destinations.join(", ")}, ${number(request.mbps)} Mbit/s`,
+        Traffic: `${request.source} → ${request.destinations.join(", ")}, ${asked(request, " Mbit/s")}`,
+        Peak: request.peak_mbps && `${number(request.peak_mbps)} Mbit/s`,
+        Sent: view.sent_megabytes !== undefined && `${number(view.sent_megabytes)} MB`,
+        "Expected end": view.expected_end_at && clock(view.expected_end_at),
         Tenant: view.tenant,
         Priority: request.priority,
         Match: Object.entries(request.match ?? {}).map((pair) => pair.join(" ")).join(", "),
