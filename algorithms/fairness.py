@@ -1,4 +1,4 @@
-"""Max-min fair shares, by progressive filling (Bertsekas and Gallager, Data Networks, 6.5.2)."""
+"""Max-min fair shares, by progressive filling: all rise together until a limit is used up."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeVar

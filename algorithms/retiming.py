@@ -1,7 +1,8 @@
 """Room for a request, made by giving transfers other rates with which they still finish.
 
-The transfers in the way are planned afresh on their routes, the earliest deadline first. On one
-link that finds a plan whenever there is one; over several it is a heuristic.
+The transfers in the way are planned afresh on their routes, the earliest deadline first, above
+a rate that keeps TCP going. On one link that finds a plan whenever there is one; over several it
+is a heuristic.
 """
 
 from collections.abc import Iterator, Mapping
@@ -17,9 +18,12 @@ from algorithms.routing.timing import timed
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
+from netmodel.transfer import BRISK_KBPS, Phase, may_lag
 
 #: So many transfers may be retimed for one request.
 MOST_RETIMED = 32
+#: Each keeps this share of its mean rate at all times, so that its rises are not too steep.
+_LEAST_SHARE = 0.05
 
 
 class Retiming(NamedTuple):
@@ -65,24 +69,46 @@ def retime(
         rivals = sorted(rivals, key=lambda rival: (-rival.kbps, rival.id))[:MOST_RETIMED]
         if rivals and (key := frozenset(rival.id for rival in rivals)) not in tried:
             tried.add(key)
-            if found := _plan_afresh(ledger, demand, rivals, router, place):
+            if found := _plan_afresh(ledger, demand, rivals, router, place, way):
                 return found
     return None
 
 
+def _brisk_kbps(transfer: Demand) -> int:
+    return max(BRISK_KBPS, int(_LEAST_SHARE * transfer.kbps))
+
+
 def _plan_afresh(
-    ledger: Ledger, demand: Demand, rivals: list[Demand], router: Router, place: Place
+    ledger: Ledger,
+    demand: Demand,
+    rivals: list[Demand],
+    router: Router,
+    place: Place,
+    way: Placement,
 ) -> Retiming | None:
     trial, placements = ledger.copy([demand.id, *(rival.id for rival in rivals)]), {}
     routes = {r.id: held.route for r in rivals if (held := trial.booking(r.id))}
-    for rival in rivals:  # each keeps its entries and its way back
-        trial.book(rival, Placement((routes[rival.id].at_rate(0),)), force=True)
+    for rival in rivals:  # each keeps its entries, its way back and a brisk rate
+        route = routes[rival.id]
+        least = tuple(Phase(until, min(kbps, _brisk_kbps(rival))) for until, kbps in route.phases)
+        trial.book(rival, Placement((route.in_phases(least),)), force=True)
+    is_new = trial.booking(demand.id) is None
+    if demand.transfer and is_new:
+        slow = replace(demand, peak_kbps=min(demand.fastest_kbps, _brisk_kbps(demand)))
+        if (brisk := timed(trial.room_for(demand), slow, way.route)).fits:
+            trial.book(demand, Placement((brisk.route,)))
     for each in sorted([demand, *rivals], key=lambda d: (bool(d.transfer), d.window.end, d.id)):
+        if each is demand and is_new:
+            trial.release(demand.id)
         room, outcome = trial.room_for(each), None
         if each is demand:
             outcome = place(router._replace(ledger=room), demand)
         else:
             route, shortage, *_ = timed(room, each, routes[each.id])
+            assert each.transfer
+            was_safe = not may_lag(each.transfer, routes[each.id].phases)
+            if was_safe and may_lag(each.transfer, route.phases):
+                return None
             outcome = shortage or Placement((route,))
         if isinstance(outcome, Reason) or trial.book(each, outcome):
             return None

@@ -10,6 +10,10 @@ _OVERRUN = 0.03
 _BOOKED, _WITH_HEADERS = 1.12, 1.05
 #: Ethernet, IPv4 and UDP. TCP's headers are longer, so progress errs on the high side.
 _LEAST_HEADER_BYTES = 42
+#: TCP can be slow to follow a rise. BBR keeps to a policed rate for 48 round trips, in which it
+#: sends about so much. Below the brisk rate, that takes too long to allow for.
+_LAG_KBIT, BRISK_KBPS = 6000, 600
+LONGEST_LAG_S = _LAG_KBIT / BRISK_KBPS
 
 
 class Transfer(NamedTuple):
@@ -48,6 +52,34 @@ class Phase(NamedTuple):
 
     until: float
     kbps: int
+
+
+def lag_kbit(phases: Sequence[Phase], since: float) -> float:
+    """How much of some phases TCP may leave unused, by following each rise late."""
+    total, used_kbps, free_at = 0.0, None, since
+    for until, kbps in phases:
+        if until <= since:
+            continue
+        if used_kbps is None or kbps <= used_kbps:
+            used_kbps, free_at = kbps, since
+        else:
+            if free_at <= since:
+                free_at = since + _LAG_KBIT / max(used_kbps, BRISK_KBPS)
+            total += (kbps - used_kbps) * (min(until, free_at) - since)
+            used_kbps = kbps if free_at <= until else used_kbps
+        since = until
+    return total
+
+
+def may_lag(transfer: Transfer, phases: Sequence[Phase]) -> bool:
+    """Whether a transfer's rate rises so steeply that TCP might not finish in time."""
+    slowest = math.inf
+    for phase in phases:
+        if slowest < min(BRISK_KBPS, phase.kbps / 2):
+            return True
+        slowest = min(slowest, phase.kbps)
+    lag = lag_kbit(phases, transfer.since)
+    return lag > 0 and kbit_in(phases, transfer.since) - lag < transfer.bare_kbit
 
 
 def kbit_in(phases: Sequence[Phase], since: float) -> float:

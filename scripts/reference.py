@@ -167,7 +167,9 @@ def _flag(parameter: inspect.Parameter, fields: Json) -> Flag:
     # Inside Annotated, typer.Option keeps its first flag name in `default`.
     names = [n for n in (info.default, *(info.param_decls or ())) if isinstance(n, str)]
     names = names or [f"--{parameter.name.replace('_', '-')}"]
-    if not values and hint is not bool:
+    if hint == bool | None:
+        names.append(f"--no-{names[0][2:]}")
+    elif not values and hint is not bool:
         values = info.metavar or ("FILE" if "Path" in str(hint) else "text")
     if required:
         default = "required"

@@ -43,6 +43,8 @@ def upper_bound(
         raise InputError.at(
             "chain", "the bound covers unicast and multicast; an optimal policy gives its own"
         )
+    if any(demand.transfer for demand in demands):
+        raise InputError.at("megabytes", "the bound does not cover transfers")
     if any(demand.window != ALWAYS for demand in demands):
         raise InputError.at("start_at", "the bound does not cover reservations")
     if len({demand.priority for demand in demands}) > 1:

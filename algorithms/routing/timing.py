@@ -14,11 +14,12 @@ from algorithms.compiled import Floats, Ints
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement, Route
-from netmodel.transfer import Phase, kbit_in
+from netmodel.transfer import Phase, Transfer, kbit_in, lag_kbit
 from netmodel.units import to_mbps
 
 #: Each phase is a change of the request, and is stored with it.
 MOST_PHASES = 16
+_LEVEL_STEP = 1.05
 
 
 class Timed(NamedTuple):
@@ -51,6 +52,8 @@ def timed(ledger: Books, demand: Demand, route: Route) -> Timed:
     ends, most = _coarsened(since, ends, most)
     lengths = np.diff(ends, prepend=since).clip(0)
     level = _level(lengths, most, kbit)
+    if level is not None and (most[:-1] < level).any():
+        level = _allowing_for_lag(demand.transfer, ends, lengths, most, level)
     route = route.in_phases(_phases(ends, np.minimum(most, level) if level is not None else most))
     if level is not None:
         return Timed(route)
@@ -100,6 +103,19 @@ def _level(lengths: Floats, most: Ints, kbit: float) -> int | None:
         kbit -= most.item(place) * lengths.item(place)
         left_s -= lengths.item(place)
     return 0 if kbit <= 0 else None
+
+
+def _allowing_for_lag(
+    transfer: Transfer, ends: Floats, lengths: Floats, most: Ints, level: int
+) -> int:
+    """A level at which TCP ends in time though it follows rises late, or the nearest with room."""
+    highest = min(2 * level, most.max().item())
+    while level < highest:
+        rates = np.minimum(most, level)
+        if lengths @ rates - lag_kbit(_phases(ends, rates), transfer.since) >= transfer.bare_kbit:
+            break
+        level = min(highest, math.ceil(level * _LEVEL_STEP))
+    return level
 
 
 def _phases(ends: Floats, rates: Ints) -> tuple[Phase, ...]:

@@ -2,6 +2,7 @@
 
 from flowrules.traffic import Traffic
 from netmodel.network import Link
+from netmodel.transfer import may_lag
 from netmodel.window import spell_time
 from ryu_apps.core.conflicts import command
 from ryu_apps.core.records import Record, visible
@@ -17,6 +18,11 @@ def warnings(view: View, record: Record, best_effort: bool) -> list[str]:
         return found
     if cut_at := record.cut_at:
         found.append(f"its room is promised to others from {spell_time(cut_at)}, unless more frees")
+    if (transfer := record.demand.transfer) and may_lag(transfer, record.placement.route.phases):
+        found.append(
+            "its booked rate rises steeply, and TCP that follows late, as BBR does, could miss the "
+            "deadline; give a later deadline, or start the sender once the rate has risen"
+        )
     protocol = circuit.traffic.protocol or ("tcp" if record.demand.transfer else "")
     if protocol in ("tcp", "icmp") and not (circuit.multicast or circuit.replies):
         holders = (view.latest(r) for r, _ in view.holders(_way_back(view, record), record.window))

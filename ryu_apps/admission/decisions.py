@@ -102,6 +102,16 @@ class Decisions:
         """Give the answer no."""
         self.answers[draft.id] = Answer(draft.rejected(reason))
 
+    async def admit_briskly(self, draft: Record, placement: Placement) -> Outcome:
+        """Admit a transfer whose TCP may lag on a placement, with gentler rates if possible."""
+        demand = draft.demand
+        outcome = await Retime(self.gate, demand).run(partial(self._redraft, demand))
+        if isinstance(outcome, Proposal):
+            return self._answer(draft, outcome) or placement
+        if draft.id in self.answers or (fresh := await self.screen(demand)) is None:
+            return placement
+        return self.admit(fresh.placed(placement)) or placement
+
     async def try_harder(self, draft: Record, reason: Reason) -> Outcome:
         """Answer a request that the policy has rejected, by the least harmful way to make room."""
         demand, placement = draft.demand, None

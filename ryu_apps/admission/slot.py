@@ -12,6 +12,7 @@ from flowrules.traffic import Claims
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
+from netmodel.transfer import may_lag
 from ryu_apps.admission.decisions import Answer, CatchUp, Decisions, Draft
 from ryu_apps.admission.families import Families
 from ryu_apps.admission.together import plan_together
@@ -121,7 +122,10 @@ class Slot:
 
     async def _decide_alone(self, draft: Record) -> None:
         outcome = self._gate.view.decide(draft.demand)
-        if isinstance(outcome, Placement):
+        transfer = draft.demand.transfer
+        if isinstance(outcome, Placement) and transfer and may_lag(transfer, outcome.route.phases):
+            outcome = await self._decisions.admit_briskly(draft, outcome)
+        elif isinstance(outcome, Placement):
             outcome = self._decisions.admit(draft.placed(outcome)) or outcome
         if isinstance(outcome, Reason):
             outcome = await self._decisions.try_harder(draft, outcome)

@@ -1,85 +1,101 @@
 """The rate that each borrower should be allowed, given what everyone sends."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from itertools import chain
 
 from algorithms.fairness import fair_shares
 from netmodel.fields import MAX_MBPS
+from netmodel.transfer import BRISK_KBPS
 from netmodel.units import to_kbps
 from ryu_apps.core.loans import UNLENT, Limit
 from ryu_apps.core.view import View
 from ryu_apps.lending.senders import Sender
 
 #: A borrower that is content is allowed this much more than it sends, so that it can speed up.
-_LEEWAY = 1.2
+#: The second part of that is kept free on queued links: TCP sends no more than a link lets through.
+_LEEWAY, _KEPT_FREE = 1.2, 1.08
+#: None of a borrower's floor is lent once it sends this share of it.
+_IN_USE = 0.5
 #: One that stops keeps its rate for this long where that harms nobody, since TCP pauses on a loss.
 _PAUSE_S = 1.1
-#: A transfer with nothing booked gets this much, or TCP would back off for minutes.
+#: A transfer with nothing booked gets this much, or TCP would back off for minutes. Where its
+#: queue holds nobody with a floor, it is allowed a brisk rate, and waits in that queue.
 _KEEP_ALIVE_KBPS = 32
-
-
-class _Claim(NamedTuple):
-    sender: Sender
-    #: The rates that it should have: if there is idle room, and if there is room on firm limits.
-    wanted_kbps: float
-    kept_kbps: float
 
 
 def allowances(
     view: View, borrowers: Sequence[Sender], lenders: Iterable[Sender], now: float
 ) -> list[int]:
     """For each borrower, its floor and a max-min fair share of what is idle."""
-    claims = [_claim(view, sender, now) for sender in borrowers]
+    firm_room = _unbooked(view, borrowers)
+    room = {**_idle(view, borrowers, lenders), **firm_room}
+    draws = [{**sender.draw.queued, **sender.draw.firm} for sender in borrowers]
+    wants = [_wanted_kbps(sender) - sender.floor_kbps for sender in borrowers]
+    loans = if_resumed = fair_shares(wants, draws, room)
+    paused = [not sender.hungry and now < sender.hungry_at + _PAUSE_S for sender in borrowers]
+    if any(paused):
+        had = (view.loans.allowed_kbps(sender.record) - sender.floor_kbps for sender in borrowers)
+        rows = zip(paused, wants, had, strict=True)
+        if_resumed = fair_shares([max(w, h) if p else w for p, w, h in rows], draws, room)
+
+    # What follows is not expected to be used, so it takes room only on firm limits.
+    extras = []
+    shared = {slot for s in borrowers if s.floor_kbps and s.use_kbps for slot in s.draw.queued}
+    for sender, want, loan, resumed in zip(borrowers, wants, loans, if_resumed, strict=True):
+        for limit, factor in sender.draw.firm.items():
+            firm_room[limit] -= loan * factor
+        kbps = sender.floor_kbps + resumed
+        if loan > want - 1 and sender.use_kbps < math.inf:
+            kbps = max(kbps, _LEEWAY * sender.use_kbps)
+        if sender.record.demand.transfer:
+            alone = shared.isdisjoint(sender.draw.queued)
+            kbps = max(kbps, BRISK_KBPS if alone else _KEEP_ALIVE_KBPS)
+        extras.append(max(0, min(kbps, _peak_kbps(sender)) - sender.floor_kbps - loan))
+    extras = fair_shares(extras, [sender.draw.firm for sender in borrowers], firm_room)
+    shares = zip(borrowers, loans, extras, strict=True)
+    return [int(sender.floor_kbps + loan + extra + 1e-6) for sender, loan, extra in shares]
+
+
+def _peak_kbps(sender: Sender) -> int:
+    return sender.record.demand.peak_kbps or to_kbps(MAX_MBPS)
+
+
+def _wanted_kbps(sender: Sender) -> float:
+    """The room that a borrower should have. Until it is measured, that is its floor."""
+    if sender.hungry:
+        return max(sender.floor_kbps, _peak_kbps(sender))
+    if sender.use_kbps == math.inf:
+        return sender.floor_kbps
+    kbps = sender.use_kbps * (_LEEWAY if sender.draw.firm else _KEPT_FREE)
+    return max(sender.floor_kbps, min(kbps, _peak_kbps(sender)))
+
+
+def _unbooked(view: View, borrowers: Sequence[Sender]) -> dict[Limit, float]:
+    """What each firm limit has to lend. The loans of requests that are changing stay."""
     firm = {limit for sender in borrowers for limit in sender.draw.firm}
     room: dict[Limit, float] = view.spare_kbps(firm)
-    for limit in firm:  # the loans of requests that are changing stay as they are
+    for limit in firm:
         room[limit] -= view.loans.lent_kbps(limit)
     for sender in borrowers:
         if sender.draw.firm and (loan := view.loans.by_request.get(sender.record.id)):
             for limit in sender.draw.firm.keys() & loan.firm.keys():
                 room[limit] += loan.lent_kbps * loan.firm[limit]
-
-    wants = [claim.wanted_kbps - claim.sender.floor_kbps for claim in claims]
-    draws = [{**sender.draw.queued, **sender.draw.firm} for sender in borrowers]
-    loans = fair_shares(wants, draws, {**_idle(view, claims, lenders), **room})
-
-    for sender, loan_kbps in zip(borrowers, loans, strict=True):
-        for limit, factor in sender.draw.firm.items():
-            room[limit] -= loan_kbps * factor
-    rates = [sender.floor_kbps + kbps for sender, kbps in zip(borrowers, loans, strict=True)]
-    wants = [max(0, claim.kept_kbps - kbps) for claim, kbps in zip(claims, rates, strict=True)]
-    extras = fair_shares(wants, [sender.draw.firm for sender in borrowers], room)
-    return [int(kbps + extra + 1e-6) for kbps, extra in zip(rates, extras, strict=True)]
+    return room
 
 
-def _claim(view: View, sender: Sender, now: float) -> _Claim:
-    record = sender.record
-    peak_kbps = record.demand.peak_kbps or to_kbps(MAX_MBPS)
-    wanted_kbps, kept_kbps = peak_kbps * 1.0, 0
-    if not sender.hungry:
-        measured = sender.use_kbps < peak_kbps * _LEEWAY
-        wanted_kbps = min(_LEEWAY * sender.use_kbps, peak_kbps) if measured else 0
-        kept_kbps = view.loans.allowed_kbps(record) if now < sender.hungry_at + _PAUSE_S else 0
-    if record.demand.transfer:
-        kept_kbps = max(kept_kbps, _KEEP_ALIVE_KBPS)
-    return _Claim(sender, max(wanted_kbps, sender.floor_kbps), min(kept_kbps, peak_kbps))
-
-
-def _idle(view: View, claims: Sequence[_Claim], lenders: Iterable[Sender]) -> dict[Limit, float]:
-    """What is left of each queued link, if all go on sending as they do and nothing is lent.
-
-    A content borrower's leeway counts as idle too, since it gets that and does not use it.
-    """
+def _idle(view: View, borrowers: Sequence[Sender], lenders: Iterable[Sender]) -> dict[Limit, float]:
+    """What is left of each queued link, if all go on sending as they do and nothing is lent."""
     unused: dict[int, float] = defaultdict(float)
-    allotted = [(sender, float(sender.floor_kbps)) for sender in lenders]
-    allotted += ((claim.sender, claim.wanted_kbps) for claim in claims)
-    for sender, kbps in allotted:
+    for sender in chain(borrowers, lenders):
         for slot, factor in sender.draw.standby.items():
             unused[slot] += sender.floor_kbps * factor
-        if not sender.hungry and sender.use_kbps < kbps:
+        most_kbps = sender.floor_kbps * (_IN_USE if sender.borrows else 1)
+        if not sender.hungry and sender.use_kbps < most_kbps:
+            kept_kbps = sender.use_kbps * (_LEEWAY if sender.borrows else 1)
             for slot, factor in sender.draw.queued.items():
-                unused[slot] += (kbps - sender.use_kbps) * factor
+                unused[slot] += (sender.floor_kbps - kept_kbps) * factor
     free = view.ledger.residual - UNLENT * view.ledger.capacity
-    slots = {slot for claim in claims for slot in claim.sender.draw.queued}
+    slots = {slot for sender in borrowers for slot in sender.draw.queued}
     return {slot: free.item(slot) + unused[slot] for slot in slots}

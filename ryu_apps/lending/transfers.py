@@ -1,5 +1,6 @@
 """Keeps what is booked for each transfer in line with what it has left to send."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ from algorithms.routing.timing import timed, with_risk
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
-from netmodel.transfer import kbit_in
+from netmodel.transfer import LONGEST_LAG_S, kbit_in, lag_kbit
 from ryu_apps.core.backoff import Backoff
 from ryu_apps.core.core import Core
 from ryu_apps.core.proposal import CATCHING_UP, COMPLETION, PACING, SHORTFALL, Proposal, Swap
@@ -30,6 +31,8 @@ class Transfers:
         self._core, self._view, self._clock = core, core.view, clock
         #: What each had sent at the last review, and when that last grew.
         self._progress: dict[str, tuple[int, float]] = {}
+        #: Its booked rate then, and when that last rose.
+        self._rates: dict[str, tuple[float, float]] = {}
         self._searches = Backoff(clock)
         self._searching: set[str] = set()
 
@@ -47,6 +50,7 @@ class Transfers:
         view = self._view
         await self._core.settled
         self._progress = {r: seen for r, seen in self._progress.items() if r in view.transfers}
+        self._rates = {r: seen for r, seen in self._rates.items() if r in view.transfers}
         records = sorted((view.records[r] for r in view.transfers), key=lambda r: r.window.end)
         async for record in self._core.loop.paced(records):
             troubled = (
@@ -62,6 +66,14 @@ class Transfers:
         self._progress[record.id] = sent_bytes, grew_at
         return self._clock() - grew_at < _SILENCE_S
 
+    def _has_just_risen(self, record: Record) -> bool:
+        """If so, it keeps what it has booked for TCP's lag."""
+        before, rose_at = self._rates.get(record.id, (math.inf, -math.inf))
+        if record.floor_kbps > _TOO_MUCH * before and not record.scheduled:
+            rose_at = self._clock()
+        self._rates[record.id] = record.floor_kbps, rose_at
+        return self._clock() - rose_at < LONGEST_LAG_S
+
     def _review(self, record: Record) -> None:
         view, placement, planned = self._view, record.placement, record.demand.transfer
         assert placement and planned
@@ -70,8 +82,11 @@ class Transfers:
         transfer = planned._replace(sent_bytes=view.sent_bytes(record.id))
         sending = self._is_sending(record, transfer.sent_bytes)
         finished = transfer.sent_bytes >= transfer.size_bytes and not sending
-        booked_kbit = kbit_in(placement.route.phases, max(view.now, record.window.start))
-        about_right = _TOO_LITTLE * transfer.kbit <= booked_kbit <= _TOO_MUCH * transfer.kbit
+        phases, since = placement.route.phases, max(view.now, record.window.start)
+        booked_kbit = kbit_in(phases, since)
+        too_much = booked_kbit - lag_kbit(phases, since) > _TOO_MUCH * transfer.kbit
+        lagging = self._has_just_risen(record)
+        about_right = booked_kbit >= _TOO_LITTLE * transfer.kbit and (lagging or not too_much)
         if about_right and not (finished or planned.at_risk):
             return
         if not transfer.bare_kbit and not finished:  # it keeps what it has until it stops

@@ -9,6 +9,8 @@ from tests.live.tcp import Connection
 #: The links s1 - s2 and s2 - s3.
 WIDE_MBPS, NARROW_MBPS = 20, 10
 _PORT = 5001
+#: A full frame over its TCP payload.
+_FRAMED = 1514 / 1448
 
 
 def line(queues=True):
@@ -74,8 +76,8 @@ def three(bed, protocol, seconds):
 def waking(bed, after_s, seconds, dies=False):
     """A lender wakes while two borrowers have its room. The controller may be dead by then.
 
-    Returns the share that the lender loses, and the least share of its floor that a borrower's
-    payload has from 2 s later on.
+    Returns the share that the lender loses, and the least share of its floor that a borrower has
+    from 2 s later on.
     """
     lender = admit(bed, "h1", "h3", 0, "udp", mbps=7)
     floors = {"h1": 1, "h2": 2}
@@ -94,7 +96,9 @@ def waking(bed, after_s, seconds, dies=False):
         sent = sender.finish()
         lost = 1 - receiver.finish().distinct / sent
         rates = [each.finish().mbps(woke_at + 2, woke_at + seconds) for each in both]
-    return lost, min(rate / floor for rate, floor in zip(rates, floors.values(), strict=True))
+    return lost, min(
+        _FRAMED * rate / floor for rate, floor in zip(rates, floors.values(), strict=True)
+    )
 
 
 def one_transfer(bed, megabytes):
@@ -105,14 +109,14 @@ def one_transfer(bed, megabytes):
     return (connection.ended - connection.began) / (8 * megabytes / NARROW_MBPS)
 
 
-def full_link(bed, seconds, restart):
-    """Three transfers and a busy request book all of the narrow link, up to the last deadline.
+def full_link(bed, seconds):
+    """Three transfers and a busy request book all of the narrow link, and the controller restarts.
 
     Returns the seconds that each transfer has to spare, and the share that the request loses.
     """
     steady, now = admit(bed, "h2", "h3", 0, "udp", mbps=4), time.time()
     megabytes = 6 * seconds / 3 / 8 / 1.17
-    sizes = [megabytes * share for share in (0.9, 1, 1)]
+    sizes = [megabytes * share for share in (0.7, 0.95, 1.2)]
     deadlines = [now + seconds * part for part in (1 / 3, 2 / 3, 1)]
     decisions = [
         admit(bed, "h1", "h3", number, megabytes=size, deadline=deadline)
@@ -122,10 +126,9 @@ def full_link(bed, seconds, restart):
         pairs = zip(decisions, sizes, strict=True)
         connections = [stack.enter_context(connect(bed, d, megabytes=n)) for d, n in pairs]
         sender, receiver = udp(stack, bed, steady, 4, seconds)
-        if restart:
-            time.sleep(seconds / 4)
-            bed.controller.kill()
-            bed.start_controller()
+        time.sleep(seconds / 4)
+        bed.controller.kill()
+        bed.start_controller()
         sent = sender.finish()
         lost = 1 - receiver.finish().distinct / sent
         ends = [connection.finish().ended for connection in connections]

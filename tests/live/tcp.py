@@ -1,6 +1,10 @@
-"""One TCP connection between lab hosts, timed where it arrives. As a program, it is either end."""
+"""One TCP connection between lab hosts, timed where it arrives. As a program, it is either end.
+
+SLUICE_TCP names the sender's congestion control, in place of the machine's.
+"""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -8,7 +12,7 @@ import time
 from bisect import bisect_right
 from contextlib import ExitStack
 
-_LONGEST_S = 120
+_LONGEST_S = 60
 
 
 class Connection:
@@ -62,7 +66,10 @@ def _receive(port):
 
 
 def _send(port, address, size, seconds):
-    with socket.create_connection((address, port)) as connection:
+    with socket.socket() as connection:
+        if congestion := os.environ.get("SLUICE_TCP"):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, congestion.encode())
+        connection.connect((address, port))
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 1 << 14)
         end = time.monotonic() + seconds
         while size > 0 and time.monotonic() < end:

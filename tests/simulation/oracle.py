@@ -17,7 +17,7 @@ from ryu_apps.store.contents import read
 from tests.simulation.progress import check_progress
 
 #: All that is lent while nobody sends.
-_KEEP_ALIVE_KBPS = 32
+_KEEP_ALIVE_KBPS = 600
 
 
 @dataclass

@@ -12,6 +12,7 @@ from flowrules.best_effort import Roles
 from netmodel.decision import Reason
 from netmodel.placement import Placement
 from netmodel.tenants import Tenant
+from netmodel.transfer import Phase
 from ryu_apps.admission.drafts import draft, started, timed
 from ryu_apps.core.gate import DryRun
 from ryu_apps.core.proposal import (
@@ -26,8 +27,10 @@ from ryu_apps.core.proposal import (
     Tree,
     propose,
 )
+from ryu_apps.core.records import LATE
 from ryu_apps.core.topology import Features
 from ryu_apps.core.verify import verify
+from ryu_apps.core.verify_loans import verify_loan
 from ryu_apps.core.verify_tree import verify_tree
 from ryu_apps.planning.migrations import scaling
 from tests.simulation.policies import Frugal
@@ -384,3 +387,53 @@ def test_best_effort_leaves_a_drained_link():
     net.drain(("s1", "s2"))
     net.clock.run(1)
     assert 2 not in floods()
+
+
+def test_no_proposal_leaves_a_path_or_meets_a_request_that_it_must_stay_apart_from():
+    net = Scene()
+    pinned, plain = net.admit("pinned", path=["s1", "s3"]), net.admit("plain")
+    assert "its path" in refusal(net, propose(MOVE, pinned, moved(net, pinned, DETOUR))).message
+    shy = net.admit("shy", apart_from=["plain"])
+    for record, links in (shy, DIRECT), (plain, DETOUR):
+        assert "apart" in refusal(net, propose(MOVE, record, moved(net, record, links))).message
+
+
+def rephased(record, *phases):
+    return record.placed(Placement((record.placement.route.in_phases(phases),)))
+
+
+def test_a_transfer_is_moved_or_retimed_only_to_rates_that_fit_and_end_in_time():
+    net = Scene(mbps=10, revert_s=float("inf"))
+    net.wait(net.submit("later", mbps=8, start_at=50, duration_s=10))
+    plain, old = net.admit("plain"), net.admit("t", mbps=None, megabytes=10, deadline=100)
+    too_slow, too_fast = (
+        rephased(old, Phase(100, 500)),
+        rephased(old, Phase(9, 0), Phase(100, 1500)),
+    )
+    assert refusal(net, propose(MOVE, old, too_slow)) == LATE
+
+    def retiming(old, new):
+        return propose(ADMISSION, None, placed(net, "new", DETOUR))._replace(
+            retimed=[Oust(old, new)]
+        )
+
+    assert refusal(net, retiming(old, too_slow)) == LATE
+    assert refusal(net, retiming(old, too_fast)).code == "bandwidth"
+    elsewhere = rephased(moved(net, replace(old, demand=plain.demand), DETOUR), Phase(100, 1000))
+    assert refusal(net, retiming(old, replace(elsewhere, demand=old.demand))).code == "conflict"
+    assert refusal(net, retiming(plain, rephased(plain, Phase(100, 1)))).code == "conflict"
+    assert net.wait(net.core.carry_out(retiming(old, rephased(old, Phase(100, 1000))))) is None
+
+
+def test_a_loan_is_for_a_borrower_within_its_peak_and_what_nobody_has_booked():
+    net = Scene([(1, 3)], mbps=10, duplex="shared")
+    plain, view = net.admit("plain", mbps=3), net.core.view
+
+    def refused(record, kbps):
+        return verify_loan(view, record, kbps, view.draw_of(record).firm)
+
+    modest, greedy = net.admit("modest", peak_mbps=2), net.admit("greedy", peak_mbps=50)
+    assert refused(plain, 3001) and refused(modest, 2001) and not refused(modest, 2000)
+    assert refused(greedy, 5802) and not refused(greedy, 5800)
+    net.wait(net.core.meters.lend({"modest": (modest, 2000)}))
+    assert refused(greedy, 4802) and not refused(greedy, 4800)

@@ -5,6 +5,7 @@ from pytest import approx
 
 from netmodel.errors import InputError
 from netmodel.tenants import Tenant
+from ryu_apps.admission.advice import warnings
 from tests.simulation.scene import Sending
 
 WIRE, LINE = [(1, 3)], [(1, 2), (2, 3)]
@@ -60,7 +61,9 @@ def test_it_takes_what_reservations_leave_and_ends_in_time_on_a_full_link():
     busy(net, "now", 10, duration_s=10)
     busy(net, "later", 8, start_at=net.time() + 20, duration_s=100)
     record = transfer(net, "t", 12, 40)
-    assert rates(record) == approx([0, (12 * BOOKED - 40) / 10, 2], abs=0.1)
+    assert (
+        rates(record) == [0, 10, 2] and "rises steeply" in warnings(net.core.view, record, False)[0]
+    )
     for _ in range(1, 30):
         net.clock.run(1)
         net.oracle.check_not_overbooked()
@@ -107,7 +110,7 @@ def test_a_rejection_gives_the_earliest_deadline_that_fits(other):
         transfer(net, "there", 100, 200, sends=0)
     request = net.request("t", **terms(net, 50, 10))
     (answer,) = net.wait(net.process.admission.submit([request])).answers
-    needs_s = 50 * BOOKED / 10 + (30 if other == "steady" else 0)
+    needs_s = 50 * BOOKED / (9.4 if other == "transfer" else 10) + (30 if other == "steady" else 0)
     assert answer.offer.deadline - net.time() == approx(needs_s, abs=1.3)
     assert (
         answer.record.reason.code == "bandwidth" and "a deadline of" in answer.record.reason.message
@@ -225,3 +228,17 @@ def test_bad_terms_name_their_field(change, message):
     net = Sending(WIRE)
     with pytest.raises(InputError, match=message):
         net.wait(net.submit("t", **terms(net, 1, 10) | change))
+
+
+def test_no_transfer_is_starved_for_another_and_one_that_must_wait_does_so_in_its_queue():
+    net = Sending(WIRE, mbps=10)
+    transfer(net, "first", 8, 10, sends=0)
+    transfer(net, "second", 10, 20, sends=0)
+    transfer(net, "third", 10, 30, sends=0)
+    assert min(rate for r in net.core.view.records.values() for rate in rates(r)) >= 0.6
+    assert net.wait(net.submit("rude", mbps=1.9, duration_s=10)).reason.code == "bandwidth"
+    net = Sending(WIRE, mbps=10)
+    busy(net, "all", 10, duration_s=10)
+    assert rates(transfer(net, "t", 10, 40))[0] == 0
+    net.clock.run(2)
+    assert net.meter_mbps("t") == 0.6
