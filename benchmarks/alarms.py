@@ -32,19 +32,22 @@ _FLOOD_MBPS = 15
 _BUSY = f"import time\nend = time.monotonic() + {SPAN_S}\nwhile time.monotonic() < end: pass"
 
 
-def _start(bed: Testbed, stack: ExitStack) -> None:
+def _start(bed: Testbed, stack: ExitStack) -> list[tuple[Sender, Receiver]]:
+    """Returns the two ends of each stream that keeps to its rate."""
+    conforming = []
     for port, (terms, sent) in enumerate(_STREAMS, 5001):
         match = {"protocol": "udp", "dst_port": port}
         request = {"source": "h1", "destinations": ["h4"], "match": match} | terms
         group, receiver = bed.admit(request).get("group"), request["destinations"][-1]
         address = group or bed.network.addresses[receiver]
-        stack.enter_context(Receiver(bed.lab, receiver, port, group))
-        stack.enter_context(
-            Sender(bed.lab, request["source"], address, port, seconds=SPAN_S, **sent)
-        )
+        far_end = stack.enter_context(Receiver(bed.lab, receiver, port, group))
+        sender = Sender(bed.lab, request["source"], address, port, seconds=SPAN_S, **sent)
+        stack.enter_context(sender)
+        conforming += [(sender, far_end)] * (sent["mbps"] <= terms["mbps"])
     sink = bed.network.addresses["h4"]
     stack.enter_context(Sender(bed.lab, "h1", sink, 6000, _FLOOD_MBPS, SPAN_S, size=1472))
     stack.enter_context(subprocess.Popen([sys.executable, "-c", _BUSY]))
+    return conforming
 
 
 def run() -> Iterable[Result]:
@@ -55,7 +58,7 @@ def run() -> Iterable[Result]:
         Testbed(LINE, Path(folder), "--best-effort", "--policy=shortest") as bed,
         ExitStack() as stack,
     ):
-        _start(bed, stack)
+        streams = _start(bed, stack)
         end = time.monotonic() + SPAN_S
         while time.monotonic() < end:
             findings.update(finding["message"] for finding in bed.client.diagnosis())
@@ -66,6 +69,8 @@ def run() -> Iterable[Result]:
             time.sleep(1)
         faults = sum(bed.metric("faults_begun_total", code=code) for code in FAULT_CODES)
         carried = [s["measured_mbps"] or 0 for s in bed.client.link("s3", "s4")["ab"]]
+        lost = sum(sender.finish() - receiver.finish().distinct for sender, receiver in streams)
     detail = f"the last link carried {sum(carried) / len(carried):.1f} of its 10 Mbit/s"
+    detail += f"; senders within their rates lost {lost:,} datagrams"
     yield Result(f"Faults raised in {SPAN_S} s", faults, at_most=0, detail=detail)
     yield Result("Findings and changed delays", len(findings), None, 0, "; ".join(findings))

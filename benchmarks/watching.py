@@ -22,9 +22,9 @@ SWITCHES, REQUESTS, BATCH = 250, 10_000, 500
 SETTLE_S, SPAN_S = 20, 60
 
 
-def _network() -> dict[str, Any]:
+def model_network(switches: int) -> dict[str, Any]:
     """A host on each switch, on the port after its links'."""
-    network = waxman(SWITCHES, 4, 0)
+    network = waxman(switches, 4, 0)
     degrees = Counter(end for link in network.links for end in (link.a, link.b))
     names = [switch.name for switch in network.switches]
     return {
@@ -50,7 +50,7 @@ def _requests() -> list[dict[str, Any]]:
 
 def _share_of_a_core(tree: Path) -> tuple[float, int]:
     """Of a controller that holds the requests and gets no calls; and what its doctor finds."""
-    network, requests = _network(), _requests()
+    network, requests = model_network(SWITCHES), _requests()
     with TemporaryDirectory() as name:
         (path := Path(name, "network.json")).write_text(json.dumps(network))
         with running_from(tree):

@@ -123,13 +123,16 @@ class Buckets:
     def lent(self, meter: Meter, tops_up: bool) -> Meter:
         """A meter whose rate the controller changes by itself, and so at no cost to the client.
 
-        Its bucket keeps what it had left. Only if it `tops_up` does a larger one get more, since
-        the bursts of borrowers who take turns could overflow a queue that others share.
+        Its bucket keeps what it had left. Only if it `tops_up` does a larger or a much smaller one
+        get more, since the bursts of borrowers who take turns could overflow a queue that others
+        share.
         """
         bucket = self._buckets[meter.switch, meter.id]
         old = bucket.full
         left_kbit = max(0, min(bucket.depth_kbit, old.burst_kbit - bucket.drawn_kbit))
-        if tops_up:
+        if tops_up and 2 * meter.kbps <= old.kbps:  # TCP needs its bucket to recover from the cut
+            left_kbit = meter.burst_kbit
+        elif tops_up:
             left_kbit += max(0, meter.burst_kbit - old.burst_kbit)
         bucket.client.kbps += meter.kbps - old.kbps
         bucket.full, bucket.drawn_kbit = meter, max(0, meter.burst_kbit - left_kbit)

@@ -1,5 +1,6 @@
 """Borrowers and transfers with real packets, as tests and benchmarks run them."""
 
+import math
 import time
 from contextlib import ExitStack
 
@@ -66,7 +67,7 @@ def three(bed, protocol, seconds):
         if protocol == "tcp":
             all_three = [stack.enter_context(connect(bed, d, seconds=seconds)) for d in decisions]
             end = min([connection.finish().began for connection in all_three]) + seconds
-            rates = [connection.mbps(end - seconds / 2, end) for connection in all_three]
+            rates = [_FRAMED * connection.mbps(end - seconds / 2, end) for connection in all_three]
         else:
             probes = [udp(stack, bed, decision, 25, seconds) for decision in decisions]
             rates = [sender.finish() and receiver.finish().mbps for sender, receiver in probes]
@@ -131,6 +132,6 @@ def full_link(bed, seconds):
         bed.start_controller()
         sent = sender.finish()
         lost = 1 - receiver.finish().distinct / sent
-        ends = [connection.finish().ended for connection in connections]
-    assert [connection.bytes for connection in connections] == [int(n * 1e6) for n in sizes]
+        pairs = zip((connection.finish() for connection in connections), sizes, strict=True)
+        ends = [each.ended if each.bytes == int(n * 1e6) else math.inf for each, n in pairs]
     return [deadline - end for deadline, end in zip(deadlines, ends, strict=True)], lost

@@ -7,6 +7,7 @@ network file in place of COUNT, they are its switches and links.
 
 import asyncio
 import json
+import random
 import resource
 import struct
 import subprocess
@@ -41,13 +42,14 @@ def network(count):
 
 
 @contextmanager
-def model_switches(port, count, folder):
+def model_switches(port, count, folder, sending=False):
     """Run the switches. Gives a function that counts the connections dropped so far.
 
     `count` may be the path of a network file, whose switches have the datapath ids 1, 2, ...
+    If `sending`, each meter has a sender that fills it for about 30 s in 90.
     """
     log = folder / f"dropped-{port}"
-    argv = [sys.executable, "-m", __name__, str(port), str(count)]
+    argv = [sys.executable, "-m", __name__, str(port), str(count), *["sending"] * sending]
     root = Path(__file__).parents[2]
     with log.open("w") as out, subprocess.Popen(argv, stdout=out, cwd=root) as process:
         try:
@@ -63,6 +65,8 @@ class Switch(asyncio.Protocol):
         self.cables = cables
         self.ports = range(1, len(cables) + 2)
         self.flows, self.meters = {}, {}
+        #: By meter: the bytes that it has passed, when that was, and whether its sender is on.
+        self.sent = {}
 
     async def run(self, port):
         loop = asyncio.get_running_loop()
@@ -133,6 +137,11 @@ class Switch(asyncio.Protocol):
             return b"".join(f[:32] + packets + f[40:] for f in found)
         if kind == 2:
             return struct.pack("!16xI4x", len(self.flows))  # all are Sluice's
+        if kind == 9 and "sending" in sys.argv:
+            ids = self.meters.keys() & {query[:4]} if query[:4] != b"\xff" * 4 else self.meters
+            return b"".join(
+                struct.pack("!4sH10x8sQ8x", n, 40, packets, self.passed(n)) for n in ids
+            )
         if kind == 9 and query[:4] in self.meters:
             return struct.pack("!4sH10x8s16x", query[:4], 40, packets)
         if kind == 4:
@@ -142,6 +151,13 @@ class Switch(asyncio.Protocol):
             macs = {n: self.dpid.to_bytes(5) + bytes([n]) for n in self.ports}
             return b"".join(struct.pack("!I4x6s2x16s32x", n, macs[n], b"eth") for n in macs)
         return {0: bytes(1056), 10: b"".join(self.meters.values())}.get(kind, b"")
+
+    def passed(self, meter):
+        now, kbps = time.monotonic(), int.from_bytes(self.meters[meter][12:16])
+        total, at, on = self.sent.get(meter, (0, now, random.random() < 1 / 3))
+        turns = random.random() < (now - at) / (30 if on else 60)
+        self.sent[meter] = total + int(on * 125 * kbps * (now - at)), now, on != turns
+        return self.sent[meter][0]
 
     def emit(self, port, frame):
         if port == _CONTROLLER:

@@ -10,9 +10,9 @@ import subprocess
 import sys
 import time
 from bisect import bisect_right
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
-_LONGEST_S = 60
+_LONGEST_S, _SILENCE_S = 60, 10
 
 
 class Connection:
@@ -60,8 +60,10 @@ def _receive(port):
         print("listening", flush=True)
         connection, _ = listener.accept()
     totals = [(time.time(), 0)]
-    while data := connection.recv(1 << 20):
-        totals.append((time.time(), totals[-1][1] + len(data)))
+    connection.settimeout(_SILENCE_S)
+    with suppress(TimeoutError):
+        while data := connection.recv(1 << 20):
+            totals.append((time.time(), totals[-1][1] + len(data)))
     print(json.dumps(totals))
 
 

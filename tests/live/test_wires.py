@@ -20,6 +20,7 @@ MBPS = 4
 #: For the 1000 bytes that `send` puts in a frame.
 PER_S = MBPS * 125
 BEST_EFFORT, RESERVED, EXPRESS = header(), header("0e0000010001"), header("0e0000020081")
+BORROWING = header("0e0500030000")
 NETWORK = Network.parse(
     {
         "switches": [{"name": "s1"}, {"name": "s2"}],
@@ -107,7 +108,7 @@ def test_a_flood_costs_the_class_above_nothing(lab, low, high):
 
 
 def test_each_class_overtakes_the_backlog_of_those_below(lab):
-    order = [BEST_EFFORT, header(kind="0806"), RESERVED, EXPRESS]
+    order = [BEST_EFFORT, header(kind="0806"), BORROWING, RESERVED, EXPRESS]
     seen = carried(lab, "h3", "h4", *((head, 40, 1) for head in order))
     last = {head: place for place, (head, *_) in enumerate(seen)}
     assert sorted(last, key=last.get) == order[::-1]
@@ -136,6 +137,7 @@ def test_frames_go_to_the_classes_that_set_queue_names(lab, vlan):
         ],
         "1:4": [{"kind": "0806"}],
         "1:5": [{"destination": "0e0400010080"}, {"source": "0e0400000080"}],
+        "1:6": [{"destination": "0e0500010000"}, {"source": "0e0500000001"}],
     }
 
     def counts():
