@@ -14,7 +14,7 @@ from algorithms.compiled import Ints
 from algorithms.engine import place_quickly
 from algorithms.ledger import Ledger
 from algorithms.queues.strict import linger_s
-from algorithms.retiming import retime
+from algorithms.retiming import held_back, retime
 from algorithms.routing.router import Router
 from algorithms.settings import Settings
 from algorithms.timeline import to_time
@@ -130,13 +130,15 @@ class Openings:
         assert demand.transfer
         since = round(max(since, demand.transfer.since), 3)
         demand = demand.transferring(demand.transfer._replace(since=since))
-        router = Router(self._ledger, np.zeros(len(self._ledger.resources)))
+        ledger = self._ledger
+        router = Router(ledger, np.zeros(len(ledger.resources)))
 
         def fits(tenths: int) -> bool:
             later = due_by(demand, tenths / 10)
-            return self.fits(later) or bool(
-                retime(self._ledger, later, transfers, router, Router.place, ways)
-            )
+            found = router._replace(ledger=ledger.room_for(later)).place(later)
+            if isinstance(found, Placement) and not held_back(ledger, later, found, transfers):
+                return True
+            return bool(retime(ledger, later, transfers, router, Router.place, ways))
 
         too_soon = math.floor(max(demand.window.end, since) * 10)
         step = max(10, too_soon - math.floor(since * 10))

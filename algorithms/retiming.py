@@ -17,7 +17,7 @@ from algorithms.routing.router import Router
 from algorithms.routing.timing import timed
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.placement import Placement
+from netmodel.placement import Placement, Route
 from netmodel.transfer import BRISK_KBPS, Phase, may_lag
 
 #: So many transfers may be retimed for one request.
@@ -55,23 +55,41 @@ def retime(
 
     `transfers` has what is left of those that may be retimed.
     """
-    free, tried = ledger.room(demand.window), set()
+    tried = set()
     for way in ways:
-        lacking = {slot for slot in ledger.packed(way) if not ledger.is_table[slot]}
-        lacking = {slot for slot in lacking if free[slot] < demand.kbps + demand.reverse_kbps}
-        rivals = [
-            rival
-            for rival in transfers.values()
-            if rival.window.overlaps(demand.window)
-            and (held := ledger.booking(rival.id))
-            and not lacking.isdisjoint(ledger.packed(held))
-        ]
-        rivals = sorted(rivals, key=lambda rival: (-rival.kbps, rival.id))[:MOST_RETIMED]
+        rivals = _in_the_way(ledger, demand, way, transfers)
         if rivals and (key := frozenset(rival.id for rival in rivals)) not in tried:
             tried.add(key)
             if found := _plan_afresh(ledger, demand, rivals, router, place, way):
                 return found
     return None
+
+
+def held_back(
+    ledger: Books, demand: Demand, placement: Placement, transfers: Mapping[str, Demand]
+) -> bool:
+    """Whether other transfers leave one too little time for its TCP to follow a rise."""
+    return lags(demand, placement.route) and bool(_in_the_way(ledger, demand, placement, transfers))
+
+
+def lags(demand: Demand, route: Route) -> bool:
+    """Whether it is a transfer whose TCP might not follow a route's rates in time."""
+    return demand.transfer is not None and may_lag(demand.transfer, route.phases)
+
+
+def _in_the_way(
+    ledger: Books, demand: Demand, way: Placement, transfers: Mapping[str, Demand]
+) -> list[Demand]:
+    free, needs_kbps = ledger.room(demand.window), demand.kbps + demand.reverse_kbps
+    lacking = {s for s in ledger.packed(way) if not ledger.is_table[s] and free[s] < needs_kbps}
+    rivals = [
+        rival
+        for rival in transfers.values()
+        if rival.window.overlaps(demand.window)
+        and (held := ledger.booking(rival.id))
+        and not lacking.isdisjoint(ledger.packed(held))
+    ]
+    return sorted(rivals, key=lambda rival: (-rival.kbps, rival.id))[:MOST_RETIMED]
 
 
 def _brisk_kbps(transfer: Demand) -> int:
@@ -88,11 +106,15 @@ def _plan_afresh(
 ) -> Retiming | None:
     trial, placements = ledger.copy([demand.id, *(rival.id for rival in rivals)]), {}
     routes = {r.id: held.route for r in rivals if (held := trial.booking(r.id))}
+    is_new, may_lag_too = trial.booking(demand.id) is None, True
+    if demand.transfer and is_new:  # it may lag only if it would without these rivals
+        for rival in rivals:
+            trial.book(rival, Placement((routes[rival.id].at_rate(0),)), force=True)
+        may_lag_too = lags(demand, timed(trial.room_for(demand), demand, way.route).route)
     for rival in rivals:  # each keeps its entries, its way back and a brisk rate
         route = routes[rival.id]
         least = tuple(Phase(until, min(kbps, _brisk_kbps(rival))) for until, kbps in route.phases)
         trial.book(rival, Placement((route.in_phases(least),)), force=True)
-    is_new = trial.booking(demand.id) is None
     if demand.transfer and is_new:
         slow = replace(demand, peak_kbps=min(demand.fastest_kbps, _brisk_kbps(demand)))
         if (brisk := timed(trial.room_for(demand), slow, way.route)).fits:
@@ -103,11 +125,11 @@ def _plan_afresh(
         room, outcome = trial.room_for(each), None
         if each is demand:
             outcome = place(router._replace(ledger=room), demand)
+            if isinstance(outcome, Placement) and lags(each, outcome.route) and not may_lag_too:
+                return None
         else:
             route, shortage, *_ = timed(room, each, routes[each.id])
-            assert each.transfer
-            was_safe = not may_lag(each.transfer, routes[each.id].phases)
-            if was_safe and may_lag(each.transfer, route.phases):
+            if lags(each, route) and not lags(each, routes[each.id]):
                 return None
             outcome = shortage or Placement((route,))
         if isinstance(outcome, Reason) or trial.book(each, outcome):

@@ -11,9 +11,10 @@ _BOOKED, _WITH_HEADERS = 1.12, 1.05
 #: Ethernet, IPv4 and UDP. TCP's headers are longer, so progress errs on the high side.
 _LEAST_HEADER_BYTES = 42
 #: TCP can be slow to follow a rise. BBR keeps to a policed rate for 48 round trips, in which it
-#: sends about so much. Below the brisk rate, that takes too long to allow for.
-_LAG_KBIT, BRISK_KBPS = 6000, 600
-LONGEST_LAG_S = _LAG_KBIT / BRISK_KBPS
+#: sends about so much. With no rate at all, Linux tries again within two minutes.
+_LAG_KBIT, _LONGEST_LAG_S = 6000, 120
+#: From this rate, TCP follows a rise within 10 s.
+BRISK_KBPS = 600
 
 
 class Transfer(NamedTuple):
@@ -54,6 +55,11 @@ class Phase(NamedTuple):
     kbps: int
 
 
+def lag_s(kbps: float) -> float:
+    """How long TCP may keep to a rate after it could go faster."""
+    return min(_LONGEST_LAG_S, _LAG_KBIT / max(kbps, 1))
+
+
 def lag_kbit(phases: Sequence[Phase], since: float) -> float:
     """How much of some phases TCP may leave unused, by following each rise late."""
     total, used_kbps, free_at = 0.0, None, since
@@ -64,7 +70,7 @@ def lag_kbit(phases: Sequence[Phase], since: float) -> float:
             used_kbps, free_at = kbps, since
         else:
             if free_at <= since:
-                free_at = since + _LAG_KBIT / max(used_kbps, BRISK_KBPS)
+                free_at = since + lag_s(used_kbps)
             total += (kbps - used_kbps) * (min(until, free_at) - since)
             used_kbps = kbps if free_at <= until else used_kbps
         since = until
@@ -73,11 +79,6 @@ def lag_kbit(phases: Sequence[Phase], since: float) -> float:
 
 def may_lag(transfer: Transfer, phases: Sequence[Phase]) -> bool:
     """Whether a transfer's rate rises so steeply that TCP might not finish in time."""
-    slowest = math.inf
-    for phase in phases:
-        if slowest < min(BRISK_KBPS, phase.kbps / 2):
-            return True
-        slowest = min(slowest, phase.kbps)
     lag = lag_kbit(phases, transfer.since)
     return lag > 0 and kbit_in(phases, transfer.since) - lag < transfer.bare_kbit
 

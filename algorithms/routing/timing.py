@@ -5,6 +5,7 @@ at each instant for requests with a steady rate, and gives TCP something to send
 """
 
 import math
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,6 @@ from netmodel.units import to_mbps
 
 #: Each phase is a change of the request, and is stored with it.
 MOST_PHASES = 16
-_LEVEL_STEP = 1.05
 
 
 class Timed(NamedTuple):
@@ -108,14 +108,19 @@ def _level(lengths: Floats, most: Ints, kbit: float) -> int | None:
 def _allowing_for_lag(
     transfer: Transfer, ends: Floats, lengths: Floats, most: Ints, level: int
 ) -> int:
-    """A level at which TCP ends in time though it follows rises late, or the nearest with room."""
-    highest = min(2 * level, most.max().item())
-    while level < highest:
-        rates = np.minimum(most, level)
-        if lengths @ rates - lag_kbit(_phases(ends, rates), transfer.since) >= transfer.bare_kbit:
-            break
-        level = min(highest, math.ceil(level * _LEVEL_STEP))
-    return level
+    """A level at which TCP ends in time though it follows rises late; failing that, twice this."""
+    highest = most.max().item()
+
+    def will_do(kbps: int) -> bool:
+        rates = np.minimum(most, kbps)
+        lag = lag_kbit(_phases(ends, rates), transfer.since)
+        return bool(lengths @ rates - lag >= transfer.bare_kbit)
+
+    if will_do(level):
+        return level
+    if not will_do(highest):
+        return min(2 * level, highest)
+    return level + bisect_left(range(level, highest), True, key=will_do)
 
 
 def _phases(ends: Floats, rates: Ints) -> tuple[Phase, ...]:

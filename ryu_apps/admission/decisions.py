@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from algorithms.availability import Offer
+from algorithms.retiming import held_back
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
@@ -26,6 +27,10 @@ _MOST_UNCONFIRMED = 500
 Draft = Callable[[View, Demand], Record | Rejected]
 #: Waits a while for the requests that have lost their room to find other room, if there is any.
 CatchUp = Callable[[], Awaitable[object]]
+
+_TOO_STEEP = Reason(
+    "bandwidth", "other transfers leave it only a rate that rises too steeply for TCP to follow"
+)
 
 
 class Answer(NamedTuple):
@@ -102,14 +107,14 @@ class Decisions:
         """Give the answer no."""
         self.answers[draft.id] = Answer(draft.rejected(reason))
 
-    async def admit_briskly(self, draft: Record, placement: Placement) -> Outcome:
-        """Admit a transfer whose TCP may lag on a placement, with gentler rates if possible."""
+    async def admit_lagging(self, draft: Record, placement: Placement) -> Outcome:
+        """Admit a transfer whose TCP may lag on a placement, unless other transfers are why."""
         demand = draft.demand
-        outcome = await Retime(self.gate, demand).run(partial(self._redraft, demand))
-        if isinstance(outcome, Proposal):
-            return self._answer(draft, outcome) or placement
-        if draft.id in self.answers or (fresh := await self.screen(demand)) is None:
-            return placement
+        nearby = await Retime(self.gate, demand).nearby()
+        if held_back(self.gate.view.ledger, demand, placement, nearby.transfers):
+            return _TOO_STEEP
+        if (fresh := await self.screen(demand)) is None:
+            return self.answers[draft.id].record.reason or placement
         return self.admit(fresh.placed(placement)) or placement
 
     async def try_harder(self, draft: Record, reason: Reason) -> Outcome:

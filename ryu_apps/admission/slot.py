@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from algorithms.batch import Plan
 from algorithms.engine import solve
+from algorithms.retiming import lags
 from algorithms.scaling.costs import SlotCosts, account, numbers
 from flowrules.traffic import Claims
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
-from netmodel.transfer import may_lag
 from ryu_apps.admission.decisions import Answer, CatchUp, Decisions, Draft
 from ryu_apps.admission.families import Families
 from ryu_apps.admission.together import plan_together
@@ -115,19 +115,22 @@ class Slot:
             if (draft := await decisions.screen(demand)) is None:
                 continue
             placement = placements.get(demand.id)
-            if placement and not decisions.admit(draft.placed(placement)):
+            if (
+                placement
+                and not lags(draft.demand, placement.route)
+                and not decisions.admit(draft.placed(placement))
+            ):
                 self._gate.learn(draft.demand, placement)
             else:
                 await self._decide_alone(draft)
 
     async def _decide_alone(self, draft: Record) -> None:
         outcome = self._gate.view.decide(draft.demand)
-        transfer = draft.demand.transfer
-        if isinstance(outcome, Placement) and transfer and may_lag(transfer, outcome.route.phases):
-            outcome = await self._decisions.admit_briskly(draft, outcome)
+        if isinstance(outcome, Placement) and lags(draft.demand, outcome.route):
+            outcome = await self._decisions.admit_lagging(draft, outcome)
         elif isinstance(outcome, Placement):
             outcome = self._decisions.admit(draft.placed(outcome)) or outcome
-        if isinstance(outcome, Reason):
+        if isinstance(outcome, Reason) and draft.id not in self._decisions.answers:
             outcome = await self._decisions.try_harder(draft, outcome)
         self._gate.learn(draft.demand, outcome)
 

@@ -9,7 +9,7 @@ from algorithms.routing.timing import timed, with_risk
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
-from netmodel.transfer import LONGEST_LAG_S, kbit_in, lag_kbit
+from netmodel.transfer import kbit_in, lag_kbit, lag_s
 from ryu_apps.core.backoff import Backoff
 from ryu_apps.core.core import Core
 from ryu_apps.core.proposal import CATCHING_UP, COMPLETION, PACING, SHORTFALL, Proposal, Swap
@@ -31,7 +31,7 @@ class Transfers:
         self._core, self._view, self._clock = core, core.view, clock
         #: What each had sent at the last review, and when that last grew.
         self._progress: dict[str, tuple[int, float]] = {}
-        #: Its booked rate then, and when that last rose.
+        #: Its booked rate then, and by when TCP will have followed its last rise.
         self._rates: dict[str, tuple[float, float]] = {}
         self._searches = Backoff(clock)
         self._searching: set[str] = set()
@@ -68,11 +68,11 @@ class Transfers:
 
     def _has_just_risen(self, record: Record) -> bool:
         """If so, it keeps what it has booked for TCP's lag."""
-        before, rose_at = self._rates.get(record.id, (math.inf, -math.inf))
+        before, followed_at = self._rates.get(record.id, (math.inf, -math.inf))
         if record.floor_kbps > _TOO_MUCH * before and not record.scheduled:
-            rose_at = self._clock()
-        self._rates[record.id] = record.floor_kbps, rose_at
-        return self._clock() - rose_at < LONGEST_LAG_S
+            followed_at = max(followed_at, self._clock() + lag_s(before))
+        self._rates[record.id] = record.floor_kbps, followed_at
+        return self._clock() < followed_at
 
     def _review(self, record: Record) -> None:
         view, placement, planned = self._view, record.placement, record.demand.transfer

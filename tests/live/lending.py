@@ -24,11 +24,22 @@ def line(queues=True):
     }
 
 
-def admit(bed, source, target, number, protocol="tcp", **terms):
+def asking(source, target, number, protocol="tcp", **terms):
     """A request for the port with a number, which has a way back if it is for TCP."""
     match = {"protocol": protocol, "dst_port": _PORT + number}
     back = {"reverse_mbps": 1} if protocol == "tcp" else {}
-    return bed.admit({"source": source, "destinations": [target], "match": match, **back, **terms})
+    return {"source": source, "destinations": [target], "match": match, **back, **terms}
+
+
+def admit(bed, *ends, **terms):
+    return bed.admit(asking(*ends, **terms))
+
+
+def as_soon_as_offered(bed, number, megabytes):
+    """A transfer with the earliest deadline that Sluice will take."""
+    request = asking("h1", "h3", number, megabytes=megabytes, deadline=time.time() + 2)
+    offer = bed.client.submit(request)["would_fit"]
+    return bed.admit(request | {"deadline": offer["earliest_deadline"]})
 
 
 def connect(bed, decision, **terms):
@@ -115,14 +126,9 @@ def full_link(bed, seconds):
 
     Returns the seconds that each transfer has to spare, and the share that the request loses.
     """
-    steady, now = admit(bed, "h2", "h3", 0, "udp", mbps=4), time.time()
-    megabytes = 6 * seconds / 3 / 8 / 1.17
-    sizes = [megabytes * share for share in (0.7, 0.95, 1.2)]
-    deadlines = [now + seconds * part for part in (1 / 3, 2 / 3, 1)]
-    decisions = [
-        admit(bed, "h1", "h3", number, megabytes=size, deadline=deadline)
-        for number, (size, deadline) in enumerate(zip(sizes, deadlines, strict=True), 1)
-    ]
+    steady, sizes = admit(bed, "h2", "h3", 0, "udp", mbps=4), [seconds / 6] * 3
+    decisions = [as_soon_as_offered(bed, number, size) for number, size in enumerate(sizes, 1)]
+    deadlines = [decision["expires_at"] for decision in decisions]
     with ExitStack() as stack:
         pairs = zip(decisions, sizes, strict=True)
         connections = [stack.enter_context(connect(bed, d, megabytes=n)) for d, n in pairs]

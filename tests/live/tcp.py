@@ -12,7 +12,7 @@ import time
 from bisect import bisect_right
 from contextlib import ExitStack, suppress
 
-_LONGEST_S, _SILENCE_S = 60, 10
+_LONGEST_S, _SILENCE_S = 200, 10
 
 
 class Connection:

@@ -40,7 +40,7 @@ def test_a_transfer_runs_ahead_of_its_booking_and_finishes(bed):
         assert connection.finish().bytes == 1_500_000
     assert connection.ended < bed.client.request("t")["expires_at"] - 20
     wait_for(lambda: bed.client.request("t")["finished"])
-    assert "1.5 of 1.5 MB" in bed.sluice("request", "show", "t")
+    assert "1.5 MB (100%), finished" in bed.sluice("request", "show", "t")
 
 
 def test_a_request_leaves_for_a_path_and_comes_home_without_loss(bed):

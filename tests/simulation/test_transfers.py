@@ -234,7 +234,9 @@ def test_no_transfer_is_starved_for_another_and_one_that_must_wait_does_so_in_it
     net = Sending(WIRE, mbps=10)
     transfer(net, "first", 8, 10, sends=0)
     transfer(net, "second", 10, 20, sends=0)
-    transfer(net, "third", 10, 30, sends=0)
+    steep = net.wait(net.submit("third", **terms(net, 10, 30)))
+    assert "too steeply" in steep.reason.message
+    transfer(net, "third", 10, 32, sends=0)
     assert min(rate for r in net.core.view.records.values() for rate in rates(r)) >= 0.6
     assert net.wait(net.submit("rude", mbps=1.9, duration_s=10)).reason.code == "bandwidth"
     net = Sending(WIRE, mbps=10)
@@ -242,3 +244,14 @@ def test_no_transfer_is_starved_for_another_and_one_that_must_wait_does_so_in_it
     assert rates(transfer(net, "t", 10, 40))[0] == 0
     net.clock.run(2)
     assert net.meter_mbps("t") == 0.6
+
+
+def test_behind_transfers_that_can_spare_nothing_a_deadline_is_still_on_offer():
+    net = Sending(WIRE, mbps=10)
+    transfer(net, "all", 10.8, 10, sends=0)
+    request = net.request("t", **terms(net, 10, 30))
+    (answer,) = net.wait(net.process.admission.submit([request])).answers
+    assert "too steeply" in answer.record.reason.message
+    assert answer.offer.deadline - net.time() == approx(10 + 120 + 8.4, abs=2)
+    (record,) = net.batch([request.model_copy(update={"deadline": answer.offer.deadline})])
+    assert record.placement and not warnings(net.core.view, record, True)
