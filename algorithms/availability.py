@@ -209,7 +209,8 @@ class Openings:
         sizes = {demand.mhz, *(function.mhz for function in demand.chain)}
         pairs = {*((kbps, min(sizes)) for kbps in rates), *((min(rates), mhz) for mhz in sizes)}
         levels = [ledger.by_kind(*pair) for pair in pairs]
-        if demand.chain or demand.reverse_kbps or demand.protect:  # it may pass a slot many times
+        # It may pass a slot many times, or take many entries at once.
+        if demand.chain or demand.reverse_kbps or demand.protect or demand.port_blocks != (1, 1):
             levels += [2 * ledger.by_kind(max(rates), 0), ledger.capacity]
         for amounts in levels:
             rows = ledger.timeline.above(ledger.residual - amounts)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from flowrules import numbering
 from flowrules.circuit import Circuit
-from flowrules.rules import BEST_EFFORT_TABLE, IPV4, Action, Flow, Match, Rule
+from flowrules.rules import BEST_EFFORT_TABLE, IGMP, IPV4, Action, Flow, Match, Rule
 from flowrules.wiring import Attachment, Wiring
 from netmodel.demand import Demand
 
@@ -14,6 +14,8 @@ _EDGE, _TREE, _BLOCKED = 10, 11, 200
 _HOST, _NO_HOST, _RESERVED = 100, 50, 400
 #: Each request's guards have a priority of their own, since two may need the same one.
 _FIRST_GUARD = 500
+#: The addresses that no bridge passes on (IEEE 802.1D): those of STP, PAUSE, LACP and 802.1X.
+_LINK_LOCAL = "01:80:c2:00:00:00/ff:ff:ff:ff:ff:f0"
 
 
 class Roles(NamedTuple):
@@ -51,6 +53,7 @@ def best_effort_rules(
     # Drop reserved MACs, so that no host can forge a label, reach an instance or jump a queue.
     for field in ("eth_dst", "eth_src"):
         yield flow(_RESERVED, ((field, numbering.RESERVED_MACS),))
+    yield flow(_RESERVED, (("eth_dst", _LINK_LOCAL),))
     for mac in (numbering.CONTROLLER_MAC, numbering.VIRTUAL_MAC):
         yield flow(_NO_HOST, (("eth_dst", mac),))
     flood = [("output", port) for port in sorted(roles.open)]
@@ -80,14 +83,21 @@ def guard_rules(circuit: Circuit, demand: Demand, wiring: Wiring) -> list[Rule]:
     sent = [(circuit.traffic, source, () if circuit.multicast else demand.receivers)]
     sent += [(t, r, (source,)) for t, r in zip(circuit.replies, demand.receivers, strict=False)]
     for traffic, sender, receivers in sent:
-        match = traffic.match(0)[1:]
+        matches = traffic.matches()
         if traffic.sender and sender.name in wiring.hosts:  # a prefix: match its router's MAC too
-            match, receivers = (("eth_src", wiring.hosts[sender.name].mac), *match), ()
+            router = "eth_src", wiring.hosts[sender.name].mac
+            matches, receivers = [(router, *match) for match in matches], ()
         # A switch sees port 0 in a fragment.
-        fragments = tuple((f, 0 if f.startswith(("tcp", "udp")) else value) for f, value in match)
+        fragments = tuple((f, 0 if f.startswith(("tcp", "udp")) else v) for f, v in matches[0])
         rules += [
             Flow(end.switch, priority, fields, (), cookie, table=BEST_EFFORT_TABLE)
             for end in (sender, *receivers)
-            for fields in (match, fragments)
+            for fields in (*matches, fragments)
+        ]
+    if circuit.igmp:  # under IGMPv2, a host that hears another's report leaves out its own
+        reports = ("eth_type", IPV4), ("ip_proto", IGMP), ("ipv4_dst", circuit.traffic.destination)
+        rules += [
+            Flow(end.switch, priority, reports, (), cookie, table=BEST_EFFORT_TABLE)
+            for end in demand.audience
         ]
     return list(dict.fromkeys(rules))

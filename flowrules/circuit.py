@@ -12,12 +12,18 @@ from netmodel.sharing import Entries
 
 
 class Circuit(NamedTuple):
-    """`traffic` is what the source sends, and `replies` what each receiver sends back, if any."""
+    """`traffic` is what the source sends, and `replies` what each receiver sends back, if any.
+
+    If a chain changes its addresses, `rewritten` has it as each receiver gets it.
+    """
 
     serial: int
     traffic: Traffic
     multicast: bool = False
     replies: tuple[Traffic, ...] = ()
+    rewritten: tuple[Traffic, ...] = ()
+    #: Whether only the receivers that have joined its group get it.
+    igmp: bool = False
 
     @property
     def entries(self) -> Entries | None:
@@ -47,20 +53,26 @@ def circuit_for(serial: int, request: Request, demand: Demand, wiring: Wiring) -
     else:
         destination = wiring.hosts[demand.targets[0].name].ip
     match, source = request.match, wiring.hosts[demand.source.name].ip
-    traffic = Traffic(source, destination, match.protocol, match.src_port, match.dst_port)
+    fields = source, destination, match.protocol, match.src_port, match.dst_port
+    traffic = Traffic(*fields, None, match.dscp, request.overrides is not None)
     if match.source_prefix or match.destination_prefix:
         traffic = traffic._replace(
             source=(match.source_prefix or source).removesuffix("/32"),
             destination=(match.destination_prefix or destination).removesuffix("/32"),
             sender=source,
         )
-    circuit = Circuit(serial, traffic, request.multicast)
-    if not demand.reverse_kbps:
-        return circuit
-    if traffic.sender:
-        return circuit._replace(replies=(traffic.replies()._replace(sender=destination),))
+    if request.multicast:
+        return Circuit(serial, traffic, multicast=True, igmp=request.igmp)
+    rewritten = _rewritten(traffic, demand, wiring) if demand.chain else ()
+    replies: tuple[Traffic, ...] = ()
+    if demand.reverse_kbps and traffic.sender:
+        replies = (traffic.replies()._replace(sender=destination),)
+    elif demand.reverse_kbps:
+        replies = tuple(arriving.replies() for arriving in rewritten or [traffic])
+    return Circuit(serial, traffic, replies=replies, rewritten=rewritten)
 
-    # Replies answer the packets as the chain has rewritten them.
+
+def _rewritten(traffic: Traffic, demand: Demand, wiring: Wiring) -> tuple[Traffic, ...]:
     arriving = traffic
     for function in demand.chain:
         behaviour = function.behaviour
@@ -70,8 +82,7 @@ def circuit_for(serial: int, request: Request, demand: Demand, wiring: Wiring) -
             ports = {backend.port or arriving.dst_port for backend in behaviour.targets}
             one_port = len(ports) == 1 and arriving.protocol in ("tcp", "udp")
             arriving = arriving._replace(dst_port=ports.pop() if one_port else None)
-    replies = (
-        arriving._replace(destination=wiring.hosts[receiver.name].ip).replies()
-        for receiver in demand.audience
-    )
-    return circuit._replace(replies=tuple(replies))
+    if arriving == traffic and not demand.backends:
+        return ()
+    addresses = (wiring.hosts[receiver.name].ip for receiver in demand.audience)
+    return tuple(arriving._replace(destination=address) for address in addresses)

@@ -6,18 +6,12 @@ from itertools import pairwise
 from flowrules import numbering
 from flowrules.circuit import Circuit
 from flowrules.rules import (
-    ARP,
-    CONTROLLER,
     IN_PORT,
-    INGRESS_PRIORITY,
     IPV4,
     LABEL_PRIORITY,
-    LLDP,
     POP_VLAN,
     PUSH_VLAN,
-    SYSTEM_PRIORITY,
     TAGGED,
-    TO_BEST_EFFORT,
     Action,
     Bucket,
     Flow,
@@ -29,20 +23,8 @@ from flowrules.rules import (
 from flowrules.wiring import Wiring, queue_number
 from netmodel.agents import side_mac
 from netmodel.bursts import DEFAULT_BURST_MS, depth_kbit
-from netmodel.placement import Bound, Instance, Leg, Placement, Route, Stop
+from netmodel.placement import Bound, Endpoint, Instance, Leg, Placement, Route, Stop
 from netmodel.queues import Queue
-
-
-def system_rules(switch: str, best_effort: bool = False) -> list[Rule]:
-    """LLDP and ARP go to the controller. The last entry takes whatever no request claims."""
-    cookie = numbering.cookie(numbering.SYSTEM)
-    to_controller = (("output", CONTROLLER),)
-    rest = (TO_BEST_EFFORT,) if best_effort else ()
-    return [
-        Flow(switch, SYSTEM_PRIORITY, (("eth_type", LLDP),), to_controller, cookie),
-        Flow(switch, SYSTEM_PRIORITY, (("eth_type", ARP),), to_controller + rest, cookie),
-        Flow(switch, 0, (), rest, cookie),
-    ]
 
 
 def compile_rules(circuit: Circuit, placement: Placement, wiring: Wiring) -> list[Rule]:
@@ -121,8 +103,8 @@ def _leg_rules(
         # A switch ignores an output to the port that the packet came from, unless named so.
         output: Action = ("output", IN_PORT if port == in_ports[target.switch] else port)
         delivery = (*_hand_over(circuit, leg, target, wiring), output)
-        overhears = circuit.multicast and _share_a_segment(leg.origin, target, wiring)
-        branches[target.switch].append(() if overhears else delivery)
+        spared = circuit.multicast and _needs_no_copy(circuit, leg.origin, target, wiring)
+        branches[target.switch].append(() if spared else delivery)
 
     group_id = numbering.group_id(circuit.serial, version, number)
     detours = _detours(leg, label, wiring)
@@ -183,10 +165,14 @@ def _port(stop: Stop, wiring: Wiring) -> int:
     )
 
 
-def _share_a_segment(one: Stop, other: Stop, wiring: Wiring) -> bool:
-    if isinstance(one, Instance) or isinstance(other, Instance):
+def _needs_no_copy(circuit: Circuit, origin: Stop, target: Stop, wiring: Wiring) -> bool:
+    """Whether a receiver has not joined the group, or hears the source without the switch."""
+    if isinstance(target, Instance):
         return False
-    return wiring.hosts[one.name].segment == wiring.hosts[other.name].segment
+    if circuit.igmp and not wiring.has_joined(target.name, circuit.traffic):
+        return True
+    hosts = wiring.hosts
+    return isinstance(origin, Endpoint) and hosts[origin.name].segment == hosts[target.name].segment
 
 
 def _hand_over(circuit: Circuit, leg: Leg, target: Stop, wiring: Wiring) -> tuple[Action, ...]:
@@ -209,7 +195,7 @@ def _hand_over(circuit: Circuit, leg: Leg, target: Stop, wiring: Wiring) -> tupl
 def _ingress(
     circuit: Circuit, leg: Leg, actions: tuple[Action, ...], wiring: Wiring
 ) -> Iterator[Rule]:
-    """The entry that takes a leg's packets: from a host by their headers, else by their token."""
+    """What takes a leg's packets: from a host by their headers, else by their token."""
     origin, cookie = leg.origin, numbering.cookie(circuit.serial)
     from_instance, to_instance = isinstance(origin, Instance), isinstance(leg.targets[0], Instance)
     if circuit.multicast and from_instance != to_instance:
@@ -228,7 +214,8 @@ def _ingress(
         return
     host = wiring.hosts[origin.name]
     meter_id = numbering.meter_id(circuit.serial, leg.reverse)
-    match = circuit.sent_by(host.ip, leg.reverse).match(host.port, host.vlan)
     if host.vlan and actions:
         actions = (POP_VLAN, *actions)
-    yield Flow(origin.switch, INGRESS_PRIORITY, match, actions, cookie, meter_id)
+    traffic = circuit.sent_by(host.ip, leg.reverse)
+    for match in traffic.matches_on(host.port, host.vlan):
+        yield Flow(origin.switch, traffic.priority, match, actions, cookie, meter_id)

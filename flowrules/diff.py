@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
-from flowrules.rules import INGRESS_PRIORITY, TO_BEST_EFFORT, Flow, Rule
+from flowrules.rules import LABEL_PRIORITY, SYSTEM_PRIORITY, TO_BEST_EFFORT, Flow, Rule
 
 
 class Edit(NamedTuple):
@@ -45,7 +45,7 @@ def admits(rule: Rule) -> bool:
     """Whether the rule lets a host's traffic in, to a request or to best effort."""
     if not isinstance(rule, Flow) or rule.table:
         return False
-    return rule.priority == INGRESS_PRIORITY or TO_BEST_EFFORT in rule.actions
+    return LABEL_PRIORITY < rule.priority < SYSTEM_PRIORITY or TO_BEST_EFFORT in rule.actions
 
 
 def rank(edit: Edit) -> int:

@@ -44,6 +44,11 @@ def cookie(serial: int) -> int:
     return _COOKIE_TAG | serial >> 16 << _COOKIE_HIGH | serial & 0xFFFF
 
 
+def is_own_cookie(cookie: int) -> bool:
+    """Whether a cookie has Sluice's tag."""
+    return cookie & COOKIE_TAG_MASK == _COOKIE_TAG
+
+
 def serial_in(cookie: int) -> int:
     """The serial that one of Sluice's cookies names."""
     return (cookie & ~COOKIE_TAG_MASK) >> _COOKIE_HIGH << 16 | cookie & 0xFFFF
@@ -75,6 +80,13 @@ def token(serial: int, visit: int) -> str:
     Unlike a label it outlasts a reroute, so a function may keep it with a connection.
     """
     return f"0e:03:{serial >> 8:02x}:{serial & 255:02x}:00:{visit:02x}"
+
+
+def read_token(mac: str) -> tuple[int, int] | None:
+    """The serial and the visit of a token; None if a MAC address is no token."""
+    raw = bytes.fromhex(mac.replace(":", ""))
+    serial, visit = int.from_bytes(raw[2:4]), raw[5]
+    return (serial, visit) if token(serial, visit) == mac else None
 
 
 def group_id(serial: int, version: int, leg: int) -> int:

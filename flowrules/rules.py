@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 #: A header field and its value, named as in OpenFlow. Addresses are text, with `/MASK` if they have
-#: one, and the rest integers.
+#: one, and so is a masked port. The rest are integers.
 Field = tuple[str, int | str]
 #: Fields in the order of `FIELD_ORDER`.
 Match = tuple[Field, ...]
@@ -18,6 +18,7 @@ FIELD_ORDER = (
     "eth_src",
     "eth_type",
     "vlan_vid",
+    "ip_dscp",
     "ip_proto",
     "ipv4_src",
     "ipv4_dst",
@@ -25,13 +26,18 @@ FIELD_ORDER = (
     "tcp_dst",
     "udp_src",
     "udp_dst",
+    "icmpv4_type",
 )
 
 IN_PORT = 0xFFFFFFF8
 CONTROLLER = 0xFFFFFFFD
+LOCAL = 0xFFFFFFFE
 ANY_PORT = 0xFFFFFFFF
 
+_PORT_NAMES = {IN_PORT: "in_port", CONTROLLER: "controller", LOCAL: "local"}
+
 IPV4, ARP, LLDP, VLAN = 0x0800, 0x0806, 0x88CC, 0x8100
+ICMP, IGMP = 1, 2
 #: Set in `vlan_vid`, beside the id, for a frame that has a tag.
 TAGGED = 0x1000
 POP_VLAN: Action = "pop_vlan", 0
@@ -42,6 +48,7 @@ TO_BEST_EFFORT: Action = "goto_table", BEST_EFFORT_TABLE
 
 SYSTEM_PRIORITY = 1000
 #: The entries that let a host's traffic in. A request's traffic starts once one is installed.
+#: Those with a prefix or an override lie around it, between the other two priorities.
 INGRESS_PRIORITY = 300
 LABEL_PRIORITY = 200
 
@@ -105,7 +112,7 @@ def spell(action: Action) -> str:
     """An action as text: `output:2`, `group:7`, `set eth_dst=...`."""
     name, value = action
     if name == "output":
-        return f"output:{ {IN_PORT: 'in_port', CONTROLLER: 'controller'}.get(int(value), value) }"
+        return f"output:{_PORT_NAMES.get(int(value), value)}"
     if action in (POP_VLAN, PUSH_VLAN):
         return name
     return f"set {name}={value}" if name in FIELD_ORDER else f"{name}:{value}"

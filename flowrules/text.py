@@ -3,7 +3,7 @@
 from netmodel.api import FlowText, FlowView, GroupView
 
 _ETHERTYPES = {0x0800: "ip", 0x0806: "arp", 0x88CC: "lldp"}
-_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp"}
+_PROTOCOLS = {1: "icmp", 2: "igmp", 6: "tcp", 17: "udp"}
 
 
 def flow_text(flow: FlowView) -> FlowText:
@@ -26,6 +26,8 @@ def match_text(match: dict[str, int | str]) -> str:
     """A match in a few words."""
     fields = dict(match)
     ethertype, protocol = fields.pop("eth_type", None), fields.pop("ip_proto", None)
+    if fields.get("vlan_vid") == 0:
+        fields["vlan_vid"] = "none"
     words = [f"{name}={value}" for name, value in fields.items()]
     if isinstance(protocol, int):
         words.insert(0, _PROTOCOLS.get(protocol, f"ip_proto={protocol}"))

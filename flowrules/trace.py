@@ -1,5 +1,6 @@
 """Walk a packet through flow tables, as the switches would."""
 
+import random
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
@@ -23,6 +24,7 @@ from flowrules.wiring import Attachment, Wiring
 from netmodel.agents import side_mac, side_of
 from netmodel.api import HopView
 from netmodel.placement import Instance
+from netmodel.ports import span
 
 Packet = dict[str, int | str]
 Port = tuple[str, int]
@@ -46,10 +48,27 @@ class Walk(NamedTuple):
 
 
 def sample(traffic: Traffic, in_port: int, vlan: int | None = None) -> Packet:
-    """One packet of `traffic`. What it leaves open takes a value that no request can name."""
+    """One packet of `traffic`. What it leaves open takes a value that requests seldom name."""
     source, destination = (str(IPv4Network(end)[-1]) if "/" in end else end for end in traffic[:2])
-    match = traffic._replace(source=source, destination=destination).match(in_port, vlan)
+    src_port, dst_port = (ports and span(ports)[0] for ports in traffic[3:5])
+    one = Traffic(source, destination, traffic.protocol, src_port, dst_port, dscp=traffic.dscp or 0)
+    (match,) = one.matches_on(in_port, vlan)
     return {"eth_dst": "00:00:00:00:00:00", "ip_proto": 253, **dict(match)}
+
+
+def samples_of(traffic: Traffic) -> Iterator[Traffic]:
+    """Narrower sets within some traffic, spread over its prefixes and its ranges of ports."""
+    chance = random.Random(0)
+
+    def address(end: str) -> str:
+        network = IPv4Network(end)
+        return str(network[chance.randrange(network.num_addresses)])
+
+    while True:
+        src_port, dst_port = (ports and chance.randint(*span(ports)) for ports in traffic[3:5])
+        ends = address(traffic.source), address(traffic.destination)
+        dscp = chance.randrange(64) if traffic.dscp is None else traffic.dscp
+        yield Traffic(*ends, traffic.protocol, src_port, dst_port, traffic.sender, dscp)
 
 
 def _matches(flow: Flow, packet: Packet) -> bool:
@@ -138,7 +157,7 @@ class Tracer:
         hosts = {
             name: host
             for name, host in self._hosts.get((switch, port), {}).items()
-            if packet.get("vlan_vid") == (host.vlan and TAGGED | host.vlan)
+            if packet.get("vlan_vid", 0) == (TAGGED | host.vlan if host.vlan else 0)
         }
         addressed = [name for name, host in hosts.items() if host.mac == packet["eth_dst"]]
         owners = [name for name in addressed if hosts[name].ip == packet.get("ipv4_dst")]
@@ -189,7 +208,7 @@ class Tracer:
             elif name == "goto_table":
                 yield from self._forward(switch, packet, log, int(value))
             elif action == POP_VLAN:
-                packet.pop("vlan_vid", None)
+                packet["vlan_vid"] = 0
             elif name in FIELD_ORDER:
                 packet[name] = value
             elif name == "output" and value != packet["in_port"]:

@@ -3,9 +3,13 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from flowrules.traffic import Traffic
 from netmodel.bursts import JUMBO_MTU
 from netmodel.placement import Arc
 from netmodel.queues import Queue
+
+#: A source, which may be a prefix, and the group that it sends to.
+Stream = tuple[str, str]
 
 
 class Attachment(NamedTuple):
@@ -36,6 +40,12 @@ class Wiring:
     booked: set[str] = field(default_factory=set)
     #: The largest packet that a meter must pass.
     mtu: int = JUMBO_MTU
+    #: For each host, the streams that it has joined by IGMP.
+    joined: dict[str, frozenset[Stream]] = field(default_factory=dict)
+
+    def has_joined(self, host: str, traffic: Traffic) -> bool:
+        """Whether a host wants some multicast traffic."""
+        return (traffic.source, traffic.destination) in self.joined.get(host, ())
 
 
 def queue_number(queue: Queue, offered: frozenset[Queue]) -> int:

@@ -5,7 +5,6 @@ long as it waits in a queue. The usual buffer holds about 90 frames, so one full
 traffic on every other. The only sysctl for it applies to the whole machine.
 """
 
-import ctypes
 import errno
 import os
 import socket
@@ -13,8 +12,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-#: The system call's number, since Python does not wrap it and glibc does only from 2.36.
-_PIDFD_GETFD = 438
+from mininet_topos import pidfd
+
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 #: The most that the kernel takes, which leaves the queues as the only limit.
 _SEND_BYTES = 2**30 - 1
@@ -38,19 +37,13 @@ def enlarge_buffers(pid: int) -> None:
 def _packet_sockets(pid: int) -> Iterator[socket.socket]:
     _, *rows = Path(f"/proc/{pid}/net/packet").read_text().splitlines()
     wanted = {f"socket:[{row.split()[-1]}]" for row in rows}
-    process = os.pidfd_open(pid)
+    process = pidfd.open_process(pid)
     try:
         for entry in Path(f"/proc/{pid}/fd").iterdir():
             with suppress(FileNotFoundError):  # connections come and go meanwhile
                 if str(entry.readlink()) in wanted:
-                    with socket.socket(fileno=_copy(process, int(entry.name))) as copy:
+                    descriptor = pidfd.copy_descriptor(process, int(entry.name))
+                    with socket.socket(fileno=descriptor) as copy:
                         yield copy
     finally:
         os.close(process)
-
-
-def _copy(process: int, descriptor: int) -> int:
-    copy: int = ctypes.CDLL(None, use_errno=True).syscall(_PIDFD_GETFD, process, descriptor, 0)
-    if copy < 0:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    return copy

@@ -1,9 +1,10 @@
-"""Networks from Mininet's `--custom` scripts, and from its built-in shapes."""
+"""Networks from Mininet scripts, and from its built-in shapes."""
 
 import json
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 from mininet_topos.from_topo import to_network
 from netmodel.errors import shorten
@@ -13,7 +14,6 @@ from netmodel.network import Network
 
 SHAPES = ("linear", "minimal", "reversed", "single", "torus", "tree")
 
-_RUNNER = Path(__file__).with_name("script_runner.py")
 _TIMEOUT_S = 60
 
 
@@ -33,10 +33,26 @@ def read_shape(choice: str) -> Network:
 
 
 def _read(script: str, choice: str) -> Network:
+    answer = _run(script, choice, "__custom__")
+    if answer.get("no_topo") and script and not choice:
+        whole = _run(script, choice, "__main__")
+        if "error" not in whole:
+            notice("its main part is run too, with no program started and no file changed")
+        answer = answer if whole.get("no_topo") else whole
+    if "error" in answer:
+        raise ValueError(answer["error"])
+    if line := answer.get("stopped_at"):
+        notice(f"line {line}: the script is stopped at Mininet(...), and the rest is not read")
+    if failure := answer.get("failed"):
+        notice(f"the rest is not read, since it needs a running network ({failure})")
+    return Hints().applied_to(to_network(answer["switches"], answer["hosts"], answer["links"]))
+
+
+def _run(script: str, choice: str, name: str) -> Any:
     # In a process of its own, a script can print, exit or change any global and do no harm.
     try:
         done = subprocess.run(
-            [sys.executable, "-B", "-P", _RUNNER, script, choice],
+            [sys.executable, "-B", "-Pm", "mininet_topos.script_runner", script, choice, name],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -47,9 +63,4 @@ def _read(script: str, choice: str) -> Network:
         raise ValueError(f"gave no topology within {_TIMEOUT_S} s") from None
     if not done.stdout:
         raise ValueError(f"Python ended with status {done.returncode}, and gave no topology")
-    answer = json.loads(done.stdout)
-    if "error" in answer:
-        raise ValueError(answer["error"])
-    if line := answer.get("stopped_at"):
-        notice(f"line {line}: the script is stopped at Mininet(...), and the rest is not read")
-    return Hints().applied_to(to_network(answer["switches"], answer["hosts"], answer["links"]))
+    return json.loads(done.stdout)

@@ -24,7 +24,7 @@ _UNDERSTOOD = {
     "link": {"cls", "node", "port", "intfName", "addr", "ip", "bw", "delay", "use_htb"},
 }
 _PLAIN_CLASSES = {
-    *("Node", "Host", "CPULimitedHost", "OVSSwitch", "UserSwitch", "IVSSwitch"),
+    *("Node", "Host", "CPULimitedHost", "OVSSwitch", "OVSKernelSwitch", "UserSwitch", "IVSSwitch"),
     *("Link", "TCLink", "TCULink", "OVSLink", "Intf", "TCIntf"),
 }
 

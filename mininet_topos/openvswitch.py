@@ -3,6 +3,7 @@
 import subprocess
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -78,7 +79,8 @@ class OpenVSwitch:
 
     def _try_kernel(self) -> str | None:
         """What is wrong with the kernel datapath, if anything. A module that loads may not work."""
-        _configure(self._plain_bridge(_TRIAL_BRIDGE))
+        with suppress(SluiceError):  # from 3.6, ovs-vsctl fails if the bridge does not come up
+            _configure(self._plain_bridge(_TRIAL_BRIDGE))
         fault = None
         if not self._is_up(_TRIAL_BRIDGE):
             fault = "cannot make a bridge"
@@ -86,7 +88,7 @@ class OpenVSwitch:
             [*_OFCTL, "add-meter", _TRIAL_BRIDGE, "meter=1,kbps,band=type=drop,rate=1000"]
         ):
             fault = "has no meters"
-        _configure([f"del-br {_TRIAL_BRIDGE}"])
+        _configure([f"--if-exists del-br {_TRIAL_BRIDGE}"])
         return fault and f"the kernel datapath {fault} (see {self._folder}/ovs-vswitchd.log)"
 
     def add_bridges(
@@ -119,7 +121,7 @@ class OpenVSwitch:
         run([*_OFCTL, "add-flows", name, "-"], "\n".join(flows))
 
     def _is_up(self, bridge: str) -> bool:
-        # ovs-vsctl succeeds even when ovs-vswitchd could not make the bridge.
+        # Before 3.6, ovs-vsctl succeeds even when ovs-vswitchd could not make the bridge.
         return (self._folder / f"{bridge}.mgmt").exists()
 
     def _plain_bridge(self, name: str) -> list[str]:

@@ -8,6 +8,8 @@ from collections.abc import Collection
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from mininet_topos import pidfd
+
 MARKER = "SLUICE_LAB"
 
 _GRACE_S = 2
@@ -45,13 +47,12 @@ def _end(token: str, spare: Collection[int], signals: Collection[int], wait_s: f
         handles = []
         for pid in marked(token) - {os.getpid(), *spare}:
             with suppress(ProcessLookupError):
-                # A pidfd stays with its process, so a reused pid is never signalled.
-                handle = os.pidfd_open(pid)
+                handle = pidfd.open_process(pid)
                 stack.callback(os.close, handle)
                 if is_marked(pid, token):
                     handles.append(handle)
                     for number in signals:
-                        signal.pidfd_send_signal(handle, number)
+                        pidfd.send_signal(handle, number)
         deadline = time.monotonic() + wait_s
         for handle in handles:
             exited = select.poll()

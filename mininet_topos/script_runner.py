@@ -1,6 +1,7 @@
-"""The program that runs a Mininet script without starting a network, and prints its Topo as JSON.
+"""The program that runs a Mininet script without starting a network, and prints that as JSON.
 
-Its arguments are the script, or "" for Mininet's own shapes, and what `mn --topo` would take.
+Its arguments are the script, or "" for Mininet's own shapes; what `mn --topo` would take; and the
+name under which to run the script, which is `__main__` for all of it.
 """
 
 import inspect
@@ -8,18 +9,20 @@ import json
 import os
 import sys
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import count
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NoReturn, TextIO
 
-from mininet import clean, topo, topolib
+from mininet import cli, topo, topolib
 from mininet.link import Intf
 from mininet.net import Mininet
 from mininet.node import Node
 from mininet.util import splitArgs
+
+from mininet_topos.stand_ins import returning, spare_the_machine, stand_in_for_nodes
 
 Options = dict[str, Any]
 
@@ -33,50 +36,90 @@ _SHAPES = {
 }
 _MOST_PARTS = 100_000
 _LONGEST_MESSAGE = 400
-_USE_A_TOPO = "put the switches, hosts and links in a subclass of Topo"
+#: What a script calls once its network is complete.
+_EXPERIMENTS = (
+    "stop", "interact", "ping", "pingFull", "iperf", "monitor", "runCpuLimitTest",
+    "configLinkStatus", "delLink", "delNode",
+)  # fmt: skip
 
 
 class _Refused(Exception):
     """An error raised by this program, and reported without the exception's name."""
 
 
-def _main(script: str, choice: str) -> NoReturn:
-    output = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)  # the script's prints, and its children's, stay out of the answer
-    module = sys.modules["__custom__"] = ModuleType("__custom__")
-    initialise = Mininet.__init__
+class _NoTopo(_Refused):
+    """Which network is meant can only be told from the script's main part, if at all."""
 
-    def stop_here(net: Any, *args: Any, **options: Any) -> NoReturn:
-        initialise(net, *args, **options)
-        line = _last_line(script, traceback.extract_stack())
+
+class _Reading:
+    """One run of a script. It ends with an answer as soon as the network is complete."""
+
+    def __init__(self, script: str, choice: str, name: str) -> None:
+        self._script, self._choice, self._whole = script, choice, name == "__main__"
+        self._output = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)  # the script's prints, and its children's, stay out of the answer
+        self._module = sys.modules[name] = ModuleType(name)
+        self._initialise = Mininet.__init__
+        self._net: Any = None
+
+    def run(self) -> NoReturn:
+        """Run it, and print the answer."""
+        _limit_parts()
+        stand_in_for_nodes(self._stop)
+        if self._whole:
+            spare_the_machine(self._stop)
+        Mininet.__init__ = lambda net, *args, **options: self._begin(net, args, options)
+        cli.CLI.__init__ = lambda *_args, **_options: self._stop()
+        for name in _EXPERIMENTS:
+            setattr(Mininet, name, lambda *_args, **_options: self._stop())
+        _answer(self._to_its_end, self._script, self._output)
+
+    def _to_its_end(self) -> Options:
+        try:
+            if self._script:
+                _execute(self._script, self._module)
+            else:
+                vars(self._module)["topos"] = _SHAPES
+        except (Exception, SystemExit) as error:
+            # What a script does with its running network may well fail, since none is running.
+            if isinstance(error, _Refused) or not (self._net and self._net.built):
+                raise
+            return _built(self._net) | {"failed": _explain(error, self._script)}
+        if self._net is not None:
+            return _built(self._net)
+        if self._whole:
+            raise _NoTopo("makes no Mininet(...)")
+        net = Mininet.__new__(Mininet)
+        self._initialise(net)
+        return _describe(net, _choose(self._module, self._choice))
+
+    def _begin(self, net: Any, args: Any, options: Options) -> None:
+        if self._net is not None and self._net.built:
+            self._stop()
+        given = args[0] if args else options.get("topo")
+        if self._whole or (given is None and not self._choice):
+            spare_the_machine(self._stop)
+            self._net = net
+            self._initialise(net, *args, **options)
+            return
+        Mininet.build = returning()
+        self._initialise(net, *args, **options)
+        line = _last_line(self._script, traceback.extract_stack())
 
         def taken() -> Options:
-            if not choice and net.topo is None:
-                raise _Refused(f"Mininet(...) is given no topo to read; {_USE_A_TOPO}")
-            chosen = _choose(module, choice) if choice else net.topo
+            chosen = _choose(self._module, self._choice) if self._choice else net.topo
             return _describe(net, chosen) | {"stopped_at": line}
 
-        _answer(taken, script, output)
+        _answer(taken, self._script, self._output)
 
-    def whole() -> Options:
-        if script:
-            _execute(script, module)
-        else:
-            vars(module)["topos"] = _SHAPES
-        net = Mininet.__new__(Mininet)
-        initialise(net)
-        return _describe(net, _choose(module, choice))
-
-    _disarm()
-    Mininet.__init__ = stop_here
-    _answer(whole, script, output)
+    def _stop(self) -> NoReturn:
+        _answer(lambda: _built(self._net), self._script, self._output)
 
 
-def _disarm() -> None:
-    """Keep Mininet from touching the machine, and a Topo from filling its memory."""
-    parts = count(1)
+def _limit_parts() -> None:
+    """Keep a script from filling the memory."""
 
-    def counted(add: Callable[..., Any]) -> Callable[..., Any]:
+    def counted(add: Callable[..., Any], parts: Iterator[int]) -> Callable[..., Any]:
         def add_one(*args: Any, **options: Any) -> Any:
             if next(parts) > _MOST_PARTS:
                 raise _Refused(f"too large: more than {_MOST_PARTS:,} nodes and links")
@@ -84,16 +127,11 @@ def _disarm() -> None:
 
         return add_one
 
-    def nothing(*_args: Any) -> None:
-        pass
-
-    def refuse(*_args: Any, **_options: Any) -> NoReturn:
-        raise _Refused('this starts a node; move it under `if __name__ == "__main__":`')
-
-    topo.MultiGraph.add_node = counted(topo.MultiGraph.add_node)
-    topo.MultiGraph.add_edge = counted(topo.MultiGraph.add_edge)
-    Mininet.init = Mininet.build = clean.cleanup = clean.Cleanup.cleanup = nothing
-    Node.__init__ = refuse
+    planned, made = count(1), count(1)
+    topo.MultiGraph.add_node = counted(topo.MultiGraph.add_node, planned)
+    topo.MultiGraph.add_edge = counted(topo.MultiGraph.add_edge, planned)
+    Node.__init__ = counted(Node.__init__, made)
+    Mininet.addLink = counted(Mininet.addLink, made)
 
 
 def _execute(script: str, module: ModuleType) -> None:
@@ -117,14 +155,63 @@ def _choose(module: ModuleType, choice: str) -> Any:
     }
     choices = listed or defined
     if not choices:
-        raise _Refused(f"defines no topology; {_USE_A_TOPO}")
+        raise _NoTopo("defines no topology: it has no subclass of Topo, and makes no Mininet(...)")
     if not name and len(choices) == 1:
         [build] = choices.values()
     elif not (build := (defined | listed).get(name)):
         problem = f"has no topology {name!r}" if name else "has several topologies"
         names = ", ".join(map(str, choices))
-        raise _Refused(f"{problem}; add :NAME to the file's name, with one of {names}")
+        raise _NoTopo(f"{problem}; add :NAME to the file's name, with one of {names}")
+    if needed := _lacking(build, args, options):
+        name, script = name or next(iter(choices)), Path(getattr(module, "__file__", "")).name
+        cure = ",".join([choice or name, *(f"{parameter}=..." for parameter in needed)])
+        cure = f"{script}:{cure}" if script else cure
+        raise _NoTopo(f"{name} needs a value for {', '.join(needed)}; name it as {cure}")
     return build(*args, **options)
+
+
+def _lacking(build: Any, args: list[Any], options: Options) -> list[str]:
+    """The parameters of a topology that have no default, and are not given."""
+    if getattr(build, "__init__", None) is topo.Topo.__init__:
+        build = partial(build.build, None)
+    try:
+        signature = inspect.signature(build)
+        given = signature.bind_partial(*args, **options).arguments
+    except (TypeError, ValueError):  # the call itself will say what is wrong
+        return []
+    return [
+        name
+        for name, parameter in signature.parameters.items()
+        if parameter.default is parameter.empty
+        and parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        and name not in given
+    ]
+
+
+def _built(net: Any) -> Options:
+    """The same as `_describe` gives, of the nodes that a script has made."""
+    if net is None:
+        raise _NoTopo("makes no Mininet(...)")
+    if not net.built:
+        net.build()
+    nodes = [*net.switches, *net.hosts]
+    known = set(nodes)
+    cables = (interface.link for node in nodes for interface in node.intfList())
+    ordered = dict.fromkeys([*net.links, *filter(None, cables)])
+    links = [k for k in ordered if k.intf1 and {k.intf1.node, k.intf2.node} <= known]
+    return {
+        "switches": {s.name: s.params | {"cls": type(s), "dpid": s.dpid} for s in net.switches},
+        "hosts": {h.name: h.params | {"cls": type(h), "ip": None, "mac": None} for h in net.hosts},
+        "links": [{"cls": type(k), **_end(k.intf1, "1"), **_end(k.intf2, "2")} for k in links],
+    }
+
+
+def _end(interface: Any, side: str) -> Options:
+    node, given = interface.node, interface.params
+    options = {name: given[name] for name in given if name not in ("moveIntfFn", "mac")}
+    end = {"node": node.name, "port": node.ports[interface], "intfName": interface.name}
+    end |= {"addr": interface.mac, "params": options | {"ip": interface.ip}}
+    return {name + side: value for name, value in end.items()}
 
 
 def _describe(net: Any, chosen: Any) -> Options:
@@ -157,7 +244,7 @@ def _answer(work: Callable[[], Options], script: str, output: TextIO) -> NoRetur
     try:
         text = json.dumps(work(), skipkeys=True, default=_plain)
     except BaseException as error:
-        text = json.dumps({"error": _explain(error, script)})
+        text = json.dumps({"error": _explain(error, script), "no_topo": isinstance(error, _NoTopo)})
     print(text, file=output, flush=True)
     os._exit(0)  # runs none of the script's `finally` blocks, and waits for none of its threads
 
@@ -184,4 +271,4 @@ def _last_line(script: str, frames: Iterable[traceback.FrameSummary]) -> int | N
 
 
 if __name__ == "__main__":
-    _main(*sys.argv[1:])
+    _Reading(*sys.argv[1:]).run()

@@ -22,6 +22,10 @@ _AGENT_PACKAGES = {
     "util-linux": ("nsenter", "setpriv", "unshare"),
 }
 _EGRESS_CHAIN = "table netdev t { chain c { type filter hook egress device lo priority 0; }; }"
+_PROXY_RULES = {
+    "nft_socket": "socket transparent 1",
+    "nft_tproxy": "meta l4proto tcp tproxy to 127.0.0.1:1",
+}
 
 
 def require_lab(with_servers: bool = False) -> None:
@@ -48,6 +52,16 @@ def require_chains() -> None:
             f" 1.0.1; on this Linux {os.uname().release}, trying it gave:"
             f" {str(error).splitlines()[0].partition(': ')[2]}"
         ) from None
+
+
+def require_proxies() -> None:
+    """Raise `SluiceError` unless nftables can hand packets to a transparent socket."""
+    for module, rule in _PROXY_RULES.items():
+        chain = f"table ip t {{ chain c {{ type filter hook prerouting priority 0; {rule}; }}; }}"
+        if not succeeds(["unshare", "--net", "nft", chain]):
+            raise SluiceError(
+                f"a proxy needs the kernel's {module}, which this Linux {os.uname().release} lacks"
+            )
 
 
 def _require(who: str, packages: Mapping[str, Sequence[str]]) -> None:

@@ -210,6 +210,9 @@ class RequestView(Decision):
 
     request: dict[str, Any]
     group: NotRequired[str]
+    joined: NotRequired[
+        Annotated[list[str], Field(description="With `igmp`, the destinations that have joined.")]
+    ]
     starts_at: NotRequired[float]
     expires_at: NotRequired[float]
     booked_until: NotRequired[float]

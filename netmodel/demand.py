@@ -11,6 +11,7 @@ from netmodel.errors import InputError, unknown
 from netmodel.functions import Function, LoadBalancer, Nat
 from netmodel.network import Network
 from netmodel.placement import Arc, Endpoint, Part, link_between, spell_part
+from netmodel.ports import Ports, blocks
 from netmodel.queues import Queue
 from netmodel.request import Arrival, Request
 from netmodel.sharing import Entries
@@ -78,6 +79,16 @@ class Demand:
     protect_switches: bool = False
     #: In a simulation, the mean slots for which its sender is on, and off.
     on_off: tuple[float, float] | None = None
+    #: How many blocks its source ports make up, and its destination ports. Only ranges need more.
+    port_blocks: tuple[int, int] = (1, 1)
+
+    def ingress_entries(self, reverse: bool) -> int:
+        """How many entries it takes to match what a host sends in one direction."""
+        sources, destinations = self.port_blocks
+        balancers = (f.behaviour for f in self.chain if isinstance(f.behaviour, LoadBalancer))
+        if reverse and any(backend.port for each in balancers for backend in each.targets):
+            return sources
+        return sources * destinations
 
     @property
     def borrows(self) -> bool:
@@ -259,7 +270,12 @@ def terms_of(request: Request) -> dict[str, Any]:
         "protect_switches": request.protect == "switches",
         "peak_kbps": to_kbps(request.peak_mbps) if request.peak_mbps else None,
         "path": request.path,
+        "port_blocks": (_blocks_in(request.match.src_port), _blocks_in(request.match.dst_port)),
     }
+
+
+def _blocks_in(ports: Ports | None) -> int:
+    return len(blocks(ports)) if isinstance(ports, str) else 1
 
 
 def _avoided_by(request: Request) -> frozenset[Part]:

@@ -25,8 +25,9 @@ from netmodel.fields import (
 )
 from netmodel.functions import KINDS, Function
 
-#: Entries that every switch spends on LLDP, ARP and the table miss, on top of its `tcam`.
-SYSTEM_ENTRIES = 3
+#: Entries that every switch spends on top of its `tcam`: on LLDP, ARP, IGMP, three kinds of ICMP
+#: error and the table miss.
+SYSTEM_ENTRIES = 7
 #: What a link's queues hold, as a time at its rate, and its MTU, unless the file says otherwise.
 DEFAULT_BUFFER_MS, DEFAULT_MTU = 300, 1500
 
@@ -116,6 +117,8 @@ class Network(Model):
     functions: Many[Function] = ()
     #: Gateway addresses that no host owns. The controller answers ARP for them.
     gateways: Many[HostAddress] = ()
+    #: Addresses that go to whichever host announces them, once their owner is silent.
+    floating: Many[HostAddress] = ()
     #: The share of each link that is never booked.
     headroom: Probability = 0
     #: The demand matrix, from which a workload with a `load` draws its endpoints.
@@ -157,6 +160,9 @@ class Network(Model):
         for i, address in enumerate(self.gateways):
             if address in owners:
                 raise InputError.at(("gateways", i), f"{address} is the host {owners[address]}")
+        for i, address in enumerate(self.floating):
+            if address in self.gateways:
+                raise InputError.at(("floating", i), f"{address} is in gateways, so no host has it")
         return self
 
     def _column(self, section: str, field: str) -> list[tuple[Location, Hashable]]:

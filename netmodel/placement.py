@@ -84,6 +84,8 @@ class Leg(NamedTuple):
     trie: Trie | None = None
     burst_ms: float = DEFAULT_BURST_MS
     queue: Queue = Queue.RESERVED
+    #: How many entries its ingress is. A range of ports takes several.
+    ingress_entries: int = 1
 
     @property
     def shared(self) -> list[SharedEntry]:
@@ -250,7 +252,7 @@ class Placement:
         for route in self.routes[1:]:
             for resource, kbps in route.bandwidth().items():
                 footprint[resource] = max(kbps, footprint.get(resource, 0))
-        entries: dict[Hashable, str] = {}
+        entries: dict[Hashable, tuple[str, int]] = {}
         for route in self.routes:
             for number, leg in enumerate(route.legs):
                 # A route that is changing in place is here twice, under the same labels.
@@ -258,11 +260,11 @@ class Placement:
                     if leg.trie:
                         footprint["table", arc[1]] = 0
                     else:
-                        entries[route.version, route.instances, number, arc] = arc[1]
-                entries[leg.ingress] = leg.origin.switch
-        for switch in entries.values():
+                        entries[route.version, route.instances, number, arc] = arc[1], 1
+                entries[leg.ingress] = leg.origin.switch, leg.ingress_entries
+        for switch, count in entries.values():
             table = ("table", switch)
-            footprint[table] = footprint.get(table, 0) + 1
+            footprint[table] = footprint.get(table, 0) + count
         return footprint
 
     @property

@@ -15,7 +15,8 @@ from pydantic import (
 
 from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.errors import InputError, Problem, quote
-from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, Prefix, TransportPort
+from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, Prefix
+from netmodel.ports import PortOrRange
 from netmodel.window import Instant
 
 MAX_DESTINATIONS = 1024
@@ -40,6 +41,7 @@ Megabytes = Annotated[float, Field(ge=0.001, le=1e12)]
 Path = Annotated[Many[Name], Field(max_length=MAX_PATH)]
 Partners = Annotated[Many[Name], Field(max_length=MAX_APART)]
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
+Dscp = Annotated[int, Field(ge=0, le=63)]
 Priority = Annotated[int, Field(ge=0, le=7)]
 Destinations = Annotated[Many[Name], Field(min_length=1, max_length=MAX_DESTINATIONS)]
 
@@ -50,11 +52,16 @@ class Match(Model):
     protocol: Literal["tcp", "udp", "icmp"] | None = Field(
         default=None, description="Only this protocol. A port needs tcp or udp."
     )
-    src_port: TransportPort | None = Field(default=None, description="Only this source port.")
-    dst_port: TransportPort | None = Field(
+    src_port: PortOrRange | None = Field(
+        default=None, description='Only this source port, or a range such as "5000-5100".'
+    )
+    dst_port: PortOrRange | None = Field(
         default=None,
-        description="Only this destination port. Fragments carry no ports, so they pass no"
-        " port match.",
+        description="Only this destination port, or a range. Fragments carry no ports, so they"
+        " pass no port match.",
+    )
+    dscp: Dscp | None = Field(
+        default=None, description="Only packets with this DSCP, on the way back too."
     )
     source_prefix: Prefix | None = Field(
         default=None,
@@ -180,6 +187,16 @@ class Terms(Model):
     apart_from: Partners = Field(
         (), description="The ids of requests in force with which it shares no link."
     )
+    overrides: Name | None = Field(
+        None,
+        description="The id of a wider request of the same tenant, out of which it takes the"
+        " packets of its own match.",
+    )
+    igmp: bool = Field(
+        False,
+        description="Makes it multicast, to those of the destinations that have joined its group"
+        " by IGMP. Room is booked for them all.",
+    )
 
     def _check_against(self, source: str | None, destinations: tuple[str, ...]) -> None:
         if self.reliability or self.replicas:
@@ -209,8 +226,15 @@ class Terms(Model):
         if self.protect and self.chain:
             raise InputError.at("protect", "a request with a chain cannot be protected")
         self._check_transfer()
-        self._check_route(bool(self.group) or len(destinations) > 1)
-        if self.group or len(destinations) > 1:
+        multicast = bool(self.group) or self.igmp or len(destinations) > 1
+        self._check_route(multicast)
+        if self.overrides and self.overrides == self.id:
+            raise InputError.at("overrides", f"{self.id} is this request")
+        if self.igmp and self.group and self.group.startswith("224.0.0."):
+            raise InputError.at(
+                "group", "is link-local, so hosts need not report that they join it"
+            )
+        if multicast:
             if self.protect:
                 raise InputError.at("protect", "a multicast request cannot be protected")
             if self.reverse_mbps:
@@ -280,7 +304,7 @@ class Request(Terms):
     @property
     def multicast(self) -> bool:
         """Whether the traffic is addressed to a group."""
-        return self.group is not None or len(self.destinations) > 1
+        return self.group is not None or self.igmp or len(self.destinations) > 1
 
 
 class Arrival(Request):

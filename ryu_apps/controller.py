@@ -11,6 +11,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from algorithms.engine import Engine, warm_up
+from flowrules.rules import IGMP
 from netmodel.api import BacklogView, HealthView
 from netmodel.errors import SluiceError, unknown
 from netmodel.fields import is_host_address
@@ -23,11 +24,13 @@ from ryu_apps.core.state import State
 from ryu_apps.core.topology import Topology
 from ryu_apps.discovery.hosts import HostDiscovery
 from ryu_apps.discovery.links import LinkDiscovery
+from ryu_apps.discovery.throttle import SIGNAL_WEIGHT
 from ryu_apps.framework import in_thread, off_hub
 from ryu_apps.observe import health
 from ryu_apps.observe.doctor import Doctor
 from ryu_apps.observe.link_load import LinkLoad
 from ryu_apps.openflow.channel import OpenFlowChannel
+from ryu_apps.openflow.packets import read_packet
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.planners import Planners
 from ryu_apps.recovery.spanning_tree import SpanningTree
@@ -35,6 +38,8 @@ from ryu_apps.rest.api import Api, health_route
 from ryu_apps.rest.http import Application, HttpError, Route
 from ryu_apps.rest.server import serve_http
 from ryu_apps.servers.agents import RemoteAgents
+from ryu_apps.signals.errors import Errors
+from ryu_apps.signals.querier import Querier
 from ryu_apps.solver import Solvers
 from ryu_apps.store import restart
 from ryu_apps.store.base import Store
@@ -151,6 +156,7 @@ class Controller:
         self._journal = loop.wait(restart.restore(core, contents, partial(in_thread, store.commit)))
         fleet.watch()
         links, hosts = LinkDiscovery(self._installer), HostDiscovery(switches, core.view)
+        errors, querier = Errors(switches, core.view), Querier(core, switches)
 
         def on_frame(channel: OpenFlowChannel, port: int, frame: bytes) -> None:
             origin = switches.beacons.origin(frame)
@@ -158,8 +164,15 @@ class Controller:
             receiver = channel.name, port
             if links.hear_again(receiver, sender) if sender else self.topology.peer(receiver):
                 return
-            if hosts.throttle.admits(channel, port):
-                links.hear(channel, port, sender) if sender else hosts.hear(channel, port, frame)
+            packet = None if sender else read_packet(frame)
+            if not hosts.throttle.admits(channel, port, SIGNAL_WEIGHT if packet else 1):
+                return
+            if sender:
+                links.hear(channel, port, sender)
+            elif packet:
+                (querier if packet.protocol == IGMP else errors).hear(receiver, packet)
+            else:
+                hosts.hear(channel, port, frame)
 
         switches.on_frame = on_frame
         planners = self._planners = Planners(core, hosts.locate, operation.hold_down_s)

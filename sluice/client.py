@@ -168,7 +168,7 @@ class Client:
     def trace_packet(
         self, source: str, destination: str, **match: str | int | None
     ) -> PacketTraceView:
-        """Any packet and its reply. `match` may give `protocol`, `src_port` and `dst_port`."""
+        """Any packet and its reply. `match` may give `protocol`, the two ports and `dscp`."""
         query = _query(source=source, destination=destination, **match)
         trace: PacketTraceView = self._call("GET", f"/v1/trace{query}")
         return trace

@@ -97,6 +97,11 @@ def refuse(forward):
     return 503, json.dumps({"error": why, "message": why, "code": 14}).encode()
 
 
+def overloaded(forward):
+    """A fault: the call is answered as etcd 3.6 answers when it is far behind."""
+    return 429, json.dumps({"message": "etcdserver: too many requests", "code": 8}).encode()
+
+
 def refuse_when_done(forward):
     """A fault: the call is carried out, and answered with 503 all the same."""
     forward()

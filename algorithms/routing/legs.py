@@ -8,7 +8,17 @@ from algorithms.graph import Graph
 from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.placement import Arc, Instance, Leg, Part, Route, Stop, link_between, spell_part
+from netmodel.placement import (
+    Arc,
+    Endpoint,
+    Instance,
+    Leg,
+    Part,
+    Route,
+    Stop,
+    link_between,
+    spell_part,
+)
 from netmodel.queues import Queue
 from netmodel.units import to_ms
 
@@ -35,6 +45,13 @@ def unrouted_legs(demand: Demand, instances: Sequence[Instance]) -> list[Leg]:
         legs += [
             Leg(leg.targets[0], (leg.origin,), (), demand.reverse_kbps, True, leg.stage)
             for leg in reversed(legs)
+        ]
+    if demand.port_blocks != (1, 1):
+        legs = [
+            leg._replace(ingress_entries=demand.ingress_entries(leg.reverse))
+            if isinstance(leg.origin, Endpoint)
+            else leg
+            for leg in legs
         ]
     queue = demand.queue
     if demand.burst_ms != DEFAULT_BURST_MS or queue is not Queue.RESERVED:

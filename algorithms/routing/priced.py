@@ -36,6 +36,8 @@ _STAY_POWER_FOR_VOLUME = 0.95
 #: A search for requests to move takes as long as dozens of decisions. So each decision earns only
 #: a part of one that fails, and so many can be saved up.
 _SEARCHES_EARNED, _MOST_SEARCHES = 0.02, 16
+#: It looks at every booking, so among more than these it counts as several.
+_BOOKINGS_PER_SEARCH = 1000
 
 
 class Priced(Policy):
@@ -168,7 +170,7 @@ class Priced(Policy):
     def learn(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
         ledger, history, duration = behind(ledger), self._history, demand.duration
         if isinstance(outcome, Reason) and outcome.code != "policy" and self.may_move(demand):
-            self._searches -= 1
+            self._searches -= max(1, len(ledger.placements) / _BOOKINGS_PER_SEARCH)
         self._searches = min(self._searches + _SEARCHES_EARNED, _MOST_SEARCHES)
         _, value, typical = self._worth(demand)
         evidence = history.evidence_against(typical, value, duration)

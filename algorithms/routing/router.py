@@ -171,6 +171,8 @@ class Router(NamedTuple):
         ledger, source, targets, kbps = self.ledger, demand.source, demand.targets, demand.kbps
         if demand.reverse_kbps or demand.chain or ledger.counts_ids or ledger.trie_for(demand):
             return None
+        if demand.port_blocks != (1, 1):
+            return None
         graph, residual = ledger.graph, ledger.residual
         root, end = graph.index.get(source.switch), graph.index.get(targets[0].switch)
         if root is None or end is None:

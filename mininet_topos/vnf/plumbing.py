@@ -11,7 +11,7 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
-from mininet_topos.tools import require_chains, run, succeeds
+from mininet_topos.tools import require_chains, require_proxies, run, succeeds
 from netmodel.agents import PROBE_ADDRESS, Side, side_mac
 from netmodel.errors import SluiceError
 
@@ -112,6 +112,8 @@ def load_rules(rules: str, shut: bool) -> None:
         run(["nft", "-f", "-"], _RULES + gate + rules)
     except SluiceError:
         require_chains()  # names the likeliest cause, where nft only points at a line
+        if "tproxy" in rules:
+            require_proxies()
         raise
     # An instance that takes over a connection missed its handshake, so relax TCP window checks.
     _enable_if_present("netfilter/nf_conntrack_tcp_be_liberal")

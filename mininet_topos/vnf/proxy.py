@@ -1,7 +1,7 @@
 """The proxy daemon: terminates each TCP connection, and relays it with the same addresses.
 
-Its arguments are the port that TPROXY delivers to, and the seconds to allow for connecting.
-It inherits its limit on open files from the agent.
+Its arguments are the ports that TPROXY delivers to from the west and from the east, and the
+seconds to allow for connecting. It inherits its limit on open files from the agent.
 """
 
 import mmap
@@ -24,18 +24,18 @@ class _Proxy:
         self._counters = memoryview(mmap.mmap(sys.stdin.fileno(), 0)).cast("Q")
         self._lock = Lock()
 
-    def serve(self, listener: socket.socket) -> None:
+    def serve(self, listener: socket.socket, far_side: bytes) -> None:
         while True:
             try:
                 client, _ = listener.accept()
-                Thread(target=self._relay, args=(client,), daemon=True).start()
+                Thread(target=self._relay, args=(client, far_side), daemon=True).start()
             except (OSError, RuntimeError):  # out of files or threads, until a connection ends
                 time.sleep(_OVERLOAD_PAUSE_S)
 
-    def _relay(self, client: socket.socket) -> None:
+    def _relay(self, client: socket.socket, far_side: bytes) -> None:
         with client:
             try:
-                with _transparent(b"east") as server:
+                with _transparent(far_side) as server:
                     self._connect(server, client)
                     self._count(_CONNECTIONS, 1)
                     replies = Thread(target=self._copy, args=(server, client), daemon=True)
@@ -86,13 +86,19 @@ def _transparent(side: bytes) -> socket.socket:
     return end
 
 
-def _main(port: str, connect_timeout_s: str) -> None:
-    proxy = _Proxy(float(connect_timeout_s))
-    listener = _transparent(b"west")
+def _listener(side: bytes, port: str) -> socket.socket:
+    listener = _transparent(side)
     listener.bind(("127.0.0.1", int(port)))
     listener.listen(socket.SOMAXCONN)
+    return listener
+
+
+def _main(west_port: str, east_port: str, connect_timeout_s: str) -> None:
+    proxy = _Proxy(float(connect_timeout_s))
+    west, east = _listener(b"west", west_port), _listener(b"east", east_port)
     print("ready", flush=True)
-    proxy.serve(listener)
+    Thread(target=proxy.serve, args=(east, b"west"), daemon=True).start()
+    proxy.serve(west, b"east")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,10 @@ from typing import Literal
 from netmodel.errors import SluiceError, unknown
 from netmodel.functions import KINDS, Custom, Firewall, Function, Ids, LoadBalancer, Nat, Proxy
 
-_PROXY_PORT = 1
+#: Where the proxy takes the connections that are opened from each side.
+_WEST_PORT, _EAST_PORT = 1, 2
+#: The mark of an ICMP error about one of the proxy's own connections. It is no token.
+_OWN_ERROR = 1
 _HAS_PORTS = "meta l4proto { tcp, udp, sctp }"
 
 #: Drop packets that conntrack cannot match, which would otherwise cross untranslated.
@@ -124,7 +127,9 @@ def _proxy(config: Proxy) -> Recipe:
     table ip function {{
         chain intercept {{ type filter hook prerouting priority mangle;
             meta l4proto tcp socket transparent 1 accept
-            iif west meta l4proto tcp tproxy to 127.0.0.1:{_PROXY_PORT} accept
+            meta l4proto icmp socket transparent 1 meta mark set {_OWN_ERROR} accept
+            iif west meta l4proto tcp tproxy to 127.0.0.1:{_WEST_PORT} accept
+            iif east meta l4proto tcp tproxy to 127.0.0.1:{_EAST_PORT} accept
             meta l4proto tcp drop
         }}
     }}
@@ -133,8 +138,9 @@ def _proxy(config: Proxy) -> Recipe:
         "route add local default dev lo table 3\n"
         "rule add priority 100 iif west ipproto tcp table 3\n"
         "rule add priority 100 iif east ipproto tcp table 3\n"
+        f"rule add priority 100 fwmark {_OWN_ERROR} table 3\n"
     )
-    argv = _daemon("proxy", str(_PROXY_PORT), str(config.connect_timeout_s))
+    argv = _daemon("proxy", str(_WEST_PORT), str(_EAST_PORT), str(config.connect_timeout_s))
     return Recipe("daemon", argv, rules, routes, ("connections", "bytes", "failures"))
 
 

@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterable
 from typing import IO
 
+from mininet_topos import pidfd
+
 _KEPT_BYTES = 1000
 _TICK_S = 0.25
 
@@ -39,7 +41,7 @@ class Watch:
         self.ended = False
         self._process, self._pipe, self._copy = process, pipe.fileno(), copy
         self._tail = b""
-        self._end = os.pidfd_open(process.pid)
+        self._end = pidfd.open_process(process.pid)
         self.descriptors = {self._pipe, self._end}
 
     @property

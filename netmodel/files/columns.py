@@ -10,19 +10,26 @@ from typing import Any, NamedTuple, get_args, get_origin
 from netmodel.errors import InputError
 from netmodel.fields import Model
 from netmodel.files.text import notice
-from netmodel.files.values import bare, field_name, field_types
+from netmodel.files.values import bare, field_name, field_types, scale_of
 
 _ITEM = re.compile(r"""(["'])(.+?)\1(?![^\s,;])|([^\s,;]+)""")
 _LONGEST_LITERAL = 200_000
 #: What other tools call the fields of a request.
 _ALIASES = {
     "source": ("src", "from", "origin"),
-    "destinations": ("dst", "dest", "to", "target", "targets"),
+    "destinations": ("destination", "dst", "dest", "to", "target", "targets"),
     "mbps": ("bandwidth", "bw", "rate"),
     "protocol": ("proto",),
     "src_port": ("sport",),
     "dst_port": ("dport",),
 }
+#: What may stand before a unit for these fields.
+_STEMS = {"mbps": _ALIASES["mbps"], "megabytes": ("size",)}
+_AMOUNTS = "mbps", "_ms", "_s", "megabytes"
+_UNIT = re.compile(
+    r"(?:(.+?)(?:[ _]in)?[ _]*)?(?:[(\[] *([^\W\d][\w/]*) *[)\]]|(?<![^ _])([^\W\d_][^\s_]*))"
+)
+_LONGEST_HEADER = 64
 
 
 class Column(NamedTuple):
@@ -31,12 +38,16 @@ class Column(NamedTuple):
     parents: tuple[str, ...]
     field: str
     kind: Any
+    #: The unit of its bare numbers, if its header gives one.
+    unit: str = ""
 
     def put(self, data: dict[str, Any], value: Any) -> None:
         """Set the field in `data`. Text is parsed if the field is a list or a nested model."""
         for parent in self.parents:
             if not isinstance(data := data.setdefault(parent, {}), dict):
                 raise InputError.at(parent, "must be an object of named fields")
+        if self.unit and str(value)[-1:].isdigit():
+            value = f"{value} {self.unit}"
         if isinstance(value, str) and (get_origin(self.kind) is tuple or _is_model(self.kind)):
             value = self._unfold(value)
         if isinstance(value, dict) and isinstance(earlier := data.get(self.field, {}), dict):
@@ -88,13 +99,27 @@ def _walk(model: type[Model], parents: tuple[str, ...] = ()) -> Iterator[Column]
 
 def column_for(name: str, model: type[Model], tell: bool = True) -> Column | None:
     """The field that a header or a key means, if any."""
-    known, name = columns_of(model), field_name(name)
+    known, header, name = columns_of(model), name.strip(), field_name(name)
     for field, aliases in _ALIASES.items() if name not in known else ():
         if name in aliases and field in known:
             if tell and field == "mbps":
                 notice(f"{name} is read as Mbit/s, where it has no unit of its own")
             return known[field]
-    return known.get(name)
+    return known.get(name) or _with_unit(header, known)
+
+
+def _with_unit(header: str, known: dict[str, Column]) -> Column | None:
+    """The field of a header such as `Bandwidth (kbps)` or `max_delay_us`, with that unit."""
+    if len(header) > _LONGEST_HEADER or not (found := _UNIT.fullmatch(header)):
+        return None
+    stem, unit = field_name(found[1] or "rate"), found[2] or found[3]
+    stem = re.sub(r"(?<=_)(bandwidth|bw|rate)$", "mbps", stem)
+    names = [field for field, aliases in _STEMS.items() if stem in aliases]
+    for name in (*names, stem, f"{stem}_ms", f"{stem}_s", f"{stem}_mbps"):
+        # In brackets it is a unit for certain, so one that cannot be used is an error later.
+        if name in known and name.endswith(_AMOUNTS) and (found[2] or scale_of(name, unit)):
+            return known[name]._replace(unit=unit)
+    return None
 
 
 def nested(record: Any, model: type[Model]) -> Any:

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 from netmodel.errors import quote
 from netmodel.files.graph import Attributes, Edge, Graph, Node
+from netmodel.files.lookalikes import check_only_edges
 from netmodel.files.table import MOST_TITLE_LINES, Row
 from netmodel.files.text import notice
+from netmodel.files.values import either_way
 
 _OF_NODE = r"[ _-]?(node|switch|router)?[ _-]?(id|name)?"
 _FIRST = re.compile(rf"(source|src|from){_OF_NODE}|a|u|node[ _-]?[1a]", re.IGNORECASE)
@@ -56,6 +58,8 @@ def parse_edge_list(text: str) -> Graph:
         notice(f"line {line} is skipped as a title")
     if len(rows) > 1 and [cells[0] for _, cells in rows] in (header[1:], header):
         raise ValueError("this is an adjacency matrix; list a link on each line, as source,target")
+    if not header:
+        check_only_edges(rows)
     ends = _ends_in(header)
     order = [*ends, *(i for i in range(len(header)) if i not in ends)] if ends else []
     columns = [header[i] for i in order[2:]] if ends else None
@@ -64,9 +68,9 @@ def parse_edge_list(text: str) -> Graph:
     edges = []
     for line, cells in rows:
         if separator == ";" and (cell := next(filter(_THOUSAND.fullmatch, cells), None)):
-            advice = f"write {cell.replace('.', '')} or {cell}0"
-            raise ValueError(f"line {line}: {quote(cell)} is ambiguous; {advice}")
-        row = [cells[i] if i < len(cells) else "" for i in order] + cells[len(order) :]
+            raise ValueError(f"line {line}: {quote(cell)} is ambiguous; {either_way(cell, True)}")
+        filled = order[: len(cells) + 2]  # a short row has nothing in any later column
+        row = [cells[i] if i < len(cells) else "" for i in filled] + cells[len(order) :]
         if (given := _attributes(row, columns)) is None:
             form = "numbers" if columns is None else f"{len(order)} columns in all"
             raise ValueError(

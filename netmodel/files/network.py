@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Callable
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from netmodel.files.document import from_json, from_yaml, load_json
+from netmodel.files.document import from_json, from_yaml, load_json, load_yaml
 from netmodel.files.edge_lists import is_edge_list, parse_edge_list
 from netmodel.files.gml import parse_gml
 from netmodel.files.graph import Graph, to_network
@@ -15,9 +16,10 @@ from netmodel.files.node_link import is_node_link, parse_node_link
 from netmodel.files.repetita import parse_repetita
 from netmodel.files.sndlib import parse_native, parse_sndlib_xml
 from netmodel.files.text import decode, plain_spaces, read_bytes, reading, start_of
+from netmodel.files.values import field_name
 from netmodel.network import Network
 
-_UNKNOWN = (
+UNKNOWN = (
     "not a network that Sluice reads: its own YAML or JSON, GraphML, GML, SNDlib (native or XML),"
     " node-link JSON, MiniEdit, REPETITA, Rocketfuel weights, an edge list, or a Mininet script"
 )
@@ -62,7 +64,7 @@ def read_network(
         if kind in (None, "edges"):  # trust the suffix, so a damaged file gets its parser's error
             kind = named or kind
         if kind is None:
-            raise ValueError(_UNKNOWN)
+            raise ValueError(UNKNOWN)
         # GML is Latin-1 by its specification, but mostly UTF-8 in practice.
         text = decode(data, {"gml": "latin-1", "json": None}.get(kind, "cp1252"))
         found = _parse(text, kind, named == "json", other_json)
@@ -92,6 +94,20 @@ def _parse(
         if other := other_json(data):
             return other
         if named_json:
+            _check_own(data)
             return from_json(data, text, Network)
     parsers = {"sndlib": parse_native, "repetita": parse_repetita, "edges": parse_edge_list}
-    return parsers[kind](text) if kind in parsers else from_yaml(text, Network)
+    if kind in parsers:
+        return parsers[kind](text)
+    try:
+        return from_yaml(text, Network)
+    except ValueError:
+        _check_own(load_yaml(text)[0])
+        raise
+
+
+def _check_own(data: Any) -> None:
+    """Refuse another program's document as a whole, rather than field by field."""
+    names = [field_name(key) for key in data] if isinstance(data, dict) else []
+    if names and not any(get_close_matches(n, Network.model_fields, 1, 0.75) for n in names[:100]):
+        raise ValueError(UNKNOWN)

@@ -1,7 +1,13 @@
-"""The topologies of REPETITA, which lists each direction of a link."""
+"""The files of REPETITA: topologies, which list each direction of a link, and demands."""
+
+import re
+from collections.abc import Iterator
 
 from netmodel.errors import quote
 from netmodel.files.graph import Attributes, Edge, Graph, Node
+from netmodel.files.text import notice
+
+DEMANDS = re.compile(r"\s*DEMANDS( \d+)?\s+label\s")
 
 
 def parse_repetita(text: str) -> Graph:
@@ -31,6 +37,30 @@ def parse_repetita(text: str) -> Graph:
     edges = [Edge(given["src"], given["dest"], given, directed=True) for given in tables["EDGES"]]
     delay = "ms" if all(map(_is_from_defo, tables["EDGES"])) else "us"
     return Graph(nodes, edges, units={"bw": "kbit/s", "delay": delay})
+
+
+def parse_demands(text: str) -> Iterator[tuple[int, dict[str, object]]]:
+    """A request for each demand, with its line. Node 0 has the host h1 in a graph's network."""
+    rows = (
+        (line, cells) for line, cells in enumerate(map(str.split, text.split("\n")), 1) if cells
+    )
+    (first, title), (line, header), empty, count = next(rows), next(rows), 0, 0
+    if header != ["label", "src", "dest", "bw"]:
+        raise ValueError(f"line {line}: expected label src dest bw")
+    for count, (line, cells) in enumerate(rows, 1):  # noqa: B007
+        if not re.fullmatch(r"\S+ \d{1,9} \d{1,9} \d{1,15}(\.\d*)?", " ".join(cells), re.ASCII):
+            raise ValueError(f"line {line}: expected a label, two node numbers and kbit/s")
+        label, source, target, kbps = cells[0], int(cells[1]), int(cells[2]), float(cells[3])
+        if source == target or kbps < 1:
+            empty += 1
+            continue
+        ends = {"source": f"h{source + 1}", "destinations": [f"h{target + 1}"]}
+        yield line, {"id": label, **ends, "mbps": kbps / 1000}
+    if title[1:] not in ([], [str(count)]):
+        raise ValueError(f"line {first}: DEMANDS says {quote(title[1])}, and has {count}")
+    notice("REPETITA's nodes 0, 1, ... are read as their hosts h1, h2, ..., and bw as kbit/s")
+    if empty:
+        notice(f"demands of no traffic, or from a node to itself, which are left out: {empty}")
 
 
 def _is_from_defo(edge: Attributes) -> bool:

@@ -14,6 +14,7 @@ from netmodel.fields import Model
 from netmodel.files.columns import nested
 from netmodel.files.document import load_yaml, unique_keys
 from netmodel.files.frames import frame_in
+from netmodel.files.repetita import DEMANDS, parse_demands
 from netmodel.files.table import csv_rows, records, separator_of
 from netmodel.files.text import decode, plain_spaces, read_bytes, reading, start_of
 from netmodel.files.values import normalise
@@ -41,8 +42,11 @@ def read_requests(path: Path | str, model: type[M]) -> list[tuple[int, M]]:
 
 
 def holds_requests(start: bytes) -> bool:
-    """Whether a file's first bytes are those of a workbook, or of a YAML list of requests."""
-    return start.startswith((ZIP_MAGIC, XLS_MAGIC)) or bool(_YAML.match(start_of(start)))
+    """Whether a file's first bytes are those of a workbook, a YAML list or REPETITA's demands."""
+    text = start_of(start)
+    return start.startswith((ZIP_MAGIC, XLS_MAGIC)) or bool(
+        _YAML.match(text) or DEMANDS.match(text)
+    )
 
 
 def _requests(data: bytes, model: type[M]) -> Iterator[tuple[int, M]]:
@@ -50,6 +54,8 @@ def _requests(data: bytes, model: type[M]) -> Iterator[tuple[int, M]]:
         return _checked(records(sheet_rows(data, model), model), model, shaped=True)
     is_json = re.match(rb"\s*[\[{]", data)  # which is UTF-8 by its specification
     text = plain_spaces(decode(data, None if is_json else "cp1252"))
+    if DEMANDS.match(text):
+        return _checked(parse_demands(text), model)
     if _YAML.match(text):
         return _checked(_from_yaml(text), model)
     if not re.match(r"\s*[\[{]", text):

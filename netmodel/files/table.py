@@ -16,8 +16,9 @@ from netmodel.files.text import notice
 from netmodel.files.values import field_name
 
 MOST_TITLE_LINES = 20
+_MOST_COLUMNS = 1000
 _SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*(\n|$)', re.IGNORECASE)
-_NO_HEADER = (
+NO_HEADER = (
     "expected a header such as source,destinations,mbps; "
     "requests are read from CSV, .xlsx, JSON, JSON Lines and YAML"
 )
@@ -98,20 +99,25 @@ def _find_header(rows: Iterator[Row], model: type[Model]) -> Row | None:
         titles.append((line, cells))
     if titles:
         _columns(*titles[0], model)
-        raise ValueError(f"line {titles[0][0]}: {_NO_HEADER}")
+        raise ValueError(f"line {titles[0][0]}: {NO_HEADER}")
     return None
 
 
 def _columns(line: int, names: list[str], model: type[Model]) -> list[Column | None]:
     """Each header's field, or None if it names none. A near miss is refused as a typo."""
     known, columns = list(columns_of(model)), list[Column | None]()
+    fields: set[tuple[str, ...]] = set()
+    if (named := sum(bool(name.strip()) for name in names)) > _MOST_COLUMNS:
+        raise ValueError(f"line {line}: {named:,} columns, and the limit is {_MOST_COLUMNS:,}")
     for name in names:
         column, spelled = column_for(name, model), field_name(name)
-        if column is None and get_close_matches(spelled, known, n=1, cutoff=0.75):
+        if column is None and spelled and get_close_matches(spelled, known, n=1, cutoff=0.75):
             raise ValueError(f"line {line}: {unknown('column', spelled, known)}")
-        if column and column in columns:
-            raise ValueError(f"line {line}: two columns give {column.field}")
+        if column:
+            if (field := (*column.parents, column.field)) in fields:
+                raise ValueError(f"line {line}: two columns give {column.field}")
+            fields.add(field)
         columns.append(column)
     if not any(columns):
-        raise ValueError(f"line {line}: {_NO_HEADER}")
+        raise ValueError(f"line {line}: {NO_HEADER}")
     return columns

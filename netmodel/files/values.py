@@ -11,6 +11,7 @@ from netmodel.fields import Model
 from netmodel.files.text import notice
 from netmodel.functions import KINDS, Function
 from netmodel.network import Link, Switch
+from netmodel.ports import read_ports
 
 _NUMBER = re.compile(r"([+-]?(?:\d[\d.,_]*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*([^\W\d][\w/]*|%)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -69,6 +70,8 @@ def normalise(value: Any, kind: Any, at: Location = (), point_groups: bool = Fal
         return str(value) if type(value) is int else value
     if not isinstance(value, str):
         return value
+    if at[-1:] in (("src_port",), ("dst_port",)) and re.search(r"\d\s*[-–:]|\.\.", value):
+        return read_ports(value)
     if kind in (int, float):
         return _number(value.strip(), kind, at, point_groups)
     if kind is bool:
@@ -108,9 +111,7 @@ def _number(text: str, kind: type, at: Location, point_groups: bool) -> Any:
         return text
     digits, unit = found.groups()
     if (mark := _THOUSANDS.fullmatch(digits)) and (mark[1] == "," or point_groups):
-        whole, part = digits.split(mark[1])
-        advice = f"write {whole}{part} or {whole}{mark[1]}{part}0"
-        raise InputError.at(at, f"{quote(text)} is ambiguous; {advice}")
+        raise InputError.at(at, f"{quote(text)} is ambiguous; {either_way(digits, point_groups)}")
     if re.fullmatch(r"0+[1-9]\d+", digits):
         if field == "dpid":
             raise InputError.at(
@@ -125,6 +126,15 @@ def _number(text: str, kind: type, at: Location, point_groups: bool) -> Any:
     except ArithmeticError:
         return text
     return int(number) if kind is int and number == int(number) else float(number)
+
+
+def either_way(digits: str, point_groups: bool) -> str:
+    """How to write a number such as 3,600 so that it has one meaning."""
+    whole, part = re.split("[.,]", digits)
+    fraction = part.rstrip("0")
+    if fraction == part and point_groups:
+        return f"write {whole}{part}, or for a fraction add a zero: {digits}0"
+    return f"write {whole}{part} or {f'{whole}.{fraction}' if fraction else whole}"
 
 
 def scale_of(field: str, unit: str) -> Decimal | None:

@@ -1,8 +1,10 @@
 """Excel workbooks, as rows of text."""
 
 import io
+import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator
 from datetime import datetime
 from itertools import islice
@@ -13,6 +15,8 @@ from netmodel.files.table import MOST_TITLE_LINES, Row, recognised
 from netmodel.files.text import check_size, notice, plain_spaces
 
 ZIP_MAGIC, XLS_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_MOST_ROWS = 1_048_576
+_HIGH_ROW = re.compile(rb"""[<:]row\b[^<>]{0,500}?(?<![\w:])r\s*=\s*["']0*(\d{7,})""")
 
 
 def sheet_rows(data: bytes, model: type[Model]) -> list[Row]:
@@ -22,9 +26,10 @@ def sheet_rows(data: bytes, model: type[Model]) -> list[Row]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             unpacked = sum(entry.file_size for entry in archive.infolist())
-    except zipfile.BadZipFile as error:
+            check_size(unpacked, "unpacked, it")
+            _check_row_numbers(archive)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise ValueError(f"a damaged .xlsx file: {error}") from None
-    check_size(unpacked, "unpacked, it")
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles, which do not matter here
             sheets = dict(_sheets(data))
@@ -44,6 +49,14 @@ def sheet_rows(data: bytes, model: type[Model]) -> list[Row]:
     return sheets.get(chosen, [])
 
 
+def _check_row_numbers(archive: zipfile.ZipFile) -> None:
+    """openpyxl goes through every row up to the last, however few of them are there."""
+    for name in archive.namelist():
+        for number in _HIGH_ROW.findall(archive.read(name)):
+            if len(number) > 7 or int(number) > _MOST_ROWS:
+                raise ValueError(f"it has a row beyond Excel's last, which is {_MOST_ROWS:,}")
+
+
 def _sheets(data: bytes) -> Iterator[tuple[str, list[Row]]]:
     from openpyxl import load_workbook  # slow to import, and seldom needed
 
@@ -61,6 +74,8 @@ def _sheets(data: bytes) -> Iterator[tuple[str, list[Row]]]:
                 else _text(cell.value)
                 for cell, given in zip(*both, strict=True)
             ]
+            if line > _MOST_ROWS:
+                raise ValueError("it has a row beyond Excel's last")
             if any(cell is None or cell.strip() for cell in cells):
                 rows.append((line, cells))
         yield sheet.title, rows

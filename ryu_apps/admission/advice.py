@@ -31,6 +31,16 @@ def warnings(view: View, record: Record, best_effort: bool) -> list[str]:
                 f"{protocol.upper()} needs a way back, and none is reserved; add "
                 f"one with {command('set', record.name, '--reverse-mbps', '1')}"
             )
+    if protocol == "tcp" and circuit.replies and circuit.traffic.dscp:
+        found.append(
+            f"its way back takes only packets with DSCP {circuit.traffic.dscp}, so the receiver "
+            "must mark its replies too"
+        )
+    if best_effort and record.demand.chain:
+        found.append(
+            "only IPv4 passes its chain, and best effort carries IPv6 between its hosts past every "
+            "function; turn IPv6 off on them if that matters"
+        )
     arcs = (frozenset(arc) for arc in record.placement.route.arcs())
     if unknown := [arc for arc in dict.fromkeys(arcs) if arc not in topology.declared_links]:
         found.append(

@@ -64,11 +64,13 @@ class Intake:
                 except InputError as error:
                     raise error.within(i) from None
             for i, demand in enumerate(list(demands.values())):
-                if demand.apart_from:
-                    try:
+                try:
+                    if demand.apart_from:
                         demands[demand.id] = self.with_partners(demand, demand.apart_from, demands)
-                    except InputError as error:
-                        raise error.within(i) from None
+                    if wider := requests[i].overrides:
+                        self._check_overridden(demand, wider, demands)
+                except InputError as error:
+                    raise error.within(i) from None
             yield list(demands.values())
         finally:
             for request_id in lent:
@@ -110,6 +112,13 @@ class Intake:
                 raise InputError.at(("apart_from", i), f"no request {quote(name)} is in force")
             ids.append(found)
         return replace(demand, apart_from=tuple(ids))
+
+    def _check_overridden(self, demand: Demand, name: str, more: Container[str]) -> None:
+        """A repeat passes regardless, since the wider request may have ended by then."""
+        found = self._ids.find(name, demand.tenant)
+        known = found and (found in more or self._view.latest(found))
+        if not (known or demand.id in self._view.records):
+            raise InputError.at("overrides", f"no request {quote(name)} is in force")
 
     def check_window(self, request: Request) -> None:
         """Raise `InputError` if a request's time is over."""

@@ -9,7 +9,7 @@ from algorithms.batch import Plan
 from algorithms.engine import solve
 from algorithms.retiming import lags
 from algorithms.scaling.costs import SlotCosts, account, numbers
-from flowrules.traffic import Claims
+from flowrules.claims import Claims
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement

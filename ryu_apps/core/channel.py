@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from flowrules.diff import Edit
@@ -83,6 +83,10 @@ class Channel(ABC):
     @abstractmethod
     async def foreign_flows(self) -> list[Flow]:
         """Other applications' flows in table 0, if their priority is not below all requests'."""
+
+    @abstractmethod
+    async def used_by_others(self) -> set[Hashable]:
+        """The keys of the meters and groups that other applications need, whatever their ids."""
 
     @abstractmethod
     def count(self, meter_ids: Sequence[int]) -> Future[dict[int, Counters]]:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from flowrules import numbering
 from flowrules.circuit import Circuit
-from flowrules.traffic import Claims, Traffic
+from flowrules.claims import Claims
+from flowrules.traffic import Traffic
 from netmodel.window import Window
 
 _ALLOTTED_GROUPS = "239.192."
@@ -28,7 +29,8 @@ class Circuits:
         self._claims = Claims(place_of)
         self._ids: dict[int, str] = {}
         self._destinations: Counter[str] = Counter()
-        self._reply_addresses: Counter[str] = Counter()
+        #: The requests whose chains rewrite their packets, by the source that receivers then see.
+        self._rewriting: dict[str, frozenset[str]] = {}
         #: How many labels each tenant keeps from the others, and how many all requests do.
         self._labels: Counter[str | None] = Counter()
         self._all_labels = 0
@@ -42,7 +44,7 @@ class Circuits:
         twin = copy.copy(self)
         twin._held, twin._ids, twin._labels = dict(self._held), dict(self._ids), self._labels.copy()
         twin._destinations = self._destinations.copy()
-        twin._reply_addresses = self._reply_addresses.copy()
+        twin._rewriting = dict(self._rewriting)
         twin._claims, twin._original, twin._replaced = Claims(self._place_of), self, set()
         return twin
 
@@ -50,9 +52,13 @@ class Circuits:
         """The request with a serial."""
         return self._ids.get(serial or numbering.SYSTEM)
 
-    def takes_replies_to(self, address: str) -> bool:
-        """Whether some request carries replies that are sent to an address."""
-        return address in self._reply_addresses
+    def appears_from(self, address: str) -> bool:
+        """Whether some chain rewrites packets, which then come from an address."""
+        return address in self._rewriting
+
+    def may_carry(self, packet: Traffic, window: Window) -> set[str]:
+        """The requests that a packet may belong to, as it is sent or as it arrives."""
+        return {*self._claims.anywhere(packet, window), *self._rewriting.get(packet.source, ())}
 
     def holders(self, wanted: Traffic, window: Window) -> Iterator[tuple[str, Traffic]]:
         """Each claim that overlaps some packets within a window, with its request."""
@@ -103,6 +109,8 @@ class Circuits:
         if serial:
             self._ids[serial] = request_id
         self._count(held, 1)
+        for address in {traffic.source for traffic in circuit.rewritten}:
+            self._rewriting[address] = self._rewriting.get(address, frozenset()) | {request_id}
         self._claims.add(request_id, circuit.claims, window)
 
     def let_go(self, request_id: str) -> None:
@@ -115,6 +123,9 @@ class Circuits:
         if held:
             self._ids.pop(held.circuit.serial, None)
             self._count(held, -1)
+            for address in {traffic.source for traffic in held.circuit.rewritten}:
+                if others := self._rewriting.pop(address) - {request_id}:
+                    self._rewriting[address] = others
 
     def _count(self, held: _Held, step: int) -> None:
         serial, destination = held.circuit.serial, held.circuit.traffic.destination
@@ -125,8 +136,6 @@ class Circuits:
             _add(self._destinations, destination, step)
         self._labels[held.tenant] += labels * step
         self._all_labels += labels * step
-        for replies in held.circuit.replies:
-            _add(self._reply_addresses, replies.destination, step)
 
 
 def _add(counts: Counter[str], key: str, step: int) -> None:

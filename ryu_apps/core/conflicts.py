@@ -29,6 +29,8 @@ def packets_taken(asking: Record, holder: Record, held: Traffic, wanted: Traffic
         when = [f"from {spell_time(start)}"] if holder.scheduled else []
         when += [f"until {spell_time(end)}"] if holder.expires_at else ["with no end"]
         cure = f"it has them {' '.join(when)}, so give a window or a match that leaves those out"
+    elif asking.request.overrides == name:
+        cure = _why_no_override(held, wanted)
     elif not held.covers(wanted):
         cure = f"give a match that leaves those packets out, or {release}"
     elif wanted is not asking.circuit.traffic:
@@ -37,9 +39,15 @@ def packets_taken(asking: Record, holder: Record, held: Traffic, wanted: Traffic
         cure = f"they are its way back, so raise that with {rate}, or end it with a rate of 0"
     else:
         cure = f"it carries these packets already, so raise its rate with {rate}"
-        if held != wanted:
-            cure += f", or {release} and ask for narrower matches"
+        if not wanted.covers(held) and holder.tenant == asking.tenant:
+            cure += f", or take them out of it with `overrides: {name}`"
     return Reason("conflict", f"its match overlaps request {name} ({held}); {cure}")
+
+
+def _why_no_override(held: Traffic, wanted: Traffic) -> str:
+    if wanted.covers(held) or not held.covers(wanted):
+        return f"an override must take only some of those packets and no others, not {wanted}"
+    return "that is an override too, and only a match between two hosts that names more can win"
 
 
 def no_label(tenant_at_its_share: str | None = None) -> Reason:

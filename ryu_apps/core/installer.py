@@ -13,7 +13,7 @@ from flowrules.rules import Meter, Rule
 from netmodel.decision import Reason
 from ryu_apps.core.channel import Channel, Counters, Refusals, SwitchError
 from ryu_apps.core.loop import Future, Loop, first
-from ryu_apps.core.mending import WINDOW, Mending, has_owner
+from ryu_apps.core.mending import WINDOW, Mending, is_essential
 from ryu_apps.core.topology import Topology
 
 log = logging.getLogger(__name__)
@@ -248,7 +248,7 @@ class Installer:
 
         channel.closed.then(lost)
         with suppress(SwitchError):
-            while essential := [r for e, r in await self._mend(outbox) if not has_owner(e)]:
+            while essential := [r for e, r in await self._mend(outbox) if is_essential(e)]:
                 self.refuses(name, essential[0].message)
                 await first(channel.closed, self.loop.sleep(_RETRY_S))
         if not channel.closed.done:

@@ -251,7 +251,7 @@ class KnownNetwork:
 
     def difference(self, host: Host, place: Attachment) -> str | None:
         """Says how a host differs from what the file declares, if it does."""
-        for name in ("switch", "port", "mac", "vlan"):
+        for name in () if place.ip in self.declared.floating else ("switch", "port", "mac", "vlan"):
             given, found = getattr(host, name), getattr(place, name)
             if given != found and (given is not None or name == "vlan"):
                 return (

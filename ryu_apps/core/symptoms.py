@@ -8,7 +8,7 @@ from typing import NamedTuple
 _MOST = 200
 #: The kind of part that each code is noted under. A port stands for its switch.
 _KINDS = {
-    **dict.fromkeys(("misplaced_host", "owned_gateway"), "host"),
+    **dict.fromkeys(("misplaced_host", "owned_gateway", "refused_claim"), "host"),
     **dict.fromkeys(("in_band", "foreign_rule", "host_on_link", "shared_segment"), "switch"),
     "shadowing_rule": "switch",
     "lossy_link": "link",

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Awaitable, Callable, Mapping
 
-from flowrules.wiring import Attachment
+from flowrules.wiring import Attachment, Stream
 from netmodel.network import SYSTEM_ENTRIES, Network, Switch
 from netmodel.placement import Arc, link_between
 from netmodel.units import to_us
@@ -154,6 +154,12 @@ class Topology(KnownNetwork):
         self.wiring.hosts[name] = attachment
         if present:
             self._hosts_at.setdefault((attachment.switch, attachment.port), set()).add(name)
+
+    def set_joined(self, joined: dict[str, frozenset[Stream]]) -> None:
+        """These are all the hosts that have joined a stream."""
+        if joined != self.wiring.joined:
+            self.wiring.joined = joined
+            self.changed()
 
     def set_server(self, name: str, port: int | None) -> None:
         """A server's agent answers, and the server is on `port`; or, with None, it is silent."""

@@ -5,7 +5,7 @@ so the requests of one proposal cannot share the same room, quota or packets.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from algorithms.routing.bounding import no_queues
 from algorithms.routing.legs import follows_path, longest_us
@@ -133,7 +133,7 @@ def fair_labels(view: View, proposal: Proposal, old: Record | None, new: Record)
 
 
 def free_packets(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:
-    """No two requests have the same packets at the same time."""
+    """No two requests have the same packets at the same time, unless one clearly wins them."""
     if proposal.cause is REDATING:  # it has them now, and a reservation waits for its real end
         return None
     for holder, held, wanted in overlaps(view, old, new):
@@ -150,10 +150,39 @@ def overlaps(
     for wanted in new.circuit.claims:
         if old and no_longer and wanted in old.circuit.claims:
             continue
-        for request_id, held in view.holders(wanted, window):
-            holder = view.latest(request_id)
-            if request_id != new.id and isinstance(holder, Record):
+        found = [(view.latest(r), held) for r, held in view.holders(wanted, window) if r != new.id]
+        holders = [(holder, held) for holder, held in found if isinstance(holder, Record)]
+        if not holders:
+            continue
+        mates = (record for record, _ in (*holders, (new, wanted)) if record.tenant == new.tenant)
+        overridden = {record.id_for(new.tenant): record.request.overrides for record in mates}
+        for holder, held in holders:
+            inside = _wins(new, wanted, holder, held, overridden)
+            if not (inside or _wins(holder, held, new, wanted, overridden)):
                 yield holder, held, wanted
+
+
+def _wins(
+    inner: Record,
+    claim: Traffic,
+    outer: Record,
+    wider: Traffic,
+    overridden: Mapping[str, str | None],
+) -> bool:
+    """Whether a request may have packets that another names too, and its entries will get them.
+
+    A tenant may take from another only what is addressed from one of its hosts to another.
+    """
+    if claim.priority <= wider.priority:
+        return False
+    if claim.has_longer_prefix(wider):
+        return inner.tenant in (None, outer.tenant) or claim.sender is None
+    names, name = set(), inner.request.overrides
+    while name and name not in names:  # what it overrides may be an override too
+        names.add(name)
+        name = overridden.get(name)
+    named = inner.tenant == outer.tenant and outer.id_for(inner.tenant) in names
+    return named and wider.covers(claim) and not claim.covers(wider)
 
 
 def within_quota(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:

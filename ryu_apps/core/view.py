@@ -103,9 +103,14 @@ class View:
         """Each claim that overlaps some packets within a window, with its request."""
         return self._state.circuits.holders(wanted, window)
 
-    def takes_replies_to(self, address: str) -> bool:
-        """Whether some request carries replies that are sent to an address."""
-        return self._state.circuits.takes_replies_to(address)
+    def appears_from(self, address: str) -> bool:
+        """Whether some chain rewrites packets, which then come from an address."""
+        return self._state.circuits.appears_from(address)
+
+    def may_carry(self, packet: Traffic) -> list[Record]:
+        """The active requests that a packet may belong to, as it is sent or as it arrives."""
+        ids = self._state.circuits.may_carry(packet, Window(end=self.now + TICK_S))
+        return [record for r in sorted(ids) if (record := self.records.get(r)) and record.installed]
 
     def involves(self, host: str) -> bool:
         """Whether a request in force begins or ends at a host."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 
 from flowrules.wiring import Attachment
+from netmodel.network import Host
 from ryu_apps.core.topology import Topology
 
 _MOST_HOSTS_PER_PORT = 256
@@ -18,10 +19,17 @@ class Verdict(Enum):
     IF_SILENT = auto()
 
 
+def _declared(topology: Topology, claim: Attachment) -> Host | None:
+    """What the file says of where an address is. A floating one may be anywhere."""
+    if claim.ip in topology.declared.floating:
+        return None
+    return topology.declared_hosts.get(topology.host_name(claim.ip))
+
+
 def possible(topology: Topology, claim: Attachment) -> bool:
     """Whether a claim could be true, whoever has the address now."""
     name, port = topology.host_name(claim.ip), (claim.switch, claim.port)
-    declared = topology.declared_hosts.get(name)
+    declared = _declared(topology, claim)
     return not (
         topology.in_nat_pool(claim.ip)
         or claim.ip in topology.declared.gateways
@@ -34,7 +42,7 @@ def possible(topology: Topology, claim: Attachment) -> bool:
 
 def as_declared(topology: Topology, claim: Attachment) -> bool:
     """Whether a claim comes from where the file has its host, if it has."""
-    declared = topology.declared_hosts.get(topology.host_name(claim.ip))
+    declared = _declared(topology, claim)
     return not declared or (declared.switch == claim.switch and declared.port in (None, claim.port))
 
 
@@ -50,6 +58,9 @@ def judge(topology: Topology, claim: Attachment, in_request: Callable[[str], boo
     old_port, same_mac = (owner.switch, owner.port), owner.mac == claim.mac
     if name not in topology.hosts_at(old_port):  # that port is gone, or is another interface now
         return Verdict.ACCEPT if same_mac or in_place else Verdict.REFUSE
+    if claim.ip in topology.declared.floating:
+        can_be_asked = topology.switches[owner.switch].up and topology.port_is_up(*old_port)
+        return Verdict.IF_SILENT if can_be_asked else Verdict.ACCEPT
     if not topology.switches[owner.switch].up:
         # The owner cannot be asked, and its switch may well be forwarding.
         free = in_place and not (topology.settling or in_request(name))

@@ -1,14 +1,17 @@
 """Locates hosts and answers their ARP requests. It floods nothing."""
 
+import math
 import random
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 
 from flowrules.numbering import VIRTUAL_MAC
 from flowrules.wiring import Attachment
 from netmodel.fields import is_host_address
 from netmodel.network import Host
 from ryu_apps.core.channel import Channel, SwitchError
+from ryu_apps.core.known_network import Port
 from ryu_apps.core.view import View
 from ryu_apps.discovery.arp_checks import Verdict, judge
 from ryu_apps.discovery.interfaces import Interfaces
@@ -32,27 +35,42 @@ _MOST_STRAY_PROBES = 256
 _SYMPTOM_S = 30
 #: Hosts are searched for on the file's VLANs, and on others that hosts use, up to this many in all.
 _MOST_VLANS = 16
+#: How long a host may go on checking that an address is free, after each of its probes.
+_CHECKING_S = 5.0
+_MOST_CHECKS = 1024
+#: A round's probes have a link-local sender, but for these rounds after a port has come up.
+_PLAIN_ROUNDS, _THEN_EVERY = (2, 4, 8), 16
+#: For so many seconds a floating address is asked for, until its owner has let go of it.
+_HANDOVER_S = 5
+#: How long the doctor tells of a host that wants the address of one which is silent.
+_STRANDED_S = 86_400
 
 
 class HostDiscovery:
     """Learns each host from its ARP, and asks the edge ports for one that has not spoken.
 
-    It answers for the gateways, and for an address in a NAT's pool that a request takes replies to.
+    It answers for the gateways, and for an address in a NAT's pool that a request appears from.
     A host that is in a request keeps its address even while it is silent.
     """
 
     def __init__(self, switches: Switches, view: View) -> None:
         self.switches, self.topology, self._loop = switches, switches.topology, switches.loop
-        self._takes_replies_to, self._in_request = view.takes_replies_to, view.involves
+        self._appears_from, self._in_request = view.appears_from, view.involves
         self.throttle, self._interfaces = Throttle(switches), Interfaces(switches)
         self._vlans = {None, *(host.vlan for host in self.topology.declared.hosts)}
         self._declared: dict[str, list[Host]] = defaultdict(list)
         for host in self.topology.declared.hosts:
             self._declared[host.switch].append(host)
-        #: The claim to each host whose owner is being probed, and the owners yet to answer.
+        #: The claim to each host whose owner is being probed, and when each host last spoke.
         self._contests: dict[str, Attachment] = {}
-        self._silent: set[str] = set()
+        self._spoke_at: dict[str, float] = {}
         self._searched: set[str] = set()
+        #: The addresses that a host is checking before it takes them: on which port, until when.
+        self._checks: dict[str, tuple[Port, float]] = {}
+        #: The hosts that are silent while another claims their address.
+        self._stranded: set[str] = set()
+        #: How many ports were up in the last round, and for how many rounds none has been added.
+        self._ports_up = self._calm_rounds = 0
         switches.installer.on_up.append(self._seek_declared)
         self._loop.every(_ROUND_S, self._round, bulk=True)
 
@@ -88,28 +106,41 @@ class HostDiscovery:
                 return True
         return False
 
-    async def _search(self, address: str) -> None:
+    async def _search(self, address: str, sender: str = frames.NO_ADDRESS) -> None:
         async for switch in self._loop.paced(list(self.switches.channels)):
-            self._probe(switch, address)
+            self._probe(switch, address, sender)
 
-    def _probe(self, switch: str, address: str) -> None:
-        if self.topology.switch_is_up(switch):
-            ports = self.topology.edge_ports(switch)
-            for vlan in self._vlans:
-                self.switches.channel(switch).emit(frames.arp_probe(address, vlan=vlan), ports)
+    def _probe(self, switch: str, address: str, sender: str) -> None:
+        if not self.topology.switch_is_up(switch):
+            return
+        checker, until = self._checks.get(address, (None, 0))
+        channel, ports = self.switches.channel(switch), self.topology.edge_ports(switch)
+        ports = [n for n in ports if (switch, n) != checker or self._loop.now >= until]
+        for vlan in self._vlans:
+            channel.emit(frames.arp_probe(address, vlan=vlan, sender=sender), ports)
+
+    def _sender_of_round(self) -> str:
+        """A host listens for rivals before its first check, and may begin one at any time."""
+        switches = self.topology.switches.values()
+        ports_up = sum(port.up for switch in switches for port in switch.ports.values())
+        self._calm_rounds = 0 if ports_up > self._ports_up else self._calm_rounds + 1
+        self._ports_up, rounds = ports_up, self._calm_rounds
+        plain = rounds in _PLAIN_ROUNDS or (rounds and not rounds % _THEN_EVERY)
+        return frames.NO_ADDRESS if plain else frames.LINK_LOCAL
 
     async def _round(self) -> None:
         self._searched.clear()
+        self._checks = {a: check for a, check in self._checks.items() if check[1] > self._loop.now}
+        topology, sender = self.topology, self._sender_of_round()
         async for switch in self._loop.paced(list(self._declared)):
-            if self.topology.switch_is_up(switch):
-                self._seek_declared(self.switches.channel(switch))
+            if topology.switch_is_up(switch):
+                self._seek_declared(self.switches.channel(switch), sender)
         # A host that has moved may have nothing to say.
-        topology = self.topology
         lost = [
             host for name, host in topology.wiring.hosts.items() if not topology.host_is_up(name)
         ]
         for host in random.sample(lost, min(len(lost), _MOST_SEARCHES)):
-            await self._search(host.ip)
+            await self._search(host.ip, sender)
         unseen = [
             topology.declared.addresses[host.name]
             for host in topology.declared.hosts
@@ -117,9 +148,9 @@ class HostDiscovery:
         ]
         most = _MOST_STRAY_PROBES // (1 + len(self.switches.channels)) + 1
         for address in random.sample(unseen, min(len(unseen), most)):
-            await self._search(address)
+            await self._search(address, sender)
 
-    def _seek_declared(self, channel: Channel) -> None:
+    def _seek_declared(self, channel: Channel, sender: str = frames.NO_ADDRESS) -> None:
         topology = self.topology
         for host in self._declared.get(channel.name, ()):
             if not topology.host_is_up(name := host.name):
@@ -136,7 +167,7 @@ class HostDiscovery:
                         name, Attachment(host.switch, host.port, address, host.mac, host.vlan)
                     )
                 else:
-                    self._probe(channel.name, address)
+                    self._probe(channel.name, address, sender)
 
     def hear(self, channel: OpenFlowChannel, port: int, frame: bytes) -> None:
         """A frame has come in that is not this controller's LLDP."""
@@ -145,12 +176,31 @@ class HostDiscovery:
             return
         if is_host_address(arp.ip):
             self._learn(Attachment(channel.name, port, arp.ip, arp.mac, arp.vlan), arp)
-        asks = arp.is_request and arp.wanted != arp.ip
-        if not asks or self._answer(channel, port, arp):
+        if not arp.is_request or arp.wanted in (arp.ip, frames.LINK_LOCAL):
             return
+        if arp.ip == frames.NO_ADDRESS and len(self._checks) < _MOST_CHECKS:
+            self._checks[arp.wanted] = (channel.name, port), self._loop.now + _CHECKING_S
+        owned = topology.host_name(arp.wanted) in topology.wiring.hosts
+        if arp.ip == frames.NO_ADDRESS and owned:
+            answer = self._answer_if_in_use
+        elif self._answer(channel, port, arp):
+            return
+        else:
+            answer = self._answer_when_found
         if arp.wanted not in self._searched and len(self._searched) < _MOST_SEARCHES:
             self._searched.add(arp.wanted)
-            self._loop.spawn(self._answer_when_found(channel, port, arp), bulk=True)
+            self._loop.spawn(answer(channel, port, arp), bulk=True)
+
+    async def _answer_if_in_use(self, channel: OpenFlowChannel, port: int, arp: frames.Arp) -> None:
+        """A host checks whether an address is free. It is, if its last owner no longer answers."""
+        name = self.topology.host_name(arp.wanted)
+        owner = self.topology.wiring.hosts[name]
+        if owner.mac == arp.mac or owner.segment == (channel.name, port, arp.vlan):
+            return
+        with suppress(SwitchError):  # an owner that cannot be asked keeps its address
+            if not self.topology.host_is_up(name) or await self._stays_silent(name, owner):
+                return
+        self._answer(channel, port, arp)
 
     def _answer(self, channel: OpenFlowChannel, port: int, request: frames.Arp) -> bool:
         """False if the address has yet to be found."""
@@ -160,9 +210,10 @@ class HostDiscovery:
         elif address in topology.declared.gateways:
             mac = VIRTUAL_MAC
         elif topology.in_nat_pool(address):
-            mac = VIRTUAL_MAC if self._takes_replies_to(address) else None
+            mac = VIRTUAL_MAC if self._appears_from(address) else None
         else:
-            return self._interfaces.is_decoy(topology.host_name(request.ip), address)
+            asker = topology.host_name(request.ip)
+            return self._interfaces.asks_for_decoy(asker, (channel.name, port), address)
         if mac:
             channel.emit(frames.arp_reply(request, mac), [port])
         return True
@@ -186,7 +237,8 @@ class HostDiscovery:
     def _attach(self, name: str, claim: Attachment) -> None:
         self.topology.attach(name, claim)
         self._vlans.add(claim.vlan if len(self._vlans) < _MOST_VLANS else None)
-        for code in ("unanswered_arp", "misplaced_host"):
+        self._stranded.discard(name)
+        for code in ("unanswered_arp", "misplaced_host", "refused_claim"):
             self.topology.symptoms.clear(code, name)
         self._interfaces.located(name, claim)
 
@@ -202,51 +254,78 @@ class HostDiscovery:
                 "has it; take it out, and reserve to and from that router with prefixes"
             )
             topology.symptoms.note("owned_gateway", name, message, _SYMPTOM_S)
+        if name in topology.wiring.hosts and name not in self._stranded:
+            topology.symptoms.note("refused_claim", name, self._refusal(name, claim), _SYMPTOM_S)
+
+    def _refusal(self, name: str, claim: Attachment) -> str:
+        owner, silent = self.topology.wiring.hosts[name], name in self._stranded
+        return (
+            f"{claim.mac} on port {claim.port} of {claim.switch} claims {claim.ip}, which stays "
+            f"with {owner.mac} on port {owner.port} of {owner.switch}"
+            f"{', though that no longer answers' if silent else ''}; if the address may move "
+            f"between machines, put `floating: [{claim.ip}]` in the network file"
+        )
 
     def _learn(self, claim: Attachment, arp: frames.Arp) -> None:
         topology = self.topology
         name = topology.host_name(claim.ip)
         if topology.host_is_up(name):
             if topology.wiring.hosts[name] == claim:
-                self._silent.discard(name)
+                self._spoke(name)
             if self._interfaces.hear(name, claim, arp) or topology.wiring.hosts[name] == claim:
                 return
         verdict = judge(topology, claim, self._in_request)
         if verdict is Verdict.ACCEPT:
             self._attach(name, claim)
-        elif verdict is Verdict.REFUSE:
+            return
+        if verdict is Verdict.REFUSE:
             self._note_refusal(name, claim)
-        elif verdict is Verdict.IF_SILENT and name not in self._contests:
+        if topology.host_is_up(name) and name not in self._contests:
             ports = [(other.switch, other.port) for other in self._contests.values()]
             if ports.count((claim.switch, claim.port)) < _MOST_CONTESTS_PER_PORT:
                 self._contests[name] = claim
-                self._loop.spawn(self._contest(name, claim))
+                self._loop.spawn(self._contest(name))
+        elif verdict is Verdict.IF_SILENT and name in self._contests:
+            self._contests[name] = claim
 
-    async def _contest(self, name: str, claim: Attachment) -> None:
-        topology = self.topology
-        owner = topology.wiring.hosts[name]
-        self._silent.add(name)
+    def _spoke(self, name: str) -> None:
+        self._spoke_at[name] = self._loop.now
+        if name in self._stranded:
+            self._stranded.remove(name)
+            self.topology.symptoms.clear("refused_claim", name)
+
+    async def _contest(self, name: str) -> None:
+        """If its owner is silent, an address goes to the latest claim that may have it."""
+        topology, owner = self.topology, self.topology.wiring.hosts[name]
+        # The new holder of a floating address may announce it before the old one has let go.
+        until = self._loop.now + (_HANDOVER_S if owner.ip in topology.declared.floating else 0)
         try:
-            if (
-                await self._stays_silent(name, owner)
-                and topology.wiring.hosts[name] == owner
-                and judge(topology, claim, self._in_request) is not Verdict.REFUSE
-            ):
+            while not await self._stays_silent(name, owner):
+                if self._loop.now >= until:
+                    return
+            claim = self._contests[name]
+            if topology.wiring.hosts[name] != owner:
+                return
+            if judge(topology, claim, self._in_request) is not Verdict.REFUSE:
                 self._attach(name, claim)
+            else:
+                self._stranded.add(name)
+                topology.symptoms.note(
+                    "refused_claim", name, self._refusal(name, claim), _STRANDED_S
+                )
         except SwitchError:
             pass  # the owner could not be asked, so it keeps its address
         finally:
-            self._silent.discard(name)
             del self._contests[name]
 
     async def _stays_silent(self, name: str, owner: Attachment) -> bool:
         began = self._loop.now
         for _ in range(_PROBES):
             channel = self.switches.channel(owner.switch)
-            channel.emit(frames.arp_probe(owner.ip, vlan=owner.vlan), [owner.port])
+            channel.emit(frames.arp_probe(owner.ip, owner.mac, owner.vlan), [owner.port])
             # The wait starts once the probe has left, so that a backlog is not taken for silence.
             await channel.send(())
             await self._loop.sleep(_PROBE_GAP_S)
-            if name not in self._silent:
+            if self._spoke_at.get(name, -math.inf) >= began:
                 return False
         return self.throttle.heard_all_since((owner.switch, owner.port), began)

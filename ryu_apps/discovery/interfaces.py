@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 
 from flowrules.wiring import Attachment
+from ryu_apps.core.known_network import Port
 from ryu_apps.discovery.arp_checks import as_declared, possible
 from ryu_apps.openflow import frames
 from ryu_apps.openflow.switches import Switches
@@ -49,8 +50,15 @@ class Interfaces:
             for twin in twins:
                 self._check(twin)
 
-    def is_decoy(self, name: str, address: str) -> bool:
-        """Whether a host asks for an address only because it was pinged from there."""
+    def asks_for_decoy(self, name: str, port: Port, address: str) -> bool:
+        """Whether a machine asks for an address only because it was pinged from there.
+
+        It may ask in the name of any of its addresses.
+        """
+        names = name, *self._topology.hosts_at(port)
+        return any(self._is_decoy(each, address) for each in names)
+
+    def _is_decoy(self, name: str, address: str) -> bool:
         doubt = self._doubts.get(name)
         return bool(
             doubt and address in doubt.decoys and self._loop.now < doubt.located_at + _RETRIES_S
@@ -60,7 +68,7 @@ class Interfaces:
         """Take in a claim to a located address. True if it is from another of its interfaces."""
         owner = self._topology.wiring.hosts[name]
         doubt = self._doubts.setdefault(name, _Doubt(float("-inf")))
-        if arp.is_request and self.is_decoy(name, arp.wanted):
+        if arp.is_request and self._is_decoy(name, arp.wanted):
             doubt.askers += [claim] * (name in self.checking)
             return True
         fresh = self._loop.now < doubt.located_at + _SAME_QUESTION_S and not arp.is_request

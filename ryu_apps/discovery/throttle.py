@@ -13,6 +13,8 @@ log = logging.getLogger(__name__)
 
 PACKETS_PER_S = 100
 BURST = 500
+#: What an ICMP error or an IGMP report counts as. A busy router sends many, and in good faith.
+SIGNAL_WEIGHT = 0.05
 MUTE_S = 2.0
 _CHECK_S = 0.25
 #: Open vSwitch applies NO_PACKET_IN to table misses alone, and ARP and LLDP have entries.
@@ -37,7 +39,7 @@ class Throttle:
         switches.installer.on_up.append(self._unmute_all)
         switches.loop.every(_CHECK_S, self._unmute_due)
 
-    def admits(self, channel: OpenFlowChannel, number: int) -> bool:
+    def admits(self, channel: OpenFlowChannel, number: int, weight: float = 1) -> bool:
         """Count a packet-in, and say whether to act on it."""
         port, now = (channel.name, number), self.switches.loop.now
         if port in self._muted_until:
@@ -45,8 +47,8 @@ class Throttle:
         bucket = self._buckets.setdefault(port, _Bucket())
         bucket.tokens = min(BURST, bucket.tokens + (now - bucket.filled_at) * PACKETS_PER_S)
         bucket.filled_at = now
-        if bucket.tokens >= 1:
-            bucket.tokens -= 1
+        if bucket.tokens >= weight:
+            bucket.tokens -= weight
             return True
         bucket.lost_at = now
         if not self._carries_others(port):

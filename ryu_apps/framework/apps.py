@@ -8,11 +8,15 @@ import ssl
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import eventlet
 import eventlet.wsgi
 
+from flowrules.numbering import is_own_cookie
+from flowrules.rules import LLDP
 from netmodel.errors import SluiceError
 from ryu_apps.config import FRAMEWORK_VARIABLE, Address
 from ryu_apps.framework.sockets import serve
@@ -90,22 +94,49 @@ def start_guests(names: Sequence[str]) -> None:
     """Start the handshake and the user's applications, unless Ryu's manager has done that."""
     manager = _apps.AppManager.get_instance()
     if manager.applications:
+        _hide_flows()
         return
     for name in names:
         try:
+            if Path(name).is_file():  # the framework would take a SyntaxError for "no such module"
+                compile(Path(name).read_bytes(), name, "exec")
             found = manager.load_app(name)
+        except SyntaxError as error:
+            where = f"{error.filename}: line {error.lineno}"
+            why = f"SyntaxError: {error.msg} (applications are read as Python 3)"
+            raise SluiceError(f"--app: {where}: {why}") from None
         except Exception as error:  # whatever the user's module raises as it loads
             raise SluiceError(f"--app: cannot load {name}: {error}{_other_framework()}") from None
         if found is None:
             raise SluiceError(f"--app: {name} has no application for {NAME}{_other_framework()}")
     try:
         manager.load_apps([*dict.fromkeys(names), HANDSHAKE])
+        if f"{_PACKAGE}.topology.switches" in sys.modules:  # as `--observe-links` does
+            _controller.CONF.set_override("observe_links", True)
         manager.instantiate_apps(**manager.create_contexts())
     except Exception as error:
         raise SluiceError(f"--app: an application failed to start: {error!r}") from None
+    _hide_flows()
     shared = _load("ofproto.ofproto_protocol").ProtocolDesc().supported_ofp_version
     if ofproto.OFP_VERSION not in shared:
         raise SluiceError("--app: every application must list OpenFlow 1.3 in its OFP_VERSIONS")
+
+
+def _hide_flows() -> None:
+    """Two of Ryu's applications take every flow for their own, and fail on these."""
+
+    def may_be_theirs(flow: dict[str, Any]) -> bool:
+        return not (is_own_cookie(flow["cookie"]) or flow["match"].get("dl_type") == LLDP)
+
+    def their_flows(*arguments: Any, **options: Any) -> dict[str, list[dict[str, Any]]]:
+        listed = ofctl.get_flow_stats(*arguments, **options)
+        return {dpid: list(filter(may_be_theirs, flows)) for dpid, flows in listed.items()}
+
+    for name, holder in ("rest_qos", "QoS"), ("rest_firewall", "Firewall"):
+        if module := sys.modules.get(f"ryu.app.{name}") or sys.modules.get(name):
+            ofctl = _load("lib.ofctl_v1_3")
+            filtered = SimpleNamespace(**vars(ofctl) | {"get_flow_stats": their_flows})
+            getattr(getattr(module, holder, None), "_OFCTL", {})[ofproto.OFP_VERSION] = filtered
 
 
 def section(name: str) -> dict[str, str]:

@@ -135,7 +135,7 @@ class Doctor:
 
 
 _REFUSAL_CURE = (
-    "it must let Sluice be its master and add three entries to table 0, and for --best-effort "
+    "it must let Sluice be its master and add its system entries to table 0, and for --best-effort "
     "have a table 1"
 )
 
@@ -180,8 +180,9 @@ def _links(topology: Topology) -> Iterator[Finding]:
             yield Finding(
                 "parallel_cables",
                 f"link {a} - {b} is parallel cables, of which one carries at a time, so "
-                f"{link.mbps:g} of its {declared.mbps:g} Mbit/s can be booked; to use all, bond "
-                "them, and give the link one cable in the network file",
+                f"{link.mbps:g} of its {declared.mbps:g} Mbit/s can be booked; to use all, make "
+                "them one port, such as a Linux bond, and give the link one cable in the network "
+                "file (a bond of `ovs-vsctl add-bond` stays several ports to OpenFlow)",
                 ("link", a, b),
             )
 

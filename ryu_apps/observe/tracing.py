@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 from typing import cast
 
 from flowrules import numbering
 from flowrules.circuit import circuit_for
 from flowrules.rules import Flow, Rule
-from flowrules.trace import Tracer, Walk, sample
+from flowrules.trace import Tracer, Walk, sample, samples_of
 from flowrules.traffic import Traffic
 from flowrules.wiring import Attachment
 from netmodel.api import DropView, PacketTraceView, TraceView, WalkView
@@ -18,13 +19,14 @@ from netmodel.functions import LoadBalancer
 from netmodel.placement import Endpoint, Instance, link_between
 from netmodel.request import Match
 from netmodel.tenants import Tenant, name_of
-from netmodel.window import spell_time
+from netmodel.window import TICK_S, Window, spell_time
 from ryu_apps.core.conflicts import command
 from ryu_apps.core.core import Core
 from ryu_apps.core.protocols import Health
 from ryu_apps.core.records import Record, visible
 from ryu_apps.observe.promises import fault_views
 
+_MOST_SAMPLES = 4096
 _CHECKSUMS = (
     "if ping works but TCP and UDP do not, on Open vSwitch's userspace datapath, run "
     "`ethtool -K INTERFACE tx off` in each host"
@@ -60,11 +62,16 @@ class Tracing:
         forward = [leg for leg in route.legs if not leg.reverse]
         source = forward[0].origin.name
         receivers = [t.name for leg in forward for t in leg.targets if isinstance(t, Endpoint)]
+        if circuit.igmp:
+            receivers = [
+                r for r in receivers if self._topology.wiring.has_joined(r, circuit.traffic)
+            ]
 
         def walk(senders: Sequence[str], targets: Sequence[str], reverse: bool) -> WalkView:
             chain, views = list(route.instances[::-1] if reverse else route.instances), []
             for sender in map(self._hosts.__getitem__, senders):
-                view, walked = self._walk(circuit.sent_by(sender.ip, reverse), sender, record)
+                traffic = self._left_to(circuit.sent_by(sender.ip, reverse))
+                view, walked = self._walk(traffic, sender, record)
                 if circuit.multicast and not chain:  # these hear it without the switch
                     beside = (t for t in targets if self._hosts[t].segment == sender.segment)
                     view["delivered"] += beside
@@ -86,6 +93,13 @@ class Tracing:
             view["faults"] = faults
         return view
 
+    def _left_to(self, claim: Traffic) -> Traffic:
+        """Some packets of a claim that no narrower request has taken, if any can be found."""
+        holders = self._core.view.holders(claim, Window(end=self._core.view.now + TICK_S))
+        taken = [held for _, held in holders if held.priority > claim.priority]
+        candidates = islice(samples_of(claim), _MOST_SAMPLES if taken else 0)
+        return next((c for c in candidates if not any(t.covers(c) for t in taken)), claim)
+
     def packet(self, source: str, destination: str, match: Match) -> PacketTraceView:
         """Walk any packet, and its reply if it arrives."""
         group = as_address(destination)
@@ -95,6 +109,7 @@ class Tracing:
             (destination if multicast else self._address("destination", destination)),
         )
         packet = Traffic(*ends, match.protocol, match.src_port, match.dst_port)
+        packet = packet._replace(dscp=match.dscp)
         if packet.source == packet.destination:
             raise InputError.at("destination", "is the source")
         view = cast(PacketTraceView, {"packet": str(packet), **self._follow(packet, multicast)})
@@ -129,7 +144,11 @@ class Tracing:
         """The requests that take a packet in, at its source or from a router."""
         records = [record for record in self._admitted.values() if not record.scheduled]
         claims = ((r, claim) for r in records for claim in r.circuit.claims)
-        return [(record, claim) for record, claim in claims if claim.covers(packet)]
+        marked = packet._replace(dscp=packet.dscp or 0)
+        covering = [(record, claim) for record, claim in claims if claim.covers(marked)]
+        # On each port the entry with the highest priority takes it.
+        ranked = sorted(covering, key=lambda found: found[1].priority)
+        return list({claim.host: (record, claim) for record, claim in ranked}.values())
 
     def _follow(self, packet: Traffic, multicast: bool) -> WalkView:
         """From its source, and on from each router that a request hands it to."""

@@ -1,12 +1,13 @@
 """A channel that speaks OpenFlow 1.3."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from flowrules import numbering
 from flowrules.diff import Edit, rank
-from flowrules.rules import Flow, Match, Meter, Rule
+from flowrules.others import used_by_others
+from flowrules.rules import ARP, LOCAL, Flow, Match, Meter, Rule
 from flowrules.wiring import queue_number
 from netmodel.agents import PROBE_ADDRESS, side_mac, side_of
 from netmodel.decision import Reason
@@ -24,6 +25,7 @@ from ryu_apps.openflow.tables import (
     is_ours,
     meter_counters,
     read_meter_counters,
+    read_rules,
 )
 from ryu_apps.openflow.wire import Wire
 
@@ -64,13 +66,14 @@ class OpenFlowChannel(Channel):
         self.tcp_port: int = datapath.address[1]
         #: What the switch says of itself, once its features have been read.
         self.description = ""
+        self.is_open_vswitch = False
         #: The switch's own port, if it has one. Open vSwitch names it after the bridge.
         self.local: Any = datapath.ports.get(ofproto.OFPP_LOCAL)
         #: The ids of a switch that has few meters or groups.
         self.ids: Ids | None = None
         self.on_port: Callable[[OpenFlowChannel, int], None] = lambda *_: None
         self.on_frame: Callable[[OpenFlowChannel, int, bytes], None] = lambda *_: None
-        found = [port for number, port in datapath.ports.items() if number < ofproto.OFPP_MAX]
+        found = [p for p in datapath.ports.values() if _counts(p.port_no, p.config, p.state)]
         self.ports = {p.port_no: _port_state(p.hw_addr, p.config, p.state) for p in found}
         #: Each port's configuration as the switch connected.
         self.configured: dict[int, int] = {port.port_no: port.config for port in found}
@@ -137,7 +140,8 @@ class OpenFlowChannel(Channel):
         if len(self._rounded) > _MOST_RATES + len(self._given):
             in_use = self._rounded.keys() & self._given.values()
             self._rounded = {rate: self._rounded[rate] for rate in in_use}
-        answer = self.query(ofproto.OFPMP_METER_CONFIG, meter.id.to_bytes(4) + bytes(4))
+        number = meter.id if self._may_ask_singly() else ofproto.OFPM_ALL
+        answer = self.query(ofproto.OFPMP_METER_CONFIG, number.to_bytes(4) + bytes(4))
         answer.then(note)
 
     def query(self, kind: int, body: bytes = b"") -> Future[list[bytes]]:
@@ -184,10 +188,21 @@ class OpenFlowChannel(Channel):
     async def foreign_flows(self) -> list[Flow]:
         return await self._foreign.read()
 
+    async def used_by_others(self) -> set[Hashable]:
+        rules = await read_rules(self)
+        keys = used_by_others(rules)
+        theirs = (self.ids.inward(r) if self.ids else r for r in rules if r.key in keys)
+        return {rule.key for rule in theirs if rule}
+
+    def _may_ask_singly(self) -> bool:
+        """Some switches mishandle a query for one meter, so it is made only where it saves much."""
+        return self.is_open_vswitch and len(self._given) > 2 * _FEW_METERS
+
     def count(self, meter_ids: Sequence[int]) -> Future[dict[int, Counters]]:
         short = {self.ids.short_meter(n) if self.ids else n: n for n in meter_ids}
         numbers = [n for n in short if n]
-        if len(numbers) > _FEW_METERS + len(self._given) // _FEW_METERS:
+        many = len(numbers) > _FEW_METERS + len(self._given) // _FEW_METERS
+        if numbers and (many or not self._may_ask_singly()):
             numbers = [ofproto.OFPM_ALL]
         bodies = (n.to_bytes(4) + bytes(4) for n in numbers)
         answers = [self.query(ofproto.OFPMP_METER, body) for body in bodies]
@@ -314,11 +329,12 @@ class OpenFlowChannel(Channel):
             number = port if 0 < port < ofproto.OFPP_MAX else ofproto.OFPP_CONTROLLER
             if self.on_probe((self.name, number), token):
                 return True
-        if port in self._probes and (side := side_of(frame[6:12].hex(":"))):
+        is_arp = int.from_bytes(frame[12:14]) == ARP
+        if is_arp and port in self._probes and (side := side_of(frame[6:12].hex(":"))):
             asked, alive = self._probes[port]
             alive |= asked & {side[0]}
             return True
-        if 0 < port < ofproto.OFPP_MAX:
+        if 0 < port < ofproto.OFPP_MAX or (port == LOCAL and LOCAL in self.ports):
             self.on_frame(self, port, frame)
         elif back := self._looked_up.pop(frame, None):
             back.set(None)
@@ -327,7 +343,7 @@ class OpenFlowChannel(Channel):
 
     def _on_port_status(self, message: bytes) -> None:
         reason, number, mac, config, state = decode.port_status(message)
-        if number < ofproto.OFPP_MAX:
+        if number in self.ports or _counts(number, config, state):
             self.ports[number] = _port_state(mac, config, state)
             if reason == ofproto.OFPPR_DELETE:
                 del self.ports[number]
@@ -362,6 +378,11 @@ def _explain(rule: Rule, error: str, table_full: bool) -> Reason:
             f"`sluice flows {rule.switch}` shows what else it holds",
         )
     return Reason("switch", f"{rule.switch} refused a {type(rule).__name__.lower()}: {error}")
+
+
+def _counts(number: int, config: int, state: int) -> bool:
+    """Whether a port may lead somewhere. A switch's own does once it has been brought up."""
+    return number < ofproto.OFPP_MAX or (number == LOCAL and _port_state("", config, state).up)
 
 
 def _port_state(mac: str, config: int, state: int) -> PortState:

@@ -21,6 +21,7 @@ _METER_FLAGS = 0b1101  # kbit/s, with a burst, with counters
 _NONE = 0xFFFFFFFF
 _WHOLE_PACKET = 0xFFFF
 
+ANY_TABLE = 0xFF
 GROUP_TYPES = ("all", "select", "indirect", "fast_failover")
 
 #: The OXM number and the width in bytes of each field.
@@ -30,6 +31,7 @@ OXM = {
     "eth_src": (4, 6),
     "eth_type": (5, 2),
     "vlan_vid": (6, 2),
+    "ip_dscp": (8, 1),
     "ip_proto": (10, 1),
     "ipv4_src": (11, 4),
     "ipv4_dst": (12, 4),
@@ -37,6 +39,7 @@ OXM = {
     "tcp_dst": (14, 2),
     "udp_src": (15, 2),
     "udp_dst": (16, 2),
+    "icmpv4_type": (19, 1),
 }
 
 #: The type of each action that is no more than a number, and the layout of that.
@@ -65,7 +68,7 @@ def multipart(kind: int, body: bytes, xid: int) -> bytes:
     return _framed(_MULTIPART, xid, struct.pack("!HH4x", kind, 0) + body)
 
 
-def flows_with(cookie: int, mask: int, table: int = 0xFF) -> bytes:
+def flows_with(cookie: int, mask: int, table: int = ANY_TABLE) -> bytes:
     """The body of a request for the flows whose cookies match, by default in any table."""
     return struct.pack("!B3xII4xQQHH4x", table, ANY_PORT, _NONE, cookie, mask, 1, 4)
 
@@ -159,11 +162,15 @@ def _field(field: Field) -> bytes:
     if isinstance(value, int):
         raw = value.to_bytes(width, "big")
     else:
-        raw = b"".join(
-            bytes.fromhex(part.replace(":", "")) if width == 6 else socket.inet_aton(part)
-            for part in value.split("/")
-        )
+        raw = b"".join(_raw(part, width) for part in value.split("/"))
     return struct.pack("!HBB", 0x8000, number << 1 | (len(raw) > width), len(raw)) + raw
+
+
+def _raw(text: str, width: int) -> bytes:
+    """A MAC address, an IPv4 address or a port; or the mask of one."""
+    if width == 6:
+        return bytes.fromhex(text.replace(":", ""))
+    return socket.inet_aton(text) if width == 4 else int(text).to_bytes(width)
 
 
 def _padded(fields: bytes) -> bytes:

@@ -33,6 +33,7 @@ async def read_features(channel: OpenFlowChannel) -> Features:
     by_number = frozenset(queue for queue in Queue if usable and queue in offered)
     described = b"".join(await description)
     channel.description = os.fsdecode(described[-ofproto.DESC_STR_LEN :].partition(b"\0")[0])
+    channel.is_open_vswitch = b"Open vSwitch" in described[:_SERIAL_AT]
     serial = described[_SERIAL_AT : _SERIAL_AT + ofproto.SERIAL_NUM_LEN]
     in_lab = serial.rstrip(b"\0") == LAB_SERIAL.encode()
     features = Features(decode.table_size(await tables), by_number, sorts_by_label=in_lab)

@@ -2,11 +2,8 @@
 
 from flowrules import numbering
 from flowrules.rules import LABEL_PRIORITY, Flow
-from ryu_apps.framework import ofproto
-from ryu_apps.openflow.decode import entries
-from ryu_apps.openflow.encode import flows_with
 from ryu_apps.openflow.listed import parse_flow
-from ryu_apps.openflow.tables import Queryable
+from ryu_apps.openflow.queries import Queryable, count_flows, counted, list_flows
 
 _EXACT = 2**64 - 1
 _OURS = numbering.cookie(numbering.SYSTEM)
@@ -36,18 +33,14 @@ class ForeignFlows:
 
     async def _count(self) -> int | None:
         """How many there are; None if the switch does not say."""
-        everyone = self._channel.query(ofproto.OFPMP_AGGREGATE, flows_with(0, 0, table=0))
-        tagged = flows_with(_OURS, numbering.COOKIE_TAG_MASK, table=0)
-        ours = b"".join(await self._channel.query(ofproto.OFPMP_AGGREGATE, tagged))
-        total = b"".join(await everyone)
-        if not (total and ours):
-            return None
-        return int.from_bytes(total[16:20]) - int.from_bytes(ours[16:20])
+        everyone = count_flows(self._channel, 0, 0, table=0)
+        ours = counted(await count_flows(self._channel, _OURS, numbering.COOKIE_TAG_MASK, table=0))
+        total = counted(await everyone)
+        return None if total is None or ours is None else total - ours
 
     async def _list(self, cookie: int, mask: int) -> list[bytes]:
-        parts = await self._channel.query(ofproto.OFPMP_FLOW, flows_with(cookie, mask, table=0))
-        listed = self._channel.loop.paced(entries(parts))
-        return [e async for e in listed if _cookie(e) & numbering.COOKIE_TAG_MASK != _OURS]
+        listed = list_flows(self._channel, cookie, mask, table=0)
+        return [e async for e in listed if not numbering.is_own_cookie(_cookie(e))]
 
 
 def _cookie(entry: bytes) -> int:

@@ -13,6 +13,9 @@ from ryu_apps.core.channel import TOKEN_BYTES, Probe
 from ryu_apps.framework import arp, ethernet, icmp, ipv4, lldp, packet
 
 _BROADCAST = "ff:ff:ff:ff:ff:ff"
+NO_ADDRESS = "0.0.0.0"
+#: A sender that no host may have (RFC 3927). One with no route to it may not answer.
+LINK_LOCAL = "169.254.0.3"
 _ETHERNET_HEADER, _TAG = 14, 4
 _OWN = bytes.fromhex(CONTROLLER_MAC.replace(":", ""))
 #: The source of probes. It is reserved, so best effort passes none on, and it shows no class.
@@ -49,9 +52,15 @@ def is_own(frame: bytes) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def arp_probe(address: str, mac: str = _BROADCAST, vlan: int | None = None) -> bytes:
-    """Ask who has an address. The sender is 0.0.0.0, so that no host caches it (RFC 5227)."""
-    request = arp.arp_ip(arp.ARP_REQUEST, CONTROLLER_MAC, "0.0.0.0", "00:00:00:00:00:00", address)
+def arp_probe(
+    address: str, mac: str = _BROADCAST, vlan: int | None = None, sender: str = NO_ADDRESS
+) -> bytes:
+    """Ask who has an address.
+
+    Every host answers the default sender. But to one that is checking whether the address is
+    free, that looks like a rival's check (RFC 5227).
+    """
+    request = arp.arp_ip(arp.ARP_REQUEST, CONTROLLER_MAC, sender, "00:00:00:00:00:00", address)
     return _frame(mac, CONTROLLER_MAC, ARP, request, vlan=vlan)
 
 

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 from flowrules import numbering
 from flowrules.diff import Edit
+from flowrules.others import used_by_others
 from flowrules.rules import Flow, Group, Meter, Rule
-from ryu_apps.openflow.encode import GROUP_TYPES
 
 _REVERSE_BIT, _LEG_BITS = 32, 16
 
@@ -68,28 +68,25 @@ class Ids:
     def learn(self, rules: Iterable[Rule]) -> list[Rule]:
         """Take stock of a switch. Returns the meters and groups that a crash has left behind.
 
-        One that no flow uses has no cookie to tell by. It counts as Sluice's in the upper half of
+        One that nothing uses has no cookie to tell by. It counts as Sluice's in the upper half of
         the range, or wherever it would on a larger switch.
         """
-        flows, others = list[Flow](), list[Meter | Group]()
-        for rule in rules:
-            flows.append(rule) if isinstance(rule, Flow) else others.append(rule)
-        for flow in flows:
-            for kind, short in _references(flow):
-                if ids := self._ranges.get(kind):
-                    if numbering.owner(flow) is None:
-                        ids.foreign.add(short)
-                    else:
+        rules = list(rules)
+        theirs, left = used_by_others(rules), list[Rule]()
+        for flow in rules:
+            if isinstance(flow, Flow) and numbering.owner(flow) is not None:
+                for kind, short in _references(flow):
+                    if ids := self._ranges.get(kind):
                         ids.bind(_long_id(flow.cookie, kind) or short, short)
-        left: list[Rule] = []
-        for rule in others:
-            ids = self._ranges.get(type(rule))
-            if ids and rule.id not in ids.long and rule.id not in ids.foreign:
-                standard = isinstance(rule, Meter) or rule.type in GROUP_TYPES
-                if standard and (numbering.owner(rule) or rule.id > ids.most // 2):
-                    left.append(rule)
-                else:
-                    ids.foreign.add(rule.id)
+        for rule in rules:
+            if isinstance(rule, Flow) or (ids := self._ranges.get(type(rule))) is None:
+                continue
+            if rule.id in ids.long:
+                continue
+            if rule.key not in theirs and (numbering.owner(rule) or rule.id > ids.most // 2):
+                left.append(rule)
+            else:
+                ids.foreign.add(rule.id)
         return left
 
     def outward(self, edit: Edit) -> Edit | None:

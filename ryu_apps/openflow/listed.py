@@ -47,6 +47,10 @@ def parse_flow(switch: str, raw: bytes) -> Flow:
             actions += (("goto_table", instruction[4]),)
         else:
             actions += (("other", _OTHER_INSTRUCTIONS.get(kind, f"instruction {kind}")),)
+        if kind == ofproto.OFPIT_WRITE_ACTIONS:
+            actions += tuple(
+                ("write_group", n) for a, n in _actions(instruction[8:]) if a == "group"
+            )
     return Flow(switch, priority, _match(raw[_MATCH_AT:match_end]), actions, cookie, meter, table)
 
 

@@ -2,10 +2,9 @@
 
 import struct
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from flowrules import numbering
-from flowrules.compiler import system_rules
 from flowrules.rules import (
     FIELD_ORDER,
     SYSTEM_PRIORITY,
@@ -13,17 +12,24 @@ from flowrules.rules import (
     Group,
     Rule,
 )
+from flowrules.system import is_optional, system_rules
 from ryu_apps.core.channel import Counters
-from ryu_apps.core.loop import Future, Loop
 from ryu_apps.framework import ofproto
 from ryu_apps.openflow.decode import entries
-from ryu_apps.openflow.encode import GROUP_TYPES, flows_with
+from ryu_apps.openflow.encode import GROUP_TYPES
 from ryu_apps.openflow.listed import parse_flow, parse_group, parse_meter
+from ryu_apps.openflow.queries import (
+    Queryable,
+    count_flows,
+    counted,
+    flow_queries,
+    list_flows,
+    parts_for,
+)
 
-_ADDRESSES = "eth_dst", "eth_src", "ipv4"
+#: The fields that Sluice's own flows may have as text.
+_TEXTS = "eth_dst", "eth_src", "ipv4", "tcp", "udp"
 _ALL_GROUPS, _ALL_METERS = (struct.pack("!I4x", n) for n in (ofproto.OFPG_ALL, ofproto.OFPM_ALL))
-#: A switch does nothing else while it lists flows, so a gentle read asks for this many at a time.
-_FLOWS_PER_QUERY = 128
 #: A gentle read pauses this many times as long as each query took: a duty cycle of 5%.
 _REST, _LONGEST_REST_S = 19, 0.25
 #: Of a port's statistics: its number, and the bytes that it has received and sent.
@@ -32,19 +38,6 @@ _PORT_STATS = struct.Struct("!I20xQQ72x")
 _GROUP_STATS = struct.Struct("!4xI8xQQ")
 _NOT_COUNTED = 2**64 - 1
 _PORT_STATS_S = 20
-
-
-class Queryable(Protocol):
-    """What reading needs of the channel to a switch."""
-
-    name: str
-    loop: Loop
-
-    def query(self, kind: int, body: bytes = b"") -> Future[list[bytes]]:
-        """The body of each part of a multipart reply."""
-
-    async def query_gently(self, kind: int, body: bytes, patience_s: float) -> list[bytes]:
-        """The same, or no parts if the switch does not answer in time."""
 
 
 class PortBytes(NamedTuple):
@@ -60,22 +53,21 @@ class TableReader:
     def __init__(self, channel: Queryable) -> None:
         self._channel = channel
         self._seen: dict[bytes, Rule | None] = {}
-        self._system = {rule.key for rule in system_rules(channel.name)}
+        self._system = {rule.key for rule in system_rules(channel.name) if not is_optional(rule)}
         #: The flows of other applications that have the place of a system entry.
         self._stand_ins: list[Flow] = []
 
     async def read(self, expected: int, gently: bool) -> list[Rule]:
         """Sluice's flows, those that stand in for its system entries, and every meter and group."""
         channel, loop, seen = self._channel, self._channel.loop, {}
-        parts = 1 << (expected // _FLOWS_PER_QUERY).bit_length() if gently else 1
-        mask = numbering.COOKIE_TAG_MASK | parts - 1
+        ours = numbering.cookie(numbering.SYSTEM), numbering.COOKIE_TAG_MASK
+        if not gently:  # it may hold far more than it should
+            expected = max(expected, counted(await count_flows(channel, *ours)) or 0)
+        flows = flow_queries(*ours, parts_for(channel, expected, gently))
         queries: list[tuple[int, bytes, Callable[[str, bytes], Rule]]] = [
             (ofproto.OFPMP_GROUP_DESC, b"", parse_group),
             (ofproto.OFPMP_METER_CONFIG, _ALL_METERS, parse_meter),
-            *(
-                (ofproto.OFPMP_FLOW, flows_with(numbering.cookie(n), mask), parse_flow)
-                for n in range(parts)
-            ),
+            *((ofproto.OFPMP_FLOW, body, parse_flow) for body in flows),
         ]
         for kind, body, parse in queries:
             began = loop.now
@@ -99,8 +91,7 @@ class TableReader:
         channel, found = self._channel, list[Flow]()
         for cookies in {(flow.cookie, 2**64 - 1) for flow in self._stand_ins}, {(0, 0)}:
             for cookie in cookies if len(found) < len(keys) else ():
-                listed = entries(await channel.query(ofproto.OFPMP_FLOW, flows_with(*cookie)))
-                async for entry in channel.loop.paced(listed):
+                async for entry in list_flows(channel, *cookie):
                     if int.from_bytes(entry[12:14]) in (0, SYSTEM_PRIORITY):
                         flow = parse_flow(channel.name, entry)
                         found += [flow] * (flow.key in keys and flow not in found)
@@ -111,7 +102,7 @@ class TableReader:
 async def read_rules(channel: Queryable) -> dict[Rule, Counters]:
     """All the rules of a switch, with the counters of its flows."""
     name, paced, rules = channel.name, channel.loop.paced, dict[Rule, Counters]()
-    async for entry in paced(entries(await channel.query(ofproto.OFPMP_FLOW, flows_with(0, 0)))):
+    async for entry in list_flows(channel):
         rules[parse_flow(name, entry)] = Counters(*struct.unpack_from("!QQ", entry, 32))
     async for entry in paced(entries(await channel.query(ofproto.OFPMP_GROUP_DESC))):
         rules[parse_group(name, entry)] = Counters()
@@ -158,7 +149,7 @@ async def read_port_counters(channel: Queryable) -> dict[int, PortBytes]:
 def is_ours(rule: Rule) -> bool:
     """Whether Sluice may have installed the rule. It leaves all others alone."""
     if isinstance(rule, Flow) and not all(
-        name in FIELD_ORDER and (isinstance(value, int) or name.startswith(_ADDRESSES))
+        name in FIELD_ORDER and (isinstance(value, int) or name.startswith(_TEXTS))
         for name, value in rule.match
     ):
         return False

@@ -73,7 +73,9 @@ class Damage:
                 (port, wiring.ports[b, a]),
             )
         for name, place in wiring.hosts.items():
-            now["uplink", name] = now["downlink", name] = _Status(topology.host_is_up(name), place)
+            up = topology.host_is_up(name)
+            now["uplink", name] = _Status(up, place)
+            now["downlink", name] = _Status(up, (place, wiring.joined.get(name)))
         for server in topology.declared.servers:
             state = topology.server_is_up(server), topology.server_is_down(server)
             now["server", server.name] = _Status(state, wiring.servers.get(server.name))

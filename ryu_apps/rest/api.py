@@ -14,7 +14,7 @@ from netmodel.amendment import Amendment
 from netmodel.api import Batch, BatchView, HealthView, RequestPage
 from netmodel.errors import InputError, Location, Problem, quote, unknown
 from netmodel.fields import Mbps, Name, TransportPort, as_address
-from netmodel.request import Match, Request, Seconds
+from netmodel.request import Dscp, Match, Request, Seconds
 from netmodel.window import Instant
 from ryu_apps.admission.decisions import Answer
 from ryu_apps.admission.slot import Decided
@@ -66,6 +66,7 @@ class PacketQuery(Query):
     protocol: Literal["tcp", "udp", "icmp"] = Field("icmp", description="By default a ping.")
     src_port: TransportPort | None = Field(None, description="For tcp or udp.")
     dst_port: TransportPort | None = Field(None, description="For tcp or udp.")
+    dscp: Dscp | None = Field(None, description="By default 0.")
 
 
 class AvailabilityQuery(Query):

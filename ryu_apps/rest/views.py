@@ -38,6 +38,9 @@ def request_view(core: Core, record: Entry, tenant: str | None) -> api.RequestVi
         view["warnings"] = found
     if isinstance(record, Record) and record.demand.borrows:
         show_progress(view, core.view, record)
+    if isinstance(record, Record) and record.circuit.igmp:
+        has_joined, traffic = core.topology.wiring.has_joined, record.circuit.traffic
+        view["joined"] = [h.name for h in record.demand.audience if has_joined(h.name, traffic)]
     if faults := fault_views(core.faults, record):
         view["faults"] = faults
     return view

@@ -104,7 +104,8 @@ class Keys:
             return None, f"cannot be reached ({getattr(root, 'strerror', None) or root})", True
         try:
             answer = reply.json()
-            said = answer.get("error") and (answer.get("message") or answer["error"])
+            failed = answer.get("error") or not reply.ok  # etcd 3.6 gives only a message
+            said = failed and (answer.get("message") or answer.get("error") or "nothing")
         except (ValueError, AttributeError):
             said = reply.text.strip() or "nothing"
         if reply.ok and not said:
@@ -113,7 +114,7 @@ class Keys:
         cause = f"answered {reply.status_code}: {' '.join(str(said).split())[:_LONGEST_CAUSE]}"
         if reply.status_code == 404 and "etcdserver" not in cause:
             cause += "; Sluice needs etcd 3.4 or later, with its gRPC gateway on"
-        return None, cause, reply.ok or reply.status_code >= 500 or reply.status_code == 408
+        return None, cause, reply.ok or reply.status_code >= 500 or reply.status_code in (408, 429)
 
     def _key(self, name: str) -> str:
         return _text((self._root + name).encode())

@@ -46,6 +46,8 @@ def snapshot(topology: Topology) -> dict[str, StoredSwitch]:
             "vlan": host.vlan,
             "present": name in topology.hosts_at((host.switch, host.port)),
         }
+        if joined := wiring.joined.get(name):
+            switches[host.switch]["hosts"][name]["joined"] = sorted(joined)
     for server in topology.declared.servers:
         if server.switch in switches and server.name in wiring.servers:
             switches[server.switch]["servers"][server.name] = {
@@ -89,6 +91,8 @@ def recall(topology: Topology, stored: Mapping[str, StoredSwitch], needed: set[s
             if _as_declared(topology, host_name, name, host):
                 place = Attachment(name, host["port"], host["ip"], host["mac"], host.get("vlan"))
                 topology.recall_host(host_name, place, host["present"])
+                if "joined" in host:
+                    topology.wiring.joined[host_name] = frozenset(host["joined"])
     for server in topology.declared.servers:
         if server.switch in kept and (seen := kept[server.switch]["servers"].get(server.name)):
             topology.wiring.servers.setdefault(server.name, seen["port"])
@@ -101,6 +105,7 @@ def _as_declared(topology: Topology, name: str, switch: str, host: StoredHost) -
     declared = topology.declared_hosts.get(name)
     return topology.host_name(host["ip"]) == name and (
         declared is None
+        or host["ip"] in topology.declared.floating
         or (
             declared.switch == switch
             and declared.port in (None, host["port"])

@@ -27,6 +27,7 @@ _REQUEST, _EXPIRY = TypeAdapter(schema.StoredRequest), TypeAdapter(schema.Stored
 def encode(record: Record) -> bytes:
     """The value to store."""
     circuit, placement, reason = record.circuit, record.placement, record.reason
+    rewritten = circuit.rewritten
     return to_json(
         {
             "request": record.request.model_dump(mode="json", exclude_defaults=True),
@@ -36,6 +37,7 @@ def encode(record: Record) -> bytes:
             "multicast": circuit.multicast,
             "traffic": _store_traffic(circuit.traffic),
             "replies": [_store_traffic(traffic) for traffic in circuit.replies],
+            **({"rewritten": list(map(_store_traffic, rewritten))} if rewritten else {}),
             "demand": _store_demand(record.demand),
             "placement": placement and _store_placement(placement),
             "reason": reason and {"code": reason.code, "message": reason.message},
@@ -68,6 +70,8 @@ def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
         multicast=stored["multicast"],
         traffic=Traffic(**stored["traffic"]),
         replies=tuple(Traffic(**traffic) for traffic in stored["replies"]),
+        rewritten=tuple(Traffic(**traffic) for traffic in stored.get("rewritten", ())),
+        igmp=stored["request"].igmp,
     )
     request, end = stored["request"], stored.get("booked_until") or stored["expires_at"]
     demand = replace(
@@ -207,6 +211,7 @@ def _store_leg(leg: Leg) -> dict[str, object]:
         "stage": leg.stage,
         "selects": leg.selects,
         "queue": leg.queue,
+        **({"ingress_entries": leg.ingress_entries} if leg.ingress_entries > 1 else {}),
         **({"trie": leg.trie._asdict()} if leg.trie else {}),
     }
 
@@ -226,4 +231,5 @@ def _leg(stored: schema.StoredLeg, whole: schema.StoredRequest) -> Leg:
         trie=Trie(**stored["trie"]) if "trie" in stored else None,
         burst_ms=whole["request"].burst_ms or DEFAULT_BURST_MS,
         queue=stored.get("queue", Queue.STRICT if whole["request"].strict_delay else older),
+        ingress_entries=stored.get("ingress_entries", 1),
     )

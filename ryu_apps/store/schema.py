@@ -13,8 +13,9 @@ from typing_extensions import TypedDict
 from netmodel.api import EventKind
 from netmodel.decision import Code, FaultCode, ReasonView
 from netmodel.errors import InputError, quote
+from netmodel.ports import PortOrRange
 from netmodel.queues import Queue
-from netmodel.request import Request
+from netmodel.request import Dscp, Request
 from ryu_apps.store.base import StoreError
 
 T = TypeVar("T")
@@ -66,6 +67,7 @@ class StoredLeg(TypedDict):
     trie: NotRequired[StoredTrie]
     #: In earlier formats it follows from the trie, or from whether the request is `express`.
     queue: NotRequired[Queue]
+    ingress_entries: NotRequired[Count]
 
 
 class StoredBound(TypedDict):
@@ -133,9 +135,11 @@ class StoredTraffic(TypedDict):
     source: str
     destination: str
     protocol: Literal["tcp", "udp", "icmp"] | None
-    src_port: Count | None
-    dst_port: Count | None
+    src_port: PortOrRange | None
+    dst_port: PortOrRange | None
     sender: NotRequired[str | None]
+    dscp: NotRequired[Dscp | None]
+    overrides: NotRequired[bool]
 
 
 class StoredRequest(TypedDict):
@@ -149,6 +153,7 @@ class StoredRequest(TypedDict):
     express: NotRequired[bool]
     traffic: StoredTraffic
     replies: list[StoredTraffic]
+    rewritten: NotRequired[list[StoredTraffic]]
     demand: StoredDemand
     placement: StoredPlacement | None
     reason: ReasonView | None
@@ -208,6 +213,8 @@ class StoredHost(TypedDict):
     mac: str
     present: bool
     vlan: NotRequired[Count | None]
+    #: Each is a source and a group.
+    joined: NotRequired[list[tuple[str, str]]]
 
 
 class StoredServer(TypedDict):

@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 from ipaddress import IPv4Address
 
+from flowrules.diff import admits
 from flowrules.rules import (
     ARP,
     CONTROLLER,
@@ -137,11 +138,13 @@ class Shadows:
             if not isinstance(rule, Flow) or rule.switch != switch or rule.table:
                 continue
             for claim in record.circuit.claims:
-                packets: dict[str, int | str] = {"vlan_vid": 0, **dict(claim.match(0))}
+                macs: dict[str, int | str] = {}
                 for field, address in ("eth_src", claim.host), ("eth_dst", claim.destination):
                     if host := hosts.get(self._topology.host_name(address)):
-                        packets[field] = host.mac
-                yield rule.priority, packets | dict(rule.match)
+                        macs[field] = host.mac
+                # An ingress has a match of its own, and an entry for a label takes all the rest.
+                for match in claim.matches_on(0)[: 1 if admits(rule) else None]:
+                    yield rule.priority, dict(match) | macs | dict(rule.match)
 
 
 def _name(flow: Flow) -> str:

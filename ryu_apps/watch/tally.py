@@ -36,7 +36,8 @@ class Tally:
     def __init__(self, installer: Installer, record: Record) -> None:
         assert record.installed
         self._installer, self._serial = installer, record.circuit.serial
-        self._entries: list[tuple[str, Match]] = []
+        #: Each counter's switch, and the entries that add up to it.
+        self._entries: list[tuple[str, list[Match]]] = []
         #: The meter of each entry that has one, by its place.
         self._meters: dict[int, int] = {}
         #: From the start of each leg to each of its ends; and over each link.
@@ -46,26 +47,27 @@ class Tally:
         rules = installer.rules_of(circuit.serial)
         for n, leg in enumerate(route.legs):
             label = numbering.label(circuit.serial, route.version, n, leg.queue)
-            if leg.links and not leg.trie and (start := next(_writers(rules, label), None)):
-                self._add(leg, label, start)
+            if leg.links and not leg.trie and (starts := list(_writers(rules, label))):
+                self._add(leg, label, [flow for flow in starts if flow.switch == starts[0].switch])
         metered = [(rule.switch, rule.meter) for rule in rules if isinstance(rule, Flow)]
         #: The places whose meter other entries use too.
         self._crowded = {
             place
             for place, meter in self._meters.items()
-            if metered.count((self._entries[place][0], meter)) > 1
+            if metered.count((self._entries[place][0], meter)) > len(self._entries[place][1])
         }
         self.switches = list(dict.fromkeys(switch for switch, _ in self._entries))
 
-    def _add(self, leg: Leg, label: str, start: Flow) -> None:
+    def _add(self, leg: Leg, label: str, starts: list[Flow]) -> None:
+        start = starts[0]
         origin, ports = start.switch, self._installer.topology.wiring.ports
         places = {origin: len(self._entries)}
-        self._entries.append((origin, start.match))
+        self._entries.append((origin, [flow.match for flow in starts]))
         if start.meter:
             self._meters[places[origin]] = start.meter
         for tail, head in leg.links:
             places[head] = len(self._entries)
-            self._entries.append((head, (("in_port", ports[head, tail]), ("eth_dst", label))))
+            self._entries.append((head, [(("in_port", ports[head, tail]), ("eth_dst", label))]))
             self.hops.append(Stretch((tail, head), (places[tail], places[head])))
         for end in dict.fromkeys(target.switch for target in leg.targets):
             if end != origin:
@@ -81,7 +83,8 @@ class Tally:
         metered = {p: channels[self._entries[p][0]].count([n]) for p, n in self._meters.items()}
         at = loop.steady()
         try:
-            packets = [(await flows[switch])[match] for switch, match in self._entries]
+            counted = {switch: await answer for switch, answer in flows.items()}
+            packets = [sum(counted[s][match] for match in some) for s, some in self._entries]
             meters = {p: (await answer)[self._meters[p]] for p, answer in metered.items()}
         except KeyError:
             return None

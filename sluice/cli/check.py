@@ -13,9 +13,9 @@ from netmodel.errors import InputError, SluiceError, unknown
 from netmodel.fields import is_host_address
 from netmodel.files.columns import column_for
 from netmodel.files.edge_lists import header_of
-from netmodel.files.network import format_named, format_of
+from netmodel.files.network import UNKNOWN, format_named, format_of
 from netmodel.files.requests import holds_requests, read_requests
-from netmodel.files.table import recognised
+from netmodel.files.table import NO_HEADER, recognised
 from netmodel.files.text import START_BYTES, collecting_notices, notice, reading, start_of
 from netmodel.network import Network
 from netmodel.placement import Endpoint
@@ -27,6 +27,10 @@ _SECTIONS = ("switches", "links", "hosts", "servers", "functions")
 _NETWORK_KEYS = re.compile(
     rf'"({"|".join([*Network.model_fields, "nodes"])})\s*"\s*:', re.IGNORECASE
 )
+#: Columns that links have, and requests do not.
+_OF_LINKS = re.compile(r"link|edge|weight|cost|metric|capacity|length|distance", re.IGNORECASE)
+_CHIEF_FIELDS = "source", "destinations", "mbps", "chain"
+_NOR_REQUESTS = "nor is it a request file, whose header or keys are such as source and destinations"
 #: With a folder or a suffix, a name is meant as a file even if there is none.
 _PATH = re.compile(r"/|\.[A-Za-z]+$")
 
@@ -87,6 +91,9 @@ def _lists_links(text: str, requests_expected: bool) -> bool:
     if not header and recognised(re.split(r"[\s,;|]+", text[:4096]), Arrival) > 1:
         return False
     others = fields.keys() - {"source", "destinations", "id"}
+    if "source" in fields and others == {"mbps"} and any(map(_OF_LINKS.match, header)):
+        notice("read as a list of links; give --network to check it as requests")
+        return True
     if "source" in fields and others:
         if others == {"mbps"}:
             notice(f"read as requests; if it lists links, add ,speed={fields['mbps']} to its name")
@@ -104,7 +111,12 @@ def _report(name: str, spec: str | None) -> dict[str, Any]:
         sizes = {section: len(getattr(network, section)) for section in _SECTIONS}
         return {"kind": "network", "summary": sizes, "content": network.model_dump()}
     file = Path(name)
-    rows = read_requests(file, Arrival)
+    try:
+        rows = read_requests(file, Arrival)
+    except SluiceError as error:
+        if not spec and (NO_HEADER in str(error) or not _names_a_field(file)):
+            raise SluiceError(f"{file}: {UNKNOWN}; {_NOR_REQUESTS}") from None
+        raise
     if not rows:
         raise SluiceError(f"{file}: holds no requests")
     if spec:
@@ -113,10 +125,19 @@ def _report(name: str, spec: str | None) -> dict[str, Any]:
         "requests": len(rows),
         "multicast": sum(r.multicast for _, r in rows),
         "chains": sum(bool(r.chain) for _, r in rows),
-        "mbps": round(sum(r.mbps for _, r in rows), 3),
+        "mbps": round(sum(r.mbps or 0 for _, r in rows), 3),
     }
     content = [r.model_dump(exclude_defaults=True) for _, r in rows]
     return {"kind": "request", "summary": summary, "content": content}
+
+
+def _names_a_field(file: Path) -> bool:
+    """Whether a file that cannot be read is meant to hold requests, by the words at its start."""
+    with reading(file), file.open("rb") as opened:
+        start = opened.read(START_BYTES)
+    words = re.findall(r"\w+", start_of(start))
+    fields = {c.field for word in words if (c := column_for(word, Arrival, tell=False))}
+    return holds_requests(start) or not words or not fields.isdisjoint(_CHIEF_FIELDS)
 
 
 def _check_names(file: Path, rows: list[tuple[int, Arrival]], network: Network) -> None:

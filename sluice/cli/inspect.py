@@ -76,18 +76,24 @@ def trace(
     ] = None,
     src_port: Annotated[int | None, typer.Option(help="The packet's source port.")] = None,
     dst_port: Annotated[int | None, typer.Option(help="The packet's destination port.")] = None,
+    dscp: Annotated[int | None, typer.Option(help="The packet's DSCP (default: 0).")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Follow a request's packet, or any packet, and its reply. Exits with status 1 if it strays."""
     walked: TraceView | PacketTraceView
     if destination is not None:
         walked = client.trace_packet(
-            request_id, destination, protocol=protocol, src_port=src_port, dst_port=dst_port
+            request_id,
+            destination,
+            protocol=protocol,
+            src_port=src_port,
+            dst_port=dst_port,
+            dscp=dscp,
         )
-    elif (protocol, src_port, dst_port) == (None, None, None):
+    elif (protocol, src_port, dst_port, dscp) == (None, None, None, None):
         walked = client.trace(request_id)
     else:
-        raise typer.BadParameter("a protocol and ports go with SOURCE and DESTINATION")
+        raise typer.BadParameter("a protocol, ports and a DSCP go with SOURCE and DESTINATION")
     (render.print_json if as_json else render.print_trace)(walked)
     answered = (destination and protocol == "udp") or walked.get("reverse", walked)["ok"]
     if not (walked["ok"] and answered):

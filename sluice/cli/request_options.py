@@ -8,6 +8,7 @@ import typer
 
 from netmodel.errors import quote
 from netmodel.files.values import normalise
+from netmodel.ports import read_ports
 
 IdArgument = Annotated[str, typer.Argument(metavar="ID", help="The request's id.")]
 DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Decide, but change nothing.")]
@@ -50,6 +51,12 @@ def rate(meaning: str) -> Any:
 def size(meaning: str) -> Any:
     """An option in megabytes, which may have a unit."""
     return _amount(meaning, "megabytes", "megabytes, or a size such as 2GB", "SIZE")
+
+
+def ports(end: str) -> Any:
+    """An option that is a port or a range of them."""
+    meaning = f"Match this {end} port, or a range such as 5000-5100."
+    return typer.Option(help=meaning, parser=read_ports, metavar="PORTS")
 
 
 def instant(when: str = "When to start") -> Any:

@@ -27,6 +27,7 @@ from sluice.cli.request_options import (
     avoided,
     instant,
     names,
+    ports,
     rate,
     size,
 )
@@ -86,8 +87,12 @@ def add(
     protocol: Annotated[
         str | None, typer.Option(help="Match this protocol: tcp, udp or icmp.")
     ] = None,
-    src_port: Annotated[int | None, typer.Option(help="Match this source port.")] = None,
-    dst_port: Annotated[int | None, typer.Option(help="Match this destination port.")] = None,
+    src_port: Annotated[str | None, ports("source")] = None,
+    dst_port: Annotated[str | None, ports("destination")] = None,
+    dscp: Annotated[int | None, typer.Option(help="Match this DSCP, from 0 to 63.")] = None,
+    overrides: Annotated[
+        str | None, typer.Option(metavar="ID", help="Take these packets out of a wider request.")
+    ] = None,
     source_prefix: Annotated[
         str | None, typer.Option(help="Match this prefix, if the source is a router.")
     ] = None,
@@ -95,6 +100,9 @@ def add(
         str | None, typer.Option(help="Match this prefix, if the destination is a router.")
     ] = None,
     group: Annotated[str | None, typer.Option(help="The multicast address.")] = None,
+    igmp: Annotated[
+        bool, typer.Option("--igmp", help="Send only to the receivers that have joined the group.")
+    ] = False,
     max_delay_ms: Annotated[float | None, typer.Option(help="Bound the one-way delay.")] = None,
     strict_delay: Annotated[
         bool, typer.Option("--strict-delay", help="Have that bound include the wait in queues.")
@@ -142,7 +150,7 @@ def add(
     as_json: JsonOption = False,
 ) -> None:
     """Submit a request, or a file of them. Exits with status 3 if any is rejected."""
-    match = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port}
+    match = {"protocol": protocol, "src_port": src_port, "dst_port": dst_port, "dscp": dscp}
     match |= {"source_prefix": source_prefix, "destination_prefix": destination_prefix}
     fields: dict[str, Any] = {
         "id": request_id,
@@ -154,7 +162,9 @@ def add(
         "peak_mbps": peak_mbps,
         "megabytes": megabytes,
         "deadline": deadline,
+        "overrides": overrides,
         "group": group,
+        "igmp": igmp or None,
         "max_delay_ms": max_delay_ms,
         "strict_delay": strict_delay or None,
         "burst_ms": burst_ms,

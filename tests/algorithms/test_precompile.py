@@ -53,3 +53,17 @@ def test_a_cache_miss_is_announced_once_and_a_hit_never(tmp_path):
     script.write_text(TWO_KERNELS)
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert [python(script, env=env).stderr.count(NOTICE) for _ in range(2)] == [1, 0]
+
+
+def test_a_cache_that_cannot_be_written_is_still_used(tmp_path):
+    (install := tmp_path / "install").mkdir()
+    (script := install / "kernels.py").write_text(TWO_KERNELS)
+    env = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    assert NOTICE in python(script, env=env).stderr
+    (install / "__pycache__").chmod(0o555)
+    as_user = ["setpriv", "--bounding-set=-dac_override", "--"] if os.geteuid() == 0 else []
+    for home in tmp_path / "home", "/dev/null/none":
+        argv, own = [*as_user, sys.executable, script], env | {"XDG_CACHE_HOME": str(home)}
+        done = subprocess.run(argv, env=own, capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, "")
+    assert list((tmp_path / "home").rglob("*.nbi"))

@@ -9,9 +9,10 @@ from algorithms.engine import Engine
 from algorithms.settings import Settings
 from flowrules import numbering
 from flowrules.circuit import Circuit
-from flowrules.compiler import compile_rules, system_rules
+from flowrules.compiler import compile_rules
 from flowrules.diff import diff, rank
 from flowrules.rules import LABEL_PRIORITY, Flow, Group, Meter
+from flowrules.system import system_rules
 from flowrules.trace import Tracer, sample
 from flowrules.traffic import Traffic
 from netmodel.network import SYSTEM_ENTRIES

@@ -7,7 +7,8 @@ from itertools import product
 import pytest
 
 from flowrules import pattern_table
-from flowrules.traffic import Claims, Traffic
+from flowrules.claims import Claims
+from flowrules.traffic import Traffic
 from netmodel.window import Window
 
 PAIRS = [("10.0.0.1", "10.0.0.2"), ("10.0.0.2", "10.0.0.1")]

@@ -18,9 +18,9 @@ _LONGEST_S, _SILENCE_S = 200, 10
 class Connection:
     """It sends `megabytes`, or for `seconds`, from the moment that it is entered."""
 
-    def __init__(self, bed, source, target, port, megabytes=1e6, seconds=_LONGEST_S):
+    def __init__(self, bed, source, target, port, megabytes=1e6, seconds=_LONGEST_S, address=None):
         program = [sys.executable, "-IS", __file__]
-        terms = [bed.network.addresses[target], str(int(megabytes * 1e6)), str(seconds)]
+        terms = [address or bed.network.addresses[target], str(int(megabytes * 1e6)), str(seconds)]
         self._receive = bed.lab.command(target, [*program, str(port)])
         self._send = bed.lab.command(source, [*program, str(port), *terms])
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from mininet_topos.probe import Receiver, Sender
+from tests.live import frames
 from tests.live.streams import Stream, lossless
 from tests.live.test_hosts import SEND, raw
 from tests.live.test_other_hosts import two_subnets
@@ -123,7 +124,8 @@ def test_requests_get_all_the_room_that_they_are_promised(bed):
 def test_a_requests_packets_never_get_round_its_meter_or_its_chain(bed):
     telnet = {"protocol": "udp", "dst_port": 23}
     assert share_delivered(bed, "h1", "h3", 23) == 1
-    admit(bed, "h1", "h3", id="guarded", chain=["firewall"], match=telnet)
+    guarded = admit(bed, "h1", "h3", id="guarded", chain=["firewall"], match=telnet)
+    assert "best effort carries IPv6" in guarded["warnings"][0]
     with Receiver(bed.lab, "h3", 23) as receiver, Sender(bed.lab, "h1", "10.0.0.3", 23, 2, 200):
         bed.lab.set_link("s2", "m2", up=False)
         wait_for(lambda: bed.client.request("guarded")["state"] == "degraded")
@@ -136,6 +138,14 @@ def test_a_requests_packets_never_get_round_its_meter_or_its_chain(bed):
         assert receiver.finish().count == 0
     admit(bed, "h2", "h3", mbps=1)
     assert udp(bed, "h2", "h3", mbps=5, seconds=1.5)[1].mbps < 1.3
+
+
+def test_link_local_frames_stay_on_their_link(bed):
+    assert share_delivered(bed, "h1", "h3") == 1
+    heads = [frames.header(f"0180c20000{last:02x}") for last in (0, 1, 2, 3, 15, 32)]
+    with frames.capture(bed.lab, "h3") as seen:
+        frames.send(bed.lab, "h1", *((head, 1, 1) for head in heads))
+    assert [head for head, *_ in seen] == heads[-1:]
 
 
 def test_it_rides_on_no_label_and_reaches_no_function(bed):

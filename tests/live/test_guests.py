@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import requests
 
 from sluice.client import Client, Unreachable
 from tests.live.harness import SLUICE, START_S
@@ -128,3 +129,43 @@ def test_bad_settings_and_applications_are_named(stock):
     assert "--app: cannot load absent" in complaint(*SLUICE, "controller", "--app=absent")
     other = guest(stock.folder, "ryu")
     assert "--framework ryu" in complaint(*SLUICE, "controller", f"--app={other}")
+
+
+def test_foreign_rules_with_high_ids_stay_and_a_bridges_own_address_is_a_host(stock):
+    stock.build(["s1-s2"], ["s1"])
+    stock.sluice(None, "--audit-s=0.1")
+    stock.start(links=1)
+    switch, ofctl = stock.net["s1"], "ovs-ofctl -OOpenFlow13"
+    stock.controller.kill()
+    switch.cmd(f"{ofctl} add-group s1 group_id=70000,type=all")
+    switch.cmd(f"{ofctl} add-meter s1 meter=5000,kbps,band=type=drop,rate=100")
+    odd = "meter:5000,controller(userdata=01.02),group:70000"
+    switch.cmd(f"{ofctl} add-flow s1 'priority=5,ipv6,actions={odd}'")
+    switch.cmd("ip address add 10.0.0.9/8 dev s2 && ip link set s2 up")
+    stock.controller.start()
+    stock.wait_links(1)
+    stock.admit("10.0.0.1", "10.0.0.9", reverse_mbps=1)
+    assert stock.pings("h1", "10.0.0.9", 5)
+    assert "group:70000" in switch.cmd(f"{ofctl} dump-flows s1")
+
+
+def test_a_syntax_error_in_an_application_is_named(tmp_path):
+    (path := tmp_path / "old.py").write_text("import os\nprint 'hello'\n")
+    listen = "--listen=127.0.0.1:0", "--openflow=127.0.0.1:0", f"--state={tmp_path}"
+    argv = [*SLUICE, "controller", *listen, f"--app={path}"]
+    assert (
+        "old.py: line 2: SyntaxError" in subprocess.run(argv, capture_output=True, text=True).stderr
+    )
+
+
+def test_ryus_topology_and_qos_applications_work(stock):
+    stock.build(["s1-s2"], ["s1", "s2"])
+    apps = (f"--app=ryu.app.rest_{name}" for name in ("topology", "qos"))
+    url = stock.sluice(None, "--framework=ryu", *apps).url
+    stock.start(links=1)
+    stock.admit("10.0.0.1", "10.0.0.2")
+    wait_for(lambda: len(requests.get(f"{url}/v1.0/topology/links").json()) == 2)
+    rule = {"match": {"nw_dst": "10.0.0.7"}, "actions": {"queue": "1"}}
+    requests.post(rules := f"{url}/qos/rules/{1:016x}", json=rule)
+    (listed,) = wait_for(lambda: requests.get(rules).json()[0]["command_result"])
+    assert [each["nw_dst"] for each in listed["qos"]] == ["10.0.0.7"]

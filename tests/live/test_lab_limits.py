@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from mininet_topos.tools import succeeds
+from mininet_topos.tools import require_proxies, succeeds
+from netmodel.errors import SluiceError
 from netmodel.network import Network
 from tests.live.harness import SLUICE, Testbed
 
@@ -20,9 +21,11 @@ NETWORK = {
 }
 PING = "sh ovs-ofctl add-flow s1 actions=normal\nh1 ping -c1 -w10 h2\n"
 NO_EGRESS_HOOK = "echo 'Error: Could not process rule: Operation not supported' >&2; exit 1"
-#: A system call that does not exist, as pidfd_getfd does not before Linux 5.6.
+#: A system call that does not exist, as pidfd_getfd does not before Linux 5.6. This Python wraps
+#: none of its kind.
 NO_PIDFD_GETFD = (
-    "from mininet_topos import buffers; buffers._PIDFD_GETFD = -1;"
+    "import os, signal; vars(os).pop('pidfd_open', 0); vars(signal).pop('pidfd_send_signal', 0);"
+    "from mininet_topos import pidfd; pidfd._GETFD = -1;"
     "from sluice.cli import main; main()"
 )
 
@@ -61,6 +64,9 @@ def no_module():
 
 def test_a_kernel_datapath_that_does_not_work_is_passed_over(no_module, stand_in, lab):
     stand_in("modprobe", "true")
+    # From Open vSwitch 3.6, the call that makes such a bridge fails too.
+    fail = 'case "$*" in *datapath_type=system*) exit 65; esac'
+    stand_in("ovs-vsctl", f'{shutil.which("ovs-vsctl")} "$@" || exit; {fail}')
     done = lab(script=f"{PING}sh ovs-vsctl list-br\n")
     assert "userspace datapath, because the kernel datapath cannot make a bridge" in done.stderr
     assert "datapath: userspace" in done.stdout
@@ -96,9 +102,9 @@ def test_queues_are_short_where_buffers_cannot_grow(lab):
     done = lab(
         "--datapath=userspace", script=script, program=[sys.executable, "-c", NO_PIDFD_GETFD]
     )
-    assert done.stderr.count("short queues") == 1
+    assert done.stderr.count("short queues") == 1 and done.returncode == 0
     assert " 1 received" in done.stderr
-    assert done.stdout.count("limit 16p") == 5
+    assert done.stdout.count("limit 16p") == 6
 
 
 @pytest.mark.parametrize("flag", ["--overhead=-1", "--overhead=1001", "--datapath=dpdk"])
@@ -115,6 +121,12 @@ def test_an_old_kernel_carries_plain_requests_and_explains_chains(stand_in, tmp_
         assert "Linux 5.16" in bed.client.submit(request | {"chain": ["nat"]})["reason"]["message"]
         assert bed.client.submit(request)["state"] == "active"
     assert re.search(r"plain requests only.*Linux 5\.16", capfd.readouterr().err)
+
+
+def test_a_kernel_without_what_a_proxy_needs_says_so(stand_in):
+    stand_in("nft", f'case "$*" in *socket*) exit 1; esac; exec {shutil.which("nft")} "$@"')
+    with pytest.raises(SluiceError, match=r"^a proxy needs the kernel's nft_socket, which this"):
+        require_proxies()
 
 
 def test_an_agent_refuses_an_old_kernel(stand_in, network):

@@ -66,6 +66,9 @@ def test_groups_are_booked_and_anothers_ids_are_left_alone(stock):
     with relay.cut():
         stock.net["s2"].cmd(f"{ofctl} add-group s2 group_id=1,type=all")
         stock.net["s2"].cmd(f"{ofctl} add-group s2 group_id=4,type=all")  # as a crash leaves it
+        for group in "3,type=all", "4,type=all", "2,type=all,bucket=group:3":
+            stock.net["s1"].cmd(f"{ofctl} add-group s1 group_id={group}")
+        stock.net["s1"].cmd(f"{ofctl} add-flow s1 'priority=5,ipv6,actions=write_actions(group:4)'")
         wait_for(lambda: not stock.client.health()["switches"])
     stock.wait_links(1)
     trees = [flow(port, destinations=["10.0.0.2", "10.0.0.3"]) for port in range(1, 5)]
@@ -81,6 +84,7 @@ def test_groups_are_booked_and_anothers_ids_are_left_alone(stock):
         stock.client.release(decision["id"])
     assert [(g["id"], g["request"]) for g in stock.client.flows("s2")["groups"]] == [(1, None)]
     assert not stock.client.flows("s1")["meters"]
+    assert sorted(group["id"] for group in stock.client.flows("s1")["groups"]) == [2, 3, 4]
 
 
 def test_rounded_rates_are_accepted_and_changed_ones_are_mended(stock):

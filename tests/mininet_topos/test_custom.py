@@ -173,8 +173,8 @@ def test_a_script_is_stopped_where_it_would_start_a_network(load, tmp_path):
         ("import sys; sys.exit('two\\nlines')", "line 2: SystemExit: two lines"),
         ("input()", "line 2: EOFError"),
         ("import os; os._exit(7)", "Python ended with status 7"),
-        ("net = Mininet()", "line 2: Mininet.* no topo"),
-        ("from mininet.node import Host; Host('h1')", "line 2: this starts a node"),
+        ("net = Mininet()", "the topology has no switches"),
+        (topo("pass").replace("k=1", "k"), r"Mine needs a value for k; .* net\.py:Mine,k=\.\.\."),
         ("", "defines no topology"),
         ("topos = {'a': Topo, 'b': Topo}", "has several topologies.* a, b"),
         ("topos = {'a': int}", "the topology must be a Topo, not int"),
@@ -200,3 +200,55 @@ def test_a_script_that_never_ends_is_given_up(load, monkeypatch):
     monkeypatch.setattr(custom, "_TIMEOUT_S", 1)
     with pytest.raises(SluiceError, match="no topology within 1 s"):
         load("import time; time.sleep(30)")
+
+
+BY_HAND = """
+import os, subprocess, time
+from os import system
+from mininet.cli import CLI
+from mininet.link import TCLink
+from mininet.node import CPULimitedHost, RemoteController
+
+remote = RemoteController("c0")
+
+def main():
+    system(f"touch {__file__}.touched")
+    subprocess.check_call(["touch", f"{__file__}.touched"])
+    open(f"{__file__}.touched", "w").write("log")
+    net = Mininet(controller=remote, link=TCLink, host=CPULimitedHost, ipBase="10.1.0.0/16")
+    s1, s2 = net.addSwitch("s1"), net.addSwitch("core", dpid="2a")
+    h1, router = net.addHost("h1", mac="00:00:00:00:00:07"), net.addHost("r0", cpu=0.5)
+    TCLink(s1, s2, bw=5, delay="2ms")
+    for host, switch in (h1, s1), (router, s1), (router, s2):
+        net.addLink(host, switch)
+    net.start()
+    time.sleep(100)
+    router.setIP("10.1.0.254")
+    router.cmd("ifconfig r0-eth1 10.2.0.254 netmask 255.255.0.0")
+    ENDING
+    net.addHost("late").linkTo(s1)
+
+if __name__ == "__main__":
+    main()
+"""
+
+
+@pytest.mark.parametrize(
+    "ending", ["CLI(net)", "while True: time.sleep(1)", "int(h1.cmd('id -u'))"]
+)
+def test_a_network_that_is_built_by_hand_is_read_and_the_machine_is_spared(load, tmp_path, ending):
+    network = load(BY_HAND.replace("ENDING", ending))
+    assert network.dpids == {"s1": 1, "core": 42}
+    assert [(link.mbps, link.delay_ms) for link in network.links] == [(5, 2)]
+    assert places(network) == {
+        "h1": ("s1", 2, "10.1.0.1"),
+        "r0": ("s1", 3, "10.1.0.254"),
+        "r0-eth1": ("core", 2, "10.2.0.254"),
+    }
+    assert [host.mac for host in network.hosts] == ["00:00:00:00:00:07", None, None]
+    assert [path.name for path in tmp_path.iterdir()] == ["net.py"]
+
+
+def test_the_main_part_says_which_arguments_a_topology_has(load):
+    main = "if __name__ == '__main__': Mininet(Mine(3)).run(print)"
+    assert len(load(ROW.replace("k=1", "k") + main).switches) == 3

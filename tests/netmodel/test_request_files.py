@@ -89,7 +89,7 @@ def test_columns_follow_the_model(read):
         ("r.json", f"[{A}\n{B}]", "line 2: .*expected a comma"),
         ("r.json", '{"requests": 3}', "line 1: requests: must be a list"),
         ("r.json", "[" * 100_000, "line 1: .*nested too deeply"),
-        ("r.csv", "source,destination", "line 1: unknown column .*did you mean 'destinations'"),
+        ("r.csv", "source,destinatons", "line 1: unknown column .*did you mean 'destinations'"),
         ("r.csv", "protocol,match.protocol", "line 1: two columns give protocol"),
         ("r.csv", HEADER + "a,b,fast", "line 2: mbps: .*'fast'"),
         ("r.csv", HEADER + "a,b,nan", "line 2: mbps"),

@@ -13,6 +13,7 @@ from ryu_apps.store.standby import Standby
 from tests.etcd import (
     Proxy,
     etcd_server,
+    overloaded,
     putting,
     refuse,
     refuse_when_done,
@@ -126,6 +127,14 @@ def test_a_takeover_survives_a_503_at_any_call(server, proxy, tmp_path, fault, m
         if not was_reached:
             break
     assert 5 < spoiled < 19
+
+
+def test_an_overloaded_member_is_quoted_and_tried_again(proxy):
+    proxy.spoil(overloaded, lambda _: True)
+    with pytest.raises(StoreError, match="answered 429: etcdserver: too many requests"):
+        Keys(proxy.url, 5).get("format")
+    proxy.spoil(overloaded, lambda _: True)
+    assert Keys(proxy.url, 5, persist=lambda _: proxy.mend() or True).get("nothing") is None
 
 
 def test_a_new_leader_does_not_go_back_to_a_member_that_has_failed(server, proxy, url):

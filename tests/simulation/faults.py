@@ -197,6 +197,8 @@ class Run:
             terms["path"] = self._path(*hosts)
         elif draw < 0.3 and (other := self._pick()):
             terms["apart_from"] = [other]
+        elif draw < 0.38 and not terms.keys() & {"peak_mbps", "megabytes"}:
+            terms["match"] = {"protocol": "udp", "src_port": "2-6", "dst_port": number, "dscp": 46}
         return Request.parse(
             {
                 "id": f"r{number}",

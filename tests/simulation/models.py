@@ -217,6 +217,9 @@ class ModelChannel(Channel):
                 await self.loop.sleep(self._world.rng.uniform(0, 0.05))
         return rules
 
+    async def used_by_others(self):
+        return set()
+
     async def foreign_flows(self):
         flows = (rule for rule in self._switch.rules.values() if isinstance(rule, Flow))
         high = [flow for flow in flows if flow.priority >= LABEL_PRIORITY]

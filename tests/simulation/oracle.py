@@ -7,9 +7,10 @@ from itertools import pairwise
 from algorithms.ledger import Ledger
 from flowrules import numbering
 from flowrules.best_effort import guard_rules
-from flowrules.compiler import compile_rules, system_rules
+from flowrules.compiler import compile_rules
 from flowrules.diff import admits
 from flowrules.rules import LABEL_PRIORITY, Flow, Group, Meter
+from flowrules.system import system_rules
 from flowrules.traffic import Traffic
 from netmodel.agents import side_of
 from netmodel.placement import Placement

@@ -2,7 +2,7 @@
 
 import pytest
 
-from flowrules.compiler import system_rules
+from flowrules.system import system_rules
 from netmodel.amendment import Amendment
 from ryu_apps.recovery.planner import Planner
 from tests.simulation.scene import Scene

@@ -103,6 +103,7 @@ def print_decision(view: RequestView) -> None:
         "chain": _chain_text(view),
         "reliability": cell_text(view["reliability"]) if "reliability" in view else "",
         "group": view.get("group"),
+        "joined": (", ".join(view["joined"]) or "nobody") if "joined" in view else "",
         "delay": f"{view['delay_ms']:g} ms" if "delay_ms" in view else "",
         "worst delay": f"{view['worst_delay_ms']:g} ms" if "worst_delay_ms" in view else "",
         "booked": _phases_text(view),
