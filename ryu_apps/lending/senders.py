@@ -12,6 +12,9 @@ from ryu_apps.core.records import Record
 _NEARLY_ALL = 0.95
 #: A lender whose rate rises by this share of its booking is taken to be about to use all of it.
 _WAKING = 0.15
+#: A borrower that is back at its limit this soon had only stalled. For so long afterwards, its
+#: pauses are taken for stalls too.
+_STALL_S, _PRONE_S = 2.2, 10.0
 #: Counters that are read closer together than this say too little of a rate.
 _LEAST_S = 0.1
 
@@ -27,9 +30,11 @@ class Sender:
     #: The rate that it is expected to send at, and the one that it last did.
     use_kbps: float = math.inf
     last_kbps: float = math.inf
-    #: Whether it would send more if it could, and when that was last so.
+    #: Whether it would send more if it could, and when it last sent all that it may.
     hungry: bool = False
     hungry_at: float = -math.inf
+    #: When it last came back from a stall.
+    stalled_at: float = -math.inf
     #: What has passed and been dropped between two readings of its meter.
     passed_bytes: int = 0
     dropped: bool = False
@@ -64,14 +69,23 @@ class Sender:
         kbps = self.passed_bytes / 125 / (self.read_at - self.since)
         if self.borrows:
             self.use_kbps = kbps
-            self.hungry = self.dropped or kbps >= _NEARLY_ALL * allowed_kbps
-            self.hungry_at = self.read_at if self.hungry else self.hungry_at
+            self._judge_hunger(self.dropped or kbps >= _NEARLY_ALL * allowed_kbps, self.since)
         elif kbps > self.last_kbps + _WAKING * self.floor_kbps:
             self.use_kbps = self.floor_kbps
         else:  # a sender may pause between two bursts
             self.use_kbps = max(kbps, self.last_kbps)
         self.last_kbps, self.since = kbps, self.read_at
         self.passed_bytes, self.dropped = 0, False
+
+    def _judge_hunger(self, at_its_limit: bool, since: float) -> None:
+        """TCP stalls after a loss. If its room were lent meanwhile, it would only lose again."""
+        now = self.read_at
+        lately = now - self.hungry_at < _STALL_S
+        if at_its_limit and lately and self.hungry_at < since:
+            self.stalled_at = now
+        self.hungry = at_its_limit or (lately and now - self.stalled_at < _PRONE_S)
+        if at_its_limit:
+            self.hungry_at = now
 
     def forget(self) -> None:
         """Its meter is no longer read."""

@@ -40,15 +40,19 @@ def allowances(
         rows = zip(paused, wants, had, strict=True)
         if_resumed = fair_shares([max(w, h) if p else w for p, w, h in rows], draws, room)
 
+    # Nobody's leeway goes beyond what would be fair if all used theirs.
+    hopes = [_wanted_kbps(sender, _LEEWAY) - sender.floor_kbps for sender in borrowers]
+    if_faster = loans if hopes == wants else fair_shares(hopes, draws, room)
+
     # What follows is not expected to be used, so it takes room only on firm limits.
     extras = []
     shared = {slot for s in borrowers if s.floor_kbps and s.use_kbps for slot in s.draw.queued}
-    for sender, want, loan, resumed in zip(borrowers, wants, loans, if_resumed, strict=True):
+    for sender, loan, resumed, faster in zip(borrowers, loans, if_resumed, if_faster, strict=True):
         for limit, factor in sender.draw.firm.items():
             firm_room[limit] -= loan * factor
         kbps = sender.floor_kbps + resumed
-        if loan > want - 1 and sender.use_kbps < math.inf:
-            kbps = max(kbps, _LEEWAY * sender.use_kbps)
+        if not sender.hungry:
+            kbps = max(kbps, sender.floor_kbps + faster)
         if sender.record.demand.transfer:
             alone = shared.isdisjoint(sender.draw.queued)
             kbps = max(kbps, BRISK_KBPS if alone else _KEEP_ALIVE_KBPS)
@@ -62,13 +66,13 @@ def _peak_kbps(sender: Sender) -> int:
     return sender.record.demand.peak_kbps or to_kbps(MAX_MBPS)
 
 
-def _wanted_kbps(sender: Sender) -> float:
+def _wanted_kbps(sender: Sender, leeway: float = _KEPT_FREE) -> float:
     """The room that a borrower should have. Until it is measured, that is its floor."""
     if sender.hungry:
         return max(sender.floor_kbps, _peak_kbps(sender))
     if sender.use_kbps == math.inf:
         return sender.floor_kbps
-    kbps = sender.use_kbps * (_LEEWAY if sender.draw.firm else _KEPT_FREE)
+    kbps = sender.use_kbps * (_LEEWAY if sender.draw.firm else leeway)
     return max(sender.floor_kbps, min(kbps, _peak_kbps(sender)))
 
 
