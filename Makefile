@@ -3,7 +3,7 @@ BIN := .venv/bin
 SUDO := $(shell [ "$$(id -u)" = 0 ] || echo sudo --preserve-env=CI PYTHONDONTWRITEBYTECODE=1)
 PACKAGES := netmodel algorithms flowrules ryu_apps mininet_topos sluice
 
-.PHONY: setup demo check test lint docs bench soak soak-live
+.PHONY: setup demo check test test-packages lint docs bench soak soak-live
 
 setup: .venv/.ready
 	@scripts/system-packages lab
@@ -35,8 +35,11 @@ docs: .venv/.ready
 check: lint
 	$(BIN)/pytest --numprocesses=auto --ignore=tests/live -m 'not slow' $(ARGS)
 
-test: setup lint
+test-packages: setup
 	@scripts/system-packages test
+
+test: .venv/.ready
+	@$(MAKE) --no-print-directory --jobs=2 test-packages lint
 	$(SUDO) $(BIN)/pytest --numprocesses=3 --dist=loadfile --no-loadscope-reorder $(ARGS)
 
 # The fault simulation for 100,000 steps, on new seeds.
@@ -44,7 +47,7 @@ soak: .venv/.dev
 	SLUICE_FAULT_STEPS=100000 SLUICE_FAULT_SEED=$(or $(SEED),$$$$000) \
 		$(BIN)/pytest --numprocesses=auto tests/simulation/test_faults.py
 
-# The live fault test, ten times as long and on a new seed.
+# The live fault test, twenty times as long and on a new seed.
 soak-live: setup .venv/.dev
 	$(SUDO) env SLUICE_FAULT_STEPS=2000 SLUICE_FAULT_SEED=$(or $(SEED),$$$$) \
 		$(BIN)/pytest --timeout=0 tests/live/test_faults.py

@@ -16,7 +16,7 @@ from flowrules.traffic import Traffic
 from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
-from netmodel.placement import Endpoint, Instance, Part, Placement
+from netmodel.placement import Endpoint, Instance, Part, Placement, Resource
 from netmodel.tenants import Tenant
 from netmodel.window import ALWAYS, TICK_S, Window
 from ryu_apps.core.buckets import Buckets
@@ -174,9 +174,14 @@ class View:
                 spare[limit] = (
                     self._state.quotas.most_kbps(limit, Window(end=self.now + TICK_S)) or 0
                 )
+            elif self._leaves_unknown_switch(ledger.resources[limit]):
+                spare[limit] = 0  # it may still send what has been released
             else:
                 spare[limit] = max(0, free.item(limit))
         return spare
+
+    def _leaves_unknown_switch(self, resource: Resource) -> bool:
+        return resource[0] == "link" and not self.network.switch_is_up(resource[1])
 
     # Tenants
 

@@ -222,4 +222,5 @@ def _check_restored(client, record, down):
     ):
         return
     answer = client.submit(like, dry_run=True)
-    assert answer["state"] == "rejected", f"{record.view()} falls short, despite room for {answer}"
+    no_room = answer["state"] == "rejected" or "preempts" in answer  # only newcomers move others
+    assert no_room, f"{record.view()} falls short, despite room for {answer}"

@@ -36,7 +36,7 @@ def free_ports(count):
 class ControllerProcess:
     """`sluice controller` on ports that it keeps across restarts."""
 
-    def __init__(self, state, network_path=None, *flags):
+    def __init__(self, state, network_path=None, *flags, program=SLUICE):
         self.state = Path(state)
         rest, openflow = free_ports(2)
         self.url = f"http://127.0.0.1:{rest}"
@@ -45,7 +45,7 @@ class ControllerProcess:
         self.process = None
         self._log_path = self.state / f"controller-{rest}.log"
         self._argv = [
-            *SLUICE,
+            *program,
             "controller",
             f"--state={state}",
             f"--listen=127.0.0.1:{rest}",

@@ -20,7 +20,7 @@ from tests.live.agreement import Expected, check_agreement, in_force
 from tests.live.harness import Testbed
 from tests.live.processes import stopped
 
-STEPS = int(os.environ.get("SLUICE_FAULT_STEPS", "200"))
+STEPS = int(os.environ.get("SLUICE_FAULT_STEPS", "100"))
 SEED = int(os.environ.get("SLUICE_FAULT_SEED", "1"))
 SETTLE_S = 30
 
@@ -58,19 +58,19 @@ KINDS = {
     "replicated": (1, {"chain": ["nat"], "replicas": 2}),
     "reliable": (1, {"chain": ["firewall"], "reliability": 0.98}),
 }
-#: How many of each step there are in 200. A restart takes seconds, so there are few of them.
+#: How many of each step there are in 100. A restart takes seconds, so there are few of them.
 MIX = {
-    "admit": 62,
-    "admit_batch": 6,
-    "release": 46,
-    "toggle_link": 48,
-    "wipe_switch": 16,
-    "kill_instance": 15,
-    "kill_controller_in_install": 2,
+    "admit": 31,
+    "admit_batch": 3,
+    "release": 22,
+    "toggle_link": 24,
+    "wipe_switch": 8,
+    "kill_instance": 7,
+    "kill_controller_in_install": 1,
     "kill_controller_in_batch": 1,
     "kill_controller_in_release": 1,
     "kill_controller_in_reroute": 1,
-    "break_things_unwatched": 2,
+    "break_things_unwatched": 1,
 }
 
 

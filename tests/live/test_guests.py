@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import requests
 
+from netmodel.network import SYSTEM_ENTRIES
 from sluice.client import Client, Unreachable
 from tests.live.harness import SLUICE, START_S
 from tests.waiting import wait_for
@@ -105,7 +106,7 @@ def test_ryus_manager_runs_sluice(stock, others):
     stock.admit("h1", "h2", reverse_mbps=1)
     assert stock.pings("h1", "10.0.0.2", 5)
     status, flows = stock.client.send("GET", "/stats/flow/1")
-    assert (status, len(flows.get("1", ()))) == ((200, 5) if others else (404, 0))
+    assert (status, len(flows.get("1", ()))) == ((200, SYSTEM_ENTRIES + 2) if others else (404, 0))
     manager.terminate()
     assert "Traceback" not in (log := manager.communicate(timeout=30)[1]), log
     assert manager.returncode == 0

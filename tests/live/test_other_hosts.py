@@ -53,7 +53,9 @@ def test_a_router_is_reserved_to_and_from_with_prefixes(stock):
     assert (trace["delivered"], trace["reverse"]["ok"]) == (["10.0.1.1", "10.0.2.100"], True)
     assert stock.client.trace("to")["ok"] and stock.client.trace("from")["reverse"]["ok"]
     within = {"source": "10.0.1.100", "destinations": ["10.0.2.100"], "mbps": 1}
-    assert "overlaps request to" in stock.client.submit(within)["reason"]["message"]
+    assert stock.client.submit(within, dry_run=True)["state"] == "active"
+    again = within | {"destinations": ["10.0.1.1"], "match": far}
+    assert "overlaps request to" in stock.client.submit(again)["reason"]["message"]
     stock.controller.stop()
     stock.controller.start()
     stock.wait_links(1)

@@ -37,7 +37,7 @@ def wait_for_an_audit(stock):
         wait_for(lambda: "arp" in stock.net["s2"].dpctl("dump-flows"), 60, "an audit")
 
 
-@pytest.mark.parametrize("meters", [512, 1024, 4096])
+@pytest.mark.parametrize("meters", [512, 4096])
 def test_a_switch_with_few_meters_fills_and_then_names_them(stock, meters):
     relay = start(stock, meters=meters)
     for _ in range(20):

@@ -85,7 +85,7 @@ def test_no_route_shows_or_changes_the_request_of_another(bed):
                 assert not re.search(r"secret|\bred\b|\b777\d\b|\b[78]\.125", str(answer)), name
             assert "{id}" in template or not re.search(r"secret|\bred\b", str(answer)), name
     refused = {name for name, status in statuses.items() if status == 403}
-    assert refused == {"diagnosis"} | {
+    assert refused == {"diagnosis", "optimize"} | {
         f"{verb}{part}" for verb in ("drain", "reopen") for part in ("", "_link", "_switch")
     }
     assert not bed.blue.trace_packet("h1", "h2", protocol="udp", dst_port=7777)["ok"]

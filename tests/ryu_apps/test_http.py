@@ -2,6 +2,7 @@
 
 import json
 import socket
+import sys
 
 import pytest
 
@@ -176,8 +177,16 @@ def test_a_location_is_a_whole_url(host, origin):
 
 
 @pytest.mark.slow
-def test_a_body_and_a_silence_have_time_limits(url):
-    with connected(url) as (slow, slow_file), connected(url) as (silent, silent_file):
+def test_a_body_and_a_silence_have_time_limits(tmp_path):
+    hasty = (
+        "from ryu_apps.rest import messages; messages.BODY_S = 1;"
+        "from ryu_apps.rest import server; server.IDLE_S = 2; from sluice.cli import main; main()"
+    )
+    with (
+        ControllerProcess(tmp_path, program=[sys.executable, "-c", hasty]) as controller,
+        connected(controller.url) as (slow, slow_file),
+        connected(controller.url) as (silent, silent_file),
+    ):
         silent.sendall(HEALTH)
         slow.sendall(wire("POST", "/v1/requests", {"Content-Length": 2}, b"{"))
         slow.settimeout(45)

@@ -253,7 +253,7 @@ class Oracle:
                 for meter in meters:
                     key = hops[0]["switch"], "meter", int(meter.removeprefix("meter:"))
                     # Another request may have the packets of one that has expired.
-                    borrows = any("=0e:05:" in action for action in hops[0]["actions"])
+                    borrows = any("=0e:05:" in action for hop in hops for action in hop["actions"])
                     for hop in hops if key not in counted else ():
                         for peer in () if borrows and hop["switch"] in queued else hop["to"]:
                             load[hop["switch"], peer] += world.switches[key[0]].rules[key].kbps
