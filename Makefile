@@ -1,9 +1,10 @@
 BIN := .venv/bin
+LOWEST := .venv/lowest
 # The lab makes network namespaces, so whatever starts one runs as root.
 SUDO := $(shell [ "$$(id -u)" = 0 ] || echo sudo --preserve-env=CI PYTHONDONTWRITEBYTECODE=1)
 PACKAGES := netmodel algorithms flowrules ryu_apps mininet_topos sluice
 
-.PHONY: setup demo check test test-packages lint docs bench soak soak-live
+.PHONY: setup demo check test test-packages test-lowest lint docs bench soak soak-live
 
 setup: .venv/.ready
 	@scripts/system-packages lab
@@ -41,6 +42,19 @@ test-packages: setup
 test: .venv/.ready
 	@$(MAKE) --no-print-directory --jobs=2 test-packages lint
 	$(SUDO) $(BIN)/pytest --numprocesses=3 --dist=loadfile --no-loadscope-reorder $(ARGS)
+
+# The quick tests, with each dependency at the lowest version that pyproject.toml allows.
+# The test that is left out needs schemathesis, which would raise some of them.
+test-lowest: .venv/.dev
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-deps \
+		--extra plots --extra gym --extra cluster pyproject.toml > $(LOWEST)/lowest.txt
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraints $(LOWEST)/lowest.txt \
+		--editable '.[plots,gym,cluster]' pytest pytest-timeout pytest-xdist jsonschema-rs pandas
+	NUMBA_CACHE_DIR=$(LOWEST)/kernels \
+		$(LOWEST)/bin/pytest --numprocesses=auto --ignore=tests/live -m 'not slow' \
+		--ignore=tests/ryu_apps/test_openapi.py $(ARGS)
 
 # The fault simulation for 100,000 steps, on new seeds.
 soak: .venv/.dev

@@ -66,7 +66,9 @@ class _Reading:
         """Run it, and print the answer."""
         _limit_parts()
         stand_in_for_nodes(self._stop)
-        if self._whole:
+        text = Path(self._script).read_bytes() if self._script else b""
+        # One that builds its network by hand also starts it, and may clean the machine up first.
+        if self._whole or (b".addSwitch" in text and b"Topo" not in text):
             spare_the_machine(self._stop)
         Mininet.__init__ = lambda net, *args, **options: self._begin(net, args, options)
         cli.CLI.__init__ = lambda *_args, **_options: self._stop()

@@ -210,6 +210,7 @@ from mininet.link import TCLink
 from mininet.node import CPULimitedHost, RemoteController
 
 remote = RemoteController("c0")
+os.system(f"touch {__file__}.touched")
 
 def main():
     system(f"touch {__file__}.touched")

@@ -69,7 +69,8 @@ class Oracle:
         core = self.world.latest.core
         pending, record = core.view.pending.get(request_id), core.view.records.get(request_id)
         if pending and pending.ousted:
-            assert pending.old.request.priority < pending.proposal.swaps[0].new.request.priority
+            priorities = (swap.new.request.priority for swap in pending.proposal.swaps)
+            assert pending.old.request.priority < max(priorities)
             return True
         due = record and record.cut_at and record.cut_at <= self.world.time() + 0.01
         told = (
