@@ -13,9 +13,10 @@ from ryu_apps.admission.offers import deserves_offer
 from ryu_apps.admission.pacing import waited_out
 from ryu_apps.core.gate import Gate, Landing
 from ryu_apps.core.loop import first
+from ryu_apps.core.overlaps import overlaps
 from ryu_apps.core.proposal import ADMISSION, MOVE, WITHDRAWAL, Proposal, Swap, propose
 from ryu_apps.core.records import Entry, Record, Rejected, visible
-from ryu_apps.core.verify import overlaps, verify_terms
+from ryu_apps.core.verify import verify_terms
 from ryu_apps.core.view import View
 from ryu_apps.planning.preempt import Displaced, Preempt, may_preempt
 from ryu_apps.planning.retime import Retime, may_retime

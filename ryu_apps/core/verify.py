@@ -5,16 +5,16 @@ so the requests of one proposal cannot share the same room, quota or packets.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 from algorithms.routing.bounding import no_queues
 from algorithms.routing.legs import follows_path, longest_us
 from flowrules import numbering
-from flowrules.traffic import Traffic
 from netmodel.decision import Reason
 from netmodel.placement import Placement, Route, link_between, spell_part
 from netmodel.transfer import kbit_in
 from ryu_apps.core.conflicts import id_taken, no_label, packets_taken
+from ryu_apps.core.overlaps import overlaps
 from ryu_apps.core.proposal import ADOPTION, MOVE, REDATING, START, Proposal, Stale, Swap, TooSoon
 from ryu_apps.core.records import LATE, Record, Released
 from ryu_apps.core.state import overlap
@@ -139,50 +139,6 @@ def free_packets(view: View, proposal: Proposal, old: Record | None, new: Record
     for holder, held, wanted in overlaps(view, old, new):
         return packets_taken(new, holder, held, wanted)
     return None
-
-
-def overlaps(
-    view: View, old: Record | None, new: Record
-) -> Iterator[tuple[Record, Traffic, Traffic]]:
-    """Each request that has packets which a record adds, with its claim and the record's."""
-    window = new.window
-    no_longer = old and old.window.start <= window.start and window.end <= old.window.end
-    for wanted in new.circuit.claims:
-        if old and no_longer and wanted in old.circuit.claims:
-            continue
-        found = [(view.latest(r), held) for r, held in view.holders(wanted, window) if r != new.id]
-        holders = [(holder, held) for holder, held in found if isinstance(holder, Record)]
-        if not holders:
-            continue
-        mates = (record for record, _ in (*holders, (new, wanted)) if record.tenant == new.tenant)
-        overridden = {record.id_for(new.tenant): record.request.overrides for record in mates}
-        for holder, held in holders:
-            inside = _wins(new, wanted, holder, held, overridden)
-            if not (inside or _wins(holder, held, new, wanted, overridden)):
-                yield holder, held, wanted
-
-
-def _wins(
-    inner: Record,
-    claim: Traffic,
-    outer: Record,
-    wider: Traffic,
-    overridden: Mapping[str, str | None],
-) -> bool:
-    """Whether a request may have packets that another names too, and its entries will get them.
-
-    A tenant may take from another only what is addressed from one of its hosts to another.
-    """
-    if claim.priority <= wider.priority:
-        return False
-    if claim.has_longer_prefix(wider):
-        return inner.tenant in (None, outer.tenant) or claim.sender is None
-    names, name = set(), inner.request.overrides
-    while name and name not in names:  # what it overrides may be an override too
-        names.add(name)
-        name = overridden.get(name)
-    named = inner.tenant == outer.tenant and outer.id_for(inner.tenant) in names
-    return named and wider.covers(claim) and not claim.covers(wider)
 
 
 def within_quota(view: View, proposal: Proposal, old: Record | None, new: Record) -> Reason | None:

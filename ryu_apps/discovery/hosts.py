@@ -1,6 +1,5 @@
 """Locates hosts and answers their ARP requests. It floods nothing."""
 
-import math
 import random
 from collections import defaultdict
 from collections.abc import Iterable
@@ -13,62 +12,46 @@ from netmodel.network import Host
 from ryu_apps.core.channel import Channel, SwitchError
 from ryu_apps.core.known_network import Port
 from ryu_apps.core.view import View
-from ryu_apps.discovery.arp_checks import Verdict, judge
-from ryu_apps.discovery.interfaces import Interfaces
+from ryu_apps.discovery.owners import PROBE_GAP_S, PROBES, SYMPTOM_S, Owners
 from ryu_apps.discovery.throttle import Throttle
 from ryu_apps.openflow import frames
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.switches import Switches
 
-_PROBES = 4
-_PROBE_GAP_S = 0.25
 _ROUND_S = 1.0
 #: Unknown addresses that hosts' own ARP requests may set off a search for, per round.
 _MOST_SEARCHES = 32
 #: Addresses that a call searches for at once.
 _WAVE = 64
-_MOST_CONTESTS_PER_PORT = 8
 #: A host with several interfaces has answered on all of them by then.
 _OTHER_ANSWERS_S = 0.02
 #: About how many probes a round spends on hosts that may not be where the file has them.
 _MOST_STRAY_PROBES = 256
-_SYMPTOM_S = 30
-#: Hosts are searched for on the file's VLANs, and on others that hosts use, up to this many in all.
-_MOST_VLANS = 16
 #: How long a host may go on checking that an address is free, after each of its probes.
 _CHECKING_S = 5.0
 _MOST_CHECKS = 1024
 #: A round's probes have a link-local sender, but for these rounds after a port has come up.
 _PLAIN_ROUNDS, _THEN_EVERY = (2, 4, 8), 16
-#: For so many seconds a floating address is asked for, until its owner has let go of it.
-_HANDOVER_S = 5
-#: How long the doctor tells of a host that wants the address of one which is silent.
-_STRANDED_S = 86_400
 
 
 class HostDiscovery:
     """Learns each host from its ARP, and asks the edge ports for one that has not spoken.
 
     It answers for the gateways, and for an address in a NAT's pool that a request appears from.
-    A host that is in a request keeps its address even while it is silent.
     """
 
     def __init__(self, switches: Switches, view: View) -> None:
         self.switches, self.topology, self._loop = switches, switches.topology, switches.loop
-        self._appears_from, self._in_request = view.appears_from, view.involves
-        self.throttle, self._interfaces = Throttle(switches), Interfaces(switches)
-        self._vlans = {None, *(host.vlan for host in self.topology.declared.hosts)}
+        self._appears_from = view.appears_from
+        self.throttle = Throttle(switches)
+        self._owners = Owners(switches, view, self.throttle)
+        self._interfaces = self._owners.interfaces
         self._declared: dict[str, list[Host]] = defaultdict(list)
         for host in self.topology.declared.hosts:
             self._declared[host.switch].append(host)
-        #: The claim to each host whose owner is being probed, and when each host last spoke.
-        self._contests: dict[str, Attachment] = {}
-        self._spoke_at: dict[str, float] = {}
         self._searched: set[str] = set()
         #: The addresses that a host is checking before it takes them: on which port, until when.
         self._checks: dict[str, tuple[Port, float]] = {}
-        #: The hosts that are silent while another claims their address.
-        self._stranded: set[str] = set()
         #: How many ports were up in the last round, and for how many rounds none has been added.
         self._ports_up = self._calm_rounds = 0
         switches.installer.on_up.append(self._seek_declared)
@@ -96,11 +79,11 @@ class HostDiscovery:
 
     async def _find(self, names: list[str]) -> bool:
         topology = self.topology
-        for _ in range(_PROBES):
+        for _ in range(PROBES):
             for name in names:
                 if not topology.host_is_up(name):
                     await self._search(topology.declared.addresses.get(name, name))
-            if await self._loop.until(lambda: all(map(topology.host_is_up, names)), _PROBE_GAP_S):
+            if await self._loop.until(lambda: all(map(topology.host_is_up, names)), PROBE_GAP_S):
                 await self._loop.sleep(_OTHER_ANSWERS_S)
                 await self._loop.until(lambda: self._interfaces.checking.isdisjoint(names), 1)
                 return True
@@ -116,7 +99,7 @@ class HostDiscovery:
         checker, until = self._checks.get(address, (None, 0))
         channel, ports = self.switches.channel(switch), self.topology.edge_ports(switch)
         ports = [n for n in ports if (switch, n) != checker or self._loop.now >= until]
-        for vlan in self._vlans:
+        for vlan in self._owners.vlans:
             channel.emit(frames.arp_probe(address, vlan=vlan, sender=sender), ports)
 
     def _sender_of_round(self) -> str:
@@ -175,7 +158,7 @@ class HostDiscovery:
         if arp is None or not topology.is_edge((channel.name, port)):
             return
         if is_host_address(arp.ip):
-            self._learn(Attachment(channel.name, port, arp.ip, arp.mac, arp.vlan), arp)
+            self._owners.learn(Attachment(channel.name, port, arp.ip, arp.mac, arp.vlan), arp)
         if not arp.is_request or arp.wanted in (arp.ip, frames.LINK_LOCAL):
             return
         if arp.ip == frames.NO_ADDRESS and len(self._checks) < _MOST_CHECKS:
@@ -198,7 +181,7 @@ class HostDiscovery:
         if owner.mac == arp.mac or owner.segment == (channel.name, port, arp.vlan):
             return
         with suppress(SwitchError):  # an owner that cannot be asked keeps its address
-            if not self.topology.host_is_up(name) or await self._stays_silent(name, owner):
+            if not self.topology.host_is_up(name) or await self._owners.stays_silent(name, owner):
                 return
         self._answer(channel, port, arp)
 
@@ -223,7 +206,7 @@ class HostDiscovery:
     ) -> None:
         topology, wanted = self.topology, self.topology.host_name(arp.wanted)
         await self._search(arp.wanted)
-        if await self._loop.until(lambda: wanted in topology.wiring.hosts, _PROBE_GAP_S):
+        if await self._loop.until(lambda: wanted in topology.wiring.hosts, PROBE_GAP_S):
             await self._loop.sleep(_OTHER_ANSWERS_S)
             await self._loop.until(lambda: wanted not in self._interfaces.checking, 1)
             self._answer(channel, port, arp)
@@ -232,100 +215,4 @@ class HostDiscovery:
                 f"host {topology.host_name(arp.ip)} asks for {wanted}, which no host has; if that "
                 f"is its gateway, put `gateways: [{wanted}]` in the network file"
             )
-            topology.symptoms.note("unanswered_arp", wanted, message, _SYMPTOM_S)
-
-    def _attach(self, name: str, claim: Attachment) -> None:
-        self.topology.attach(name, claim)
-        self._vlans.add(claim.vlan if len(self._vlans) < _MOST_VLANS else None)
-        self._stranded.discard(name)
-        for code in ("unanswered_arp", "misplaced_host", "refused_claim"):
-            self.topology.symptoms.clear(code, name)
-        self._interfaces.located(name, claim)
-
-    def _note_refusal(self, name: str, claim: Attachment) -> None:
-        topology, declared = self.topology, self.topology.declared_hosts.get(name)
-        # One whose port and MAC are declared counts as up without having answered.
-        doubted = not topology.host_is_up(name) or name in topology.hosts_at(claim[:2])
-        if declared and doubted and (difference := topology.difference(declared, claim)):
-            topology.symptoms.note("misplaced_host", name, difference, _SYMPTOM_S)
-        elif claim.ip in topology.declared.gateways:
-            message = (
-                f"{claim.ip} is in `gateways`, but a host on port {claim.port} of {claim.switch} "
-                "has it; take it out, and reserve to and from that router with prefixes"
-            )
-            topology.symptoms.note("owned_gateway", name, message, _SYMPTOM_S)
-        if name in topology.wiring.hosts and name not in self._stranded:
-            topology.symptoms.note("refused_claim", name, self._refusal(name, claim), _SYMPTOM_S)
-
-    def _refusal(self, name: str, claim: Attachment) -> str:
-        owner, silent = self.topology.wiring.hosts[name], name in self._stranded
-        return (
-            f"{claim.mac} on port {claim.port} of {claim.switch} claims {claim.ip}, which stays "
-            f"with {owner.mac} on port {owner.port} of {owner.switch}"
-            f"{', though that no longer answers' if silent else ''}; if the address may move "
-            f"between machines, put `floating: [{claim.ip}]` in the network file"
-        )
-
-    def _learn(self, claim: Attachment, arp: frames.Arp) -> None:
-        topology = self.topology
-        name = topology.host_name(claim.ip)
-        if topology.host_is_up(name):
-            if topology.wiring.hosts[name] == claim:
-                self._spoke(name)
-            if self._interfaces.hear(name, claim, arp) or topology.wiring.hosts[name] == claim:
-                return
-        verdict = judge(topology, claim, self._in_request)
-        if verdict is Verdict.ACCEPT:
-            self._attach(name, claim)
-            return
-        if verdict is Verdict.REFUSE:
-            self._note_refusal(name, claim)
-        if topology.host_is_up(name) and name not in self._contests:
-            ports = [(other.switch, other.port) for other in self._contests.values()]
-            if ports.count((claim.switch, claim.port)) < _MOST_CONTESTS_PER_PORT:
-                self._contests[name] = claim
-                self._loop.spawn(self._contest(name))
-        elif verdict is Verdict.IF_SILENT and name in self._contests:
-            self._contests[name] = claim
-
-    def _spoke(self, name: str) -> None:
-        self._spoke_at[name] = self._loop.now
-        if name in self._stranded:
-            self._stranded.remove(name)
-            self.topology.symptoms.clear("refused_claim", name)
-
-    async def _contest(self, name: str) -> None:
-        """If its owner is silent, an address goes to the latest claim that may have it."""
-        topology, owner = self.topology, self.topology.wiring.hosts[name]
-        # The new holder of a floating address may announce it before the old one has let go.
-        until = self._loop.now + (_HANDOVER_S if owner.ip in topology.declared.floating else 0)
-        try:
-            while not await self._stays_silent(name, owner):
-                if self._loop.now >= until:
-                    return
-            claim = self._contests[name]
-            if topology.wiring.hosts[name] != owner:
-                return
-            if judge(topology, claim, self._in_request) is not Verdict.REFUSE:
-                self._attach(name, claim)
-            else:
-                self._stranded.add(name)
-                topology.symptoms.note(
-                    "refused_claim", name, self._refusal(name, claim), _STRANDED_S
-                )
-        except SwitchError:
-            pass  # the owner could not be asked, so it keeps its address
-        finally:
-            del self._contests[name]
-
-    async def _stays_silent(self, name: str, owner: Attachment) -> bool:
-        began = self._loop.now
-        for _ in range(_PROBES):
-            channel = self.switches.channel(owner.switch)
-            channel.emit(frames.arp_probe(owner.ip, owner.mac, owner.vlan), [owner.port])
-            # The wait starts once the probe has left, so that a backlog is not taken for silence.
-            await channel.send(())
-            await self._loop.sleep(_PROBE_GAP_S)
-            if self._spoke_at.get(name, -math.inf) >= began:
-                return False
-        return self.throttle.heard_all_since((owner.switch, owner.port), began)
+            topology.symptoms.note("unanswered_arp", wanted, message, SYMPTOM_S)
