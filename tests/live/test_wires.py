@@ -90,7 +90,8 @@ def test_a_meters_burst_is_queued_whole_and_spread_at_the_rate(lab, source, dest
     seen = carried(lab, source, destination, (head, 200, 1))
     assert len(seen) == 200
     assert frames_per_s(seen) == pytest.approx(mbps * 125, rel=0.03)
-    assert seen[20][1] - seen[0][1] > 15 / (mbps * 125)
+    _, arrived_at, delay_s = seen[0]  # a stall can delay its arrival, so count from its sending
+    assert seen[20][1] - (arrived_at - delay_s) > 15 / (mbps * 125)
 
 
 def test_best_effort_gets_the_whole_link_and_a_short_queue(lab):
