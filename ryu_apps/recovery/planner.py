@@ -284,7 +284,9 @@ class Planner(Routes):
         demand = self._view.remaining(record)
         if demand.chain:
             return True
-        return may_preempt(self._view, demand, obstacle) and self._fits_over_lower(demand)
+        if not may_preempt(self._view, demand, obstacle):
+            return False
+        return self._fits_over_lower(demand if record.placement else demand.unprotected())
 
     def _fits_over_lower(self, demand: Demand) -> bool:
         """Whether it would fit if every lower priority were gone. One copy serves the round."""

@@ -7,7 +7,8 @@ from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.demand import Demand
 from netmodel.placement import Placement
 
-#: The most entries that a request without a chain takes on one switch, even while it changes.
+#: The most entries that a request without a chain takes on one switch, even while it changes,
+#: for each entry that its match needs.
 _MOST_ENTRIES = 8
 
 
@@ -40,4 +41,5 @@ class Relief:
             return self.any
         # With a backup, it may cross a link of shared duplex twice in each direction.
         most_kbps = (demand.kbps + demand.reverse_kbps) * (2 if demand.protect else 1)
-        return self._kbps < most_kbps or self._entries < _MOST_ENTRIES
+        most_entries = _MOST_ENTRIES * demand.ingress_entries(reverse=False)
+        return self._kbps < most_kbps or self._entries < most_entries

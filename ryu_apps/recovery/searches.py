@@ -82,9 +82,12 @@ class Search:
         )
 
     async def _preempt(self, demand: Demand) -> bool:
-        """Whether there was room to take."""
+        """Whether there was room to take. A path with no backup is better than none."""
 
         async def draft(placement: Placement) -> Proposal | None:
             return self._onto(demand, placement) if self._gate.view.stands(self._record) else None
 
-        return await Preempt(self._gate, demand).run(draft) is not None
+        taken = await Preempt(self._gate, demand).run(draft)
+        if taken is None and demand.protect and not self._record.placement:
+            taken = await Preempt(self._gate, demand.unprotected()).run(draft)
+        return taken is not None

@@ -257,7 +257,9 @@ class Oracle:
                     borrows = any("=0e:05:" in action for hop in hops for action in hop["actions"])
                     for hop in hops if key not in counted else ():
                         for peer in () if borrows and hop["switch"] in queued else hop["to"]:
-                            load[hop["switch"], peer] += world.switches[key[0]].rules[key].kbps
+                            kbps = world.switches[key[0]].rules[key].kbps
+                            # No meter is slower, so that of a transfer with nothing booked is 1.
+                            load[hop["switch"], peer] += kbps if kbps > 1 else 0
                     counted.add(key)
         for link in world.network.links:
             most = max(load[link.a, link.b], load[link.b, link.a])

@@ -7,7 +7,7 @@ from ryu_apps.core.known_network import Measures
 from ryu_apps.observe.promises import fault_findings
 from ryu_apps.rest.views import answer_view, routes_view
 from tests.simulation.policies import Frugal
-from tests.simulation.scene import Scene
+from tests.simulation.scene import TRIANGLE, Scene
 from tests.simulation.world import HOST_PORT
 
 DIRECT, DETOUR = [("s1", "s3")], [("s1", "s2"), ("s2", "s3")]
@@ -264,6 +264,19 @@ def test_a_crankback_that_misses_the_bound_is_left():
     _, last = net.admit("r", protect=True, max_delay_ms=3).placement.links
     net.cut((last[0], 3))
     assert list(faults(net, "r")) == ["unprotected"] and net.shown("r")["delay_ms"] == 2
+
+
+def test_a_protected_request_ousts_a_lower_one_for_a_path_whose_backup_would_be_late():
+    net = Scene([*TRIANGLE, (2, 4), (4, 5), (5, 3)], mbps=10)
+    net.admit("r", protect=True, priority=2, mbps=6, max_delay_ms=2)
+    net.cut(("s1", 2))
+    net.cut(("s1", 3))
+    net.clock.run(1)
+    net.admit("other", source="h2", destinations=["h3"], mbps=6, max_delay_ms=1)
+    net.oracle.promises.pop("other")
+    net.set_cable(("s1", 2), True)
+    assert list(faults(net, "r", 5)) == ["unprotected"]
+    assert net.shown("other")["reason"]["code"] == "preempted"
 
 
 def test_a_decision_shows_a_delay_that_is_measured_after_its_admission():
