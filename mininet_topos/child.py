@@ -7,7 +7,7 @@ import sys
 import threading
 from pathlib import Path
 
-from mininet_topos.lab import run_lab
+from mininet_topos.lab import become_root, run_lab
 from mininet_topos.process import READY
 from netmodel.errors import SluiceError
 from netmodel.network import Network
@@ -26,12 +26,16 @@ def _report(message: bytes) -> None:
 
 
 def _main(order_descriptor: str) -> None:
-    with os.fdopen(int(order_descriptor)) as file:
-        order = json.load(file)
-    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    descriptor = int(order_descriptor)
+    # The file stays as it is, since `become_root` may start this program again.
+    order = json.loads(os.pread(descriptor, os.fstat(descriptor).st_size, 0))
     controllers = [(host, port) for host, port in order["controllers"]]
     try:
-        network, state = Network.parse(order["network"]), Path(order["state"])
+        state = Path(order["state"])
+        become_root(state)
+        os.close(descriptor)
+        threading.Thread(target=_stop_with_parent, daemon=True).start()
+        network = Network.parse(order["network"])
         run_lab(network, state, controllers, lambda _: _report(READY), **order["options"])
     except SluiceError as error:
         _report(str(error).encode(errors="replace"))

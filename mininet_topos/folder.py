@@ -38,6 +38,8 @@ class Manifest(BaseModel):
     nodes: dict[str, Node] = {}
     #: Where each server's agent listens.
     agents: list[Path] = []
+    #: Why they can start no instance, if this machine is not fit for that.
+    why_no_chains: str | None = None
 
 
 class LabFolder:

@@ -20,6 +20,7 @@ from mininet_topos.open_files import limit_for_lab
 from mininet_topos.openvswitch import Datapath, OpenVSwitch
 from mininet_topos.process_marker import MARKER, end_marked
 from mininet_topos.relay import Address, Relay
+from mininet_topos.rootless import full_path, restart_as_root
 from mininet_topos.shaping import MOST_OVERHEAD_BYTES, Shaper, kernel_can_delay
 from mininet_topos.tools import require_chains, require_lab, run, warn
 from netmodel.agents import LAB_DESCRIPTION
@@ -50,6 +51,19 @@ class _Signals:
         raise _Stopped
 
 
+def become_root(state: Path) -> None:
+    """Unless this is root, start the program again as the root of a user namespace."""
+    os.environ["PATH"] = full_path()
+    if os.geteuid() == 0:
+        return
+    require_lab()
+    folder = LabFolder(state)
+    if folder.read():
+        with folder.claim():  # ends a killed lab's processes, which the new root could not see
+            pass
+    restart_as_root()
+
+
 def run_lab(
     network: Network,
     state: Path,
@@ -62,6 +76,7 @@ def run_lab(
     """Build the lab, pass `on_ready` a summary, and tear down on a signal or when the prompt ends.
 
     This takes over the process: its network namespace, environment, limits and signal handlers.
+    Call `become_root` first.
     """
     require_lab(with_servers=bool(network.servers))
     if not network.switches:
@@ -81,7 +96,7 @@ def run_lab(
         try:
             token = teardown.enter_context(folder.claim())
             os.environ.update({MARKER: token, **openvswitch.environment(folder.path)})
-            relay = _isolate(controllers)
+            relay = Relay(list(dict.fromkeys(controllers)))
             sockets = teardown.enter_context(socket_folder()) if network.servers else None
             teardown.callback(openvswitch.remove_run_files, folder.path)
             teardown.callback(_collect_children)
@@ -89,30 +104,35 @@ def run_lab(
             # The relay goes last, to finish the job if this process is killed meanwhile.
             teardown.callback(end_marked, token, spare=[relay.pid])
 
+            _isolate()
+            targets = relay.listen()
             switches = OpenVSwitch(folder.path, datapath)
             nodes = Nodes(network, cabling)
             try:
                 publish_names(network.addresses, cabling.aliases, nodes.pids, folder.path)
             except (SluiceError, OSError) as error:
                 warn(f"Hosts know each other by address only ({error}).")
-            agents = []
+            agents, why_no_chains = [], None
             if sockets:
                 try:
                     require_chains()
                 except SluiceError as error:
+                    why_no_chains = str(error)
                     warn(f"This lab carries plain requests only, because {error}")
                 agents = start_agents(network, cabling, nodes.pids, folder.path, sockets)
             description = f"{LAB_DESCRIPTION}{sockets}" if sockets else ""
             tagging.join(switches, cabling.cables)
-            switches.add_bridges(network, cabling, relay.targets, description)
+            switches.add_bridges(network, cabling, targets, description)
             hosts = {host.name: nodes.pids[host.name] for host in network.hosts}
             _shaper(switches, cabling, overhead).shape(cabling.cables, hosts)
-            described = _describe(network, cabling, nodes)
-            folder.write(
-                Manifest(
-                    token=token, vswitchd_pid=switches.vswitchd_pid, nodes=described, agents=agents
-                )
+            manifest = Manifest(
+                token=token,
+                vswitchd_pid=switches.vswitchd_pid,
+                nodes=_describe(network, cabling, nodes),
+                agents=agents,
+                why_no_chains=why_no_chains,
             )
+            folder.write(manifest)
             on_ready(
                 f"switches: {len(network.switches)}, links: {len(network.links)},"
                 f" hosts: {len(network.hosts)}, datapath: {switches.datapath}"
@@ -126,19 +146,17 @@ def run_lab(
             signals.tearing_down = True
 
 
-def _isolate(controllers: Sequence[Address]) -> Relay:
+def _isolate() -> None:
     """Move to a new network namespace, whose only way out is the relay."""
-    with Path("/proc/self/ns/net").open("rb") as outer:
-        try:
-            unshare_network()
-        except OSError as error:
-            raise SluiceError(
-                f"the lab cannot make a network namespace ({error.strerror});"
-                " a container needs --privileged"
-            ) from None
-        run(["ip", "link", "set", "lo", "up"])
-        run(["sh", "-c", IPV6_OFF])
-        return Relay(list(dict.fromkeys(controllers)), outer.fileno())
+    try:
+        unshare_network()
+    except OSError as error:
+        raise SluiceError(
+            f"the lab cannot make a network namespace ({error.strerror});"
+            " a container needs --privileged"
+        ) from None
+    run(["ip", "link", "set", "lo", "up"])
+    run(["sh", "-c", IPV6_OFF])
 
 
 def _shaper(switches: OpenVSwitch, cabling: Cabling, overhead: int) -> Shaper:

@@ -10,7 +10,7 @@ from typing import Literal
 from mininet_topos.buffers import enlarge_buffers
 from mininet_topos.cabling import Cabling, End
 from mininet_topos.ownership import create
-from mininet_topos.tools import run, succeeds, warn
+from mininet_topos.tools import has_kernel_datapath, require_userspace_datapath, run, succeeds, warn
 from netmodel.agents import LAB_SERIAL
 from netmodel.errors import SluiceError
 from netmodel.network import SYSTEM_ENTRIES, Network
@@ -47,7 +47,8 @@ class OpenVSwitch:
 
     def __init__(self, folder: Path, datapath: Datapath = "auto") -> None:
         self._folder = folder
-        self.datapath = "kernel" if datapath != "userspace" and _has_module() else "userspace"
+        in_kernel = datapath != "userspace" and has_kernel_datapath()
+        self.datapath = "kernel" if in_kernel else "userspace"
         if datapath == "kernel" and self.datapath != "kernel":
             raise _no_kernel_datapath("this kernel has no openvswitch module")
         remove_run_files(folder)
@@ -66,6 +67,8 @@ class OpenVSwitch:
                 raise _no_kernel_datapath(fault)
             warn(f"The lab uses the userspace datapath, because {fault}.")
             self.datapath = "userspace"
+        if self.datapath == "userspace":
+            require_userspace_datapath()
 
     def _start(self, daemon: str, argument: str) -> "subprocess.Popen[bytes]":
         with create(self._folder / f"{daemon}.log") as log:
@@ -166,10 +169,6 @@ class OpenVSwitch:
 
     def _failure(self, what: str) -> SluiceError:
         return SluiceError(f"ovs-vswitchd {what}; see {self._folder}/ovs-vswitchd.log")
-
-
-def _has_module() -> bool:
-    return Path("/sys/module/openvswitch").exists() or succeeds(["modprobe", "openvswitch"])
 
 
 def _no_kernel_datapath(fault: str) -> SluiceError:

@@ -10,11 +10,10 @@ import socket
 import subprocess
 import sys
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from ipaddress import IPv4Address
 from threading import Thread
 
-from mininet_topos.namespace import enter_network
 from mininet_topos.process_marker import MARKER, end_marked
 
 Address = tuple[str, int]
@@ -24,30 +23,34 @@ _CHUNK_BYTES = 65_536
 
 
 class Relay:
-    """The lab's handle on its relay. Make it inside the lab's namespace."""
+    """The lab's handle on its relay. Make it outside the lab's namespace, and `listen` inside."""
 
-    def __init__(self, controllers: Sequence[Address], outer_namespace: int) -> None:
-        #: What the switches connect to, one for each controller.
-        self.targets: list[str] = []
-        routes = {}
-        with ExitStack() as stack:
-            for i, (host, port) in enumerate(controllers):
-                inside = str(IPv4Address("127.0.0.1") + i)  # controllers may share a port number
-                listener = stack.enter_context(socket.create_server((inside, port), backlog=4096))
-                routes[listener.fileno()] = (host, port)
-                self.targets.append(f"tcp:{inside}:{listener.getsockname()[1]}")
+    def __init__(self, controllers: Sequence[Address]) -> None:
+        self._controllers = controllers
+        self._channel, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        with theirs:
             self._process = subprocess.Popen(
-                [sys.executable, "-Pm", __name__, str(outer_namespace), json.dumps(routes)],
-                stdin=subprocess.PIPE,
+                [sys.executable, "-Pm", __name__, json.dumps(controllers)],
+                stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
-                pass_fds=[outer_namespace, *routes],
                 start_new_session=True,  # to outlive a signal to the lab's process group
             )
         self.pid = self._process.pid
 
+    def listen(self) -> list[str]:
+        """Hand the relay a socket for each controller. Returns what the switches connect to."""
+        targets = []
+        for i, (_, port) in enumerate(self._controllers):
+            inside = str(IPv4Address("127.0.0.1") + i)  # controllers may share a port number
+            with socket.create_server((inside, port), backlog=4096) as listener:
+                socket.send_fds(self._channel, [b"\0"], [listener.fileno()])
+                targets.append(f"tcp:{inside}:{listener.getsockname()[1]}")
+        return targets
+
     def stop(self) -> None:
         """Have the relay exit, and wait for it."""
-        self._process.communicate()
+        self._channel.close()
+        self._process.wait()
 
 
 def _accept(listener: socket.socket, controller: Address) -> None:
@@ -77,12 +80,13 @@ def _copy(source: socket.socket, sink: socket.socket) -> None:
             end.shutdown(socket.SHUT_RDWR)
 
 
-def _main(outer_namespace: str, routes: str) -> None:
-    enter_network(int(outer_namespace))
-    for descriptor, (host, port) in json.loads(routes).items():
-        listener = socket.socket(fileno=int(descriptor))
-        Thread(target=_accept, args=(listener, (host, port)), daemon=True).start()
-    sys.stdin.read()  # returns when the lab's process ends, however it ends
+def _main(controllers: str) -> None:
+    lab = socket.socket(fileno=sys.stdin.fileno())
+    for host, port in json.loads(controllers):
+        for descriptor in socket.recv_fds(lab, 1, 1)[1]:  # there is none if the lab has ended
+            listener = socket.socket(fileno=descriptor)
+            Thread(target=_accept, args=(listener, (host, port)), daemon=True).start()
+    lab.recv(1)  # returns when the lab's process ends, however it ends
     end_marked(os.environ[MARKER])
 
 

@@ -1,12 +1,14 @@
 """Run commands in, and cut the links of, a lab that another process runs."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from mininet_topos import openvswitch
 from mininet_topos.folder import LabFolder, Node
 from mininet_topos.process_marker import MARKER, is_marked
-from mininet_topos.tools import inside, require_lab, run
+from mininet_topos.rootless import full_path, joining
+from mininet_topos.tools import inside, require_programs, run
 from mininet_topos.vnf.plumbing import in_instance
 from netmodel.errors import SluiceError, unknown
 
@@ -15,7 +17,7 @@ class RunningLab:
     """The lab that runs on a state folder. Nodes go by their names in the network file."""
 
     def __init__(self, state: Path) -> None:
-        require_lab()
+        require_programs()
         folder = LabFolder(state)
         manifest = folder.read()
         if manifest is None or not folder.is_claimed():
@@ -25,26 +27,31 @@ class RunningLab:
             )
         if not manifest.nodes:
             raise SluiceError(f"the lab in {state} is still starting")
+        if not _may_enter(manifest.vswitchd_pid):
+            raise SluiceError(f"the lab in {state} is another user's: run this command with sudo")
         self._token = manifest.token
         self._nodes = manifest.nodes
         environment = {MARKER: manifest.token, **openvswitch.environment(folder.path)}
+        environment["PATH"] = full_path()
         self._variables = [f"{name}={value}" for name, value in environment.items()]
         self.vswitchd_pid = manifest.vswitchd_pid
         #: The names of its hosts, switches and servers, and the sockets of the servers' agents.
         self.names, self.agents = list(manifest.nodes), manifest.agents
+        self.why_no_chains = manifest.why_no_chains
 
     def command(self, node: str, argv: Sequence[str]) -> list[str]:
         """A command line that runs `argv` in a node's namespaces, and is killed with the lab."""
         pid = self._node(node).pid
         if not is_marked(pid, self._token):  # the pid may have been reused by another process
             raise SluiceError(f"{node} is no longer running")
-        return inside(pid, ["env", *self._variables, *argv])
+        return [*joining(pid), *inside(pid, ["env", *self._variables, *argv])]
 
     def instance_command(self, pid: int, argv: Sequence[str]) -> list[str]:
         """The same for the instance whose process is `pid`. It runs in this process's folder."""
         if not is_marked(pid, self._token):
             raise SluiceError("the instance is no longer running")
-        return in_instance(pid, ["env", f"--chdir={Path.cwd()}", *self._variables, *argv])
+        here = ["env", f"--chdir={Path.cwd()}", *self._variables, *argv]
+        return [*joining(pid), *in_instance(pid, here)]
 
     def bridge(self, switch: str) -> str:
         """A switch's name in Open vSwitch."""
@@ -78,3 +85,10 @@ class RunningLab:
         if name not in self._nodes:
             raise SluiceError(unknown("host or switch", name, list(self._nodes)))
         return self._nodes[name]
+
+
+def _may_enter(pid: int) -> bool:
+    try:
+        return os.geteuid() in (0, Path(f"/proc/{pid}").stat().st_uid)
+    except OSError:  # it has ended, which is said of the node that is asked for
+        return True

@@ -5,7 +5,9 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
+from mininet_topos.rootless import full_path, namespace_refusal
 from netmodel.errors import SluiceError
 
 _PACKAGES = {
@@ -15,13 +17,16 @@ _PACKAGES = {
     "net-tools": ("ifconfig",),
     "ethtool": ("ethtool",),
     "mount": ("mount",),
+    "util-linux": ("nsenter", "setpriv", "unshare"),
 }
 _AGENT_PACKAGES = {
     "iproute2": ("ip",),
     "nftables": ("nft",),
     "util-linux": ("nsenter", "setpriv", "unshare"),
 }
+_TUN = "/dev/net/tun"
 _EGRESS_CHAIN = "table netdev t { chain c { type filter hook egress device lo priority 0; }; }"
+_REWRITING_CHAIN = "table ip t { chain c { type filter hook input priority 0; ip ttl set 2; }; }"
 _PROXY_RULES = {
     "nft_socket": "socket transparent 1",
     "nft_tproxy": "meta l4proto tcp tproxy to 127.0.0.1:1",
@@ -29,20 +34,47 @@ _PROXY_RULES = {
 
 
 def require_lab(with_servers: bool = False) -> None:
-    """Raise `SluiceError`, naming all that is missing, unless a lab can run here."""
+    """Raise `SluiceError`, naming all that is missing, unless this user can start a lab here."""
+    require_programs(with_servers)
+    if os.geteuid() == 0:
+        return
+    if refusal := namespace_refusal():
+        raise _needs_root("the lab", refusal)
+    if not has_kernel_datapath():
+        require_userspace_datapath()
+
+
+def require_programs(with_servers: bool = False) -> None:
+    """Raise `SluiceError` unless the programs of a lab are installed."""
     _require("the lab", (_AGENT_PACKAGES if with_servers else {}) | _PACKAGES)
+
+
+def has_kernel_datapath() -> bool:
+    """Whether the kernel has Open vSwitch's module. It loads that when a datapath is asked for."""
+    if Path("/sys/module/openvswitch").exists():
+        return True
+    modprobe = shutil.which("modprobe", path=full_path())
+    return modprobe is not None and succeeds([modprobe, "--dry-run", "openvswitch"])
+
+
+def require_userspace_datapath() -> None:
+    """Raise `SluiceError` if this user may not make the tap devices that it needs."""
+    if Path(_TUN).exists() and not os.access(_TUN, os.R_OK | os.W_OK):
+        raise _needs_root("the lab", f"the userspace datapath needs {_TUN}, which you may not open")
 
 
 def require_agent() -> None:
     """Raise `SluiceError`, naming all that is missing, unless an agent can run here."""
     _require("the agent", _AGENT_PACKAGES)
+    if os.geteuid() != 0:
+        raise _needs_root("the agent", "it makes interfaces on this machine's own")
     require_chains()
 
 
 def require_chains() -> None:
-    """Raise `SluiceError` unless nftables has the egress hook, which instances use to set MACs.
+    """Raise `SluiceError` unless nftables can set MACs in its egress hook, as instances do.
 
-    It is tried, since a distribution may add it to an older kernel or leave it out of a newer one.
+    It is tried, since a distribution may add to an older kernel or leave out of a newer one.
     """
     try:
         run(["unshare", "--net", "nft", _EGRESS_CHAIN])
@@ -52,6 +84,11 @@ def require_chains() -> None:
             f" 1.0.1; on this Linux {os.uname().release}, trying it gave:"
             f" {str(error).splitlines()[0].partition(': ')[2]}"
         ) from None
+    if not succeeds(["unshare", "--net", "nft", _REWRITING_CHAIN]):
+        raise SluiceError(
+            f"chains need root on this Linux {os.uname().release}, which lets no user namespace"
+            " rewrite packets with nftables"
+        )
 
 
 def require_proxies() -> None:
@@ -67,19 +104,19 @@ def require_proxies() -> None:
 def _require(who: str, packages: Mapping[str, Sequence[str]]) -> None:
     if sys.platform != "linux":
         raise SluiceError(f"{who} needs Linux, for its network namespaces")
-    is_root = os.geteuid() == 0
-    # Only root has the sbin folders on its PATH; do not report what sudo would find.
-    path = None if is_root else os.environ.get("PATH", "") + ":/usr/local/sbin:/usr/sbin:/sbin"
     missing = [
         f"{package} ({absent[0]})"
         for package, programs in packages.items()
-        if (absent := [program for program in programs if not shutil.which(program, path=path)])
+        if (absent := [each for each in programs if not shutil.which(each, path=full_path())])
     ]
-    needs = [] if is_root else ["root: run this command with sudo"]
     if missing:
-        needs.append(f"{', '.join(missing)}: run `make setup` to install what is missing")
-    if needs:
-        raise SluiceError(f"{who} needs " + "; it also needs ".join(needs))
+        raise SluiceError(
+            f"{who} needs {', '.join(missing)}: run `make setup` to install what is missing"
+        )
+
+
+def _needs_root(who: str, why: str) -> SluiceError:
+    return SluiceError(f"{who} needs root, because {why}: run this command with sudo")
 
 
 def run(argv: Sequence[str], stdin: str = "") -> None:

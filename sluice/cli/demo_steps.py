@@ -126,6 +126,9 @@ class _Tour:
 
     def chain(self) -> None:
         _heading("Admit a request through a firewall and a NAT")
+        if self.lab.why_no_chains:
+            print(f"This step is left out, because {self.lab.why_no_chains}.")
+            return
         self._submit(
             "active",
             id="office",

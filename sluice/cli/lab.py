@@ -13,7 +13,7 @@ import typer
 from mininet_topos.openvswitch import Datapath
 from mininet_topos.running import RunningLab
 from mininet_topos.shaping import MOST_OVERHEAD_BYTES
-from mininet_topos.tools import require_lab
+from mininet_topos.tools import require_programs
 from netmodel.errors import SluiceError, unknown
 from ryu_apps.config import DEFAULT_STATE, parse_address
 from ryu_apps.servers.agent import Agent, AgentError
@@ -62,12 +62,12 @@ def lab(
 ) -> None:
     """Run the lab alone, with Mininet's prompt."""
     addresses = [parse_address(c, "--controller") for c in controller or [_DEFAULT_CONTROLLER]]
-    loaded = load_network(network)
-    require_lab()
-    from mininet_topos.lab import run_lab  # Mininet is slow to import
+    require_programs()
+    from mininet_topos.lab import become_root, run_lab  # Mininet is slow to import
 
+    become_root(state)
     run_lab(
-        loaded,
+        load_network(network),
         state,
         addresses,
         on_ready=lambda summary: typer.echo(f"The lab is ready ({summary})."),

@@ -18,6 +18,8 @@ def pytest_configure(config):
 def _lab_can_run():
     try:
         require_lab()
+        if os.geteuid() != 0:
+            raise SluiceError("the live tests need root")
     except SluiceError as error:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
 

@@ -1,5 +1,6 @@
 """`sluice agent` as on a real server: its token, TLS and refusals."""
 
+import ctypes
 import http.client
 import json
 import os
@@ -12,7 +13,6 @@ from pathlib import Path
 
 import pytest
 
-from mininet_topos.namespace import enter_network
 from tests.live.harness import SLUICE
 from tests.live.test_functions import cpu_group, is_running
 from tests.waiting import wait_for
@@ -40,7 +40,7 @@ def ask(running, method, path, token, tls=None):
 
     def call():
         with Path(f"/proc/{process.pid}/ns/net").open() as namespace:
-            enter_network(namespace.fileno())
+            assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0
         if tls:
             connection = http.client.HTTPSConnection("127.0.0.1", port, timeout=20, context=tls)
         else:

@@ -12,7 +12,6 @@ import sys
 import tempfile
 import urllib.error
 import urllib.request
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -20,13 +19,13 @@ import pytest
 from mininet_topos import openvswitch
 from sluice.networks import load_network
 from tests.live.harness import SLUICE
+from tests.live.mn import prompt
 from tests.live.stock import run_isolated
 from tests.waiting import wait_for
 
 ROOT = Path(__file__).parents[2]
 #: The switches and links of each topology, and the address of its last host.
 SHAPES = {"tree,2": (3, 2, "10.0.0.4"), "torus,3,3": (9, 18, "10.0.0.9")}
-PROMPT = "mininet> "
 SCRIPT = """
 from mininet.link import TCLink
 from mininet.topo import Topo
@@ -76,36 +75,8 @@ def start_controller(*flags):
     wait_for(lambda: call("GET", "/healthz")[0] == 200, 60, "the controller")
 
 
-@contextmanager
 def mininet(topology, *flags):
-    """Yields a function that types a line at Mininet's prompt, and returns what it prints."""
-    program = shutil.which("mn", path=os.defpath)
-    flags += ("--controller", "remote", "--topo", topology, "--switch", "ovs,datapath=user")
-    with subprocess.Popen(
-        [program, *flags],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    ) as child:
-
-        def until_prompt():
-            heard = ""
-            while not heard.endswith(PROMPT):
-                letter = child.stdout.read(1)
-                assert letter, heard
-                heard += letter
-            return heard
-
-        def enter(line):
-            print(line, file=child.stdin, flush=True)
-            return until_prompt()
-
-        until_prompt()
-        try:
-            yield enter
-        finally:
-            child.communicate("exit\n", timeout=60)
+    return prompt("--topo", topology, "--switch", "ovs,datapath=user", *flags)
 
 
 def carries_only_what_is_admitted(enter, topology):

@@ -11,8 +11,6 @@ import sys
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-import pytest
-
 from tests.waiting import wait_for
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -103,7 +101,6 @@ def check(terminal, command, shown):
     assert matches(shown, done.stdout), f"$ {command}\n{done.stdout}"
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="the lab needs root")
 def test_the_tutorial_runs_as_written(tmp_path):
     launch, *rest = steps()
     assert rest

@@ -3,20 +3,38 @@ import shutil
 
 import pytest
 
-from mininet_topos.tools import require_lab
+from mininet_topos import tools
 from netmodel.errors import SluiceError
 
 
+@pytest.fixture
+def user(monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    monkeypatch.setattr(shutil, "which", lambda program, path: program)
+
+
 @pytest.mark.parametrize(
-    ("uid", "absent", "message"),
-    [
-        (1000, "", "needs root: run this command with sudo$"),
-        (0, "ovs-vswitchd", r"needs Open vSwitch \(ovs-vswitchd\): run `make setup`"),
-        (1000, "mnexec", r"root.*also needs Mininet \(mnexec\)"),
-    ],
+    ("absent", "named"),
+    [(["ovs-vswitchd"], "Open vSwitch (ovs-vswitchd)"), (["mnexec", "tc"], "Mininet (mnexec), ip")],
 )
-def test_what_is_missing_is_named(monkeypatch, uid, absent, message):
-    monkeypatch.setattr(os, "geteuid", lambda: uid)
-    monkeypatch.setattr(shutil, "which", lambda program, path: program != absent)
-    with pytest.raises(SluiceError, match=message):
-        require_lab()
+def test_what_is_missing_is_named(monkeypatch, absent, named):
+    monkeypatch.setattr(shutil, "which", lambda program, path: program not in absent)
+    with pytest.raises(SluiceError, match="run `make setup`") as error:
+        tools.require_lab()
+    assert f"the lab needs {named}" in str(error.value)
+
+
+def test_a_user_needs_one_datapath_or_the_other(user, monkeypatch):
+    monkeypatch.setattr(tools, "namespace_refusal", lambda: None)
+    monkeypatch.setattr(tools, "_TUN", os.devnull)
+    monkeypatch.setattr(os, "access", lambda path, mode: False)
+    monkeypatch.setattr(tools, "has_kernel_datapath", lambda: True)
+    tools.require_lab()
+    monkeypatch.setattr(tools, "has_kernel_datapath", lambda: False)
+    with pytest.raises(SluiceError, match="needs root, because the userspace datapath needs /dev/"):
+        tools.require_lab()
+
+
+def test_a_real_servers_agent_needs_root(user):
+    with pytest.raises(SluiceError, match=r"the agent needs root, .*with sudo$"):
+        tools.require_agent()
