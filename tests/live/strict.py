@@ -8,6 +8,8 @@ _ERROR, _FLOW_MOD, _GROUP_MOD, _MULTIPART_REPLY, _METER_MOD = 1, 14, 15, 19, 29
 _GROUP_FEATURES, _METER_FEATURES = 8, 11
 _OUT_OF_METERS, _OUT_OF_GROUPS, _NOT_PERMITTED = (12, 10), (6, 3), (5, 4)
 _DELETE = 2
+_MULTIPART_REQUEST, _MORE, _ALL = 18, 1, b"\xff" * 4
+_DESCRIPTION, _METER, _METER_CONFIG, _TABLE_FEATURES = 0, 9, 10, 12
 
 
 class StrictRelay(Relay):
@@ -39,3 +41,24 @@ class StrictRelay(Relay):
         if refusal:
             channel.send(channel.controller, struct.pack("!BBHIHH", 4, _ERROR, 12, xid, *refusal))
         return None if refusal else body
+
+
+class TerseRelay(Relay):
+    """Like the user-space switch BOFUSS, it cannot answer for one meter, or split a reply.
+
+    `unanswerable` has the kind of each query that such a switch would have got wrong. The features
+    of tables do not count, as they are long only on Open vSwitch, which has 254.
+    """
+
+    def __init__(self, controller):
+        super().__init__(controller)
+        self.unanswerable = []
+
+    def meddle(self, channel, kind, xid, body):
+        if kind == _MULTIPART_REPLY and body[1] == _DESCRIPTION:
+            return body.replace(b"Open vSwitch", b"Other switch")
+        split = kind == _MULTIPART_REPLY and body[3] & _MORE and body[1] != _TABLE_FEATURES
+        of_meters = kind == _MULTIPART_REQUEST and body[1] in (_METER, _METER_CONFIG)
+        if split or (of_meters and body[8:12] != _ALL):
+            self.unanswerable.append(body[1])
+        return body

@@ -5,7 +5,7 @@ import struct
 
 import pytest
 
-from tests.live.strict import StrictRelay
+from tests.live.strict import StrictRelay, TerseRelay
 from tests.waiting import wait_for
 
 
@@ -15,12 +15,12 @@ def flow(port, **terms):
     return usual | {"match": match} | terms
 
 
-def start(stock, **limits):
+def start(stock, kind=StrictRelay, **limits):
     stock.build(["s1-s2"], ["s1", "s2", "s2"])
     switches = [{"name": name, "tcam": 5000} for name in ("s1", "s2")]
     network = {"switches": switches, "links": [{"a": "s1", "b": "s2", "mbps": 10_000}]}
     controller = stock.sluice(network, "--policy=shortest", "--audit-s=0.2")
-    relay = StrictRelay(controller.openflow, **limits).__enter__()
+    relay = kind(controller.openflow, **limits).__enter__()
     stock.start(links=1, port=relay.address[1])
     return relay
 
@@ -58,6 +58,21 @@ def test_a_switch_with_few_meters_fills_and_then_names_them(stock, meters):
     assert "meters" in stock.client.submit(flow(9001))["reason"]["message"]
     assert arrives(stock, 9000) and arrives(stock, meters)
     assert {m["request"] for m in stock.client.flows("s1")["meters"]} > {"r1", "r9000"}
+
+
+def test_a_switch_that_never_splits_a_reply_is_asked_for_little_at_a_time(stock):
+    relay = start(stock, TerseRelay)
+    stock.client.submit_batch(flow(port) for port in range(1, 1001))
+    stock.client.amend("r7", {"mbps": 0.4, "peak_mbps": 1})
+    assert arrives(stock, 7) and stock.client.trace("r7")["ok"]
+    assert len(stock.client.flows("s1")["flows"]) > 1000
+    stock.controller.kill()
+    stock.controller.start()
+    stock.wait_links(1)
+    wait_for_an_audit(stock)
+    stock.client.release("r7")
+    stock.wait_sound()
+    assert relay.unanswerable == []
 
 
 def test_groups_are_booked_and_anothers_ids_are_left_alone(stock):
