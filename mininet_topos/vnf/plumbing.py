@@ -146,7 +146,11 @@ def in_instance(pid: int, argv: Sequence[str]) -> list[str]:
 
     nsenter forks, so the command is told when that ends.
     """
-    spaces = ["--net", "--mount", f"--pid=/proc/{pid}/ns/pid_for_children", "--wd"]
+    spaces = ["--net", "--mount", "--wd"]
+    # A built-in function shares the machine's processes, and only real root may join those.
+    processes = Path(f"/proc/{pid}/ns/pid_for_children")
+    if not (processes.exists() and processes.samefile("/proc/self/ns/pid")):
+        spaces.append(f"--pid={processes}")
     return ["nsenter", f"--target={pid}", *spaces, "setpriv", "--pdeathsig", "TERM", "--", *argv]
 
 
