@@ -1,10 +1,11 @@
 BIN := .venv/bin
 LOWEST := .venv/lowest
+GUEST := /var/cache/sluice-guest
 # The lab makes network namespaces, so whatever starts one runs as root.
 SUDO := $(shell [ "$$(id -u)" = 0 ] || echo sudo --preserve-env=CI PYTHONDONTWRITEBYTECODE=1)
 PACKAGES := netmodel algorithms flowrules ryu_apps mininet_topos sluice
 
-.PHONY: setup demo check test test-packages test-lowest lint docs bench soak soak-live
+.PHONY: setup demo check test test-packages test-lowest test-guest lint docs bench soak soak-live
 
 setup: .venv/.ready
 	@scripts/system-packages lab
@@ -55,6 +56,17 @@ test-lowest: .venv/.dev
 	NUMBA_CACHE_DIR=$(LOWEST)/kernels \
 		$(LOWEST)/bin/pytest --numprocesses=auto --ignore=tests/live -m 'not slow' \
 		--ignore=tests/ryu_apps/test_openapi.py $(ARGS)
+
+# What needs a stock kernel or a Docker engine, in an emulated Debian. The image takes as long to
+# build as all the rest takes to run, so it goes first, on one of the two processors.
+GUEST_TESTS := tests/guest $(patsubst %,tests/live/test_%.py,demo tutorial rootless promises idle \
+	real_hosts)
+test-guest:
+	@scripts/system-packages guest
+	$(SUDO) scripts/build-guest $(GUEST)
+	$(SUDO) scripts/run-guest $(GUEST) env SLUICE_TEST_SLOWNESS=10 SLUICE_TEST_USER=student \
+		$(BIN)/pytest --verbose --timeout=1800 --numprocesses=2 --dist=loadfile \
+		--no-loadscope-reorder $(or $(ARGS),$(GUEST_TESTS))
 
 # The fault simulation for 100,000 steps, on new seeds.
 soak: .venv/.dev

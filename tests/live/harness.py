@@ -19,7 +19,7 @@ from ryu_apps.servers.agent import Agent
 from sluice.client import Client, Unreachable
 from sluice.networks import load_network
 from tests.live.relay import Relay
-from tests.waiting import wait_for
+from tests.waiting import SLOWNESS, wait_for
 
 SLUICE = [sys.executable, "-m", "sluice"]
 #: The first start compiles the kernels, which takes over a minute on a busy machine.
@@ -86,7 +86,7 @@ class ControllerProcess:
         if self.process:
             self.process.terminate()
             try:
-                self.process.wait(15)
+                self.process.wait(15 * SLOWNESS)
             finally:
                 self.kill()
         assert "Traceback" not in self.log, self.log
@@ -175,7 +175,7 @@ class Testbed:
     def run(self, node, *argv, timeout_s=30):
         """Run a command in a host or beside a switch, and return the finished process."""
         command = self.lab.command(node, [str(word) for word in argv])
-        return subprocess.run(command, capture_output=True, text=True, timeout=timeout_s)
+        return subprocess.run(command, capture_output=True, text=True, timeout=timeout_s * SLOWNESS)
 
     def output(self, node, *argv):
         """The output of `run`, which must succeed."""

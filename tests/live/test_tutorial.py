@@ -11,13 +11,14 @@ import sys
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from tests.waiting import wait_for
+from tests.waiting import SLOWNESS, wait_for
 
 ROOT = Path(__file__).resolve().parents[2]
 #: The commands that are meant to fail, by a part of their text, and their exit statuses.
 FAILING = {"--id big": 3, "ping -q -c 1": 1, "sluice trace": 1}
 #: These report what the controller has yet to hear of when the command before them returns.
 REPORTS = ("sluice events", "sluice instances")
+LONGEST_S = 30 * SLOWNESS
 
 
 def steps():
@@ -43,6 +44,7 @@ class Terminal:
     def __init__(self, folder, jobs):
         path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
         env = {"PATH": path, "PYTHONPATH": str(ROOT), "PYTHONUNBUFFERED": "1"}
+        env |= {name: value for name, value in os.environ.items() if name.startswith("NUMBA_")}
         self._options = {"cwd": folder, "env": env, "stdin": subprocess.DEVNULL, "text": True}
         self._folder, self._jobs = folder, jobs
         self._inside = []
@@ -67,11 +69,11 @@ class Terminal:
 
     def await_listeners(self):
         while self._listeners:
-            assert self._listeners.pop().wait(30) == 0
+            assert self._listeners.pop().wait(LONGEST_S) == 0
 
     def run(self, command):
         argv = [*self._inside, "sh", "-c", command]
-        return subprocess.run(argv, capture_output=True, timeout=30, check=False, **self._options)
+        return subprocess.run(argv, capture_output=True, timeout=LONGEST_S, **self._options)
 
     @contextmanager
     def _job(self, argv):
@@ -81,7 +83,7 @@ class Terminal:
             finally:
                 job.send_signal(signal.SIGTERM)
                 with suppress(subprocess.TimeoutExpired):
-                    job.wait(30)
+                    job.wait(LONGEST_S)
                 job.kill()
 
 
