@@ -57,16 +57,14 @@ test-lowest: .venv/.dev
 		$(LOWEST)/bin/pytest --numprocesses=auto --ignore=tests/live -m 'not slow' \
 		--ignore=tests/ryu_apps/test_openapi.py $(ARGS)
 
-# What needs a stock kernel or a Docker engine, in an emulated Debian. The image takes as long to
-# build as all the rest takes to run, so it goes first, on one of the two processors.
-GUEST_TESTS := tests/guest $(patsubst %,tests/live/test_%.py,demo tutorial rootless promises idle \
-	real_hosts)
+# What needs a stock kernel or a Docker engine, in an emulated Debian.
+GUEST_TESTS := $(patsubst %,tests/live/test_%.py,demo tutorial rootless promises idle real_hosts) \
+	tests/guest
 test-guest:
 	@scripts/system-packages guest
 	$(SUDO) scripts/build-guest $(GUEST)
 	$(SUDO) scripts/run-guest $(GUEST) env SLUICE_TEST_SLOWNESS=10 SLUICE_TEST_USER=student \
-		$(BIN)/pytest --verbose --timeout=1800 --numprocesses=2 --dist=loadfile \
-		--no-loadscope-reorder $(or $(ARGS),$(GUEST_TESTS))
+		$(BIN)/pytest --verbose --timeout=1800 $(or $(ARGS),$(GUEST_TESTS))
 
 # The fault simulation for 100,000 steps, on new seeds.
 soak: .venv/.dev

@@ -1,7 +1,6 @@
 # Choose one profile: `single`, or `standby` for etcd and two controllers. See docs/install.md.
 # Chains need Linux 5.16 or later on the host, or in Docker's virtual machine. The lab checks that
 # as it starts; without it, the lab says so in its log and carries plain requests only.
-version: "3.9"
 
 x-sluice: &sluice
   build: .
