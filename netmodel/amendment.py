@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from netmodel.errors import InputError, Problem
 from netmodel.fields import Mbps, Model
+from netmodel.labels import Labels
 from netmodel.request import (
     Avoid,
     Burst,
@@ -23,7 +24,7 @@ from netmodel.window import Instant
 #: The fields that null takes away. For any other, it is as if the field were left out.
 REMOVABLE = (
     "duration_s", "start_at", "max_delay_ms", "burst_ms", "peak_mbps", "path", "avoid",
-    "apart_from",
+    "apart_from", "labels",
 )  # fmt: skip
 
 
@@ -63,6 +64,7 @@ class Amendment(Model):
         None, description="The new size of a transfer, with what it has sent."
     )
     deadline: Instant | None = Field(None, description="The new deadline of a transfer.")
+    labels: Labels | None = Field(None, description="All its labels from now on. Null is none.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -1,12 +1,14 @@
 """The bodies of the REST API, shared by the controller and its client."""
 
-from typing import Annotated, Any, Literal, NotRequired
+from typing import Annotated, Any, Literal, NotRequired, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from typing_extensions import TypedDict
 
 from netmodel.decision import Code, Decision, FaultCode, FaultView, OfferField, ReasonView
+from netmodel.errors import InputError
 from netmodel.fields import Many, Model
+from netmodel.labels import LabelValue
 from netmodel.request import Request
 
 MAX_BATCH = 10_000
@@ -29,6 +31,30 @@ class Batch(Model):
     requests: Annotated[Many[Request], Field(max_length=MAX_BATCH, fail_fast=True)]
     jointly: bool = Field(False, description="Decide them in whatever order admits the most.")
     atomic: bool = Field(False, description="Admit all or none. It implies `jointly`.")
+
+
+class RequestFile(Model):
+    """The requests that are to be in force."""
+
+    name: LabelValue = Field(
+        min_length=1,
+        description="What the file goes by. Its requests get it as the label `applied`.",
+    )
+    requests: Annotated[
+        Many[Request], Field(max_length=MAX_BATCH, fail_fast=True, description="Each has an id.")
+    ]
+    prune: bool = Field(False, description="Release those with that label which it does not list.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        seen = set()
+        for i, request in enumerate(self.requests):
+            if request.id is None:
+                raise InputError.at(("requests", i, "id"), "is required, to know the request again")
+            if request.id in seen:
+                raise InputError.at(("requests", i, "id"), f"{request.id} is in this file twice")
+            seen.add(request.id)
+        return self
 
 
 class PlacedView(TypedDict):
@@ -168,8 +194,46 @@ class EventView(TypedDict):
     kind: EventKind
     message: str
     request: NotRequired[str]
+    tenant: NotRequired[Annotated[str, Field(description="Whose request it is.")]]
     code: NotRequired[Code | FaultCode]
     subject: NotRequired[Annotated[SubjectView, Field(description="The part that it befell.")]]
+
+
+class ChangeView(TypedDict):
+    """The fields of a request that differ, as they were and as they are to be."""
+
+    id: str
+    before: dict[str, Any]
+    after: dict[str, Any]
+
+
+class RefusedView(TypedDict):
+    """A request that does not fit."""
+
+    id: str
+    reason: ReasonView
+
+
+class ApplyView(TypedDict):
+    """How a file differs from what was in force. With a `reason`, nothing has changed."""
+
+    added: list[str]
+    changed: list[ChangeView]
+    removed: list[str]
+    unchanged: int
+    over: Annotated[list[str], Field(description="Those whose windows have ended.")]
+    left: Annotated[list[str], Field(description="Those that `prune` would release.")]
+    reason: NotRequired[ReasonView]
+    refused: NotRequired[list[RefusedView]]
+    dry_run: NotRequired[bool]
+
+
+class ReleasedView(TypedDict):
+    """The requests that were released, and the switches that keep rules until they reconnect."""
+
+    released: list[str]
+    pending_switches: list[str]
+    dry_run: NotRequired[bool]
 
 
 class EventPage(TypedDict):

@@ -62,6 +62,11 @@ class ReasonView(TypedDict):
     message: str
 
 
+def reason_view(reason: Reason) -> ReasonView:
+    """A reason, as plain data."""
+    return {"code": reason.code, "message": reason.message}
+
+
 class FaultView(TypedDict):
     """Something that an active request was promised, and is not getting."""
 

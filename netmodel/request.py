@@ -16,6 +16,7 @@ from pydantic import (
 from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.errors import InputError, Problem, quote
 from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, Prefix
+from netmodel.labels import NO_LABELS, Labels
 from netmodel.ports import PortOrRange
 from netmodel.window import Instant
 
@@ -196,6 +197,9 @@ class Terms(Model):
         False,
         description="Makes it multicast, to those of the destinations that have joined its group"
         " by IGMP. Room is booked for them all.",
+    )
+    labels: Labels = Field(
+        NO_LABELS, description="Names and values of your own, to list, release and sum it by."
     )
 
     def _check_against(self, source: str | None, destinations: tuple[str, ...]) -> None:

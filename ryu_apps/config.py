@@ -1,10 +1,12 @@
 """How to run the controller. Importing this does not import the framework."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
+from urllib.parse import urlsplit
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from algorithms.settings import Settings
 from netmodel.errors import SluiceError, quote
@@ -20,6 +22,15 @@ FRAMEWORK_VARIABLE = "SLUICE_FRAMEWORK"
 DEFAULT_STATE = Path(".sluice")
 #: Ryu listens here too, and older Mininet scripts point here.
 OLD_OPENFLOW_PORT = 6633
+
+
+def _web_address(url: str) -> str:
+    """The URL is not quoted back, since it often holds a secret."""
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return url
+    raise ValueError("must be a URL that begins with http:// or https://")
 
 
 class Operation(Model):
@@ -49,6 +60,12 @@ class Operation(Model):
     )
     hold_down_s: Annotated[float, Field(ge=0, le=86_400)] = Field(
         default=30, description="How long a degraded chain keeps its instances and their state."
+    )
+    record: Path | None = Field(
+        default=None, description="Add each call, event and count of bytes to this file."
+    )
+    webhook: Annotated[str, AfterValidator(_web_address)] | None = Field(
+        default=None, description="Post each event to this URL."
     )
 
 

@@ -32,11 +32,14 @@ from ryu_apps.observe.link_load import LinkLoad
 from ryu_apps.openflow.channel import OpenFlowChannel
 from ryu_apps.openflow.packets import read_packet
 from ryu_apps.openflow.switches import Switches
+from ryu_apps.outlets.lines import check_writable
+from ryu_apps.outlets.outlets import Outlets
 from ryu_apps.planners import Planners
 from ryu_apps.recovery.spanning_tree import SpanningTree
 from ryu_apps.rest.api import Api, health_route
 from ryu_apps.rest.http import Application, HttpError, Route
 from ryu_apps.rest.server import serve_http
+from ryu_apps.rest.upkeep import Upkeep
 from ryu_apps.servers.agents import RemoteAgents
 from ryu_apps.signals.errors import Errors
 from ryu_apps.signals.querier import Querier
@@ -67,6 +70,8 @@ class Controller:
     def __init__(self, config: Config) -> None:
         config.access.check(config.listen, config.openflow)
         _check_tenants(config)
+        if config.operation.record:
+            check_writable(config.operation.record, "--record")
         self.config = config
         self.engine = Engine(config.network, config.settings)
         self.topology = Topology(config.network)
@@ -77,6 +82,7 @@ class Controller:
         self._installer = Installer(self._loop, self.topology)
         self._planners: Planners | None = None
         self._journal: Journal | None = None
+        self._outlets: Outlets | None = None
         self._standby: Standby | None = None
         self._term: Term | None = None
         self._rest_tls = config.access.rest_tls()
@@ -152,6 +158,7 @@ class Controller:
         core = Core(state, self._installer, fleet, solvers, time.time)
         if operation.best_effort:
             SpanningTree(core)
+        outlets = self._outlets = Outlets(core, self.config)
         contents = off_hub(read, values, self.config.network.catalogue)
         self._journal = loop.wait(restart.restore(core, contents, partial(in_thread, store.commit)))
         fleet.watch()
@@ -176,6 +183,8 @@ class Controller:
 
         switches.on_frame = on_frame
         planners = self._planners = Planners(core, hosts.locate, operation.hold_down_s)
+        if outlets.recorder:
+            planners.admission.on_call = outlets.recorder.note_call
         loop.every(operation.audit_s, self._installer.audit, bulk=True)
         loop.spawn(self._settle(core, contents))
         load = LinkLoad(core, switches.channels)
@@ -183,11 +192,21 @@ class Controller:
         links.on_miss = sensors.lossy_links.suspect
         checks = switches.check_again, sensors.shadows.check_again
         doctor = Doctor(self._installer, self.listening, checks)
-        self._offer(Api(loop, planners, fleet, switches, doctor, load, self.health).routes())
+        upkeep = Upkeep(loop, self._copy_store).routes()
+        self._offer(
+            Api(loop, planners, fleet, switches, doctor, load, self.health, upkeep).routes()
+        )
         if term := self._term:
             switches.lead(term.generation, partial(in_thread, term.outrank))
         else:
             switches.lead()
+
+    async def _copy_store(self) -> dict[str, bytes]:
+        assert self._journal and self._store
+        values = await self._journal.between_commits(partial(in_thread, self._store.load))
+        if self._term:
+            self._term.check()  # or another leader may have been writing meanwhile
+        return values
 
     async def _settle(self, core: Core, contents: Contents) -> None:
         has_lab = bool(self.waiting_for)
@@ -236,8 +255,13 @@ class Controller:
     def close(self) -> None:
         """Save what has been learned, and let go of the store, unless it hangs."""
 
+        async def finish(journal: Journal) -> None:
+            if self._outlets:
+                await self._outlets.finish()
+            await journal.catch_up()
+
         async def hangs(journal: Journal) -> bool:
-            commit = self._loop.spawn(journal.catch_up())
+            commit = self._loop.spawn(finish(journal))
             return not await self._loop.until(lambda: commit.done, _LAST_COMMIT_S)
 
         in_doubt = self._term and self._term.doubt

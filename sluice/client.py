@@ -12,6 +12,7 @@ from urllib.parse import quote, urlencode, urlsplit
 
 from netmodel.amendment import Amendment
 from netmodel.api import (
+    ApplyView,
     AvailabilityView,
     BatchView,
     DiagnosisView,
@@ -26,6 +27,7 @@ from netmodel.api import (
     LinkLoadView,
     OptimizeView,
     PacketTraceView,
+    ReleasedView,
     RequestPage,
     RequestView,
     SwitchDrainView,
@@ -124,18 +126,27 @@ class Client:
         batch: BatchView = self._call("POST", "/v1/batches" + "?dry_run=true" * dry_run, body)
         return batch
 
+    def apply(
+        self, requests: Iterable[RequestLike], name: str, prune: bool = False, dry_run: bool = False
+    ) -> ApplyView:
+        """Have the requests of the file `name` be these. With a `reason`, nothing has changed."""
+        body = {"name": name, "requests": list(map(_plain, requests)), "prune": prune}
+        path = "/v1/apply" + "?dry_run=true" * dry_run
+        applied: ApplyView = self._call("POST", path, body, also=409)
+        return applied
+
     def requests(
-        self, state: State | None = None, **filters: str | bool | None
+        self, state: State | None = None, **filters: str | bool | list[str] | None
     ) -> Iterator[RequestView]:
         """The requests that match `state`, `source`, `destination`, `switch`, `tenant`, `search`,
-        `at_risk` and `timed`, in the order that `sort` and `order` give.
+        `label`, `at_risk` and `timed`, in the order that `sort` and `order` give.
         """
         given = {"state": state, **filters}
         query = {name: value for name, value in given.items() if value not in (None, "")}
         offset: int | None = 0
         while offset is not None:
             page: RequestPage = self._call(
-                "GET", f"/v1/requests?{urlencode({**query, 'offset': offset})}"
+                "GET", f"/v1/requests?{urlencode({**query, 'offset': offset}, doseq=True)}"
             )
             yield from page["requests"]
             offset = page["next_offset"]
@@ -159,6 +170,12 @@ class Client:
         """End a request. Returns the switches that keep its rules until they reconnect."""
         answer = self._call("DELETE", _request_path(request_id))
         return list(answer["pending_switches"]) if answer else []
+
+    def release_labelled(self, *labels: str, dry_run: bool = False) -> ReleasedView:
+        """End every request that has all of some labels, such as `team=physics`."""
+        path = f"/v1/requests?{urlencode({'label': labels}, doseq=True)}"
+        released: ReleasedView = self._call("DELETE", path + "&dry_run=true" * dry_run)
+        return released
 
     def trace(self, request_id: str) -> TraceView:
         """A packet of the request, walked through the switches' tables."""
@@ -286,6 +303,13 @@ class Client:
         """Let a drained link take routes again."""
         self._call("DELETE", _drain_path("links", a, b))
 
+    def backup(self) -> bytes:
+        """A copy of the store, as an SQLite file."""
+        data = self._call("GET", "/v1/backup")
+        if not data.startswith(b"SQLite format 3"):
+            raise Unreachable(f"the server at {self.url} is not a Sluice controller")
+        return bytes(data)
+
     def flows(self, switch: str) -> TablesView:
         """The flows, groups and meters of a switch."""
         tables: TablesView = self._call("GET", f"/v1/switches/{quote(switch, safe='')}/flows")
@@ -349,6 +373,8 @@ class Client:
             raw = response.read()
             if path == "/metrics" and response.status == 200:
                 return response, raw.decode()
+            if path == "/v1/backup" and response.status == 200:
+                return response, raw
             return response, json.loads(raw) if raw else None
         except ssl.SSLCertVerificationError as error:
             raise Unreachable(

@@ -11,6 +11,7 @@ from netmodel.errors import InputError
 from netmodel.fields import Model
 from netmodel.files.text import notice
 from netmodel.files.values import bare, field_name, field_types, scale_of
+from netmodel.labels import read_labels
 
 _ITEM = re.compile(r"""(["'])(.+?)\1(?![^\s,;])|([^\s,;]+)""")
 _LONGEST_LITERAL = 200_000
@@ -30,6 +31,7 @@ _UNIT = re.compile(
     r"(?:(.+?)(?:[ _]in)?[ _]*)?(?:[(\[] *([^\W\d][\w/]*) *[)\]]|(?<![^ _])([^\W\d_][^\s_]*))"
 )
 _LONGEST_HEADER = 64
+_LABEL = re.compile(r"labels?\.(.+)", re.IGNORECASE)
 
 
 class Column(NamedTuple):
@@ -48,6 +50,8 @@ class Column(NamedTuple):
                 raise InputError.at(parent, "must be an object of named fields")
         if self.unit and str(value)[-1:].isdigit():
             value = f"{value} {self.unit}"
+        if isinstance(value, str) and get_origin(self.kind) is dict:
+            value = _labels_in(value)
         if isinstance(value, str) and (get_origin(self.kind) is tuple or _is_model(self.kind)):
             value = self._unfold(value)
         if isinstance(value, dict) and isinstance(earlier := data.get(self.field, {}), dict):
@@ -58,15 +62,31 @@ class Column(NamedTuple):
             raise InputError.at((*self.parents, self.field), "is given twice")
 
     def _unfold(self, text: str) -> Any:
-        if text.startswith(("[", "(", "{")) and len(text) < _LONGEST_LITERAL:
-            with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
-                return _plain(ast.literal_eval(text))
+        if (literal := _literal(text)) is not None:
+            return literal
         if _is_model(self.kind):
             return text
         items = [quoted or word for _, quoted, word in _ITEM.findall(text)]
         if get_origin(bare(get_args(self.kind)[0])) is tuple:  # links, whose names come in twos
             return [items[i : i + 2] for i in range(0, len(items), 2)]
         return items
+
+
+def _literal(text: str) -> Any:
+    """The list or the object that a text spells as Python does; None if it spells neither."""
+    if text.startswith(("[", "(", "{")) and len(text) < _LONGEST_LITERAL:
+        with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            return _plain(ast.literal_eval(text))
+    return None
+
+
+def _labels_in(text: str) -> Any:
+    if (literal := _literal(text)) is not None:
+        return literal
+    try:
+        return read_labels(pair for pair in re.split("[,;]", text) if pair.strip())
+    except ValueError as error:
+        raise InputError.at("labels", str(error)) from None
 
 
 def _plain(value: Any) -> Any:
@@ -100,6 +120,8 @@ def _walk(model: type[Model], parents: tuple[str, ...] = ()) -> Iterator[Column]
 def column_for(name: str, model: type[Model], tell: bool = True) -> Column | None:
     """The field that a header or a key means, if any."""
     known, header, name = columns_of(model), name.strip(), field_name(name)
+    if "labels" in known and (label := _LABEL.fullmatch(header)):
+        return Column(("labels",), label[1], str)
     for field, aliases in _ALIASES.items() if name not in known else ():
         if name in aliases and field in known:
             if tell and field == "mbps":

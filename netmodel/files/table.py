@@ -105,7 +105,9 @@ def _find_header(rows: Iterator[Row], model: type[Model]) -> Row | None:
 
 def _columns(line: int, names: list[str], model: type[Model]) -> list[Column | None]:
     """Each header's field, or None if it names none. A near miss is refused as a typo."""
-    known, columns = list(columns_of(model)), list[Column | None]()
+    # A column such as `label` is often somebody's own, and no slip for `labels`.
+    known = [name for name in columns_of(model) if name != "labels"]
+    columns: list[Column | None] = []
     fields: set[tuple[str, ...]] = set()
     if (named := sum(bool(name.strip()) for name in names)) > _MOST_COLUMNS:
         raise ValueError(f"line {line}: {named:,} columns, and the limit is {_MOST_COLUMNS:,}")

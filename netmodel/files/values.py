@@ -61,6 +61,8 @@ def normalise(value: Any, kind: Any, at: Location = (), point_groups: bool = Fal
         value = {"name": value}
     if isinstance(value, dict) and isinstance(kind, type) and issubclass(kind, Model):
         return _fields(value, kind, at, point_groups)
+    if isinstance(value, dict) and at[-1:] == ("labels",):
+        return {name: _label_value(item) for name, item in value.items()}
     if isinstance(value, list) and get_origin(kind) is tuple:
         item = bare(get_args(kind)[0])
         return [normalise(v, item, (*at, i), point_groups) for i, v in enumerate(value)]
@@ -79,6 +81,13 @@ def normalise(value: Any, kind: Any, at: Location = (), point_groups: bool = Fal
     if get_origin(kind) is Literal and field_name(value) in get_args(kind):
         return field_name(value)
     return value
+
+
+def _label_value(value: Any) -> Any:
+    """A label is text, though YAML or a workbook has read it as something else."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return normalise(value, str)
 
 
 def _fields(given: dict[str, Any], model: type[Model], at: Location, groups: bool) -> Any:

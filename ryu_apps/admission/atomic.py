@@ -1,106 +1,71 @@
-"""Admits all of a batch as one change, or none of it."""
+"""Carries out all of a call as one change, or none of it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
 
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from ryu_apps.admission.decisions import Answer, Draft
+from ryu_apps.admission.rehearsal import CROWDED, Rehearsal
 from ryu_apps.admission.slot import Decided, Slot
-from ryu_apps.core.gate import DryRun, Gate, Landing
-from ryu_apps.core.proposal import ADMISSION, Oust, Proposal, Stale, Swap
-from ryu_apps.core.records import Record, Rejected
+from ryu_apps.core.gate import Gate
+from ryu_apps.core.proposal import Proposal, Stale
 
-#: A batch is decided again when other calls have taken what its rehearsal counted on.
+#: A call is decided again when other calls have taken what its rehearsal counted on.
 _MOST_REHEARSALS = 8
-_CROWDED = Stale("conflict", "other calls kept taking the room planned for its batch")
+
+#: Makes a call's releases and changes on a rehearsal. Gives the demands to admit there, or why not.
+Prelude = Callable[[Gate], Awaitable[Sequence[Demand] | Reason]]
 
 
-class _Rehearsal(DryRun):
-    """A dry run that keeps what was proposed."""
+class Ending(NamedTuple):
+    """The answers to a call's new requests, and why nothing has changed, if that is so."""
 
-    def __init__(self, real: Gate) -> None:
-        super().__init__(real)
-        self.proposals: list[Proposal] = []
-
-    def _begin(self, proposal: Proposal) -> Landing:
-        self.proposals.append(proposal)
-        return super()._begin(proposal)
+    decided: Decided
+    failure: Reason | None
 
 
 class Atomic:
-    """The batch is decided as a dry run. Only if all of it is admitted there does anything move."""
+    """The call is decided as a dry run. Only if all of it passes there does anything move."""
 
-    def __init__(self, gate: Gate, demands: Sequence[Demand], draft: Draft) -> None:
-        self._gate, self._demands, self._draft = gate, demands, draft
-        self._own = {demand.id for demand in demands}
+    def __init__(self, gate: Gate, draft: Draft) -> None:
+        self._gate, self._draft = gate, draft
 
-    async def decide(self) -> Decided:
+    async def admit(self, demands: Sequence[Demand]) -> Decided:
         """Decide every request, and install all or none."""
+
+        async def nothing_else(_: Gate) -> Sequence[Demand]:
+            return demands
+
+        decided, failure = await self.carry_out(nothing_else)
+        return _none_of(decided, failure) if failure else decided
+
+    async def carry_out(self, prelude: Prelude) -> Ending:
+        """Make the changes of a prelude, and admit the demands that it gives."""
+        decided, refusal = Decided([], [], None, []), None
         for _ in range(_MOST_REHEARSALS):
-            rehearsal = _Rehearsal(self._gate)
-            slot = Slot(rehearsal, self._demands, self._draft, _nobody_waits, jointly=True)
+            rehearsal = Rehearsal(self._gate)
+            if isinstance(demands := await prelude(rehearsal), Reason):
+                return Ending(Decided([], [], None, []), demands)
+            slot = Slot(rehearsal, demands, self._draft, _nobody_waits, jointly=True)
             decided = await slot.decide()
-            fresh = [answer.record for answer in decided.answers if not answer.repeated]
-            if left_out := [record for record in fresh if not record.placement]:
-                why = f"its batch is atomic, and {left_out[0].name} was not admitted"
-                return _none_of(decided, Reason("conflict", why))
-            failure = await self._commit(rehearsal, [record.id for record in fresh])
+            for answer in decided.answers:
+                if not (answer.repeated or answer.record.placement):
+                    why = f"its batch is atomic, and {answer.record.name} was not admitted"
+                    return Ending(decided, Reason("conflict", why))
+            proposal = rehearsal.as_one(self._draft, {demand.id: demand for demand in demands})
+            landing = self._gate.submit(proposal) if isinstance(proposal, Proposal) else proposal
+            if isinstance(landing, Reason):
+                if landing == refusal and not isinstance(landing, Stale):
+                    return Ending(decided, landing)  # twice, so no other call is to blame
+                refusal = landing
+                continue
+            failure = await landing if landing else None
             if failure is None:
-                return self._as_landed(decided)
+                return Ending(self._as_landed(decided), None)
             if not isinstance(failure, Stale):
-                return _none_of(decided, failure)
-        return _none_of(decided, _CROWDED)
-
-    async def _commit(self, rehearsal: _Rehearsal, ids: list[str]) -> Reason | None:
-        """Moves come first, since they do no harm. All else is one proposal."""
-        admissions = [p for p in rehearsal.proposals if p.cause is ADMISSION]
-        for proposal in rehearsal.proposals:
-            if proposal.cause is not ADMISSION and await self._replay(proposal):
-                return _CROWDED
-        if not ids:
-            return None
-        trial, swaps = self._gate.view.trial(), []
-        demands = {demand.id: demand for demand in self._demands}
-        for request_id in ids:  # afresh, since other calls have taken serials meanwhile
-            draft, planned = (
-                self._draft(trial, demands[request_id]),
-                rehearsal.view.records[request_id],
-            )
-            if isinstance(draft, Rejected) or not planned.placement:
-                return _CROWDED
-            swaps.append(Swap(None, draft.placed(planned.placement)))
-            trial.settle(swaps[-1].new)
-        ousted = self._merged(rehearsal, (oust for p in admissions for oust in p.ousted))
-        retimed = self._merged(rehearsal, (oust for p in admissions for oust in p.retimed))
-        why = next((p.why for p in admissions if p.ousted), "")
-        landing = self._gate.submit(
-            Proposal(
-                ADMISSION, swaps, list(ousted.values()), chosen=True, why=why,
-                retimed=[oust for r, oust in retimed.items() if r not in ousted],
-            )
-        )  # fmt: skip
-        return _CROWDED if isinstance(landing, Reason) else await landing
-
-    async def _replay(self, proposal: Proposal) -> Reason | None:
-        swaps = [
-            Swap(self._real(old), new)
-            for old, new in proposal.swaps
-            if old and old.id not in self._own
-        ]
-        return await self._gate.carry_out(proposal._replace(swaps=swaps)) if swaps else None
-
-    def _merged(self, rehearsal: _Rehearsal, ousts: Iterable[Oust]) -> dict[str, Oust]:
-        """Each request that gives way, from how it was at first to how it is in the end."""
-        merged: dict[str, Oust] = {}
-        for old, _ in ousts:
-            if old.id not in self._own and old.id not in merged:
-                merged[old.id] = Oust(self._real(old), rehearsal.view.records[old.id])
-        return merged
-
-    def _real(self, rehearsed: Record) -> Record:
-        """The record in force, if it is what the rehearsal had."""
-        standing = self._gate.view.records.get(rehearsed.id)
-        return standing if standing is not None and standing == rehearsed else rehearsed
+                return Ending(decided, failure)
+        return Ending(decided, CROWDED)
 
     def _as_landed(self, decided: Decided) -> Decided:
         gate, answers = self._gate, []

@@ -1,6 +1,6 @@
 """Gives a record the terms that a client asks for."""
 
-from collections.abc import Collection
+from collections.abc import Container, Iterable
 from dataclasses import replace
 
 from flowrules.circuit import Circuit, circuit_for
@@ -13,32 +13,49 @@ from netmodel.request import Request
 from netmodel.units import to_kbps, to_us
 from netmodel.window import ALWAYS, TICK_S, Window
 from ryu_apps.admission.intake import Intake
+from ryu_apps.core.conflicts import NO_LABEL_TO_CHANGE
 from ryu_apps.core.gate import Gate
 from ryu_apps.core.known_network import KnownNetwork
 from ryu_apps.core.records import Record
 
+#: A change of these alone leaves a transfer's plan as it is.
+_NOT_PLANNED = {"priority", "labels"}
+
 
 def amended(gate: Gate, intake: Intake, old: Record, amendment: Amendment) -> Record | Reason:
     """The record with its new terms, on its old placement. Raises `InputError` for nonsense."""
-    request, changes = _request(old, amendment, gate.view.now), amendment.changes
+    request = _request(old, amendment, gate.view.now)
+    return restated(gate, intake, old, request, amendment.changes)
+
+
+def restated(
+    gate: Gate,
+    intake: Intake,
+    old: Record,
+    request: Request,
+    changed: Iterable[str],
+    arriving: Container[str] = (),
+) -> Record | Reason:
+    """The same, for a request with some fields changed. It may name partners that are arriving."""
+    changes = set(changed)
     demand = replace(
         old.demand, reverse_kbps=to_kbps(request.reverse_mbps or 0), **terms_of(request)
     )
     if request.mbps:
         demand = replace(demand, kbps=to_kbps(request.mbps), duration_s=request.duration_s)
-    if changes.keys() & {"max_delay_ms", "strict_delay"}:
+    if changes & {"max_delay_ms", "strict_delay"}:
         demand = replace(demand, max_delay_us=_bound_us(old, request))
     if "apart_from" in changes:
-        demand = intake.with_partners(demand, request.apart_from)
-    if changes.keys() & {"destinations", "avoid", "path"}:
+        demand = intake.with_partners(demand, request.apart_from, arriving)
+    if changes & {"destinations", "avoid", "path"}:
         asked = intake.resolve(old.id, request, old.tenant)
-        demand = _for_receivers(demand, asked.targets) if amendment.destinations else demand
+        demand = _for_receivers(demand, asked.targets) if "destinations" in changes else demand
     if old.circuit.entries == "shared" and not demand.may_share:
-        return Reason("tcam", "it has no label, so it can only have shared entries; book it again")
+        return NO_LABEL_TO_CHANGE
     if isinstance(circuit := _circuit(gate.view.network, old.circuit, request, demand), Reason):
         return circuit
     new = replace(old, request=request, demand=demand, circuit=circuit)
-    if changes.keys() & {"start_at", "deadline"}:
+    if changes & {"start_at", "deadline"}:
         intake.check_window(request)
     return _with_new_times(gate, new, changes)
 
@@ -59,7 +76,7 @@ def _for_receivers(demand: Demand, asked: tuple[Endpoint, ...]) -> Demand:
     return replace(demand, targets=targets, invited=()).serving(served or targets)
 
 
-def _with_new_times(gate: Gate, new: Record, changes: Collection[str]) -> Record:
+def _with_new_times(gate: Gate, new: Record, changes: set[str]) -> Record:
     view, request = gate.view, new.request
     if "start_at" in changes:  # it stays scheduled, so that the clock starts it
         start = round(max(request.start_at or 0, view.now + TICK_S), 3)
@@ -72,7 +89,7 @@ def _with_new_times(gate: Gate, new: Record, changes: Collection[str]) -> Record
         start, duration_s = new.window.start if new.scheduled else view.now, request.duration_s
         deadline = gate.loop.steady() + duration_s if duration_s and not new.scheduled else None
         new = replace(ending_at(new, Window.of(start, None, duration_s).end), deadline=deadline)
-    if not (request.megabytes and new.demand.transfer) or set(changes) == {"priority"}:
+    if not (request.megabytes and new.demand.transfer) or changes <= _NOT_PLANNED:
         return new
     size_bytes, transfer = round(request.megabytes * 1e6), new.demand.transfer
     finished = transfer.finished and size_bytes <= transfer.size_bytes

@@ -1,11 +1,13 @@
 """Admission, amendment and release, as clients ask for them."""
 
 import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
 
 from algorithms.availability import Offer
 from netmodel.amendment import Amendment
+from netmodel.api import RequestFile
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.fields import MAX_MBPS
@@ -13,6 +15,7 @@ from netmodel.request import Request
 from netmodel.tenants import Tenant, name_of
 from netmodel.units import to_kbps
 from ryu_apps.admission.amend import Amend, Refusal
+from ryu_apps.admission.applying import Applied, Apply
 from ryu_apps.admission.atomic import Atomic
 from ryu_apps.admission.decisions import Answer, admission
 from ryu_apps.admission.drafts import draft, timed
@@ -23,6 +26,7 @@ from ryu_apps.admission.slot import Decided, Slot
 from ryu_apps.core.change import Change
 from ryu_apps.core.core import Core
 from ryu_apps.core.gate import DryRun, Gate
+from ryu_apps.core.loop import Semaphore, first
 from ryu_apps.core.proposal import RELEASE, Stale, propose
 from ryu_apps.core.records import Record, Rejected, visible
 from ryu_apps.core.verify import verify_terms
@@ -32,6 +36,7 @@ log = logging.getLogger(__name__)
 
 #: So many of a call's rejections say what would fit, since each takes several more searches.
 _MOST_OFFERS = 32
+_MOST_RELEASING = 100
 #: How long a call waits for others to take up the room that it has freed, or to find new room
 #: for what it has taken. So a client's next call meets the books as a simulation would have them.
 _AFTER_FREEING_S, _AFTER_TAKING_S = 0.1, 2.0
@@ -44,6 +49,17 @@ class Admission:
         self, core: Core, intake: Intake, catch_up: Callable[[float], Awaitable[object]]
     ) -> None:
         self._core, self._intake, self._catch_up = core, intake, catch_up
+        #: Each caller applies one file at a time, so that a comparison stays true.
+        self._applying: dict[str | None, Semaphore] = defaultdict(lambda: Semaphore(1))
+        #: Told of each call that may change something, as it is about to be decided.
+        self.on_call: Callable[[Mapping[str, object]], object] | None = None
+
+    def note_call(self, call: str, tenant: str | None, **terms: object) -> None:
+        """Tell of a call, with those of its terms that are given."""
+        if self.on_call:
+            given = {name: value for name, value in terms.items() if value}
+            whose = {"tenant": tenant} if tenant else {}
+            self.on_call({"kind": "asked", "call": call, **whose, **given})
 
     def _gate(self, dry_run: bool) -> Gate:
         return DryRun(self._core) if dry_run else self._core
@@ -72,8 +88,13 @@ class Admission:
                 return draft(view, request, timed(view, request, demand), core.loop.steady())
 
             gate, catch_up = self._gate(dry_run), partial(self._catch_up, patience_s)
+            if self.on_call and not dry_run:
+                self.note_call(
+                    "submit", name_of(tenant), ids=list(by_id), requests=_plain(requests),
+                    jointly=jointly, atomic=atomic,
+                )  # fmt: skip
             if atomic:
-                decided = await Atomic(gate, demands, drafted).decide()
+                decided = await Atomic(gate, drafted).admit(demands)
             else:
                 decided = await Slot(gate, demands, drafted, catch_up, jointly).decide()
             if decided.crowded_out:
@@ -81,6 +102,23 @@ class Admission:
             if not dry_run:
                 await self._note(decided.answers)
         return decided
+
+    async def apply(
+        self, file: RequestFile, dry_run: bool = False, tenant: Tenant | None = None
+    ) -> Applied:
+        """Make a caller's requests match a file: all of it, or nothing."""
+        core = self._core
+        await core.settled
+        if any(request.max_delay_ms is not None for request in file.requests):
+            await core.topology.measure_new_links()
+        async with self._applying[name_of(tenant)]:
+            if self.on_call and not dry_run:
+                terms = {"name": file.name, "requests": _plain(file.requests), "prune": file.prune}
+                self.note_call("apply", name_of(tenant), **terms)
+            applied = await Apply(core, self._gate(dry_run), self._intake, tenant).run(file)
+        if not (dry_run or applied.failure):
+            await self._catch_up(_AFTER_FREEING_S)
+        return applied
 
     async def _with_offers(self, decided: Decided) -> Decided:
         core, demands = self._core, decided.crowded_out[:_MOST_OFFERS]
@@ -134,6 +172,8 @@ class Admission:
             await self._intake.locate(n for n in amendment.destinations if n not in staying)
         if amendment.max_delay_ms:
             await core.topology.measure_new_links()
+        if not dry_run:
+            self.note_call("amend", name_of(tenant), request=request_id, changes=amendment.changes)
         while True:
             await core.idle(request_id)
             entry = core.find(request_id)
@@ -151,6 +191,24 @@ class Admission:
 
     async def release(self, request_id: str, tenant: str | None = None) -> list[str]:
         """End a request, if it is in force. Returns the switches that could not be told."""
+        missed = await self._release(request_id, tenant)
+        await self._catch_up(_AFTER_FREEING_S)
+        return sorted(set(missed))
+
+    async def release_all(self, ids: Sequence[str], tenant: str | None = None) -> list[str]:
+        """Like `release`, for many. They share commits and barriers."""
+        loop, missed = self._core.loop, set[str]()
+        for at in range(0, len(ids), _MOST_RELEASING):
+            some = ids[at : at + _MOST_RELEASING]
+            releases = [loop.spawn(self._release(request_id, tenant)) for request_id in some]
+            for release in releases:
+                await first(release)
+            for release in releases:
+                missed.update(release.result())
+        await self._catch_up(_AFTER_FREEING_S)
+        return sorted(missed)
+
+    async def _release(self, request_id: str, tenant: str | None) -> list[str]:
         core = self._core
         await core.idle(request_id, interrupt=True)
         entry = core.find(request_id)
@@ -160,11 +218,11 @@ class Admission:
             if stored := core.forget_expiry(request_id):
                 await stored
             return []
+        self.note_call("release", tenant, request=request_id)
         change = core.submit(propose(RELEASE, entry, entry.released()))
         assert isinstance(change, Change), "no rule keeps an idle request from ending"
         await change
-        await self._catch_up(_AFTER_FREEING_S)
-        return sorted(set(change.missed))
+        return change.missed
 
     async def availability(
         self, request: Request, tenant: Tenant | None, rate_given: bool
@@ -181,3 +239,7 @@ class Admission:
             most_kbps = min(most_kbps, left)
         (offer,) = await offers(self._core, [Question(demand, most_kbps, start=rate_given)])
         return offer
+
+
+def _plain(requests: Sequence[Request]) -> list[dict[str, object]]:
+    return [request.model_dump(mode="json", exclude_defaults=True) for request in requests]

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Coroutine, Sequence
 from enum import IntEnum
+from itertools import groupby
 from typing import Any, Literal, NamedTuple, Protocol
 
 from algorithms.books import Books
@@ -73,8 +74,9 @@ class Change(Future[Reason | None]):
     with None, with the reason that it was undone, or with `StoreError`.
 
     Requests that are `ousted` to make room lose their rules as late as can be, and get them back
-    if the change is undone. Retimed transfers go with them. The `recalls` of loans are on their way
-    already, and no traffic turns before they are confirmed.
+    if the change is undone. Retimed transfers go with them, and so do those that are released to
+    make room. The `recalls` of loans are on their way already, and no traffic turns before they are
+    confirmed.
     """
 
     def __init__(
@@ -88,6 +90,7 @@ class Change(Future[Reason | None]):
         super().__init__()
         self._edges, self.proposal, self.shares, self.ousted = edges, proposal, shares, ousted
         self._recalls = recalls
+        self._moves = [move for step in proposal.steps for move in step.moves]
         self.step: Step = "switches"
         self.since = edges.loop.now
         #: Done once the requests may change again. Instances may still be stopping.
@@ -107,7 +110,8 @@ class Change(Future[Reason | None]):
 
     def interrupt(self) -> None:
         """Stop waiting for agents and the store, so that a more urgent change can begin."""
-        if not self.done and (self.ousted or self.proposal.cause.interruptible):
+        proposal = self.proposal
+        if not self.done and (self.ousted or proposal.first or proposal.cause.interruptible):
             self.interrupted.set(None)
 
     async def run(self, land: Callable[["Change", list[Entry], Reason | None], None]) -> None:
@@ -165,9 +169,17 @@ class Change(Future[Reason | None]):
         if crowded:
             await self._confirm(rollout, "prepare")
         self._reached = _Reached.TURN
-        await self._confirm(rollout, "cut_over")
+        for serials in self._turns():
+            await self._confirm(rollout, "cut_over", serials)
         await self._recorded()
         return rollout
+
+    def _turns(self) -> Sequence[Sequence[int] | None]:
+        """The serials whose traffic turns together, in order. None stands for all."""
+        if not self.proposal.first:
+            return [None]
+        steps = groupby(self.shares, key=lambda share: id(share.pending.proposal))
+        return [[share.serial for share in shares] for _, shares in steps]
 
     async def _plan_rules(self) -> Rollout:
         """The edits to make. A meter's depth follows from what its sender has drawn of late."""
@@ -182,7 +194,7 @@ class Change(Future[Reason | None]):
         return rollout
 
     async def _start_instances(self) -> None:
-        fleet, moves = self._edges.fleet, self.proposal.moves
+        fleet, moves = self._edges.fleet, self._moves
         fresh = [instance for share in self.shares for instance in _fresh(share.pending)]
         if not (fresh or moves):
             return
@@ -218,18 +230,19 @@ class Change(Future[Reason | None]):
     async def _finish(self, rollout: Rollout) -> None:
         await self._retire(rollout)
         # Connections may have opened between the first copy and the turn.
-        moves = self.proposal.moves
+        moves = self._moves
         if moves and (why := await self._with_agents(self._edges.fleet.copy(moves))):
             log.warning("%s", why)
 
-    async def _retire(self, rollout: Rollout) -> None:
-        if self._reached == _Reached.TURN and rollout.edits("sweep"):
+    async def _retire(self, rollout: Rollout, serials: Sequence[int] | None = None) -> None:
+        """Close every ingress that is left behind, and sweep the other rules of some or all."""
+        if self._reached == _Reached.TURN and rollout.edits("sweep", serials):
             drain_s = max(_drain_s(share.pending) for share in self.shares)
             if drain_s:
                 self._now("drain")
                 await self._edges.loop.sleep(drain_s)
         await self._send(rollout, "close")
-        await self._send(rollout, "sweep")
+        await self._send(rollout, "sweep", serials)
         self.missed += rollout.missed
 
     # Backwards
@@ -242,28 +255,30 @@ class Change(Future[Reason | None]):
         parts = [share.pending for share in self.shares]
         olds: list[Entry] = [part.old or part.new.rejected(failure) for part in parts]
         with_spares = [_keeping(old, part) for old, part in zip(olds, parts, strict=True)]
-        had_traffic = all(old.installed for old in olds)
+        had_traffic = any(old.installed for old in olds)
         rollout = self._rollout(self.shares, forward=False)
         certain = await self._turn_back(rollout)
         # The ousted get their room back, unless packets may still be using it.
         returning = certain or not had_traffic
         ousted = self._ousted_entries(self.ousted if returning else [])
         certain &= await self._record_again([*ousted, *with_spares])
-        if had_traffic and not certain:
-            await self._send(rollout, "close")
-            olds = with_spares
-        else:
-            await self._retire(rollout)
-            if self._stored:
-                self._edges.journal.write(olds, retry=True)
+        swept = [i for i, old in enumerate(olds) if certain or not old.installed]
+        await self._retire(rollout, [self.shares[i].serial for i in swept])
+        if self._stored and swept:
+            self._edges.journal.write([olds[i] for i in swept], retry=True)
+        for i in swept:
+            with_spares[i] = olds[i]
         if returning and self.ousted and self._reached >= _Reached.EVICTION:
             ousted = await self._bring_back_ousted()
-        return [*ousted, *olds]
+        return [*ousted, *with_spares]
 
     async def _turn_back(self, rollout: Rollout) -> bool:
         """Undoes the turn. Says whether the switches have confirmed that."""
         rollout.leave_shared_rules()
-        return self._reached < _Reached.TURN or not await self._send(rollout, "cut_over")
+        confirmed = True
+        for serials in reversed(self._turns()) if self._reached == _Reached.TURN else ():
+            confirmed &= not await self._send(rollout, "cut_over", serials)
+        return confirmed
 
     async def _record_again(self, entries: list[Entry]) -> bool:
         """Undoes the record. Says whether the change can count on that."""
@@ -311,13 +326,17 @@ class Change(Future[Reason | None]):
         await self._send(rollout, "sweep")
         return failures
 
-    async def _confirm(self, rollout: Rollout, stage: Stage) -> None:
-        for failure in (await self._send(rollout, stage)).values():
+    async def _confirm(
+        self, rollout: Rollout, stage: Stage, serials: Sequence[int] | None = None
+    ) -> None:
+        for failure in (await self._send(rollout, stage, serials)).values():
             raise _Failure(failure)
 
-    async def _send(self, rollout: Rollout, stage: Stage) -> dict[int, Reason]:
+    async def _send(
+        self, rollout: Rollout, stage: Stage, serials: Sequence[int] | None = None
+    ) -> dict[int, Reason]:
         self._now("switches")
-        return await rollout.send(stage)
+        return await rollout.send(stage, serials)
 
     async def _with_agents(self, work: Coroutine[Any, Any, str | None]) -> str | None:
         task = self._edges.loop.spawn(work)

@@ -8,6 +8,10 @@ from netmodel.decision import Reason
 from netmodel.window import spell_time
 from ryu_apps.core.records import Record, visible
 
+NO_LABEL_TO_CHANGE = Reason(
+    "tcam", "it has no label, so it can only have shared entries; book it again"
+)
+
 
 def id_taken(name: str) -> Reason:
     """The rejection of an id that is in force."""

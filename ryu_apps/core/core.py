@@ -128,12 +128,16 @@ class Core(Gate):
     # The gate
 
     def _begin(self, proposal: Proposal) -> Change:
-        state = self._state
-        yielding = [state.hold_ousted(proposal, oust) for oust in proposal.ousted]
-        parts = [state.hold(proposal, swap) for swap in proposal.swaps]
-        for oust in proposal.retimed:  # one that speeds up waits for those that slow down
-            speeds_up = oust.new.floor_kbps > oust.old.floor_kbps
-            (parts if speeds_up else yielding).append(state.hold_retimed(proposal, oust))
+        state, yielding, parts = self._state, list[Pending](), list[Pending]()
+        for step in proposal.steps:
+            goes_first = step is not proposal
+            yielding += (state.hold_ousted(step, oust) for oust in step.ousted)
+            for swap in step.swaps:
+                ends_first = goes_first and isinstance(swap.new, Released)
+                (yielding if ends_first else parts).append(state.hold(step, swap, goes_first))
+            for oust in step.retimed:  # one that speeds up waits for those that slow down
+                speeds_up = oust.new.floor_kbps > oust.old.floor_kbps
+                (parts if speeds_up else yielding).append(state.hold_retimed(step, oust))
         recalls = self.meters.make_way([*yielding, *parts])
         ousted, shares = list(map(self._share, yielding)), list(map(self._share, parts))
         change = Change(self, proposal, shares, ousted, recalls)

@@ -41,6 +41,8 @@ def narrate(
         story.carried_bytes = story.dropped_bytes = story.payload_bytes = 0
         story.meters = {}
         event = "scheduled" if new.scheduled else event
+    elif event == "amended" and old and _is_another_transfer(old, new):
+        story.payload_bytes = 0
     elif event in ("released", "expired"):
         words += f", after {story.carried_bytes} bytes carried and {story.dropped_bytes} dropped"
         story.meters = {}
@@ -48,6 +50,13 @@ def narrate(
     message = f"{new.name} {words}{': ' if causes else ''}{'; '.join(causes)}"
     code = "preempted" if event == "preempted" else new.reason and new.reason.code
     history.add(new.id, event, message, code, time)
+
+
+def _is_another_transfer(old: Record, new: Entry) -> bool:
+    """Whether what a request has sent so far is no part of what it is to send now."""
+    if not (isinstance(new, Record) and new.demand.transfer):
+        return False
+    return not old.demand.transfer or old.circuit.traffic != new.circuit.traffic
 
 
 def _words(event: EventKind, old: Record | None, new: Record) -> str:

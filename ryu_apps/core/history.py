@@ -71,6 +71,8 @@ class History:
         self.last_number = 0
         #: Done at the next event.
         self.grown: Future[None] = Future()
+        #: Told of each event as it is added.
+        self.listeners: list[Callable[[Event], object]] = []
         self._ended = Shelves(MOST_ENDED, MOST_ENDED_BYTES)
         #: All events in order. Dropped ones are purged once they make up over half of the list.
         self._feed: list[Event] = []
@@ -112,6 +114,8 @@ class History:
             del events[0]
             self._dropped += 1
         self.unsaved[subject] = None
+        for listener in self.listeners:
+            listener(event)
         if kind in ("rejected", "released", "expired"):
             self._shelve(subject)
         else:

@@ -129,6 +129,14 @@ class Proposal(NamedTuple):
     why: str = ""
     #: The transfers that take other rates on the same routes. The swaps may count on that too.
     retimed: Sequence[Oust] = ()
+    #: Changes with causes of their own, which land with this one. Their traffic turns first, and
+    #: in order, so that each may count on the room that those before it give up.
+    first: Sequence["Proposal"] = ()
+
+    @property
+    def steps(self) -> list["Proposal"]:
+        """Those that go first, and then this one."""
+        return [*self.first, self]
 
     @property
     def urgent(self) -> bool:

@@ -68,7 +68,7 @@ class _Known:
         """About how many bytes it takes to remember."""
         request = self.request
         names = [*request.destinations, *request.chain, *request.avoid.switches]
-        names += (*request.path, *request.apart_from)
+        names += (*request.path, *request.apart_from, *request.labels, *request.labels.values())
         names += (name for link in request.avoid.links for name in link)
         return _REQUEST_BYTES + _NAME_BYTES * len(names) + sum(map(len, names))
 

@@ -32,19 +32,22 @@ class Rollout:
             )
         return steps
 
-    def edits(self, stage: Stage) -> list[Edit]:
-        """All the edits of one stage."""
-        return [edit for steps in self._steps.values() for edit in getattr(steps, stage)]
+    def _of(self, serials: Iterable[int] | None) -> dict[int, Steps]:
+        return self._steps if serials is None else {s: self._steps[s] for s in serials if s}
+
+    def edits(self, stage: Stage, serials: Iterable[int] | None = None) -> list[Edit]:
+        """The edits of one stage, for some serials or for all."""
+        return [edit for steps in self._of(serials).values() for edit in getattr(steps, stage)]
 
     def leave_shared_rules(self) -> None:
         """A shared rule changes only to follow the wiring, and other requests count on that."""
         for steps in self._steps.values():
             steps.cut_over[:] = (edit for edit in steps.cut_over if not is_shared(edit.rule))
 
-    async def send(self, stage: Stage) -> dict[int, Reason]:
+    async def send(self, stage: Stage, serials: Iterable[int] | None = None) -> dict[int, Reason]:
         """Send one stage, and wait for every switch. Returns the failures, by serial."""
         sends, failures = {}, {}
-        for serial, steps in self._steps.items():
+        for serial, steps in self._of(serials).items():
             if edits := getattr(steps, stage):
                 sends[serial] = self._installer.send(edits, serial)
         for serial, sent in sends.items():

@@ -29,11 +29,12 @@ class Pending(NamedTuple):
     both: Placement | None
     ousted: bool = False
     retimed: bool = False
+    goes_first: bool = False
 
     @property
     def gives_way(self) -> bool:
         """Whether others count on room that it still holds."""
-        return self.ousted or self.retimed
+        return self.ousted or self.retimed or self.goes_first
 
     @property
     def may_let_go(self) -> bool:
@@ -88,13 +89,18 @@ class State:
             if (usable := self._network.usable()) != self.engine.ledger.network:
                 self.engine.ledger.update(usable)
 
-    def hold(self, proposal: Proposal, swap: Swap) -> Pending:
+    def hold(self, proposal: Proposal, swap: Swap, goes_first: bool = False) -> Pending:
         """Book a new record beside the old one, until it is settled."""
         ledger = self.engine.ledger
         new, both, stays = overlap(ledger, swap, proposal.in_place)
         if both and new.holding:
             ledger.reserve(new.id, both, stays, force=True)
-        return self._pend(Pending(proposal, swap.old, new, both))
+        return self._pend(Pending(proposal, swap.old, new, both, goes_first=goes_first))
+
+    def count_on(self, entry: Record | Released) -> None:
+        """Free the room that a pending request is giving up. Its packets stay set aside."""
+        book(self.engine.ledger, entry)
+        self.quotas.hold(entry.id, entry.tenant, *([entry] if isinstance(entry, Record) else []))
 
     def hold_ousted(self, proposal: Proposal, oust: Oust) -> Pending:
         """An ousted request stays booked until it is settled, so that it can be put back."""
@@ -115,7 +121,8 @@ class State:
             self._keep_apart(new.id, {*new.demand.apart_from, *self._apart.get(new.id, ())})
         circuit, window = new.circuit, new.window
         if old:
-            circuit = circuit._replace(replies=circuit.replies or old.circuit.replies)
+            if given_up := [t for t in old.circuit.claims if t not in circuit.claims]:
+                circuit = circuit._replace(replies=(*circuit.replies, *given_up))
             window = window.hull(old.window)
         self.circuits.claim(new.id, circuit, window, new.tenant)
         self.quotas.hold(new.id, new.tenant, new, *filter(None, [old]))

@@ -36,9 +36,27 @@ def verify_terms(view: View, proposal: Proposal) -> Reason | None:
 
 
 def _check(view: View, proposal: Proposal, rules: Sequence[Rule]) -> Reason | None:
-    if len(proposal.swaps) == 1 and not (proposal.ousted or proposal.retimed):
+    if len(proposal.swaps) == 1 and not (proposal.ousted or proposal.retimed or proposal.first):
         return _check_swap(view, proposal, proposal.swaps[0], rules)
     trial = view.trial()
+    for earlier in proposal.first:
+        if refusal := go_first(trial, earlier, rules):
+            return refusal
+    return _check_step(trial, proposal, rules)
+
+
+def go_first(
+    trial: Trial, proposal: Proposal, rules: Sequence[Rule] | None = None
+) -> Reason | None:
+    """Check one of the proposals that go first, and let the later ones count on it."""
+    if refusal := _check_step(trial, proposal, rules or (*TERMS, *PLACEMENT)):
+        return refusal
+    for _, new in proposal.swaps:
+        trial.count_on(trial.pending[new.id])
+    return None
+
+
+def _check_step(trial: Trial, proposal: Proposal, rules: Sequence[Rule]) -> Reason | None:
     for old, new in proposal.ousted:
         if refusal := expected(trial, old) or outranked(proposal, old):
             return refusal

@@ -311,6 +311,8 @@ class Trial(View):
 
     def apply(self, proposal: Proposal) -> None:
         """Let a proposal land."""
+        for earlier in proposal.first:
+            self.apply(earlier)
         for oust in proposal.ousted:
             self.settle(oust.new)
         for retimed in proposal.retimed:
@@ -321,6 +323,13 @@ class Trial(View):
     def hold(self, proposal: Proposal, swap: Swap) -> Pending:
         """Book one swap of a proposal beside its old record."""
         return self._state.hold(proposal, swap)
+
+    def count_on(self, pending: Pending) -> None:
+        """Let others have what a request gives up before their traffic turns."""
+        if isinstance(pending.new, Released):  # its rules are gone by then
+            self.settle(pending.new)
+        else:
+            self._state.count_on(pending.new)
 
     def settle(self, entry: Record | Released) -> None:
         """Have a request be just what an entry says."""

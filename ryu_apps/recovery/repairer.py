@@ -171,7 +171,7 @@ class Repairer:
 
     def landed(self, change: Change, part: Pending, failure: Reason | None) -> None:
         """Take note of how a change of a request in force has ended."""
-        request_id, cause = part.new.id, change.proposal.cause
+        request_id, cause = part.new.id, part.proposal.cause
         if part.new.reason and part.new.reason.code == "preempted" and not failure:
             self._attempts.forget(request_id)  # it is no fault of its own that it needs room again
         if failure is None:

@@ -62,7 +62,7 @@ class Waiting:
 
     def _gather(self) -> None:
         changes = self._core.changes.values()
-        self._gathering = {c for c in changes if c.ousted or c.shares[0].pending.old}
+        self._gathering = {c for c in changes if c.parts[0].old}
 
     def ready(self) -> bool:
         """Whether a try is due. If one will be, the cases are woken for it."""

@@ -11,9 +11,10 @@ from pydantic import Field
 
 from flowrules.rules import Rule
 from netmodel.amendment import Amendment
-from netmodel.api import Batch, BatchView, HealthView, RequestPage
+from netmodel.api import Batch, BatchView, HealthView, RequestFile, RequestPage
 from netmodel.errors import InputError, Location, Problem, quote, unknown
 from netmodel.fields import Mbps, Name, TransportPort, as_address
+from netmodel.labels import has_labels
 from netmodel.request import Dscp, Match, Request, Seconds
 from netmodel.window import Instant
 from ryu_apps.admission.decisions import Answer
@@ -34,13 +35,14 @@ from ryu_apps.rest import replies
 from ryu_apps.rest.events import Events
 from ryu_apps.rest.guard import HEALTH_PATH
 from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, reply
-from ryu_apps.rest.listing import ListQuery
+from ryu_apps.rest.listing import ListQuery, Selectors
 from ryu_apps.rest.logs import Logs
 from ryu_apps.rest.maintenance import Maintenance
 from ryu_apps.rest.network import NetworkMap
 from ryu_apps.rest.openapi import document
 from ryu_apps.rest.views import (
     answer_view,
+    apply_view,
     availability_view,
     finding_view,
     reason_view,
@@ -56,6 +58,13 @@ class SubmitQuery(Query):
     """How to take a request, a batch or a change."""
 
     dry_run: bool = Field(False, description="Decide, but book and install nothing.")
+
+
+class ReleaseQuery(Query):
+    """Which requests to release."""
+
+    label: Selectors = Field(min_length=1)
+    dry_run: bool = Field(False, description="Say which, but release none.")
 
 
 class PacketQuery(Query):
@@ -102,6 +111,7 @@ class Api:
         doctor: Doctor,
         load: LinkLoad,
         health: Callable[[str | None], HealthView],
+        more: Iterable[Route] = (),
     ) -> None:
         self.admission, self.core, self.health = planners.admission, planners.core, health
         self._intake, self._fleet = planners.intake, fleet
@@ -112,6 +122,7 @@ class Api:
             *Logs(loop, self.core, fleet).routes(),
             *Events(loop, self.core).routes(),
             *Maintenance(loop, planners).routes(),
+            *more,
         )
 
     def routes(self) -> list[Route]:
@@ -121,6 +132,10 @@ class Api:
             route("POST", "/v1/requests", self.submit, SubmitQuery, Request, replies.SUBMIT),
             route("GET", "/v1/requests", self.list_requests, ListQuery, replies=replies.LIST),
             route("POST", "/v1/batches", self.submit_batch, SubmitQuery, Batch, replies.BATCH),
+            route(
+                "DELETE", "/v1/requests", self.release_all, ReleaseQuery, None, replies.RELEASE_ALL
+            ),
+            route("POST", "/v1/apply", self.apply, SubmitQuery, RequestFile, replies.APPLY),
             route("GET", one, self.show, replies=replies.SHOW),
             route("PATCH", one, self.amend, SubmitQuery, Amendment, replies.AMEND),
             route("DELETE", one, self.release, replies=replies.RELEASE),
@@ -239,6 +254,32 @@ class Api:
             view = request_view(self.core, record.released(), tenant)
             return reply({**view, "pending_switches": pending}, 202)
         return Response(status=204)
+
+    def release_all(self, call: Call) -> Response:
+        """Release every request in force that has some labels."""
+        query: ReleaseQuery = call.query
+        tenant = call.tenant_name
+        records = [
+            record
+            for record in paced(list(self.core.view.records.values()))
+            if visible(record, tenant) and has_labels(record.request.labels, query.label)
+        ]
+        names = [record.id_for(tenant) for record in records]
+        if query.dry_run:
+            return reply({"released": names, "pending_switches": [], "dry_run": True})
+        work = self.admission.release_all([record.id for record in records], tenant)
+        pending = self._wait(work, len(records) > _MOST_FAST)
+        return reply({"released": names, "pending_switches": pending})
+
+    def apply(self, call: Call) -> Response:
+        """Make the requests in force match a file of them: all of it, or nothing."""
+        file: RequestFile = call.body
+        with _located(("requests",)):
+            work = self.admission.apply(file, call.query.dry_run, call.tenant)
+            view = apply_view(self._wait(work, len(file.requests) > _MOST_FAST))
+        if call.query.dry_run:
+            view["dry_run"] = True
+        return reply(view, 409 if "reason" in view else 200)
 
     def trace(self, call: Call) -> Response:
         """Walk a packet of the request through the tables read back from the switches."""

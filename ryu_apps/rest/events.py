@@ -10,9 +10,9 @@ from ryu_apps.core.history import NETWORK, Event
 from ryu_apps.core.loop import first
 from ryu_apps.core.records import visible
 from ryu_apps.framework import HubLoop
+from ryu_apps.observe.events import event_view
 from ryu_apps.rest import replies
 from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, reply
-from ryu_apps.rest.views import event_view
 
 _STORE_S = 0.5
 _HOST = f"{NETWORK}host "

@@ -3,7 +3,7 @@
 from typing import Any
 
 from netmodel.amendment import Amendment
-from netmodel.api import Batch, ErrorView, RequestView
+from netmodel.api import Batch, ErrorView, RequestFile, RequestView
 from netmodel.fields import Model
 from netmodel.request import Request
 
@@ -54,6 +54,7 @@ BODIES: dict[type[Model], dict[str, Any]] = {
         "transfer": _TRANSFER,
     },
     Batch: {"two": {"requests": [_UNICAST, _MULTICAST]}},
+    RequestFile: {"two": {"name": "campus", "requests": [_UNICAST, _MULTICAST], "prune": True}},
     Amendment: {"rate": {"mbps": 20}, "duration": {"duration_s": 600}},
 }
 

@@ -51,7 +51,7 @@ class Call(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """What a status means, and the type of its body: None for none, `str` for plain text."""
+    """What a status means, and the type of its body: None for none, `str` or `bytes`."""
 
     meaning: str
     body: Any = ErrorView
@@ -62,6 +62,7 @@ class Route(NamedTuple):
 
     `replies` are the handler's own statuses. A `public` route needs no token, and stays out of
     the OpenAPI document. Only a handler that keeps `tenants` to their own may be called by them.
+    Without `readers`, even a GET needs the read-write token.
     """
 
     method: str
@@ -72,6 +73,7 @@ class Route(NamedTuple):
     replies: Mapping[int, Reply] = {}
     public: bool = False
     tenants: bool = False
+    readers: bool = True
 
 
 class _Target(NamedTuple):
@@ -157,6 +159,8 @@ class Application:
         guests = None if is_ours else self._others
         if tenant and (guests or (route and not route.tenants)):
             raise HttpError(403, "this call is for operators, and the token is a tenant's")
+        if route and not route.readers and caller.role == "reader":
+            raise HttpError(403, "this call needs the read-write token, and the token is read-only")
         if guests:
             return guests
         if target.template is None:

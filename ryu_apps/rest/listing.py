@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable, Iterable
 from itertools import islice
 from operator import itemgetter
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from netmodel.api import MAX_BATCH
 from netmodel.decision import State
+from netmodel.labels import MAX_LABELS, Selector, has_labels
 from ryu_apps.core.records import Entry, visible
 from ryu_apps.framework import paced
 from ryu_apps.rest.http import Query
@@ -24,6 +25,20 @@ _RUN = 2000
 _DIGITS = re.compile("[0-9]+")
 
 
+def _listed(given: object) -> object:
+    return [given] if isinstance(given, str) else given
+
+
+Selectors = Annotated[
+    list[Selector],
+    BeforeValidator(_listed),
+    Field(
+        max_length=MAX_LABELS,
+        description="`name=value`, or a name alone for any value. If repeated, all must hold.",
+    ),
+]
+
+
 class ListQuery(Query):
     """Filters, order and paging."""
 
@@ -32,6 +47,7 @@ class ListQuery(Query):
     destination: str | None = Field(None, description="As the request gave it.")
     switch: str | None = Field(None, description="A switch where the request has entries.")
     tenant: str | None = Field(None, description="Only this tenant's requests.")
+    label: Selectors = []  # noqa: RUF012
     search: str | None = Field(
         None,
         max_length=256,
@@ -61,6 +77,7 @@ class ListQuery(Query):
             and self.switch in (None, *(record.installed.entries if record.installed else ()))
             and self.at_risk in (None, record.risk is not None)
             and (self.timed is None or self.timed == bool(record.due_at))
+            and has_labels(record.request.labels, self.label)
             and (not self.search or _mentions(record, caller, self.search))
         )
 

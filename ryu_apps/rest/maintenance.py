@@ -25,7 +25,7 @@ class Maintenance:
 
     def __init__(self, loop: HubLoop, planners: Planners) -> None:
         self._wait, self._repairs, self._core = loop.wait, planners.repairs, planners.core
-        self._homing = planners.homing
+        self._homing, self._note_call = planners.homing, planners.admission.note_call
 
     def routes(self) -> list[Route]:
         """Its part of the routing table."""
@@ -50,6 +50,8 @@ class Maintenance:
 
     def optimize(self, call: Call) -> Response:
         """Move every request and reservation that has a shorter route, without loss."""
+        if not call.query.dry_run:
+            self._note_call("optimize", None)
         moves = self._wait(self._homing.optimize(call.query.dry_run), bulk=True)
         return _reply(call, {**optimize_view(moves)})
 

@@ -14,6 +14,7 @@ from ryu_apps.rest import examples
 from ryu_apps.rest.guard import HEALTH_PATH
 from ryu_apps.rest.http import Reply, Route
 from ryu_apps.rest.messages import MAX_BODY_BYTES
+from ryu_apps.rest.replies import SQLITE
 
 Json = dict[str, Any]
 
@@ -41,6 +42,7 @@ _BEARER = {
     "description": "Needed if the controller has a token or tenants. The read-only token may only "
     "GET, and a tenant's sees and changes only that tenant's requests.",
 }
+_MEDIA_TYPES = {str: "text/plain", bytes: SQLITE}
 _REF = "#/components/schemas/{model}"
 
 
@@ -138,7 +140,7 @@ def _response(status: int, reply: Reply, schemas: dict[Any, Json]) -> Json:
         media = {"schema": schemas[reply.body]}
         if example := examples.REPLIES.get((status, reply.body)):
             media["example"] = example
-        response["content"] = {"text/plain" if reply.body is str else "application/json": media}
+        response["content"] = {_MEDIA_TYPES.get(reply.body, "application/json"): media}
     if status in _HEADERS:
         response["headers"] = _HEADERS[status]
     return response

@@ -6,6 +6,8 @@ from netmodel import api
 from netmodel.api import RequestView
 from ryu_apps.rest.http import Reply
 
+SQLITE = "application/vnd.sqlite3"
+
 _NO_REQUEST = {404: Reply("No request has this id.")}
 _NO_SERVER = {404: Reply("No server has this name.")}
 _NO_SWITCH = {404: Reply("No switch has this name.")}
@@ -29,6 +31,12 @@ RELEASE = {
     204: Reply("Released, now or earlier.", None),
     **_NO_REQUEST,
 }
+RELEASE_ALL = {200: Reply("Those that were in force.", api.ReleasedView)}
+APPLY = {
+    200: Reply("What differed, and is now as the file says.", api.ApplyView),
+    409: Reply("Not all of it fits, so nothing has changed.", api.ApplyView),
+}
+BACKUP = {200: Reply("A store, as an SQLite file.", bytes)}
 TRACE = {
     200: Reply("The packet's walk.", api.TraceView),
     409: Reply("The request has no rules."),

@@ -1,8 +1,6 @@
-"""Decisions, drains and events, as REST gives them to a caller who may be a tenant."""
+"""Decisions and drains, as REST gives them to a caller who may be a tenant."""
 
-import re
 from collections.abc import Sequence
-from typing import Any
 
 from algorithms.availability import Offer
 from algorithms.routing.legs import delay_us
@@ -10,13 +8,16 @@ from algorithms.scaling.costs import SlotCosts
 from netmodel import api
 from netmodel.decision import Reason, ReasonView
 from netmodel.placement import Instance
+from netmodel.request import Request
 from netmodel.units import to_mbps, to_ms
 from ryu_apps.admission.advice import warnings
+from ryu_apps.admission.applying import Applied, differences
 from ryu_apps.admission.decisions import Answer
 from ryu_apps.core.core import Core
-from ryu_apps.core.history import NETWORK, Event
 from ryu_apps.core.records import Entry, Record, visible
 from ryu_apps.core.symptoms import Finding
+from ryu_apps.framework import paced
+from ryu_apps.observe.events import subject_view
 from ryu_apps.observe.progress import show_progress
 from ryu_apps.observe.promises import fault_views, show_way_in_use
 from ryu_apps.recovery.drain import Drained
@@ -61,6 +62,28 @@ def answer_view(core: Core, answer: Answer, tenant: str | None) -> api.RequestVi
         if hidden:
             view["preempts"]["others"] = len(hidden)
     return view
+
+
+def apply_view(applied: Applied) -> api.ApplyView:
+    """How a file differed, and why nothing has changed if that is so."""
+    view: api.ApplyView = {
+        "added": [request.id or "" for request in applied.added],
+        "changed": [_change(old, new) for old, new in paced(applied.changed)],
+        "removed": applied.removed,
+        "unchanged": applied.unchanged,
+        "over": applied.over,
+        "left": applied.left,
+    }
+    if applied.failure:
+        view["reason"] = reason_view(applied.failure)
+        view["refused"] = [{"id": n, "reason": reason_view(r)} for n, r in applied.refused.items()]
+    return view
+
+
+def _change(old: Request, new: Request) -> api.ChangeView:
+    fields = set(differences(old, new)) - {"id"}
+    before, after = (request.model_dump(mode="json", include=fields) for request in (old, new))
+    return {"id": new.id or "", "before": before, "after": after}
 
 
 def availability_view(offer: Offer) -> api.AvailabilityView:
@@ -133,45 +156,11 @@ def _kbps_on_links(record: Record) -> int:
     return sum(kbps for resource, kbps in footprint.items() if resource[0] == "link")
 
 
-def event_view(core: Core, event: Event, tenant: str | None) -> api.EventView:
-    """An event that is still kept."""
-    number, time, kind, message, code, subject = event
-    view: api.EventView = {"number": number, "time": time, "kind": kind, "message": message}
-    if not subject.startswith(NETWORK):
-        view["request"] = (tenant and core.history.stories[subject].name) or subject
-    elif part := _part(core, subject.removeprefix(NETWORK)):
-        view["subject"] = part
-    if code:
-        view["code"] = code
-    return view
-
-
-def _part(core: Core, subject: str) -> api.SubjectView | None:
-    """The part that the history files under words such as `host h1` or `drain link s1 - s2`."""
-    topology, (kind, _, name) = core.topology, subject.partition(" ")
-    if kind == "drain":
-        if any(server.name == name for server in topology.declared.servers):
-            kind = "server"
-        elif name in topology.switches or name in topology.declared.dpids:
-            kind = "switch"
-        else:
-            kind, _, name = name.partition(" ")
-    if kind == "link":  # a name may have the dash in it too
-        cuts = [(name[: at.start()], name[at.start() + 3 :]) for at in re.finditer("(?= - )", name)]
-        ends = next((cut for cut in cuts if cut in topology.wiring.ports), cuts and cuts[0])
-        return _subject(kind, *ends) if ends else None
-    return _subject(kind, name) if kind in ("switch", "host", "server") else None
-
-
-def _subject(kind: Any, *names: str) -> api.SubjectView:
-    return {"kind": kind, "names": list(names)}
-
-
 def finding_view(finding: Finding) -> api.FindingView:
     """One of the doctor's findings."""
     view: api.FindingView = {"code": finding.code, "message": finding.message}
     if finding.subject:
-        view["subject"] = _subject(*finding.subject)
+        view["subject"] = subject_view(*finding.subject)
     return view
 
 

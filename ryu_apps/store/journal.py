@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from itertools import islice
+from typing import TypeVar
 
 from pydantic_core import to_json
 
 from netmodel.placement import Part
 from ryu_apps.core.core import Core
-from ryu_apps.core.loop import Future, first
+from ryu_apps.core.loop import Future, Semaphore, first
 from ryu_apps.core.protocols import StoreError
 from ryu_apps.core.records import Entry, Record, Released
 from ryu_apps.store import prices, schema
@@ -24,6 +25,7 @@ _MANY = schema.REQUEST, schema.EXPIRED, schema.STORY
 #: Events gather for this long. No commit takes more than so many stories.
 _HISTORY_S, _MOST_STORIES = 0.05, 100
 
+T = TypeVar("T")
 Commit = Callable[[Changes], Awaitable[None]]
 
 
@@ -50,6 +52,7 @@ class Journal:
         self._owed: dict[str, bytes | None] = {}
         self._next: Future[None] | None = None
         self._last: Future[None] | None = None
+        self._using = Semaphore(1)
         self._revision = -1
         self._decisions: int | None = None
         self._failing = False
@@ -104,6 +107,12 @@ class Journal:
         if self._last:
             await first(self._last)
 
+    async def between_commits(self, read: Callable[[], Awaitable[T]]) -> T:
+        """Read the store once it has all that is known. Commits wait meanwhile."""
+        await self.catch_up()
+        async with self._using:
+            return await read()
+
     def _soon(self) -> Future[None]:
         if self._next is None:
             self._next = self._last = self._core.loop.spawn(self._flush(self._last), bulk=False)
@@ -134,7 +143,8 @@ class Journal:
         self.committing_since = core.loop.now
         try:
             if due:
-                await self._commit(due)
+                async with self._using:
+                    await self._commit(due)
                 self._failing = False
         except StoreError as error:
             if not self._failing:

@@ -3,7 +3,7 @@
 import fcntl
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -94,7 +94,80 @@ def _put(rows: int) -> str:
     return _PUT.format(",".join(["(?, ?, ?)"] * rows))
 
 
-class SqliteStore:
+def dump(values: Mapping[str, bytes]) -> bytes:
+    """The file of a store that holds some values."""
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as connection:
+        connection.executescript(_SCHEMA)
+        for statement in _statements(values):
+            connection.execute(*statement)
+        data = connection.serialize()
+    # A database in memory has no log. These two bytes of the header say that the file has one.
+    return data[:18] + b"\2\2" + data[20:]
+
+
+class SqliteFile:
+    """Reads a store, and leaves it as it is."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._log = path, path.with_name(f"{path.name}-wal")
+        self._writer: sqlite3.Connection | None = None
+        self._outdated = False
+
+    @contextmanager
+    def _reading(self) -> Iterator[sqlite3.Connection]:
+        try:
+            if self._writer:
+                yield self._writer
+                return
+            if not self.path.exists() or not self.path.stat().st_size:
+                raise self.corrupt("it is empty or missing")
+            # Neither way of opening creates or changes a file.
+            options = "mode=ro&vfs=unix-none" if self._log.exists() else "immutable=1"
+            with closing(sqlite3.connect(f"{self.path.as_uri()}?{options}", uri=True)) as reader:
+                reader.execute("PRAGMA locking_mode = EXCLUSIVE")
+                yield reader
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            if getattr(error, "sqlite_errorname", "").startswith("SQLITE_CANTOPEN"):
+                raise StoreError(f"cannot open the store {self.path}: {error}") from None
+            raise self.corrupt(str(error)) from None
+
+    def check(self) -> None:
+        """Raise `StoreError` unless it is a sound store, of a format that is known."""
+        with self._reading() as reader:
+            self._check(reader)
+
+    def _check(self, reader: sqlite3.Connection) -> None:
+        if reader.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
+            raise self.corrupt("it is some other program's database")
+        (version,) = reader.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT:
+            raise StoreError(
+                f"the store {self.path} has format {version}, which is newer than this "
+                f"Sluice's {FORMAT}; upgrade Sluice, or choose another folder with --state"
+            )
+        self._outdated = version < FORMAT
+        (verdict,) = reader.execute("PRAGMA integrity_check(1)").fetchone()
+        if verdict != "ok":
+            raise self.corrupt(verdict.splitlines()[-1])
+
+    def corrupt(self, why: str) -> StoreError:
+        """The error for a file that is damaged."""
+        return StoreError(
+            f"the store {self.path} is corrupt: {why}; "
+            f"put a backup in its place, or move {FILE}* away to start with no requests"
+        )
+
+    def load(self) -> dict[str, bytes]:
+        """Everything that has been committed."""
+        with self._reading() as reader:
+            rows = reader.execute("SELECT key, value, crc FROM entries").fetchall()
+        for key, value, crc in rows:
+            if not (isinstance(key, str) and isinstance(value, bytes) and crc == crc32(value)):
+                raise self.corrupt(f"{quote(key)} does not match its checksum")
+        return {key: value for key, value, _ in rows}
+
+
+class SqliteStore(SqliteFile):
     """A commit is one synced write to SQLite's log.
 
     The file is opened for writing only at the first commit, since even closing such a
@@ -102,15 +175,11 @@ class SqliteStore:
     """
 
     def __init__(self, folder: Path) -> None:
-        self.path = folder.absolute() / FILE
-        self._log = self.path.with_name(f"{FILE}-wal")
-        self._writer: sqlite3.Connection | None = None
-        self._outdated = False
+        super().__init__(folder.absolute() / FILE)
         self._lock = _lock(folder)
         try:
             self._create_if_missing()
-            with self._reading() as reader:
-                self._check(reader)
+            self.check()
         except StoreError:
             self.close()
             raise
@@ -133,53 +202,6 @@ class SqliteStore:
         with closing(sqlite3.connect(draft)) as connection:
             connection.executescript(_SCHEMA)
         draft.rename(self.path)
-
-    @contextmanager
-    def _reading(self) -> Iterator[sqlite3.Connection]:
-        try:
-            if self._writer:
-                yield self._writer
-                return
-            if not self.path.exists() or not self.path.stat().st_size:
-                raise self._corrupt("it is empty or missing")
-            # Neither way of opening creates or changes a file.
-            options = "mode=ro&vfs=unix-none" if self._log.exists() else "immutable=1"
-            with closing(sqlite3.connect(f"{self.path.as_uri()}?{options}", uri=True)) as reader:
-                reader.execute("PRAGMA locking_mode = EXCLUSIVE")
-                yield reader
-        except (sqlite3.Error, UnicodeDecodeError) as error:
-            if getattr(error, "sqlite_errorname", "").startswith("SQLITE_CANTOPEN"):
-                raise StoreError(f"cannot open the store {self.path}: {error}") from None
-            raise self._corrupt(str(error)) from None
-
-    def _check(self, reader: sqlite3.Connection) -> None:
-        if reader.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
-            raise self._corrupt("it is some other program's database")
-        (version,) = reader.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT:
-            raise StoreError(
-                f"the store {self.path} has format {version}, which is newer than this "
-                f"Sluice's {FORMAT}; upgrade Sluice, or choose another folder with --state"
-            )
-        self._outdated = version < FORMAT
-        (verdict,) = reader.execute("PRAGMA integrity_check(1)").fetchone()
-        if verdict != "ok":
-            raise self._corrupt(verdict.splitlines()[-1])
-
-    def _corrupt(self, why: str) -> StoreError:
-        return StoreError(
-            f"the store {self.path} is corrupt: {why}; "
-            f"put a backup in its place, or move {FILE}* away to start with no requests"
-        )
-
-    def load(self) -> dict[str, bytes]:
-        """Everything that has been committed."""
-        with self._reading() as reader:
-            rows = reader.execute("SELECT key, value, crc FROM entries").fetchall()
-        for key, value, crc in rows:
-            if not (isinstance(key, str) and isinstance(value, bytes) and crc == crc32(value)):
-                raise self._corrupt(f"{quote(key)} does not match its checksum")
-        return {key: value for key, value, _ in rows}
 
     def commit(self, changes: Changes) -> None:
         """Make all of the changes, or raise `StoreError` and make none."""

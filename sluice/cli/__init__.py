@@ -9,6 +9,8 @@ import typer
 from netmodel.errors import SluiceError
 from sluice.cli import (
     agent,
+    apply,
+    backup,
     check,
     convert,
     demo,
@@ -42,10 +44,11 @@ def _sluice(
 
 
 command: Command
-for command in (demo.demo, serve.up, serve.controller, lab.lab, agent.agent):
+for command in (demo.demo, serve.up, serve.controller, lab.lab, agent.agent, backup.restore):
     app.command(rich_help_panel="Run")(command)
 app.add_typer(requests.app, name="request", rich_help_panel="Ask a controller")
 for command in (
+    apply.apply,
     requests.availability,
     history.events,
     inspect.topology,
@@ -56,6 +59,7 @@ for command in (
     inspect.doctor,
     maintenance.drain,
     maintenance.optimize,
+    backup.backup,
 ):
     app.command(rich_help_panel="Ask a controller")(command)
 for command in (

@@ -19,6 +19,7 @@ from sluice.cli.request_options import (
     SwitchesOption,
     avoided,
     instant,
+    labels,
     names,
     rate,
     size,
@@ -63,6 +64,9 @@ def set_(
     avoid: AvoidOption = None,
     avoid_link: AvoidLinkOption = None,
     apart_from: ApartOption = None,
+    label: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A label to set. Repeatable.")
+    ] = None,
     unset: Annotated[
         list[str] | None,
         typer.Option(metavar="FIELD,...", help=f"Fields to take away: {', '.join(REMOVABLE)}."),
@@ -94,6 +98,9 @@ def set_(
         "apart_from": names(apart_from) or None,
     }
     changes = {name: value for name, value in fields.items() if value is not None}
+    if label:
+        present = client.request(request_id)["request"].get("labels", {})
+        changes["labels"] = present | labels(label)
     changes |= _removals([*names(unset), *["duration_s"] * no_expiry], changes)
     if add or remove:
         changes["destinations"] = _receivers(client, request_id, names(add), names(remove))

@@ -1,14 +1,19 @@
 """What the commands for requests have in common."""
 
+import re
 import time
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from netmodel.errors import quote
+from netmodel.errors import SluiceError, quote
 from netmodel.files.values import normalise
+from netmodel.labels import read_labels
 from netmodel.ports import read_ports
+from sluice.client import ApiError
 
 IdArgument = Annotated[str, typer.Argument(metavar="ID", help="The request's id.")]
 DryRunOption = Annotated[bool, typer.Option("--dry-run", help="Decide, but change nothing.")]
@@ -26,6 +31,14 @@ AvoidOption = Annotated[
 ]
 AvoidLinkOption = Annotated[
     list[str] | None, typer.Option(metavar="SWITCH,SWITCH", help="A link to stay off. Repeatable.")
+]
+LabelOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=VALUE", help="A label of your own, to find it by. Repeatable."),
+]
+SelectorOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME[=VALUE]", help="Those with this label. If repeated, with all."),
 ]
 
 #: The exit status of a rejection, distinct from errors (1) and misuse (2).
@@ -82,3 +95,22 @@ def avoided(switches: list[str] | None, links: list[str] | None) -> dict[str, An
     """The field `avoid`, if anything is given for it."""
     parts = {"switches": names(switches), "links": [names([link]) for link in links or ()]}
     return {kind: some for kind, some in parts.items() if some} or None
+
+
+def labels(pairs: list[str] | None) -> dict[str, str]:
+    """The labels that `--label` gives."""
+    try:
+        return read_labels(pairs or ())
+    except ValueError as error:
+        raise typer.BadParameter(str(error), param_hint="--label") from None
+
+
+@contextmanager
+def by_line(path: Path, numbered: Sequence[tuple[int, object]]) -> Iterator[None]:
+    """Restates the controller's complaint about one of a file's requests, with its line."""
+    try:
+        yield
+    except ApiError as error:
+        if fault := re.match(r"requests\[(\d+)\]\.(.*)", str(error), re.DOTALL):
+            raise SluiceError(f"{path}: line {numbered[int(fault[1])][0]}: {fault[2]}") from None
+        raise

@@ -1,20 +1,18 @@
 """`sluice request ...` and `sluice availability`."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from netmodel.api import BatchView
+from netmodel.api import BatchView, ReleasedView
 from netmodel.decision import State
-from netmodel.errors import SluiceError
 from netmodel.files.requests import read_requests
 from netmodel.request import Request
 from netmodel.window import spell_time
 from sluice.cli import render
 from sluice.cli.amend import set_
-from sluice.cli.options import JsonOption, with_client
+from sluice.cli.options import JsonOption, flags_of, with_client
 from sluice.cli.request_options import (
     REJECTED,
     ApartOption,
@@ -22,16 +20,21 @@ from sluice.cli.request_options import (
     AvoidOption,
     DryRunOption,
     IdArgument,
+    LabelOption,
     PathOption,
+    SelectorOption,
     SwitchesOption,
     avoided,
+    by_line,
     instant,
+    labels,
     names,
     ports,
     rate,
     size,
 )
-from sluice.client import ApiError, Client
+from sluice.cli.schedule import Schedule, schedule_flags
+from sluice.client import Client
 
 app = typer.Typer(no_args_is_help=True, help="Submit, list, show, change and release requests.")
 
@@ -65,8 +68,10 @@ def availability(
 
 @app.command()
 @with_client
+@flags_of("schedule", schedule_flags)
 def add(
     client: Client,
+    schedule: Schedule,
     source: Annotated[str | None, typer.Argument(help="A host's name or address.")] = None,
     destinations: Annotated[
         list[str] | None,
@@ -83,7 +88,6 @@ def add(
     megabytes: Annotated[
         float | None, size("In place of --mbps: a size, such as 500 or 2GB.")
     ] = None,
-    deadline: Annotated[str | None, instant("When that must be over")] = None,
     protocol: Annotated[
         str | None, typer.Option(help="Match this protocol: tcp, udp or icmp.")
     ] = None,
@@ -113,7 +117,6 @@ def add(
     ] = None,
     protect: Annotated[bool, typer.Option("--protect", help="Book a backup path too.")] = False,
     protect_switches: SwitchesOption = False,
-    start_at: Annotated[str | None, instant()] = None,
     duration_s: Annotated[
         float | None, typer.Option(help="Release this long after its start.")
     ] = None,
@@ -138,6 +141,7 @@ def add(
         int | None, typer.Option(help="Run the chain on this many servers.")
     ] = None,
     payment: Annotated[float | None, typer.Option(help="What the request is worth.")] = None,
+    label: LabelOption = None,
     file: Annotated[
         Path | None,
         typer.Option("--file", metavar="FILE", help="Submit a file's requests as one batch."),
@@ -161,7 +165,6 @@ def add(
         "match": {name: value for name, value in match.items() if value is not None} or None,
         "peak_mbps": peak_mbps,
         "megabytes": megabytes,
-        "deadline": deadline,
         "overrides": overrides,
         "group": group,
         "igmp": igmp or None,
@@ -169,7 +172,6 @@ def add(
         "strict_delay": strict_delay or None,
         "burst_ms": burst_ms,
         "protect": "switches" if protect_switches else protect or None,
-        "start_at": start_at,
         "duration_s": duration_s,
         "priority": priority,
         "avoid": avoided(avoid, avoid_link),
@@ -180,10 +182,11 @@ def add(
         "reliability": reliability,
         "replicas": replicas,
         "payment": payment,
+        "labels": labels(label) or None,
     }
     given = {name: value for name, value in fields.items() if value is not None}
     if file:
-        if given:
+        if given or any(schedule):
             raise typer.BadParameter("takes no other request", param_hint="--file")
         batch = _submit_file(client, file, dry_run=dry_run, jointly=jointly, atomic=atomic)
         (render.print_json if as_json else render.print_batch)(batch)
@@ -194,8 +197,12 @@ def add(
         raise typer.BadParameter(
             "give SOURCE, DESTINATIONS and --mbps or --megabytes, or else --file"
         )
+    elif schedule.repeat:
+        batch = client.submit_batch(schedule.requests(given), dry_run, atomic=True)
+        (render.print_json if as_json else render.print_batch)(batch)
+        decisions = batch["decisions"]
     else:
-        decisions = [client.submit(Request.parse(given), dry_run)]
+        decisions = [client.submit(schedule.requests(given)[0], dry_run)]
         (render.print_json if as_json else render.print_decision)(decisions[0])
     if any(decision["state"] == "rejected" for decision in decisions):
         raise typer.Exit(REJECTED)
@@ -211,12 +218,8 @@ def _hosts(client: Client, words: list[str]) -> list[str]:
 
 def _submit_file(client: Client, path: Path, **ways: bool) -> BatchView:
     numbered = read_requests(path, Request)
-    try:
+    with by_line(path, numbered):
         return client.submit_batch((request for _, request in numbered), **ways)
-    except ApiError as error:
-        if fault := re.match(r"requests\[(\d+)\]\.(.*)", str(error), re.DOTALL):
-            raise SluiceError(f"{path}: line {numbered[int(fault[1])][0]}: {fault[2]}") from None
-        raise
 
 
 app.command("set")(set_)
@@ -231,10 +234,11 @@ def list_(
         str | None, typer.Option(help="Only those with entries on this switch.")
     ] = None,
     tenant: Annotated[str | None, typer.Option(help="Only this tenant's.")] = None,
+    label: SelectorOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """List requests, oldest first."""
-    views = list(client.requests(state, switch=switch, tenant=tenant))
+    views = list(client.requests(state, switch=switch, tenant=tenant, label=label))
     if as_json:
         render.print_json({"requests": views})
     elif views:
@@ -254,18 +258,33 @@ def show(client: Client, request_id: IdArgument, as_json: JsonOption = False) ->
 @with_client
 def rm(
     client: Client,
-    request_ids: Annotated[list[str], typer.Argument(metavar="ID...", help="The requests' ids.")],
+    request_ids: Annotated[
+        list[str] | None, typer.Argument(metavar="ID...", help="The requests' ids.")
+    ] = None,
+    label: SelectorOption = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say which.")] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Release requests."""
+    """Release requests, by their ids or by their labels."""
+    if bool(request_ids) == bool(label):
+        raise typer.BadParameter("give ids or --label, and not both")
+    view = client.release_labelled(*label, dry_run=dry_run) if label else None
+    view = view or _release_each(client, request_ids or [], dry_run)
+    if as_json:
+        render.print_json(view)
+        return
+    for request_id in view["released"]:
+        print(f"{request_id}: {'would be released' if dry_run else 'released'}")
+    if not view["released"]:
+        print("No request in force has those labels.")
+    if switches := view["pending_switches"]:
+        print(f"{', '.join(switches)} will lose its rules on reconnecting")
+
+
+def _release_each(client: Client, request_ids: list[str], dry_run: bool) -> ReleasedView:
     for request_id in request_ids:
         client.request(request_id)  # a mistyped id stops the command before anything is released
-    pending = {request_id: client.release(request_id) for request_id in request_ids}
-    if as_json:
-        render.print_json(
-            {"released": request_ids, "pending_switches": sorted(set().union(*pending.values()))}
-        )
-        return
-    for request_id, switches in pending.items():
-        note = f"; {', '.join(switches)} will lose its rules on reconnecting" if switches else ""
-        print(f"{request_id}: released{note}")
+    if dry_run:
+        return {"released": request_ids, "pending_switches": [], "dry_run": True}
+    pending = {switch for request_id in request_ids for switch in client.release(request_id)}
+    return {"released": request_ids, "pending_switches": sorted(pending)}

@@ -13,6 +13,7 @@ import networkx as nx
 
 from algorithms.settings import Settings
 from netmodel.amendment import Amendment
+from netmodel.api import RequestFile
 from netmodel.decision import Reason
 from netmodel.errors import InputError
 from netmodel.placement import link_between
@@ -78,9 +79,11 @@ GREEDY = Tenant(
     name="g", token_file="-", max_mbps=12, max_requests=4, max_mhz=600, max_scheduled=2,
     max_days_ahead=1,
 )  # fmt: skip
+_APPLIED = {"applied": "file"}
 CALLS = {
     "admit": 22, "admit_batch": 5, "repeat": 2, "amend": 10, "release": 14, "drain": 6,
     "dry_run": 3, "mass_start": 1, "greedy_tenant": 2, "admit_atomic": 2, "optimize": 1,
+    "apply": 4,
 }  # fmt: skip
 CONTROL_FAULTS = {
     "cut_channel": 3, "cut_all_channels": 1, "silence_switch": 3, "slow_switch": 2,
@@ -362,6 +365,67 @@ class Run:
             self.note(f"  {old.id} {changes}")
             self._busy.add(old.id)
             self._call(amend(promise, old, changes))
+
+    def apply(self):
+        """A file takes some requests over, changes or replaces them, adds one, and prunes."""
+
+        async def apply(requests, promises, leaving):
+            file = RequestFile(name="file", requests=requests, prune=True)
+            try:
+                applied = await self.world.process.admission.apply(file)
+                failure = applied.failure
+            except InputError:
+                failure = Reason("conflict", "bad input")
+            self.note(f"  {[request.id for request in requests]}: {failure or 'applied'}")
+            self.counts["not applied" if failure else "applied"] += 1
+            records = self.world.core.view.records
+            for request, promise in zip(requests, promises, strict=True):
+                is_new = len(promise.versions) == 1
+                if failure and is_new:
+                    del self.oracle.promises[request.id]
+                elif failure:
+                    del promise.versions[1 + ("answer" in failure.message) :]
+                elif record := records.get(request.id):
+                    promise.versions = [record.request]
+                    if is_new:
+                        self.oracle.acknowledge(record)
+            for request_id in () if failure else leaving:
+                del self.oracle.promises[request_id]
+            self._busy -= {"file", *(request.id for request in requests), *leaving}
+
+        def can_join(promise):
+            old = promise.versions[0]
+            timed = old.start_at or old.duration_s or old.deadline
+            record = records.get(old.id)
+            free = promise.sure and len(promise.versions) == 1 and old.id not in self._busy
+            return free and record and not (timed or record.tenant or old.apart_from)
+
+        if "file" in self._busy:
+            return
+        records, known = self.world.core.view.records, self.oracle.promises
+        ours = [r for r, p in known.items() if any(v.labels for v in p.versions)]
+        if any(r in records and not can_join(known[r]) for r in ours):
+            return
+        others = [r for r, promise in known.items() if r not in ours and can_join(promise)]
+        ours = [r for r in ours if r in records]
+        leaving = self.rng.sample(ours, len(ours) // 2)
+        requests, promises = [], []
+        for request_id in (*(r for r in ours if r not in leaving), *others[:2]):
+            promise = known[request_id]
+            changes = self.rng.choice([{"mbps": 1}, {"mbps": 12}, {"payment": 2.0}])
+            if promise.versions[0].peak_mbps:
+                changes = {"priority": 1}
+            request = promise.versions[0].model_copy(update=changes | {"labels": _APPLIED})
+            promise.versions.append(request)
+            promise.protected &= "payment" not in changes
+            requests.append(request)
+            promises.append(promise)
+        requests.append(self._plain(labels=_APPLIED))
+        promises.append(known.setdefault(requests[-1].id, Promise(requests[-1:])))
+        for request_id in leaving:
+            known[request_id].sure = False
+        self._busy |= {"file", *(request.id for request in requests), *leaving}
+        self._call(apply(requests, promises, leaving))
 
     def _other_terms(self, old):
         pick = self.rng.choice

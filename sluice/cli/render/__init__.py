@@ -1,5 +1,6 @@
 """API answers as text for a terminal."""
 
+from sluice.cli.render.changes import print_applied
 from sluice.cli.render.decisions import (
     print_batch,
     print_decision,
@@ -12,6 +13,7 @@ from sluice.cli.render.network import print_instances, print_tables, print_topol
 from sluice.cli.render.plain import print_json, print_table
 
 __all__ = [
+    "print_applied",
     "print_batch",
     "print_decision",
     "print_drain",

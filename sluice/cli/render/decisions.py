@@ -14,6 +14,7 @@ from netmodel.api import (
     SwitchDrainView,
 )
 from netmodel.decision import route_text
+from netmodel.labels import spell_labels
 from netmodel.window import spell_time
 from sluice.cli.render.plain import cell_text, print_table
 
@@ -31,7 +32,7 @@ def _request_text(request: Mapping[str, Any]) -> str:
         terms["avoid"] = ", ".join(parts)
     if "apart_from" in terms:
         terms["apart_from"] = ", ".join(terms["apart_from"])
-    for shown in ("id", "match", "start_at", "deadline"):
+    for shown in ("id", "labels", "match", "start_at", "deadline"):
         terms.pop(shown, None)
     ends = f"{terms.pop('source')} to {', '.join(terms.pop('destinations'))}"
     if "megabytes" in terms:
@@ -119,6 +120,7 @@ def print_decision(view: RequestView) -> None:
         if preempts and "others" in preempts
         else "",
         "tenant": view.get("tenant"),
+        "labels": spell_labels(view["request"].get("labels", {})),
         "asked for": _request_text(view["request"]),
     }
     _print_details(details | _scaling_details(view.get("scaling")))

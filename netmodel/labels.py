@@ -1,0 +1,59 @@
+"""A client's own names and values on a request, to find it by."""
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from netmodel.errors import quote
+
+MAX_LABELS = 32
+#: The label that `sluice apply` puts on the requests of a file, and the one on those of a series.
+APPLIED, SERIES = "applied", "series"
+
+_CONTROL = r"\x00-\x1f\x7f-\x9f"
+_NAME = rf"[^= {_CONTROL}]"
+LabelName = Annotated[str, Field(min_length=1, max_length=63, pattern=rf"^{_NAME}+$")]
+LabelValue = Annotated[str, Field(max_length=512, pattern=rf"^[^{_CONTROL}]*$")]
+#: `name=value`, or a name alone for any value.
+Selector = Annotated[str, Field(max_length=576, pattern=rf"^{_NAME}+(=[^{_CONTROL}]*)?$")]
+
+
+class _Hashable(dict[str, str]):
+    """So that a request stays hashable."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+Labels = Annotated[
+    dict[LabelName, LabelValue], Field(max_length=MAX_LABELS), AfterValidator(_Hashable)
+]
+NO_LABELS: dict[str, str] = _Hashable()
+
+
+def has_labels(labels: Mapping[str, str], selectors: Iterable[str]) -> bool:
+    """Whether some labels pass every selector."""
+    for selector in selectors:
+        name, has_value, value = selector.partition("=")
+        if name not in labels or (has_value and labels[name] != value):
+            return False
+    return True
+
+
+def read_labels(pairs: Iterable[str]) -> dict[str, str]:
+    """Labels from texts such as `team=physics`. Raises `ValueError` for any other text."""
+    labels: dict[str, str] = {}
+    for pair in pairs:
+        name, has_value, value = (part.strip() for part in pair.partition("="))
+        if not has_value:
+            raise ValueError(f"expected NAME=VALUE, not {quote(pair)}")
+        if name in labels:
+            raise ValueError(f"{quote(name)} is given twice")
+        labels[name] = value
+    return labels
+
+
+def spell_labels(labels: Mapping[str, str]) -> str:
+    """Labels on one line."""
+    return ", ".join(f"{name}={value}" for name, value in labels.items())

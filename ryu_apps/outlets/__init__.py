@@ -1,0 +1,1 @@
+"""Tell others what happens: the record file and the webhook. Neither holds the controller up."""

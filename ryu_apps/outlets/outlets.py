@@ -1,0 +1,44 @@
+"""The outlets that the flags ask for, at work on one core."""
+
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from ryu_apps.config import Config
+from ryu_apps.core.core import Core
+from ryu_apps.framework import in_thread
+from ryu_apps.observe.events import event_view
+from ryu_apps.outlets.lines import Lines
+from ryu_apps.outlets.record import Recorder
+
+if TYPE_CHECKING:
+    from ryu_apps.outlets.webhook import Webhook
+
+_LAST_WORDS_S = 2
+
+
+class Outlets:
+    """Create it before the core takes up the store, so that they hear what that brings."""
+
+    def __init__(self, core: Core, config: Config) -> None:
+        self._loop, operation = core.loop, config.operation
+        self.recorder: Recorder | None = None
+        self._webhook: Webhook | None = None
+        #: How much each outlet has had to drop.
+        self.losses: dict[str, Callable[[], int]] = {}
+        if operation.record:
+            lines = Lines(operation.record, core.loop, in_thread, time.time)
+            self.recorder, self.losses["record"] = Recorder(core, lines), lambda: lines.lost
+            self.recorder.note_setup(config.settings, config.access.tenant_tokens.values())
+        if operation.webhook:
+            from ryu_apps.outlets import webhook  # its HTTP library is slow to import
+
+            hook = self._webhook = webhook.Webhook(operation.webhook, core.loop, in_thread)
+            core.history.listeners.append(lambda event: hook.add(event_view(core, event, None)))
+            self.losses["webhook"] = lambda: hook.dropped
+
+    async def finish(self) -> None:
+        """Send what is left, before the controller stops."""
+        outlets = self.recorder, self._webhook
+        ends = [self._loop.spawn(outlet.finish()) for outlet in outlets if outlet]
+        await self._loop.until(lambda: all(end.done for end in ends), _LAST_WORDS_S)

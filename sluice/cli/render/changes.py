@@ -1,0 +1,58 @@
+"""What an apply changes."""
+
+import json
+from typing import Any
+
+from netmodel.api import ApplyView, ChangeView
+from netmodel.labels import APPLIED
+from netmodel.window import spell_time
+from sluice.cli.render.plain import cell_text
+
+
+def print_applied(view: ApplyView) -> None:
+    """Print a line for each request that differs, and then how it ended."""
+    for name in view["added"]:
+        print(f"+ {name}")
+    for change in view["changed"]:
+        print(f"~ {change['id']}: {'; '.join(_differences(change))}")
+    for name in view["removed"]:
+        print(f"- {name}")
+    for name in view["left"]:
+        print(f"  {name} is no longer in the file; --prune releases it")
+    if over := view["over"]:
+        print(f"  {over[0] if len(over) == 1 else f'{len(over)} requests'}: the time has passed")
+    for refused in view.get("refused", ()):
+        print(f"! {refused['id']}: {refused['reason']['code']}: {refused['reason']['message']}")
+    counts = {kind: len(view[kind]) for kind in ("added", "changed", "removed")}
+    if "reason" in view:
+        print(f"Nothing has changed: {view['reason']['message']}.")
+    elif not any(counts.values()):
+        print(f"Nothing differs: {view['unchanged']} unchanged.")
+    else:
+        done = ", ".join(f"{count} {kind}" for kind, count in counts.items())
+        print(f"{'It would fit: ' * ('dry_run' in view)}{done}, {view['unchanged']} unchanged.")
+
+
+def _differences(change: ChangeView) -> list[str]:
+    before, after = dict(change["before"]), dict(change["after"])
+    words = []
+    if "labels" in after:
+        was, now = (dict(terms.pop("labels")) for terms in (before, after))
+        owner = was.pop(APPLIED, None)
+        if owner != now.pop(APPLIED):
+            words.append(f"taken over from {owner}" if owner else "now kept by this file")
+        if was != now:
+            before["labels"], after["labels"] = was, now
+    return [f"{f} {_text(f, before[f])} -> {_text(f, after[f])}" for f in after] + words
+
+
+def _text(field: str, value: Any) -> str:
+    if isinstance(value, dict):
+        value = {name: item for name, item in value.items() if item not in (None, [])}
+    if value in (None, [], {}):
+        return "none"
+    if field in ("start_at", "deadline"):
+        return spell_time(value)
+    if isinstance(value, dict | list | bool):
+        return json.dumps(value, ensure_ascii=False)
+    return cell_text(value)
