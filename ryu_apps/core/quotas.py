@@ -60,6 +60,11 @@ class Quotas:
         """The name of each tenant."""
         return [account.tenant.name for account in self._accounts.values()]
 
+    def limits_of(self, tenant: str | None) -> Tenant | None:
+        """A tenant with its limits, if it is listed."""
+        account = self._accounts.get(tenant)
+        return account.tenant if account else None
+
     def copy(self) -> "Quotas":
         """An independent copy."""
         twin = Quotas()
@@ -126,7 +131,7 @@ def _too_large(account: _Account, new: Record) -> str | None:
 
 
 def _too_much(account: _Account, new: Record) -> str | None:
-    tenant, own, before = account.tenant, _use_of(new), account.use(new.window)
+    tenant, own, before = account.tenant, use_of(new), account.use(new.window)
     others = account.use(new.window, besides=new.id) if new.id in account.kept else before
     most_kbps = None if tenant.max_mbps is None else to_kbps(tenant.max_mbps)
     limits = most_kbps, tenant.max_requests, tenant.max_mhz
@@ -149,7 +154,7 @@ def _too_much(account: _Account, new: Record) -> str | None:
     return None
 
 
-def _use_of(record: Record) -> _Use:
+def use_of(record: Record) -> _Use:
     """Each function counts in full, even if it is shared, and once for each replica.
 
     A transfer counts at its highest rate throughout.
@@ -162,4 +167,4 @@ def _use_of(record: Record) -> _Use:
 
 
 def _steps(versions: Iterable[Record]) -> Steps:
-    return steps_of({}, ((record.window, dict(enumerate(_use_of(record)))) for record in versions))
+    return steps_of({}, ((record.window, dict(enumerate(use_of(record)))) for record in versions))

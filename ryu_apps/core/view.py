@@ -190,6 +190,10 @@ class View:
         """The name of each tenant."""
         return self._state.quotas.tenants
 
+    def limits_of(self, tenant: str | None) -> Tenant | None:
+        """A tenant with its limits, if it is listed."""
+        return self._state.quotas.limits_of(tenant)
+
     def has_its_labels(self, tenant: str | None) -> bool:
         """Whether a tenant has all the labels that it may."""
         return self._state.circuits.has_its_share(tenant)

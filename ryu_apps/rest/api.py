@@ -24,8 +24,9 @@ from ryu_apps.core.records import Entry, Record, visible
 from ryu_apps.framework import HubLoop, paced
 from ryu_apps.observe import inspection
 from ryu_apps.observe.doctor import Doctor
+from ryu_apps.observe.exposition import CONTENT_TYPE
 from ryu_apps.observe.link_load import LinkLoad
-from ryu_apps.observe.metrics import CONTENT_TYPE, Metrics
+from ryu_apps.observe.metrics import Metrics
 from ryu_apps.observe.promises import fault_findings
 from ryu_apps.observe.tracing import Tracing
 from ryu_apps.openflow.switches import Switches
@@ -116,7 +117,7 @@ class Api:
         self.admission, self.core, self.health = planners.admission, planners.core, health
         self._intake, self._fleet = planners.intake, fleet
         self._wait, self._switches, self._doctor = loop.wait, switches, doctor
-        self._metrics = Metrics(planners)
+        self._metrics = Metrics(planners, ready=lambda: health(None)["ready"])
         self._others = (
             *NetworkMap(loop, self.core, load).routes(),
             *Logs(loop, self.core, fleet).routes(),

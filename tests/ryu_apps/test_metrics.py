@@ -78,3 +78,22 @@ def test_decisions_are_counted_by_reason_and_repeats_are_not(rig):
 
 def test_a_name_stays_one_label(rig):
     assert sample(rig, "sluice_server_capacity_mhz", server=ODD) == 700
+
+
+def test_losses_and_readiness_are_read_at_each_scrape(rig):
+    assert sample(rig, "sluice_record_lost_lines_total") == 0
+    lost = []
+    metrics = Metrics(rig.net.process.planners, {"record": lambda: len(lost)}, lambda: False)
+    rig.metrics = lambda: rig.net.wait(metrics.scrape()).decode()
+    lost += "one", "two"
+    assert sample(rig, "sluice_record_lost_lines_total") == 2
+    assert sample(rig, "sluice_webhook_dropped_events_total") == 0
+    assert sample(rig, "sluice_ready") == 0
+
+
+def test_a_drained_switch_takes_its_links_and_servers_with_it(rig):
+    rig.net.drain("s1")
+    assert [sample(rig, "sluice_switch_drained", switch=s) for s in ("s1", "s2")] == [1, 0]
+    assert sample(rig, "sluice_server_drained", server=ODD) == 1
+    assert sample(rig, "sluice_link_drained", to="s2") == 1
+    assert sample(rig, "sluice_link_drained", **{"from": "s2"}) == 0
