@@ -9,6 +9,7 @@ import pytest
 
 from sluice.client import ApiError, Client
 from tests.live.harness import Testbed
+from tests.prometheus import DASHBOARD, RULES, dashboard_queries, prometheus_server
 from tests.spec import sample
 
 NETWORK = {
@@ -25,6 +26,7 @@ tenants:
     hosts: [h1, 10.0.0.2, h4]
     max_mbps: 12
     max_requests: 4
+    max_mhz: 100000
     max_priority: 3
 """
 
@@ -168,3 +170,38 @@ def test_a_pre_emption_names_nobody_across_tenants(bed):
     view = bed.blue.submit(asked("taker", 2, 10, priority=3))
     assert view["preempts"] == {"moved": [], "degraded": [], "others": 1}
     assert "taker" not in str([bed.red.request("victim"), bed.red.events()])
+
+
+def test_prometheus_answers_the_dashboard_and_says_whose_request_is_degraded(bed, tmp_path):
+    victim = 'vic"tim\\n {{.}} é'
+    with prometheus_server(tmp_path, bed.controller.url, "reader" * 8) as prometheus:
+        bed.red.submit(asked(victim, 1, 15))
+        bed.blue.submit(asked("taker", 2, 12, priority=3))
+        bed.client.submit(asked("own", 3, 7))
+        prometheus.wait_for_data("sluice_request_degraded")
+        bed.red.submit(asked("huge", 4, 99))  # a rate shows only what follows the first scrape
+
+        for _, query in dashboard_queries(".*"):
+            prometheus.wait_for_data(query)
+        trouble = dict(dashboard_queries("red"))["Requests in trouble"]
+        row = {"tenant": "red", "id": victim, "trouble": "degraded", "code": "preempted"}
+        assert prometheus.wait_for_data(trouble) == [row]
+        variable = DASHBOARD["templating"]["list"][1]["query"]
+        metric, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", variable).groups()
+        assert prometheus.get(f"label/{label}/values", **{"match[]": metric}) == ["blue", "red"]
+
+        queries = [rule["expr"] for rule in RULES.values()] + [q for _, q in dashboard_queries("")]
+        known = {*prometheus.get("label/__name__/values")}
+        known.update(re.findall(r"# TYPE (\w+)", bed.reader.metrics()))
+        assert set(re.findall(r"sluice_\w+", " ".join(queries))) <= known
+
+        degraded, at_quota, _ = prometheus.wait_for_alerts(
+            "SluiceRequestDegraded", "SluiceTenantAtQuota", "SluiceLinkNearlyFull"
+        )
+        labels = {"job": "sluice", "severity": "warning", "tenant": "red", "id": victim}
+        assert (degraded["state"], degraded["labels"]) == ("pending", labels)
+        quoted = json.dumps(victim, ensure_ascii=False)
+        assert degraded["annotations"]["summary"].startswith(f'Request {quoted} of tenant "red" is')
+        assert 'Tenant "blue" uses 100% of its max_mbps' in at_quota["annotations"]["summary"]
+        groups = prometheus.get("rules")["groups"]
+        assert {rule["health"] for group in groups for rule in group["rules"]} == {"ok"}
