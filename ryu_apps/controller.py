@@ -193,9 +193,10 @@ class Controller:
         checks = switches.check_again, sensors.shadows.check_again
         doctor = Doctor(self._installer, self.listening, checks)
         upkeep = Upkeep(loop, self._copy_store).routes()
-        self._offer(
-            Api(loop, planners, fleet, switches, doctor, load, self.health, upkeep).routes()
+        api = Api(
+            loop, planners, fleet, switches, doctor, load, self.health, outlets.losses, upkeep
         )
+        self._offer(api.routes())
         if term := self._term:
             switches.lead(term.generation, partial(in_thread, term.outrank))
         else:

@@ -1,7 +1,7 @@
 """The operations of the REST API."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -112,12 +112,13 @@ class Api:
         doctor: Doctor,
         load: LinkLoad,
         health: Callable[[str | None], HealthView],
+        losses: Mapping[str, Callable[[], int]] | None = None,
         more: Iterable[Route] = (),
     ) -> None:
         self.admission, self.core, self.health = planners.admission, planners.core, health
         self._intake, self._fleet = planners.intake, fleet
         self._wait, self._switches, self._doctor = loop.wait, switches, doctor
-        self._metrics = Metrics(planners, ready=lambda: health(None)["ready"])
+        self._metrics = Metrics(planners, losses, ready=lambda: health(None)["ready"])
         self._others = (
             *NetworkMap(loop, self.core, load).routes(),
             *Logs(loop, self.core, fleet).routes(),
