@@ -8,6 +8,7 @@ from algorithms.compiled import Ints
 from algorithms.graph import Graph
 from algorithms.packed import Packed
 from algorithms.shortfalls import name_of
+from netmodel.fields import MAX_MBPS
 from netmodel.network import Network
 from netmodel.placement import Placement, Resource, Route
 from netmodel.units import to_kbps
@@ -57,6 +58,11 @@ class Slots:
         ]
         pairs += [
             (("uplink", h.name), ("downlink", h.name), h.mbps) for h in network.hosts if h.mbps
+        ]
+        pairs += [  # a limit that has been lifted keeps its slot
+            (("uplink", h.name), ("downlink", h.name), MAX_MBPS)
+            for h in network.hosts
+            if not h.mbps and ("uplink", h.name) in self.slots
         ]
         for there, back, mbps in pairs:
             slot, kbps = self._slot(there), max(1, to_kbps(mbps * (1 - network.headroom)))

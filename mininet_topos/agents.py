@@ -1,6 +1,5 @@
 """The agents of a lab's servers. Run as a program, this is one of them."""
 
-import json
 import shutil
 import subprocess
 import sys
@@ -8,9 +7,11 @@ import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from mininet_topos.cabling import Cabling
+from mininet_topos.folder import DESCRIPTION, read_description
 from mininet_topos.ownership import create
 from mininet_topos.vnf.agent import Agent
 from mininet_topos.vnf.plumbing import in_network_of
@@ -36,9 +37,7 @@ def start_agents(
     network: Network, cabling: Cabling, pids: Mapping[str, int], folder: Path, sockets: Path
 ) -> list[Path]:
     """Start each server's agent, which ends with the lab. Gives the sockets once all listen."""
-    described, log_path = folder / "network.json", folder / "agents.log"
-    with create(described) as file:
-        file.write(network.model_dump_json().encode())
+    described, log_path = folder / DESCRIPTION, folder / "agents.log"
     cables = {cable.b.node: cable for cable in cabling.cables}
     agents = []
     with create(log_path) as log:
@@ -62,10 +61,11 @@ def start_agents(
 
 
 def _main(described: str, index: str, uplink: str, port: str, sockets: str) -> None:
-    network = Network.parse(json.loads(Path(described).read_bytes()))
+    read = partial(read_description, Path(described))
+    network = read()
     path = lab_socket(Path(sockets), int(index))
     try:
-        Service(path).run(Agent(network, network.servers[int(index)], uplink, int(port)))
+        Service(path).run(Agent(network, network.servers[int(index)], uplink, int(port), read))
     finally:
         path.unlink(missing_ok=True)
         with suppress(OSError):  # the last agent to exit removes the folder, if the lab was killed

@@ -1,6 +1,7 @@
 """A lab's folder: the lock that gives it to one lab, and the manifest that describes that lab."""
 
 import fcntl
+import json
 import secrets
 import time
 from collections.abc import Iterator
@@ -12,9 +13,22 @@ from pydantic import BaseModel, ValidationError
 
 from mininet_topos.ownership import create, make_folder, touch
 from mininet_topos.process_marker import end_marked
+from mininet_topos.shaping import Shaper
 from netmodel.errors import SluiceError
+from netmodel.network import Network
+
+#: The lab's network, as its agents and its cables last took it on.
+DESCRIPTION = "network.json"
 
 _DYING_LAB_S = 5
+
+
+def read_description(path: Path) -> Network:
+    """The network in a lab's folder."""
+    try:
+        return Network.parse(json.loads(path.read_bytes()))
+    except (OSError, ValueError) as error:
+        raise SluiceError(f"cannot read {path}: {error}") from None
 
 
 class Node(BaseModel):
@@ -40,6 +54,7 @@ class Manifest(BaseModel):
     agents: list[Path] = []
     #: Why they can start no instance, if this machine is not fit for that.
     why_no_chains: str | None = None
+    shaper: Shaper | None = None
 
 
 class LabFolder:
@@ -50,6 +65,11 @@ class LabFolder:
         self.path = state.absolute() / "lab"
         self._manifest = self.path / "lab.json"
         self._lock = self.path / "lock"
+
+    def describe(self, network: Network) -> None:
+        """Write down the lab's network."""
+        with create(self.path / DESCRIPTION) as file:
+            file.write(network.model_dump_json().encode())
 
     @contextmanager
     def claim(self) -> Iterator[str]:

@@ -112,6 +112,7 @@ def run_lab(
                 publish_names(network.addresses, cabling.aliases, nodes.pids, folder.path)
             except (SluiceError, OSError) as error:
                 warn(f"Hosts know each other by address only ({error}).")
+            folder.describe(network)
             agents, why_no_chains = [], None
             if sockets:
                 try:
@@ -124,13 +125,15 @@ def run_lab(
             tagging.join(switches, cabling.cables)
             switches.add_bridges(network, cabling, targets, description)
             hosts = {host.name: nodes.pids[host.name] for host in network.hosts}
-            _shaper(switches, cabling, overhead).shape(cabling.cables, hosts)
+            shaper = _shaper(switches, cabling, overhead)
+            shaper.shape(cabling.cables, hosts)
             manifest = Manifest(
                 token=token,
                 vswitchd_pid=switches.vswitchd_pid,
                 nodes=_describe(network, cabling, nodes),
                 agents=agents,
                 why_no_chains=why_no_chains,
+                shaper=shaper,
             )
             folder.write(manifest)
             on_ready(

@@ -58,6 +58,21 @@ class Shaper:
         for pid, batch in batches.items():
             run(tc if pid is None else inside(pid, tc), "\n".join(batch) + "\n")
 
+    def changes(self, interface: str, old: Cable, new: Cable, in_host: bool) -> Iterator[str]:
+        """Like `commands`, for an interface that is in use. Its queues stay, if they can."""
+        same_queues = bool(old.mbps and new.mbps) and self._delays(old) == self._delays(new)
+        if old.mbps and not same_queues:
+            yield f"qdisc del dev {interface} root"
+        for line in self.commands(interface, new, in_host) if new.mbps else ():
+            kind, _, rest = line.split(maxsplit=2)
+            if not same_queues:
+                yield line
+            elif kind != "filter" and "htb default" not in rest:
+                yield f"{kind} change {rest}"
+
+    def _delays(self, cable: Cable) -> bool:
+        return self.with_delay and bool(cable.delay_ms)
+
     def commands(self, interface: str, cable: Cable, in_host: bool = False) -> Iterator[str]:
         """The lines of a tc batch that shape what leaves one interface.
 
@@ -75,7 +90,7 @@ class Shaper:
             queue: self._frames(queue, bytes_per_s, cable.buffer_ms, in_host) for queue in Queue
         }
         htb = f"htb default {minor(Queue.BEST_EFFORT)}"
-        if self.with_delay and delay_ms:
+        if self._delays(cable):
             # netem counts the frames that it is delaying, and those queued below it.
             in_flight = round(bytes_per_s * delay_ms / 1000 / _SMALLEST_FRAME_BYTES)
             limit = sum(limits.values()) + min(in_flight + _MOST_AT_ONCE, _MOST_FRAMES_IN_FLIGHT)

@@ -22,6 +22,7 @@ EventKind = Literal[
     "fault", "fault_ended", "finished",
     "link_up", "link_down", "switch_up", "switch_down", "host_up", "host_down",
     "server_up", "server_down", "drained", "reopened", "controller_started", "clock_jumped",
+    "reloaded",
 ]  # fmt: skip
 
 
@@ -208,7 +209,7 @@ class ChangeView(TypedDict):
 
 
 class RefusedView(TypedDict):
-    """A request that does not fit."""
+    """A request, and what stands in its way."""
 
     id: str
     reason: ReasonView
@@ -645,3 +646,25 @@ class ErrorView(TypedDict):
     error: str
     leader: NotRequired[str | None]
     problems: NotRequired[list[ProblemView]]
+
+
+class ReplacedView(MoveView):
+    """An instance whose function has changed. Its successor is on the server `to`."""
+
+    restarted: Annotated[
+        bool, Field(description="It stopped before its successor started, for want of room.")
+    ]
+
+
+class ReloadView(TypedDict):
+    """How the files differ, and what that did to requests. `degraded` has those at risk too."""
+
+    changes: list[str]
+    moved: list[ReroutedView]
+    degraded: list[RefusedView]
+    restored: list[str]
+    replaced: list[ReplacedView]
+    stuck: Annotated[
+        list[RefusedView], Field(description="They run as before, and are tried again.")
+    ]
+    dry_run: NotRequired[bool]

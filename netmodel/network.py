@@ -97,6 +97,11 @@ class Server(Model):
     port: SwitchPort | None = None
     agent: Annotated[str, Field(max_length=512)] | None = None
 
+    @property
+    def place(self) -> tuple[str, int | None, str | None]:
+        """Where it is plugged in, and where its agent is."""
+        return self.switch, self.port, self.agent
+
 
 class Share(Model):
     """An entry of a demand matrix: the traffic from one switch to another, in any one unit."""

@@ -1,18 +1,21 @@
 """Who may reach the controller: tokens and TLS. Importing this does not import the framework."""
 
 import ssl
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from ipaddress import ip_address
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from netmodel.errors import SluiceError
 from netmodel.fields import Model
 from netmodel.files.tenants import read_tenants
 from netmodel.tenants import Tenant
 from netmodel.tokens import READ_TOKEN_VARIABLE, TOKEN_VARIABLE, read_token
+
+T = TypeVar("T")
 
 
 class Tokens(NamedTuple):
@@ -49,11 +52,31 @@ class Access(Model):
         default=False, description="Listen off loopback without a token, or without OpenFlow TLS."
     )
 
+    #: What a pipe gave, by the field that names it. It cannot be read a second time.
+    _piped: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    def read_again(self) -> "Access":
+        """The same flags, with what their files say from now on."""
+        fresh = Access(**{name: getattr(self, name) for name in self.model_fields_set})
+        fresh._piped.update(self._piped)
+        return fresh
+
+    def _read(self, field: str, read: Callable[[Any], T]) -> T:
+        path: Path | None = getattr(self, field)
+        if field not in self._piped:
+            value = read(path)
+            if path is None or path.is_file():
+                return value
+            self._piped[field] = value
+        return cast(T, self._piped[field])
+
     @cached_property
     def tokens(self) -> Tokens:
-        """The tokens in their files or the environment. Read once, since a file may be a pipe."""
-        write = read_token(self.token_file, "--token-file", TOKEN_VARIABLE)
-        read = read_token(self.read_token_file, "--read-token-file", READ_TOKEN_VARIABLE)
+        """The tokens in their files or the environment."""
+        write = self._read("token_file", lambda p: read_token(p, "--token-file", TOKEN_VARIABLE))
+        read = self._read(
+            "read_token_file", lambda p: read_token(p, "--read-token-file", READ_TOKEN_VARIABLE)
+        )
         if write and write == read:
             raise SluiceError("the read-only token must differ from the read-write token")
         return Tokens(write, read)
@@ -61,7 +84,7 @@ class Access(Model):
     @cached_property
     def tenant_tokens(self) -> dict[str, Tenant]:
         """Each tenant, by its token."""
-        tenants = read_tenants(self.tenants) if self.tenants else {}
+        tenants = self._read("tenants", read_tenants) if self.tenants else {}
         for token in self.tokens:
             if token in tenants:
                 raise SluiceError(f"--tenants: {tenants[token].name} has an operator's token")

@@ -40,7 +40,7 @@ with _native_threads():
     from ryu_apps.config import DEFAULT_STATE, Config, Operation, parse_address
     from ryu_apps.controller import Controller
     from ryu_apps.store import standby  # noqa: F401  (its lease has a thread)
-    from sluice.networks import load_network
+    from sluice.networks import load_network, reader_of
 
 _REQUIRED_APP = [framework.HANDSHAKE]
 _PLAIN = ("network", "state", "listen", "openflow", "verbose")
@@ -100,6 +100,7 @@ def _config(ryu: Any) -> Config:
         _part(Operation, given),
         _part(Access, given),
         old_port_too=not (port or "openflow" in given),
+        read_network=reader_of(given["network"]) if "network" in given else None,
     )
 
 

@@ -1,5 +1,6 @@
 """How to run the controller. Importing this does not import the framework."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -82,6 +83,9 @@ class Config:
     access: Access = field(default_factory=Access)
     #: Whether switches may connect to the old port as well, if that is free.
     old_port_too: bool = False
+    #: Loads the network again for a reload, and is told of one that differs. Both may block.
+    read_network: Callable[[], Network] | None = None
+    on_network: Callable[[Network], object] | None = None
 
 
 def parse_address(text: str, flag: str) -> Address:

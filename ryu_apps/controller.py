@@ -2,7 +2,6 @@
 
 import logging
 import os
-import signal
 import sys
 import time
 from collections.abc import Callable
@@ -13,8 +12,7 @@ from typing import TYPE_CHECKING
 from algorithms.engine import Engine, warm_up
 from flowrules.rules import IGMP
 from netmodel.api import BacklogView, HealthView
-from netmodel.errors import SluiceError, unknown
-from netmodel.fields import is_host_address
+from netmodel.errors import SluiceError
 from ryu_apps import dashboard, framework
 from ryu_apps.config import OLD_OPENFLOW_PORT, Address, Config, spell
 from ryu_apps.core.core import Core
@@ -36,10 +34,12 @@ from ryu_apps.outlets.lines import check_writable
 from ryu_apps.outlets.outlets import Outlets
 from ryu_apps.planners import Planners
 from ryu_apps.recovery.spanning_tree import SpanningTree
+from ryu_apps.reloading.files import Files
+from ryu_apps.reloading.reload import Reloader
 from ryu_apps.rest.api import Api, health_route
 from ryu_apps.rest.http import Application, HttpError, Route
 from ryu_apps.rest.server import serve_http
-from ryu_apps.rest.upkeep import Upkeep
+from ryu_apps.rest.upkeep import RELOAD_PATH, backup_route, reload_route
 from ryu_apps.servers.agents import RemoteAgents
 from ryu_apps.signals.errors import Errors
 from ryu_apps.signals.querier import Querier
@@ -49,6 +49,7 @@ from ryu_apps.store.base import Store
 from ryu_apps.store.contents import Contents, read
 from ryu_apps.store.journal import Journal
 from ryu_apps.store.sqlite import SqliteStore
+from ryu_apps.supervision import ServiceManager, Signals
 from ryu_apps.watch.sensors import Sensors
 
 if TYPE_CHECKING:
@@ -57,7 +58,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_TICK_S = 0.05
+_TICK_S, _STATUS_S = 0.05, 0.25
+_ON_ANY_CONTROLLER = "/", "/healthz", RELOAD_PATH
 _LAST_COMMIT_S = 10
 
 
@@ -68,8 +70,6 @@ class Controller:
     """
 
     def __init__(self, config: Config) -> None:
-        config.access.check(config.listen, config.openflow)
-        _check_tenants(config)
         if config.operation.record:
             check_writable(config.operation.record, "--record")
         self.config = config
@@ -77,29 +77,31 @@ class Controller:
         self.topology = Topology(config.network)
         #: What readiness waits for, in words; None when nothing.
         self.waiting_for: str | None = None
-        self._stopping = False
         self._loop = framework.HubLoop()
+        self._reloader = Reloader(config, self._loop, self.topology)
+        self._reloader.listeners.append(self._trust)
+        self._manager = ServiceManager()
+        #: Whether a reload that a signal asked for is under way, and why the last one failed.
+        self._reloading, self._not_reloaded = False, ""
         self._installer = Installer(self._loop, self.topology)
         self._planners: Planners | None = None
         self._journal: Journal | None = None
         self._outlets: Outlets | None = None
         self._standby: Standby | None = None
         self._term: Term | None = None
-        self._rest_tls = config.access.rest_tls()
-        self._openflow_tls = config.access.openflow_tls()
         framework.prepare()
         self._http = framework.listen(config.listen, "--listen")
         self._openflow = [framework.listen(config.openflow, "--openflow")]
         if config.old_port_too:
             self._openflow += framework.listen_if_free((config.openflow[0], OLD_OPENFLOW_PORT))
         self._store: Store | None = None if config.operation.etcd else SqliteStore(config.state)
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            signal.signal(number, lambda *_: self.stop())
+        self._signals = Signals()
 
     @property
     def url(self) -> str:
         """Where REST is served."""
-        return f"http{'s' if self._rest_tls else ''}://{spell(self._http.getsockname()[:2])}"
+        scheme = "https" if self._reloader.files.rest_tls else "http"
+        return f"{scheme}://{spell(self._http.getsockname()[:2])}"
 
     @property
     def openflow_address(self) -> Address:
@@ -123,8 +125,8 @@ class Controller:
         framework.start_guests(operation.app or ())
         warm_up(config.settings, chains=bool(config.network.servers))
         self._switches = framework.start_app(Switches, self._installer)
-        self._agents = RemoteAgents(self._switches)
-        self._offer([health_route(self.health)])
+        self._agents = self._reloader.agents = RemoteAgents(self._switches)
+        self._offer([health_route(self.health), reload_route(self._loop, self._reloader.reload)])
         if operation.etcd:
             # Only now, so that its HTTP library finds the hub's sockets in place.
             from ryu_apps.store.standby import Standby
@@ -134,9 +136,16 @@ class Controller:
             self._contest(self._standby)
         elif self._store:
             self._lead(self._store, self._store.load())
+        reloader = self._reloader
         for server in self._openflow:
-            framework.serve_openflow(server, self._openflow_tls, self._switches.wire)
-        serve_http(self._http, lambda request: self._application(request), self._rest_tls)
+            framework.serve_openflow(
+                server, lambda: reloader.files.openflow_tls, self._switches.wire
+            )
+        serve_http(
+            self._http, lambda request: self._application(request), lambda: reloader.files.rest_tls
+        )
+        if self._manager.listens:
+            self._loop.every(_STATUS_S, self._tell_manager)
         framework.shorten_collections()
 
     def _contest(self, standby: "Standby") -> None:
@@ -152,14 +161,16 @@ class Controller:
 
     def _lead(self, store: Store, values: dict[str, bytes]) -> None:
         loop, switches, operation = self._loop, self._switches, self.config.operation
-        solvers, tenants = Solvers(loop, in_thread), self.config.access.tenant_tokens.values()
+        solvers, files = Solvers(loop, in_thread), self._reloader.files
+        tenants = files.access.tenant_tokens.values()
         state = State(self.engine, self.topology, tenants)
         fleet = Fleet(state, self._installer, self._agents)
         core = Core(state, self._installer, fleet, solvers, time.time)
         if operation.best_effort:
             SpanningTree(core)
-        outlets = self._outlets = Outlets(core, self.config)
-        contents = off_hub(read, values, self.config.network.catalogue)
+        outlets = self._outlets = Outlets(core, operation)
+        outlets.note_setup(tenants)
+        contents = off_hub(read, values, files.network.catalogue)
         self._journal = loop.wait(restart.restore(core, contents, partial(in_thread, store.commit)))
         fleet.watch()
         links, hosts = LinkDiscovery(self._installer), HostDiscovery(switches, core.view)
@@ -183,6 +194,7 @@ class Controller:
 
         switches.on_frame = on_frame
         planners = self._planners = Planners(core, hosts.locate, operation.hold_down_s)
+        self._reloader.planners = planners
         if outlets.recorder:
             planners.admission.on_call = outlets.recorder.note_call
         loop.every(operation.audit_s, self._installer.audit, bulk=True)
@@ -192,7 +204,7 @@ class Controller:
         links.on_miss = sensors.lossy_links.suspect
         checks = switches.check_again, sensors.shadows.check_again
         doctor = Doctor(self._installer, self.listening, checks)
-        upkeep = Upkeep(loop, self._copy_store).routes()
+        upkeep = reload_route(loop, self._reloader.reload), backup_route(loop, self._copy_store)
         api = Api(
             loop, planners, fleet, switches, doctor, load, self.health, outlets.losses, upkeep
         )
@@ -216,11 +228,35 @@ class Controller:
 
     def _offer(self, routes: list[Route]) -> None:
         routes, guests = [*routes, *dashboard.routes()], framework.guest_routes()
-        self._application = Application(routes, self.config.access, self._gate, guests, self._loop)
+        access = self._reloader.files.access
+        self._application = Application(routes, access, self._gate, guests, self._loop)
+
+    def _trust(self, files: Files) -> None:
+        self._application.trust(files.access)
+        self._not_reloaded = ""
+        if self._outlets:
+            self._outlets.note_setup(files.access.tenant_tokens.values())
+
+    async def _reload_and_log(self) -> None:
+        self._manager.reloading()
+        try:
+            view = await self._reloader.reload()
+            log.warning("reloaded: %s", "; ".join(view["changes"]) or "nothing differs")
+        except SluiceError as error:
+            self._not_reloaded = f"; the last reload changed nothing: {error}"
+            log.warning("not reloaded, so nothing has changed: %s", error)
+        except Exception as error:
+            self._loop.report(error)
+        self._reloading = False
+
+    async def _tell_manager(self) -> None:
+        """A standby has started as far as it can, though it takes no requests."""
+        if not self._reloading:
+            self._manager.tell(not self.topology.settling, self._status() + self._not_reloaded)
 
     def _gate(self, method: str, path: str) -> None:
         """Only the leader knows the requests, so others send every caller on to it."""
-        needs_leader = path not in ("/", "/healthz") and not path.startswith("/static/")
+        needs_leader = path not in _ON_ANY_CONTROLLER and not path.startswith("/static/")
         if needs_leader and (self._standby or (self._term and self._term.doubt)):
             raise HttpError(503, self._status(), {"leader": self._leader()})
 
@@ -229,9 +265,12 @@ class Controller:
 
     def run(self, until: Callable[[], bool] = lambda: False) -> bool:
         """Serve until a condition holds (True), or until stopped or deposed (False)."""
-        while not (self._stopping or self.deposed):
+        while not (self._signals.stopping or self.deposed):
             if until():
                 return True
+            if not self._reloading and self._signals.take_reload():
+                self._reloading = True
+                self._loop.spawn(self._reload_and_log())
             if self._standby:
                 self._contest(self._standby)
             framework.sleep(_TICK_S)
@@ -251,7 +290,7 @@ class Controller:
 
     def stop(self) -> None:
         """Make `run` return. Installed rules stay, and keep forwarding."""
-        self._stopping = True
+        self._signals.stop()
 
     def close(self) -> None:
         """Save what has been learned, and let go of the store, unless it hangs."""
@@ -306,13 +345,3 @@ class Controller:
             "stuck": self._stuck(),
             "refusing": [{"switch": s, "reason": r} for s, r in self._installer.refusing.items()],
         }
-
-
-def _check_tenants(config: Config) -> None:
-    """A host that the network file lacks can only be known by its address."""
-    names = [host.name for host in config.network.hosts]
-    for i, tenant in enumerate(config.access.tenant_tokens.values()):
-        for j, host in enumerate(tenant.hosts or ()):
-            if host not in names and not is_host_address(host):
-                where = f"{config.access.tenants}: tenants[{i}].hosts[{j}]"
-                raise SluiceError(f"{where}: {unknown('host', host, names)}")

@@ -10,6 +10,7 @@ from ryu_apps.lending.transfers import Transfers
 from ryu_apps.recovery.homing import Homing
 from ryu_apps.recovery.meter_growth import MeterGrowth
 from ryu_apps.recovery.network_events import NetworkEvents
+from ryu_apps.recovery.renewal import Renewal
 from ryu_apps.recovery.repairs import Repairs
 from ryu_apps.recovery.replica_sync import ReplicaSync
 
@@ -28,6 +29,8 @@ class Planners:
         )
         for planner in self.repairs, self.homing, self.lender, self.transfers:
             planner.watch()
+        self.renewal = Renewal(core)
+        self.renewal.look_at_all()
         core.usage.watch()
         TimeOfDay(core, self.clock, self.intake)
         MeterGrowth(core)

@@ -28,6 +28,7 @@ from netmodel.api import (
     OptimizeView,
     PacketTraceView,
     ReleasedView,
+    ReloadView,
     RequestPage,
     RequestView,
     SwitchDrainView,
@@ -302,6 +303,11 @@ class Client:
     def reopen_link(self, a: str, b: str) -> None:
         """Let a drained link take routes again."""
         self._call("DELETE", _drain_path("links", a, b))
+
+    def reload(self, dry_run: bool = False) -> ReloadView:
+        """Have the controller read its network file, tenants, tokens and certificates again."""
+        reloaded: ReloadView = self._call("POST", "/v1/reload" + "?dry_run=true" * dry_run)
+        return reloaded
 
     def backup(self) -> bytes:
         """A copy of the store, as an SQLite file."""

@@ -3,6 +3,8 @@
 import math
 import os
 import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from mininet_topos.custom import SHAPES, read_script, read_shape
@@ -67,6 +69,12 @@ def load_network(spec: str) -> Network:
         f"{quote(spec)} is neither a file nor an example ({', '.join(EXAMPLES)}),"
         f" nor a name such as {_FORMS}"
     )
+
+
+def reader_of(spec: str) -> Callable[[], Network] | None:
+    """What loads a network again; None if it came through a pipe, which is empty by now."""
+    name = file_in(spec)
+    return None if name and not Path(name).is_file() else partial(load_network, spec)
 
 
 def is_file(spec: str) -> bool:

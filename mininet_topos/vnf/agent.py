@@ -1,9 +1,10 @@
 """A server's agent: starts, stops and reports the instances on it."""
 
 import secrets
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from threading import Condition
+from typing import NamedTuple
 
 from mininet_topos.vnf import cgroups, plumbing
 from mininet_topos.vnf.connections import Connection, Connections
@@ -28,14 +29,34 @@ class Missing(SluiceError):
     """No instance with the number runs."""
 
 
+class _File(NamedTuple):
+    """What an agent takes from its network file."""
+
+    catalogue: Mapping[str, Function]
+    addresses: Mapping[str, str]
+    #: The digest of each function's commands.
+    commands: dict[str, str]
+
+    @classmethod
+    def of(cls, network: Network) -> "_File":
+        digests = {name: digest_of_commands(f) for name, f in network.catalogue.items()}
+        commands = {name: digest for name, digest in digests.items() if digest}
+        return cls(network.catalogue, network.with_hosts().addresses, commands)
+
+
 class Agent:
     """Runs functions on the interface `uplink`. Only its own network file can name a program."""
 
-    def __init__(self, network: Network, server: Server, uplink: str, port: int | None) -> None:
-        self._name, self._catalogue = server.name, network.catalogue
-        self._addresses = network.with_hosts().addresses
-        digests = {name: digest_of_commands(f) for name, f in self._catalogue.items()}
-        self._commands = {name: digest for name, digest in digests.items() if digest}
+    def __init__(
+        self,
+        network: Network,
+        server: Server,
+        uplink: str,
+        port: int | None,
+        read_again: Callable[[], Network] | None = None,
+    ) -> None:
+        self._name, self._read_again = server.name, read_again
+        self._file = _File.of(network)
         self._uplink, self._port = uplink, port
         self.shares = cgroups.CpuShares(server.mhz)
         self._instances: dict[int, Instance] = {}
@@ -46,6 +67,12 @@ class Agent:
         self._revision = secrets.randbits(30)
         self._closed = False
         plumbing.shield(uplink)
+
+    def reload(self) -> None:
+        """Read the network file again. Instances go on as they are, and a bad file is refused."""
+        if self._read_again:
+            self._file = _File.of(self._read_again())
+            self._bump()
 
     def status(self, after: int | None = None, counters: bool = False) -> AgentStatus:
         """The live instances, once the revision differs from `after` or a second has passed."""
@@ -58,7 +85,7 @@ class Agent:
             "port": self._port,
             "revision": revision,
             "instances": [_entry(instance, counters) for instance in live],
-            "commands": self._commands,
+            "commands": self._file.commands,
             "endings": endings,
         }
 
@@ -79,19 +106,20 @@ class Agent:
     def _interpret(self, order: Order) -> tuple[Function, Mapping[str, str]]:
         """The function to run, and the addresses of the hosts that it names."""
         name, definition = order.function, order.definition
+        catalogue, addresses, commands = self._file
         if definition is None:
-            if name not in self._catalogue:
-                raise InputError.at("function", unknown("function", name, list(self._catalogue)))
-            return self._catalogue[name], self._addresses
+            if name not in catalogue:
+                raise InputError.at("function", unknown("function", name, list(catalogue)))
+            return catalogue[name], addresses
         fields = {"name": name, "kind": definition.kind, "config": definition.config}
         fields |= order.model_dump(include={"mhz"}, exclude_none=True)
         if definition.commands:
-            if definition.commands != self._commands.get(name):
+            if definition.commands != commands.get(name):
                 raise Conflict(
                     f"the agent of {self._name} is stale: its network file does not have the"
                     f" controller's commands for {name}"
                 )
-            fields |= self._catalogue[name].model_dump(include=COMMANDS)
+            fields |= catalogue[name].model_dump(include=COMMANDS)
         return Function.parse(fields), definition.addresses
 
     def _find_or_start(self, wanted: Instance, order: Order) -> Instance:

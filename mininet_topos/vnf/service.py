@@ -133,6 +133,9 @@ class _Handler(BaseHTTPRequestHandler):
             query = {name: values[-1] for name, values in parse_qs(rest).items()}
             after = _integer("after", query["after"]) if "after" in query else None
             return HTTPStatus.OK, agent.status(after, query.get("counters") == "1")
+        if (self.command, path) == ("POST", "/reload"):
+            agent.reload()
+            return HTTPStatus.NO_CONTENT, None
         if (found := _INSTANCE.fullmatch(path)) and (number := int(found[1])) < 2**32:
             match self.command, found[2]:
                 case "PUT", None:

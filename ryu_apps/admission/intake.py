@@ -33,7 +33,7 @@ class Intake:
 
     def __init__(self, loop: Loop, view: View, ids: Ids, locate: Locate) -> None:
         self._paced, self._view, self._ids, self.locate = loop.paced, view, ids, locate
-        self._network, self._catalogue = view.network, view.network.declared.catalogue
+        self._network = view.network
 
     @asynccontextmanager
     async def demands(
@@ -136,13 +136,15 @@ class Intake:
     def _hosts_of(self, request: Request) -> Iterator[tuple[str, str]]:
         yield request.source, "source"
         yield from ((name, "destinations") for name in request.destinations)
-        for function in filter(None, map(self._catalogue.get, request.chain)):
+        for function in filter(None, map(self._network.declared.catalogue.get, request.chain)):
             if isinstance(function.behaviour, LoadBalancer):
                 yield from ((b.host, "chain") for b in function.behaviour.targets if b.host)
 
     def resolve(self, request_id: str, request: Request, tenant: str | None) -> Demand:
         """The demand of one request, from the hosts that are known now."""
-        demand = resolve(request_id, request, self._network.endpoint, self._catalogue)
+        demand = resolve(
+            request_id, request, self._network.endpoint, self._network.declared.catalogue
+        )
         if demand.avoid or demand.path:
             check_parts(request, demand, *self._network.parts())
         for i, function in enumerate(demand.chain):

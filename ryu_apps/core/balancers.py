@@ -1,9 +1,10 @@
 """Keeps each balancer's new connections to the backends that are served."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
+from netmodel.agents import InstanceStatus
 from netmodel.errors import SluiceError
 from netmodel.functions import LoadBalancer
 from netmodel.placement import Instance
@@ -31,29 +32,30 @@ class Balancers:
         topology: Topology,
         agents: Agents,
         sites: Mapping[str, Site],
+        is_current: Callable[[InstanceStatus], bool],
     ) -> None:
         self._loop, self._state, self._ledger = loop, state, state.engine.ledger
         self._topology, self._agents, self._sites = topology, agents, sites
-        self._configs = {
-            name: function.behaviour
-            for name, function in topology.declared.catalogue.items()
-            if isinstance(function.behaviour, LoadBalancer) and function.behaviour.backends
-        }
+        self._is_current = is_current
         self._woken: Future[None] = Future()
         self._failures = Backoff(lambda: loop.now)
 
     def watch(self) -> None:
         """Sweep from now on."""
-        if self._configs:
-            self._topology.listeners.append(lambda: self._woken.set(None))
-            self._loop.every(0, self._sweep, bulk=True)
+        self._topology.listeners.append(lambda: self._woken.set(None))
+        self._loop.every(0, self._sweep, bulk=True)
+
+    def _config(self, instance: Instance) -> LoadBalancer | None:
+        function = self._topology.declared.catalogue.get(instance.function)
+        config = function.behaviour if function else None
+        return config if isinstance(config, LoadBalancer) and config.backends else None
 
     def served(self, instance: Instance) -> list[str] | None:
         """The backends whose host is up, and to which a booked leg leads from a balancer.
 
         None for any other instance, and for one that has no legs and so gets no packets.
         """
-        config = self._configs.get(instance.function)
+        config = self._config(instance)
         if config is None or not (ends := set(self._ends(instance))):
             return None
         up = {(host, is_target) for host, is_target in ends if self._topology.host_is_up(host)}
@@ -88,7 +90,7 @@ class Balancers:
 
     def _correction(self, instance: Instance, site: Site) -> list[str] | None:
         status = site.status(instance)
-        if status is None or "backends" not in status:
+        if status is None or "backends" not in status or not self._is_current(status):
             return None
         served = self.served(instance)
         return None if served == status["backends"] else served
@@ -110,5 +112,5 @@ class Balancers:
         await first(self._woken, self._loop.sleep(_SWEEP_S))
         self._woken = Future()
         async for instance in self._loop.paced(list(self._ledger.instances)):
-            if instance.function in self._configs:
+            if self._config(instance):
                 self.steer(instance)

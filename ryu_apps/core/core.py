@@ -1,6 +1,6 @@
 """The one owner of the requests, the ledger and the desired rules."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from typing import TypeVar
@@ -15,6 +15,7 @@ from flowrules.rules import Rule
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Part, Placement, spell_part
+from netmodel.tenants import Tenant
 from ryu_apps.core.archive import Archive
 from ryu_apps.core.buckets import Buckets
 from ryu_apps.core.change import Change, Share
@@ -258,6 +259,10 @@ class Core(Gate):
         for rule in rules:
             self.installer.expect(rule, rule.key, record.circuit.serial)
         return None
+
+    def set_tenants(self, tenants: Iterable[Tenant]) -> None:
+        """Hold tenants to new limits from now on."""
+        self._state.set_tenants(tenants)
 
     def reject(self, rejected: Rejected) -> None:
         """Remember a request that was turned away, unless another has its id."""

@@ -14,7 +14,19 @@ class Definitions:
     """An agent is stale if it lacks the file's commands, or cannot say what it runs."""
 
     def __init__(self, network: KnownNetwork) -> None:
-        declared, self._symptoms = network.declared, network.symptoms
+        self._network, self._symptoms = network, network.symptoms
+        self._wanted: dict[str, Definition] = {}
+        #: The digests of earlier files. Their instances may run until they have been replaced.
+        self._superseded: set[str] = set()
+        #: The numbers of such instances that are not to wait for that.
+        self.cut_short: set[int] = set()
+        self.read()
+
+    def read(self) -> None:
+        """Take on the file as it is now."""
+        declared = self._network.declared
+        self._superseded.update(definition.digest for definition in self._wanted.values())
+        self.cut_short.clear()
         self._functions = declared.catalogue if declared.servers else {}
         addresses = declared.with_hosts().addresses if declared.servers else {}
         self._wanted = {name: Definition.of(f, addresses) for name, f in self._functions.items()}
@@ -27,6 +39,11 @@ class Definitions:
     def is_slow(self, function: str) -> bool:
         """Whether a start waits for a `ready` command."""
         return function in self._functions and self._functions[function].ready is not None
+
+    def may_run(self, status: InstanceStatus) -> bool:
+        """Whether an instance is current, or is waiting to be replaced."""
+        waiting = status.get("digest") in self._superseded
+        return self.is_current(status) or (waiting and status["number"] not in self.cut_short)
 
     def is_current(self, status: InstanceStatus) -> bool:
         """False if an instance is known to run something else than the file says."""

@@ -31,7 +31,8 @@ class Fleet:
     """Watches each agent by long polls. While one is silent, its instances are probed instead.
 
     An instance must be booked before it is started, since whatever is not booked gets stopped.
-    So does one that runs another definition than the network file's.
+    So does one that runs another definition than the network file's, unless a reload has changed
+    that since it started.
     """
 
     def __init__(self, state: State, installer: Installer, agents: Agents) -> None:
@@ -39,8 +40,10 @@ class Fleet:
         self._loop, self._ledger, self._topology = loop, state.engine.ledger, topology
         self._installer, self._agents = installer, agents
         self._sites = {server.name: Site(loop, server) for server in topology.declared.servers}
-        self._definitions = Definitions(topology)
-        self._balancers = Balancers(loop, state, topology, agents, self._sites)
+        self._definitions, self._edition = Definitions(topology), topology.edition
+        self._balancers = Balancers(
+            loop, state, topology, agents, self._sites, self._definitions.is_current
+        )
         self._restarts = Backoff(lambda: loop.now)
         self._reviving: set[Instance] = set()
         #: Told of the booked instances whose health or complaint may have changed.
@@ -49,19 +52,58 @@ class Fleet:
     def watch(self) -> None:
         """Begin to talk to the agents. The ledger must hold all that is to keep running."""
         for site in self._sites.values():
-            self._loop.every(0, partial(self._follow, site))
-            self._loop.every(_PROBE_GAP_S, partial(self._probe, site))
-            self._loop.spawn(self._time_silence(site))
+            self._watch(site)
         self._balancers.watch()
+        self._topology.listeners.append(self._follow_file)
+
+    def _watch(self, site: Site) -> None:
+        def in_use() -> bool:
+            """A server that the file has dropped is watched until nothing runs on it."""
+            declared = site.server in self._topology.declared.servers
+            left = site.running or site.calls or self._instances(site)
+            return self._sites[site.server.name] is site and bool(declared or left)
+
+        def goes_on() -> bool:
+            if site.watched and self._topology.edition and not in_use():
+                site.watched = False
+                self._topology.symptoms.clear("stale_agent", site.server.name)
+            return site.watched
+
+        self._loop.every(0, partial(self._follow, site, goes_on), while_=goes_on)
+        self._loop.every(_PROBE_GAP_S, partial(self._probe, site), while_=lambda: site.watched)
+        self._loop.spawn(self._time_silence(site))
+
+    def _follow_file(self) -> None:
+        if self._edition == self._topology.edition:
+            return
+        self._edition = self._topology.edition
+        self._definitions.read()
+        for server in self._topology.declared.servers:
+            site = self._sites.get(server.name)
+            if site and site.watched and site.server.place == server.place:
+                site.server, site.refusals = server, {}  # its next status says what it lacks
+            else:
+                self._sites[server.name] = Site(self._loop, server)
+                self._watch(self._sites[server.name])
 
     def pid(self, instance: Instance) -> int | None:
         """The instance's process on its server, if it is known to run."""
         status = self._sites[instance.server].status(instance)
-        return status["pid"] if status and self._definitions.is_current(status) else None
+        return status["pid"] if status and self._definitions.may_run(status) else None
 
     def runs(self, instance: Instance) -> bool:
         """Whether its agent says that it runs, so that its state can be had."""
         return bool(self.pid(instance))
+
+    def is_outdated(self, instance: Instance) -> bool:
+        """Whether it still runs what an earlier network file defined."""
+        status = self._sites[instance.server].status(instance)
+        return bool(status and self.runs(instance) and not self._definitions.is_current(status))
+
+    def restart(self, instance: Instance) -> None:
+        """Have an outdated instance stop, and start again in place."""
+        self._definitions.cut_short.add(instance.number)
+        self.revive(instance)
 
     def health(self, instance: Instance) -> Health:
         """What is known of an instance that has been started."""
@@ -175,7 +217,7 @@ class Fleet:
                 if call.done:
                     site.running[instance.number] = status = call.result()
                     del site.missed[instance.number]  # it could not answer before it ran
-                    if self._definitions.is_current(status):
+                    if self._definitions.may_run(status):
                         return None
                     why = "its agent is stale, and started another definition"
         except SluiceError as error:
@@ -210,7 +252,7 @@ class Fleet:
         return "it has instances left over that it cannot stop"
 
     def _wanted(self, site: Site, status: InstanceStatus) -> bool:
-        return self._booked(site, status) and self._definitions.is_current(status)
+        return self._booked(site, status) and self._definitions.may_run(status)
 
     def _booked(self, site: Site, status: InstanceStatus) -> bool:
         key = site.server.name, status["number"], status["function"]
@@ -238,12 +280,14 @@ class Fleet:
         for listener in self.listeners if instances else ():
             listener(instances)
 
-    async def _follow(self, site: Site) -> None:
+    async def _follow(self, site: Site, goes_on: Callable[[], bool]) -> None:
         name, revision, complaint = site.server.name, None, ""
-        while True:
+        while goes_on():
             try:
                 site.changed.clear()
                 status = await self._agents.status(name, revision)
+                if not goes_on():
+                    return
                 revision, complaint = await self._take(site, status), ""
                 await self._loop.sleep(_POLL_GAP_S)
             except SluiceError as error:
@@ -251,7 +295,7 @@ class Fleet:
                     level = logging.WARNING if site.answering or site.server.agent else logging.INFO
                     log.log(level, "server %s cannot be reached: %s", name, error)
                 revision, complaint = None, str(error)
-                if site.answering:
+                if site.answering and goes_on():
                     site.answering = False
                     self._topology.set_server(name, None)
                     self._loop.spawn(self._time_silence(site))

@@ -7,6 +7,7 @@ from ipaddress import IPv4Address, IPv4Network
 from typing import Any, NamedTuple
 
 from flowrules.wiring import Attachment, Wiring
+from netmodel.bursts import JUMBO_MTU
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.errors import unknown
@@ -82,12 +83,12 @@ class KnownNetwork:
     """
 
     def __init__(self, declared: Network) -> None:
-        self.declared = declared
         self.switches: dict[str, SwitchState] = {}
-        self.wiring = Wiring(booked={host.name for host in declared.hosts if host.mbps})
-        self.wiring.mtu = max(self.wiring.mtu, *(link.mtu or 0 for link in declared.links), 0)
+        self.wiring = Wiring()
         self.symptoms = Symptoms()
         self.revision = 0
+        #: How often the file has been changed since the start.
+        self.edition = 0
         #: True after a start, while the network is still being found.
         self.settling = False
         #: For each port that LLDP comes in on, the port that sends it.
@@ -96,25 +97,40 @@ class KnownNetwork:
         self.trunks: set[Port] = set()
         #: The most cables that have been seen at once between two switches, where that is several.
         self.cables: dict[Arc, int] = {}
-        self._declared_switches = {switch.name: switch for switch in declared.switches}
-        self.declared_links = {frozenset((link.a, link.b)): link for link in declared.links}
-        self.declared_hosts: dict[str, Host] = {host.name: host for host in declared.hosts}
-        self._host_names = {ip: name for name, ip in declared.addresses.items()}
         self._hosts_at: dict[Port, set[str]] = {}
-        self.wiring.servers.update({s.name: s.port for s in declared.servers if s.port})
+        #: The hosts that the file now has otherwise, or by another name. Rules may refer to them.
+        self.former_hosts: set[str] = set()
         self._answering: set[str] = set()
         #: The servers whose instances are known to answer probes.
         self.probed: set[str] = set()
         #: By `link_between`.
         self.measures: dict[Arc, Measures] = {}
-        #: What is routed by: the file's delay or, where it gives none, one that is clearly longer.
-        self.delay_us: dict[Arc, int] = defaultdict(lambda: _ASSUMED_US)
-        for link in declared.links:
-            self.delay_us[link.a, link.b] = self.delay_us[link.b, link.a] = to_us(link.delay_ms)
         #: Stored links that the file lacks, and whose ports have turned out to be other interfaces.
         self.forgotten: set[Arc] = set()
         #: The links that are up and lose packets, by `link_between`.
         self.lossy: frozenset[Arc] = frozenset()
+        self._read(declared)
+
+    def _read(self, declared: Network) -> None:
+        """Work out all that follows from the file."""
+        self.declared = declared
+        self._declared_switches = {switch.name: switch for switch in declared.switches}
+        self.declared_links = {frozenset((link.a, link.b)): link for link in declared.links}
+        self.declared_hosts: dict[str, Host] = {host.name: host for host in declared.hosts}
+        #: The declared hosts by their switches, and their ports and VLANs.
+        self.declared_on: dict[str, list[Host]] = {}
+        for host in declared.hosts:
+            self.declared_on.setdefault(host.switch, []).append(host)
+        self.host_ports = {(host.switch, host.port) for host in declared.hosts}
+        self.vlans = {None, *(host.vlan for host in declared.hosts)}
+        self._host_names = {ip: name for name, ip in declared.addresses.items()}
+        self.wiring.booked = {host.name for host in declared.hosts if host.mbps}
+        self.wiring.mtu = max(JUMBO_MTU, *(link.mtu or 0 for link in declared.links), 0)
+        self.wiring.servers.update({s.name: s.port for s in declared.servers if s.port})
+        #: What is routed by: the file's delay or, where it gives none, one that is clearly longer.
+        self.delay_us: dict[Arc, int] = defaultdict(lambda: _ASSUMED_US)
+        for a, b in (*((link.a, link.b) for link in declared.links), *self.measures):
+            self.delay_us[a, b] = self.delay_us[b, a] = to_us(self.link(a, b).delay_ms)
         behaviours = [f.behaviour for f in declared.catalogue.values() if declared.servers]
         self._nat_pools = [IPv4Network(b.address) for b in behaviours if isinstance(b, Nat)]
 
@@ -248,6 +264,16 @@ class KnownNetwork:
             raise LookupError(f"unknown host {name}: nothing on an edge port answers ARP for it")
         advice = "" if self.declared_hosts else "; with no hosts declared, give its address"
         raise LookupError(unknown("host", name, list(self.declared_hosts)) + advice)
+
+    def agrees_with_file(self, place: Attachment) -> bool:
+        """Whether the file allows the host with an address to be where it was found."""
+        declared = self.declared_hosts.get(self.host_name(place.ip))
+        if declared is None or place.ip in self.declared.floating:
+            return True
+        return declared.switch == place.switch and all(
+            getattr(declared, name) in (None, getattr(place, name))
+            for name in ("port", "mac", "vlan")
+        )
 
     def difference(self, host: Host, place: Attachment) -> str | None:
         """Says how a host differs from what the file declares, if it does."""

@@ -264,12 +264,16 @@ class Loop:
             yield item
 
     def every(
-        self, interval_s: float, step: Callable[[], Awaitable[object]], bulk: bool = False
+        self,
+        interval_s: float,
+        step: Callable[[], Awaitable[object]],
+        bulk: bool = False,
+        while_: Callable[[], bool] = lambda: True,
     ) -> None:
         """Repeat a step, with a pause before each. A failure does not end the repeats."""
 
         async def repeat() -> None:
-            while True:
+            while while_():
                 if interval_s:
                     await self.sleep(interval_s)
                 try:

@@ -79,6 +79,12 @@ class Instances(Protocol):
     def revive(self, instance: Instance) -> None:
         """Restart a dead instance in place."""
 
+    def is_outdated(self, instance: Instance) -> bool:
+        """Whether it still runs what an earlier network file defined."""
+
+    def restart(self, instance: Instance) -> None:
+        """Have an outdated instance stop, and start again in place."""
+
 
 class Agents(Protocol):
     """The agent of each server, by the server's name. Every failure is a `SluiceError`."""

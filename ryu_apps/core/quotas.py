@@ -84,7 +84,8 @@ class Quotas:
 
     def left_kbps(self, tenant: Tenant, window: Window, now: float) -> int | None:
         """The largest rate that one more request may have within a window; None for any."""
-        account = self._accounts[tenant.name]
+        if (account := self._accounts.get(tenant.name)) is None:  # a reload has just removed it
+            return 0
         use = account.use(window)
         if tenant.max_requests is not None and use.requests >= tenant.max_requests:
             return 0

@@ -24,6 +24,8 @@ class Site:
         #: The functions that it cannot run as the network file has them, each with the reason.
         self.refusals: dict[str, str] = {}
         self.answering = False
+        #: False once the network file has dropped the server or moved it, and it is empty.
+        self.watched = True
         #: Done once the agent has been silent for longer than `GRACE_S`.
         self.given_up: Future[None] = Future()
         self.missed: Counter[int] = Counter()

@@ -89,6 +89,15 @@ class State:
             if (usable := self._network.usable()) != self.engine.ledger.network:
                 self.engine.ledger.update(usable)
 
+    def set_tenants(self, tenants: Iterable[Tenant]) -> None:
+        """Hold tenants to new limits. What they have in force stays."""
+        self.quotas = Quotas(tenants)
+        for record in self.records.values():
+            self.quotas.hold(record.id, record.tenant, record)
+        for _, old, new, *_ in self.pending.values():
+            if isinstance(new, Record):
+                self.quotas.hold(new.id, new.tenant, new, *filter(None, [old]))
+
     def hold(self, proposal: Proposal, swap: Swap, goes_first: bool = False) -> Pending:
         """Book a new record beside the old one, until it is settled."""
         ledger = self.engine.ledger

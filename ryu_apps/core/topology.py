@@ -1,5 +1,6 @@
 """Takes in what discovery finds. It does no I/O."""
 
+import copy
 import logging
 from collections.abc import Awaitable, Callable, Mapping
 
@@ -36,6 +37,62 @@ class Topology(KnownNetwork):
         for listener in self.listeners:
             listener()
 
+    def copy(self) -> "Topology":
+        """An independent copy, with no listeners."""
+        twin = copy.copy(self)
+        twin.listeners, twin.measure_new_links = [], _nothing
+        declared = self.declared
+        unchanging = declared, *declared.switches, *declared.links, *declared.hosts
+        return copy.deepcopy(twin, {id(part): part for part in unchanging})
+
+    def declare(self, network: Network) -> None:
+        """The file has changed. Each switch that is known must keep its name and its dpid."""
+        old, stated_us = self.declared, {link: self.stated_us(*link) for link in self.measures}
+        self._read(network)
+        self._names = {dpid: name for name, dpid in network.dpids.items()}
+        self._names |= {switch.dpid: name for name, switch in self.switches.items()}
+        tcams = {switch.name: switch.tcam for switch in old.switches}
+        for name, switch in self.switches.items():
+            if switch.up or tcams.get(name) != self._tcam(name, Features()):
+                switch.tcam = self._tcam(name, switch.features)
+        for link, was_us in stated_us.items():
+            if self.stated_us(*link) != was_us:  # it is judged afresh by the next probes
+                self.measures[link] = self.measures[link]._replace(longer_us=None)
+        places = {server.name: server.place for server in network.servers}
+        for server in old.servers:
+            if places.get(server.name) != server.place:
+                self._answering.discard(server.name)
+        for name, place in list(self.wiring.hosts.items()):
+            self._review_host(name, place)
+        self.edition += 1
+        self.changed()
+
+    def _review_host(self, name: str, place: Attachment) -> None:
+        """One that has only another name now goes by both for a while, so that nothing is lost."""
+        new_name, agrees = self.host_name(place.ip), self.agrees_with_file(place)
+        if agrees and new_name == name:
+            self.former_hosts.discard(name)
+            return
+        self.former_hosts.add(name)
+        present = self.hosts_at((place.switch, place.port))
+        if agrees and new_name not in self.wiring.hosts:
+            self.recall_host(new_name, place, name in present)
+            if name in self.wiring.joined:
+                self.wiring.joined[new_name] = self.wiring.joined[name]
+        if name in self.declared_hosts or not agrees:
+            present.discard(name)
+
+    def retire_host(self, name: str, forget: bool) -> None:
+        """A former host is down from now on. It may be forgotten once no rule refers to it."""
+        place = self.wiring.hosts[name]
+        present = self.hosts_at((place.switch, place.port))
+        if forget or name in present:
+            present.discard(name)
+            if forget:
+                del self.wiring.hosts[name]
+                self.former_hosts.remove(name)
+            self.changed()
+
     def name_of(self, dpid: int) -> str:
         """The file's name for a switch, or `s` and its datapath id."""
         if dpid not in self._names:
@@ -47,9 +104,7 @@ class Topology(KnownNetwork):
         self, name: str, dpid: int, features: Features, ports: dict[int, PortState]
     ) -> None:
         """A switch is ready."""
-        tcam = (self._declared_switches.get(name) or Switch(name=name)).tcam
-        if features.table_size:
-            tcam = max(0, min(tcam, features.table_size - SYSTEM_ENTRIES))
+        tcam = self._tcam(name, features)
         switch = self.switches.setdefault(name, SwitchState(dpid, tcam))
         switch.tcam, switch.up, switch.features = tcam, True, features
         self.wiring.queues.pop(name, None)
@@ -59,6 +114,12 @@ class Topology(KnownNetwork):
             self._set_port(name, number, ports.get(number))
         log.info("switch %s is up, with room for %d entries", name, tcam)
         self.changed()
+
+    def _tcam(self, name: str, features: Features) -> int:
+        tcam = (self._declared_switches.get(name) or Switch(name=name)).tcam
+        if features.table_size:
+            return max(0, min(tcam, features.table_size - SYSTEM_ENTRIES))
+        return tcam
 
     def lose_switch(self, name: str) -> None:
         """A switch has lost its connection to the controller. It may well be forwarding."""
@@ -144,6 +205,7 @@ class Topology(KnownNetwork):
         """A host has been located."""
         if before := self.wiring.hosts.get(name):
             self.hosts_at((before.switch, before.port)).discard(name)
+        self.former_hosts.discard(name)
         self.wiring.hosts[name] = attachment
         self._hosts_at.setdefault((attachment.switch, attachment.port), set()).add(name)
         log.info("host %s is on port %d of %s", name, attachment.port, attachment.switch)
@@ -168,7 +230,9 @@ class Topology(KnownNetwork):
         if port is None:
             self._answering.remove(name)
         else:
-            switch = next(s.switch for s in self.declared.servers if s.name == name)
+            switch = next((s.switch for s in self.declared.servers if s.name == name), None)
+            if switch is None:  # the file no longer has it, and its instances are leaving
+                return
             self._answering.add(name)
             self.wiring.servers[name] = port
             self._hosts_at.pop((switch, port), None)

@@ -1,14 +1,12 @@
 """Locates hosts and answers their ARP requests. It floods nothing."""
 
 import random
-from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 
 from flowrules.numbering import VIRTUAL_MAC
 from flowrules.wiring import Attachment
 from netmodel.fields import is_host_address
-from netmodel.network import Host
 from ryu_apps.core.channel import Channel, SwitchError
 from ryu_apps.core.known_network import Port
 from ryu_apps.core.view import View
@@ -46,9 +44,6 @@ class HostDiscovery:
         self.throttle = Throttle(switches)
         self._owners = Owners(switches, view, self.throttle)
         self._interfaces = self._owners.interfaces
-        self._declared: dict[str, list[Host]] = defaultdict(list)
-        for host in self.topology.declared.hosts:
-            self._declared[host.switch].append(host)
         self._searched: set[str] = set()
         #: The addresses that a host is checking before it takes them: on which port, until when.
         self._checks: dict[str, tuple[Port, float]] = {}
@@ -99,7 +94,7 @@ class HostDiscovery:
         checker, until = self._checks.get(address, (None, 0))
         channel, ports = self.switches.channel(switch), self.topology.edge_ports(switch)
         ports = [n for n in ports if (switch, n) != checker or self._loop.now >= until]
-        for vlan in self._owners.vlans:
+        for vlan in self.topology.vlans:
             channel.emit(frames.arp_probe(address, vlan=vlan, sender=sender), ports)
 
     def _sender_of_round(self) -> str:
@@ -115,7 +110,7 @@ class HostDiscovery:
         self._searched.clear()
         self._checks = {a: check for a, check in self._checks.items() if check[1] > self._loop.now}
         topology, sender = self.topology, self._sender_of_round()
-        async for switch in self._loop.paced(list(self._declared)):
+        async for switch in self._loop.paced(list(topology.declared_on)):
             if topology.switch_is_up(switch):
                 self._seek_declared(self.switches.channel(switch), sender)
         # A host that has moved may have nothing to say.
@@ -135,7 +130,7 @@ class HostDiscovery:
 
     def _seek_declared(self, channel: Channel, sender: str = frames.NO_ADDRESS) -> None:
         topology = self.topology
-        for host in self._declared.get(channel.name, ()):
+        for host in topology.declared_on.get(channel.name, ()):
             if not topology.host_is_up(name := host.name):
                 address = topology.declared.addresses[name]
                 last = topology.wiring.hosts.get(name)

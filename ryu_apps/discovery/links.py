@@ -23,7 +23,6 @@ class LinkDiscovery:
 
     def __init__(self, installer: Installer) -> None:
         self._installer, self._loop, self._topology = installer, installer.loop, installer.topology
-        self._host_ports = {(host.switch, host.port) for host in self._topology.declared.hosts}
         #: The ports that nothing has come in on since the last round, and for how many before.
         self._quiet: set[Port] = set()
         self._silence: Counter[Port] = Counter()
@@ -95,7 +94,11 @@ class LinkDiscovery:
             return
         # A host sees the frames of its own port, so two hosts could pass each other's on.
         for end in (receiver, sender):
-            if topology.hosts_at(end) or end in self._host_ports or topology.is_server_port(end):
+            if (
+                topology.hosts_at(end)
+                or end in self._topology.host_ports
+                or topology.is_server_port(end)
+            ):
                 message = (
                     f"LLDP passes between {_spell(sorted((receiver, sender)))}, but that is no "
                     f"link, since {_spell([end])} has a host or a server; correct its port in the "

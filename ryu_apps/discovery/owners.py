@@ -29,7 +29,6 @@ class Owners:
         self._switches, self._topology, self._loop = switches, switches.topology, switches.loop
         self._in_request, self._throttle = view.involves, throttle
         self.interfaces = Interfaces(switches)
-        self.vlans = {None, *(host.vlan for host in self._topology.declared.hosts)}
         #: The claim to each host whose owner is being probed, and when each host last spoke.
         self._contests: dict[str, Attachment] = {}
         self._spoke_at: dict[str, float] = {}
@@ -38,7 +37,7 @@ class Owners:
 
     def _attach(self, name: str, claim: Attachment) -> None:
         self._topology.attach(name, claim)
-        self.vlans.add(claim.vlan if len(self.vlans) < _MOST_VLANS else None)
+        self._topology.vlans.add(claim.vlan if len(self._topology.vlans) < _MOST_VLANS else None)
         self._stranded.discard(name)
         for code in ("unanswered_arp", "misplaced_host", "refused_claim"):
             self._topology.symptoms.clear(code, name)

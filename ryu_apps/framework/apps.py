@@ -4,7 +4,6 @@ import importlib
 import os
 import resource
 import socket
-import ssl
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
@@ -19,7 +18,7 @@ from flowrules.numbering import is_own_cookie
 from flowrules.rules import LLDP
 from netmodel.errors import SluiceError
 from ryu_apps.config import FRAMEWORK_VARIABLE, Address
-from ryu_apps.framework.sockets import serve
+from ryu_apps.framework.sockets import Tls, serve
 
 T = TypeVar("T")
 
@@ -189,7 +188,7 @@ def start_app(app_class: type[T], *args: Any) -> T:
 
 def serve_openflow(
     server: socket.socket,
-    tls: ssl.SSLContext | None = None,
+    tls: Tls = lambda: None,
     wrap: Callable[[Any], Any] = lambda connection: connection,
 ) -> None:
     """Accept switches in the background. `wrap` comes between each socket and the framework."""

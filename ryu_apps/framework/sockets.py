@@ -18,6 +18,9 @@ log = logging.getLogger(__name__)
 
 _HANDSHAKE_S = 10
 
+#: Gives the context for a new connection, since a reload may have changed it; None for no TLS.
+Tls = Callable[[], ssl.SSLContext | None]
+
 
 def listen_if_free(address: Address) -> list[socket.socket]:
     """A listening socket, or none."""
@@ -43,7 +46,7 @@ def listen(address: Address, flag: str) -> socket.socket:
 def serve(
     kind: str,
     server: socket.socket,
-    tls: ssl.SSLContext | None,
+    tls: Tls,
     converse: Callable[[socket.socket, Address], None],
 ) -> None:
     """Give each connection a green thread before its handshake, so that none holds up another."""
@@ -51,9 +54,9 @@ def serve(
     def attend(connection: Any, peer: Address) -> None:
         start_stopwatch()
         try:
-            if tls:
+            if context := tls():
                 connection = eventlet.green.ssl.GreenSSLSocket(
-                    connection, server_side=True, do_handshake_on_connect=False, _context=tls
+                    connection, server_side=True, do_handshake_on_connect=False, _context=context
                 )
                 _shake_hands(connection)
             converse(connection, peer)

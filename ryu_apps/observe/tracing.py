@@ -193,8 +193,8 @@ class Tracing:
     ) -> tuple[WalkView, Walk]:
         topology, running = self._topology, dict[Instance, list[str]]()
         if record and record.placement:
-            for instance in record.placement.route.instances:
-                function = topology.declared.catalogue[instance.function]
+            instances = record.placement.route.instances
+            for instance, function in zip(instances, record.demand.chain, strict=True):
                 backends = record.demand.receivers * isinstance(function.behaviour, LoadBalancer)
                 # A dead instance hands nothing back, so the walk ends at its server's port.
                 if self._core.fleet.health(instance) < Health.DEAD:

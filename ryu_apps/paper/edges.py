@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Callable, Coroutine, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import Any, TypeVar
 
 from algorithms.batch import Problem
@@ -19,6 +21,7 @@ T = TypeVar("T")
 
 #: Far longer than any pause of the core's, so work that is not over by then never will be.
 _LONGEST_S = 3600
+_ON_PAPER = ContextVar("on_paper", default=False)
 
 
 class VirtualLoop(Loop):
@@ -49,13 +52,20 @@ class VirtualLoop(Loop):
 @contextmanager
 def unlogged() -> Iterator[None]:
     """What happens on paper is no news to an operator."""
-    logger = logging.getLogger("ryu_apps")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
+    _filter_loggers()
+    token = _ON_PAPER.set(True)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        _ON_PAPER.reset(token)
+
+
+@cache
+def _filter_loggers() -> None:
+    """A level would not do, since a controller may be at work in another thread."""
+    for name in list(logging.root.manager.loggerDict):
+        if name.startswith("ryu_apps."):
+            logging.getLogger(name).addFilter(lambda _: not _ON_PAPER.get())
 
 
 class _Instances:
@@ -86,6 +96,11 @@ class _Instances:
 
     def revive(self, instance: Instance) -> None:
         pass
+
+    restart = revive
+
+    def is_outdated(self, instance: Instance) -> bool:
+        return False
 
 
 class _Journal:

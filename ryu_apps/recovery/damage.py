@@ -38,7 +38,7 @@ class Damage:
     def __init__(self, installer: Installer, alarm: Callable[[], object]) -> None:
         self._installer, self._loop, self._topology = installer, installer.loop, installer.topology
         self._alarm = alarm
-        self._revision = -1
+        self._revision, self._edition = -1, self._topology.edition
         self._statuses: dict[Resource, _Status] = {}
         #: When each unknown switch's grace period began. It restarts when another reconnects.
         self._lost_at: dict[str, float] = {}
@@ -51,6 +51,8 @@ class Damage:
         if self._revision == topology.revision:
             return {}
         self._revision = topology.revision
+        if self._edition != topology.edition:  # a new file may have changed anything
+            self._edition, self._statuses = topology.edition, {}
         self._follow_switches()
         now: dict[Resource, _Status] = {
             ("table", name): _Status(

@@ -35,6 +35,7 @@ from ryu_apps.core.records import Record
 from ryu_apps.core.state import book
 from ryu_apps.core.view import View
 from ryu_apps.planning.preempt import may_preempt
+from ryu_apps.planning.restating import with_functions
 from ryu_apps.recovery.damage import Damage
 from ryu_apps.recovery.needs import Need
 from ryu_apps.recovery.receivers import audiences
@@ -271,7 +272,9 @@ class Planner(Routes):
         """What no route could get round."""
         demand, view = record.demand, self._view
         ends = demand.source, *demand.receivers  # a balancer's own address needs no host
-        return view.network.withdrawn(demand) or view.out_of_reach(ends, record.holding)
+        if demand.chain and isinstance(unusable := with_functions(view.network, record), Reason):
+            return unusable
+        return view.out_of_reach(ends, record.holding)
 
     def _lacks(self, record: Record) -> bool:
         if record.cut_at or not record.placement:

@@ -106,10 +106,10 @@ class Application:
         others: Wsgi | None = None,
         loop: HubLoop | None = None,
     ) -> None:
-        access = access or Access()
-        self._guard, self._gate = Guard(access), gate
+        self._gate, self._loop = gate, loop
+        self._callers: Callers | None = None
+        self.trust(access or Access())
         self._others = hosted(others) if others else None
-        self._callers = Callers(loop) if loop and access.tenant_tokens else None
         self._mapper = Mapper()
         self._find = lru_cache(maxsize=64)(self._look_up)
         self._routes: dict[str, dict[str, Route]] = {}
@@ -117,6 +117,12 @@ class Application:
             if route.path not in self._routes:
                 self._mapper.connect(route.path, route.path)
             self._routes.setdefault(route.path, {})[route.method] = route
+
+    def trust(self, access: Access) -> None:
+        """Take just these tokens from the next call on."""
+        self._guard = Guard(access)
+        if self._loop and access.tenant_tokens and not self._callers:
+            self._callers = Callers(self._loop)
 
     def __call__(self, exchange: Exchange) -> Response | Wsgi:
         """The response, or the other applications if the call is theirs to answer."""

@@ -36,6 +36,7 @@ APPLY = {
     200: Reply("What differed, and is now as the file says.", api.ApplyView),
     409: Reply("Not all of it fits, so nothing has changed.", api.ApplyView),
 }
+RELOAD = {200: Reply("What differs, and what came of it.", api.ReloadView)}
 BACKUP = {200: Reply("A store, as an SQLite file.", bytes)}
 TRACE = {
     200: Reply("The packet's walk.", api.TraceView),

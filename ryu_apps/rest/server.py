@@ -5,13 +5,12 @@ other applications.
 """
 
 import socket
-import ssl
 from collections.abc import Callable
 from contextlib import closing, suppress
 
 from ryu_apps import framework
 from ryu_apps.config import Address
-from ryu_apps.framework import Stream, Wsgi
+from ryu_apps.framework import Stream, Tls, Wsgi
 from ryu_apps.rest.errors import HttpError
 from ryu_apps.rest.messages import BODY_S, Exchange, Response, refusal, render_head
 
@@ -22,7 +21,7 @@ _SKIP_BYTES = 65_536
 Respond = Callable[[Exchange], Response | Wsgi]
 
 
-def serve_http(server: socket.socket, respond: Respond, tls: ssl.SSLContext | None = None) -> None:
+def serve_http(server: socket.socket, respond: Respond, tls: Tls) -> None:
     """Serve in the background."""
 
     def converse(connection: socket.socket, peer: Address) -> None:

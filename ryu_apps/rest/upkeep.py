@@ -1,28 +1,43 @@
-"""The operations that keep a controller going for a long time."""
+"""The operations that keep a controller going for a long time. Only operators may call them."""
 
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from pydantic import Field
+
+from netmodel.api import ReloadView
 from ryu_apps.framework import HubLoop, off_hub
 from ryu_apps.rest import replies
-from ryu_apps.rest.http import Call, Response, Route
+from ryu_apps.rest.http import Call, Query, Response, Route, reply
 from ryu_apps.store.sqlite import dump
 
+RELOAD_PATH = "/v1/reload"
 
-class Upkeep:
-    """Only the read-write token may call these."""
 
-    def __init__(
-        self, loop: HubLoop, copy_store: Callable[[], Coroutine[Any, Any, dict[str, bytes]]]
-    ) -> None:
-        self._wait, self._copy_store = loop.wait, copy_store
+class ReloadQuery(Query):
+    """How to take a reload."""
 
-    def routes(self) -> list[Route]:
-        """Its part of the routing table."""
-        return [Route("GET", "/v1/backup", self.backup, replies=replies.BACKUP, readers=False)]
+    dry_run: bool = Field(False, description="Say what would happen, but change nothing.")
 
-    def backup(self, call: Call) -> Response:
+
+def reload_route(loop: HubLoop, work: Callable[[bool], Coroutine[Any, Any, ReloadView]]) -> Route:
+    """A standby serves it too, so that a revoked token ends there as well."""
+
+    def reload(call: Call) -> Response:
+        """Read the network file, tenants, tokens and certificates again. A bad one gets 422."""
+        view = loop.wait(work(call.query.dry_run))
+        return reply({**view, "dry_run": True} if call.query.dry_run else view)
+
+    return Route("POST", RELOAD_PATH, reload, ReloadQuery, replies=replies.RELOAD)
+
+
+def backup_route(loop: HubLoop, copy: Callable[[], Coroutine[Any, Any, dict[str, bytes]]]) -> Route:
+    """`copy` gives all that the store holds."""
+
+    def backup(call: Call) -> Response:
         """Copy the store as it is between two commits. It needs the read-write token."""
         headers = {"Content-Disposition": "attachment; filename=store.db"}
-        data = off_hub(dump, self._wait(self._copy_store()))
+        data = off_hub(dump, loop.wait(copy()))
         return Response(data, content_type=replies.SQLITE, headers=headers)
+
+    return Route("GET", "/v1/backup", backup, replies=replies.BACKUP, readers=False)

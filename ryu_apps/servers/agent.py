@@ -85,6 +85,10 @@ class Agent:
         answer = self._call("PUT", f"/instances/{number}/backends", _CHANGE_TIMEOUT_S, body)
         return self._read(_INSTANCE, answer)
 
+    def reload(self) -> None:
+        """Have it read its own network file again."""
+        self._call("POST", "/reload", _READ_TIMEOUT_S)
+
     def read_log(self, number: int) -> InstanceLog:
         """The end of an instance's output."""
         return self._read(_LOG, self._call("GET", f"/instances/{number}/log", _READ_TIMEOUT_S))

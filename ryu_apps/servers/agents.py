@@ -14,7 +14,7 @@ from netmodel.agents import (
     lab_socket,
 )
 from netmodel.errors import InputError
-from netmodel.network import Network
+from netmodel.network import Network, Server
 from netmodel.placement import Instance
 from ryu_apps.framework import in_green_thread, resolve
 from ryu_apps.openflow.switches import Switches
@@ -40,9 +40,31 @@ class RemoteAgents:
 
     def __init__(self, switches: Switches) -> None:
         self._switches = switches
-        self._servers = {s.name: (i, s) for i, s in enumerate(switches.topology.declared.servers)}
-        self._agents = declared_agents(switches.topology.declared)
+        #: Each server that has been declared, with its place in the file that first had it.
+        self._servers: dict[str, tuple[int, Server]] = {}
+        self._agents: dict[str, Agent] = {}
+        self._edition = -1
         self.guard: Callable[[], None] = lambda: None
+        self._follow_file()
+        switches.topology.listeners.append(self._follow_file)
+
+    def _follow_file(self) -> None:
+        """A lab's agents keep their numbers, so a new server gets none that is taken."""
+        topology = self._switches.topology
+        if self._edition == topology.edition:
+            return
+        self._edition, named = topology.edition, declared_agents(topology.declared)
+        for server in topology.declared.servers:
+            index, known = self._servers.get(server.name, (len(self._servers), None))
+            self._servers[server.name] = index, server
+            if known is None or known.place != server.place:
+                self._agents.pop(server.name, None)
+                if server.name in named:
+                    self._agents[server.name] = named[server.name]
+
+    async def reload(self, server: str) -> None:
+        """Have an agent read its own network file again."""
+        await self._change(self._agent(server).reload)
 
     async def status(self, server: str, after: int | None, counters: bool = False) -> AgentStatus:
         index, declared = self._servers[server]

@@ -6,7 +6,7 @@ from flowrules.wiring import Attachment
 from netmodel.queues import Queue
 from ryu_apps.core.known_network import Measures
 from ryu_apps.core.topology import PortState, SwitchState, Topology
-from ryu_apps.store.schema import StoredHost, StoredLink, StoredSwitch
+from ryu_apps.store.schema import StoredLink, StoredSwitch
 
 
 def snapshot(topology: Topology) -> dict[str, StoredSwitch]:
@@ -39,6 +39,8 @@ def snapshot(topology: Topology) -> dict[str, StoredSwitch]:
                 link["mtu"] = measures.mtu
             switches[near]["links"][far] = link
     for name, host in wiring.hosts.items():
+        if name in topology.former_hosts:
+            continue
         switches[host.switch]["hosts"][name] = {
             "port": host.port,
             "ip": host.ip,
@@ -87,9 +89,10 @@ def recall(topology: Topology, stored: Mapping[str, StoredSwitch], needed: set[s
                     delay_us = None if topology.gives_delay(name, far) else link.get("delay_us")
                     measures = Measures(delay_us, delay_us, link.get("mtu"))
                     topology.set_measures({(name, far): measures})
-        for host_name, host in switch["hosts"].items():
-            if _as_declared(topology, host_name, name, host):
-                place = Attachment(name, host["port"], host["ip"], host["mac"], host.get("vlan"))
+        for host in switch["hosts"].values():
+            place = Attachment(name, host["port"], host["ip"], host["mac"], host.get("vlan"))
+            if topology.agrees_with_file(place):
+                host_name = topology.host_name(place.ip)
                 topology.recall_host(host_name, place, host["present"])
                 if "joined" in host:
                     topology.wiring.joined[host_name] = frozenset(host["joined"])
@@ -99,17 +102,3 @@ def recall(topology: Topology, stored: Mapping[str, StoredSwitch], needed: set[s
             if seen.get("probed"):
                 topology.probed.add(server.name)
     topology.changed()
-
-
-def _as_declared(topology: Topology, name: str, switch: str, host: StoredHost) -> bool:
-    declared = topology.declared_hosts.get(name)
-    return topology.host_name(host["ip"]) == name and (
-        declared is None
-        or host["ip"] in topology.declared.floating
-        or (
-            declared.switch == switch
-            and declared.port in (None, host["port"])
-            and declared.mac in (None, host["mac"])
-            and declared.vlan in (None, host.get("vlan"))
-        )
-    )

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 from algorithms.engine import Engine
 from algorithms.routing.priced import Priced
@@ -30,6 +30,11 @@ def encode(engine: Engine) -> bytes:
     states = {tenant: policy.state() for tenant, policy in _learners(engine).items()}
     own = states.pop(None)
     return to_json(own | {_TENANTS: states} if states else own)
+
+
+def snapshot(engine: Engine) -> dict[str, Any] | None:
+    """What `restore` takes, as things stand; None if the policy learns nothing."""
+    return dict(from_json(encode(engine))) if _learners(engine) else None
 
 
 def restore(engine: Engine, stored: dict[str, Any], tenants: Collection[str]) -> None:

@@ -4,21 +4,17 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from algorithms.replicas.reliability import Target
-from algorithms.routing.legs import delay_us, unrouted_legs
-from flowrules.circuit import circuit_for
-from flowrules.wiring import Attachment, Wiring
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.network import Network
-from netmodel.placement import Placement, Route, link_between
-from netmodel.units import to_kbps
+from netmodel.placement import Route, link_between
 from ryu_apps.core.core import Core
 from ryu_apps.core.event_messages import narrate
 from ryu_apps.core.history import NETWORK
 from ryu_apps.core.protocols import StoreError
 from ryu_apps.core.records import AtRisk, Placed, Record, Unplaced
 from ryu_apps.core.topology import Topology
+from ryu_apps.planning.restating import addresses_of, readdressed, remeasured, renamed, resized
 from ryu_apps.store import prices
 from ryu_apps.store.contents import Contents
 from ryu_apps.store.journal import Commit, Journal
@@ -87,12 +83,11 @@ async def _recall_history(core: Core, contents: Contents) -> None:
 async def _adopt(core: Core, stored: list[Record]) -> list[Record]:
     """Book the records, the most valuable first. Returns those that could not stay as stored."""
     topology, rank = core.topology, core.engine.settings.rank
-    declared = {n: Attachment("", 0, ip, "") for n, ip in topology.declared.addresses.items()}
-    addresses, changed = Wiring(hosts=declared | topology.wiring.hosts), []
+    addresses, changed = addresses_of(topology), []
     # What is running comes before reservations, of which many may be over.
     ranked = sorted(stored, key=lambda r: (r.scheduled, rank(r.demand)))
     async for record in core.loop.paced(ranked):
-        current = _restated(topology, _readdressed(record, addresses))
+        current = _restated(topology, readdressed(renamed(topology, record), addresses))
         lost = current.reason if record.placement and not current.placement else None
         if reason := lost or core.adopt(current):
             if topology.declared == Network():
@@ -119,15 +114,6 @@ def _file_forgotten(record: Record, reason: Reason) -> StoreError:
     )
 
 
-def _readdressed(record: Record, addresses: Wiring) -> Record:
-    """The record, matching the addresses that the network file gives now."""
-    try:
-        circuit = circuit_for(record.circuit.serial, record.request, record.demand, addresses)
-    except KeyError:  # a host is gone
-        return record
-    return replace(record, circuit=circuit)
-
-
 def _restated(topology: Topology, record: Record) -> Record:
     """The record, with the delays, sizes and reliability that the network file gives now.
 
@@ -138,38 +124,13 @@ def _restated(topology: Topology, record: Record) -> Record:
         for reason in _gone(topology, demand, route):
             return _restated(topology, record.degraded(reason))
     left = (route for route in record.spare if not any(_gone(topology, demand, route)))
-    spare, standing = tuple(_resized(topology, demand, route) for route in left), record.standing
+    spare, standing = tuple(resized(demand, route) for route in left), record.standing
     if isinstance(standing, Unplaced):
         return replace(record, standing=Unplaced(standing.reason, spare))
-    placement = _remeasured(topology, demand, standing.placement)
+    placement = remeasured(topology, demand, standing.placement)
     if isinstance(standing, AtRisk):
         return replace(record, standing=AtRisk(placement, standing.reason))
     return replace(record, standing=Placed(placement, spare))
-
-
-def _remeasured(topology: Topology, demand: Demand, placement: Placement) -> Placement:
-    routes = []
-    for route in (_resized(topology, demand, route) for route in placement.routes):
-        rates = {
-            (leg.stage, leg.reverse): leg.kbps for leg in unrouted_legs(demand, route.instances)
-        }
-        legs = tuple(leg._replace(kbps=rates[leg.stage, leg.reverse]) for leg in route.legs)
-        legs = route.legs if route.phases else legs
-        routes.append(route._replace(legs=legs, delay_us=delay_us(topology, demand, legs)))
-    reliability = None
-    if demand.replicated:
-        reliability = Target.of(demand).achieved(topology.replica_servers(routes))
-    return Placement(tuple(routes), reliability)
-
-
-def _resized(topology: Topology, demand: Demand, route: Route) -> Route:
-    if not demand.reverse_kbps:  # a spare may be from before the way back was given up
-        route = route._replace(legs=tuple(leg for leg in route.legs if not leg.reverse))
-    instances = [
-        instance._replace(mhz=f.mhz, max_kbps=to_kbps(f.max_mbps) if f.max_mbps else None)
-        for instance, f in zip(route.instances, demand.chain, strict=True)
-    ]
-    return route.through(instances) if instances else route
 
 
 def _gone(topology: Topology, demand: Demand, route: Route) -> Iterator[Reason]:

@@ -59,6 +59,7 @@ for command in (
     inspect.doctor,
     maintenance.drain,
     maintenance.optimize,
+    maintenance.reload,
     backup.backup,
 ):
     app.command(rich_help_panel="Ask a controller")(command)

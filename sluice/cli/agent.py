@@ -14,7 +14,7 @@ from mininet_topos.vnf.service import Service
 from netmodel.errors import SluiceError, unknown
 from ryu_apps.config import parse_address
 from sluice.cli.options import NetworkArgument
-from sluice.networks import load_network
+from sluice.networks import load_network, reader_of
 
 _TOKEN_VARIABLE = "SLUICE_AGENT_TOKEN"
 
@@ -60,7 +60,7 @@ def agent(
         service = Service(address, token, tls)
     except OSError as error:
         raise SluiceError(f"--listen: cannot listen on {listen}: {error.strerror}") from None
-    running = Agent(loaded, servers[server], interface, servers[server].port)
+    running = Agent(loaded, servers[server], interface, servers[server].port, reader_of(network))
     if running.shares.folder is None:
         typer.echo("cgroups offer no CPU controller here, so instances get no shares.", err=True)
     where = f"{'https' if tls else 'http'}://{address[0]}:{service.server_address[1]}"

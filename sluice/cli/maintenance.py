@@ -1,4 +1,4 @@
-"""`sluice drain` and `sluice optimize`."""
+"""`sluice drain`, `sluice optimize` and `sluice reload`."""
 
 from typing import Annotated
 
@@ -56,6 +56,22 @@ def optimize(
 ) -> None:
     """Move every request that has a shorter route, without loss."""
     (render.print_json if as_json else render.print_optimized)(client.optimize(dry_run))
+
+
+@with_client
+def reload(
+    client: Client,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would happen.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Read the network file, tenants, tokens and certificates again.
+
+    Exits with 3 if a request is degraded by that, or cannot follow.
+    """
+    view = client.reload(dry_run)
+    (render.print_json if as_json else render.print_reloaded)(view)
+    if view["degraded"] or view["stuck"]:
+        raise typer.Exit(REJECTED)
 
 
 def _is_server(client: Client, name: str) -> bool:

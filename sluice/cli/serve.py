@@ -5,11 +5,13 @@ import os
 import time
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
 from algorithms.settings import Settings
+from mininet_topos.following import follow
 from mininet_topos.ownership import make_folder, touch
 from mininet_topos.process import LabProcess, require_lab
 from netmodel.errors import SluiceError
@@ -32,7 +34,7 @@ from sluice.cli.options import (
     flags_from,
     flags_of,
 )
-from sluice.networks import load_network
+from sluice.networks import load_network, reader_of
 
 if TYPE_CHECKING:
     from ryu_apps.controller import Controller
@@ -97,7 +99,9 @@ def controller(
     ] = None,
 ) -> None:
     """Run the controller for switches of your own, until interrupted."""
-    config = replace(launch.config, network=load_network(network) if network else Network())
+    config = launch.config
+    if network:
+        config = replace(config, network=load_network(network), read_network=reader_of(network))
     _create(config, launch).serve()
 
 
@@ -113,6 +117,8 @@ def up(
 ) -> None:
     """Run the controller and a Mininet lab for it, until interrupted."""
     config = replace(launch.config, network=load_network(network).with_hosts())
+    if read := reader_of(network):
+        config = replace(config, read_network=lambda: read().with_hosts())
     if config.old_port_too:  # no --openflow was given, so take any free port
         config = replace(config, openflow=("127.0.0.1", 0), old_port_too=False)
     state = config.state
@@ -170,7 +176,7 @@ def _create(config: Config, launch: Launch, fresh: bool = False) -> "Controller"
             touch(config.state / sqlite.LOCK)  # a new store gets the same owner as this lock file
     if fresh:
         sqlite.erase(config.state)
-    return Controller(config)
+    return Controller(replace(config, on_network=partial(follow, config.state)))
 
 
 def _discover(running: "Controller") -> bool:

@@ -22,6 +22,7 @@ from netmodel.tenants import Tenant
 from netmodel.window import TICK_S
 from ryu_apps.admission.amend import Refusal
 from ryu_apps.core.protocols import StoreError
+from ryu_apps.reloading.following import follow
 from tests.simulation.oracle import Oracle, Promise
 from tests.simulation.policies import Flaky
 from tests.simulation.traffic import Traffic
@@ -83,7 +84,7 @@ _APPLIED = {"applied": "file"}
 CALLS = {
     "admit": 22, "admit_batch": 5, "repeat": 2, "amend": 10, "release": 14, "drain": 6,
     "dry_run": 3, "mass_start": 1, "greedy_tenant": 2, "admit_atomic": 2, "optimize": 1,
-    "apply": 4,
+    "apply": 4, "reload": 2,
 }  # fmt: skip
 CONTROL_FAULTS = {
     "cut_channel": 3, "cut_all_channels": 1, "silence_switch": 3, "slow_switch": 2,
@@ -256,6 +257,19 @@ class Run:
 
     def admit_atomic(self):
         self._call(self._submit([self._request() for _ in range(3)], atomic=True))
+
+    def reload(self):
+        """The firewall gets another definition, or the NAT another size."""
+        functions = [f.model_dump(exclude_defaults=True) for f in self.world.network.functions]
+        if self.rng.random() < 0.6:
+            functions[0]["config"] = {"deny_ports": [self.rng.randrange(20, 24)]}
+        else:
+            functions[1]["mhz"] = self.rng.choice([250, 300])
+        fields = self.world.network.model_dump(exclude_defaults=True) | {"functions": functions}
+        core, network = self.world.core, self.world.network.parse(fields)
+        if core.settled.done:
+            self.world.network = network
+            self._call(follow(self.world.process.planners, network))
 
     def optimize(self):
         self._call(self.world.process.planners.homing.optimize(self.rng.random() < 0.3), bulk=True)

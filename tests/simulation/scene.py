@@ -5,6 +5,7 @@ from itertools import count
 from algorithms.settings import Settings
 from netmodel.amendment import Amendment
 from netmodel.request import Request
+from ryu_apps.reloading.following import OnPaper, follow
 from ryu_apps.rest.views import request_view
 from tests.simulation.oracle import Oracle, Promise
 from tests.simulation.traffic import Traffic
@@ -98,10 +99,21 @@ class Scene(World):
         """The numbers of the instances on each server that has any."""
         return {name: set(s.instances) for name, s in self.servers.items() if s.instances}
 
+    def edit(self, **changes):
+        """The network file, with these changes."""
+        return self.network.parse(self.network.model_dump(exclude_defaults=True) | changes)
+
+    def reload(self, dry_run=False, **changes):
+        """Follow these changes to the network file, or say what that would do."""
+        if dry_run:
+            return OnPaper(self.core).follow(self.edit(**changes))
+        self.network = self.edit(**changes)
+        return self.wait(follow(self.process.planners, self.network))
+
     def restart(self, **changes):
         """Crash, and come back with these changes to the network file."""
         self.crash()
-        self.network = self.network.parse(self.network.model_dump(exclude_defaults=True) | changes)
+        self.network = self.edit(**changes)
         self.start()
         self.until(lambda: self.latest.started.done)
         self.latest.started.result()

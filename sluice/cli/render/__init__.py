@@ -1,6 +1,6 @@
 """API answers as text for a terminal."""
 
-from sluice.cli.render.changes import print_applied
+from sluice.cli.render.changes import print_applied, print_reloaded
 from sluice.cli.render.decisions import (
     print_batch,
     print_decision,
@@ -20,6 +20,7 @@ __all__ = [
     "print_instances",
     "print_json",
     "print_optimized",
+    "print_reloaded",
     "print_requests",
     "print_table",
     "print_tables",

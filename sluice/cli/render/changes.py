@@ -1,9 +1,10 @@
-"""What an apply changes."""
+"""What an apply or a reload changes."""
 
 import json
 from typing import Any
 
-from netmodel.api import ApplyView, ChangeView
+from netmodel.api import ApplyView, ChangeView, ReloadView
+from netmodel.decision import route_text
 from netmodel.labels import APPLIED
 from netmodel.window import spell_time
 from sluice.cli.render.plain import cell_text
@@ -31,6 +32,30 @@ def print_applied(view: ApplyView) -> None:
     else:
         done = ", ".join(f"{count} {kind}" for kind, count in counts.items())
         print(f"{'It would fit: ' * ('dry_run' in view)}{done}, {view['unchanged']} unchanged.")
+
+
+def print_reloaded(view: ReloadView) -> None:
+    """Print how the files differ, and then what that does to instances and requests."""
+    dry = "dry_run" in view
+    is_, has = ("would be", "would move") if dry else ("is", "has moved")
+    for change in view["changes"]:
+        print(change)
+    for each in view["replaced"]:
+        how = "restarted, for want of room for a second" if each["restarted"] else "replaced"
+        where = f" on {each['to']}" if each["to"] != each["server"] else ""
+        print(f"{each['id']} {is_} {how}{where}")
+    for moved in view["moved"]:
+        print(f"{moved['id']} {has} to {route_text(moved['links'])}")
+    for name in view["restored"]:
+        print(f"{name} {is_} restored")
+    for degraded in view["degraded"]:
+        print(f"{degraded['id']} {is_} degraded: {degraded['reason']['message']}")
+    for stuck in view["stuck"]:
+        print(f"{stuck['id']} {is_} left as it was, and tried again: {stuck['reason']['message']}")
+    if dry:
+        print("The files are sound. Nothing has changed.")
+    else:
+        print("Reloaded." if view["changes"] else "Reloaded. No part, tenant or token differs.")
 
 
 def _differences(change: ChangeView) -> list[str]:

@@ -1,0 +1,46 @@
+"""Has a running lab follow a network file that has changed, as far as it can."""
+
+from collections import defaultdict
+from pathlib import Path
+
+from mininet_topos.cabling import Cable, wire
+from mininet_topos.folder import DESCRIPTION, LabFolder, read_description
+from mininet_topos.running import RunningLab
+from mininet_topos.tools import run, warn
+from netmodel.network import Network
+
+
+def follow(state: Path, network: Network) -> None:
+    """Give cables their new rates and delays, and agents a new file. No lab need be running."""
+    folder = LabFolder(state)
+    manifest = folder.read()
+    if not (manifest and manifest.shaper and folder.is_claimed()):
+        return
+    lab, network = RunningLab(state), network.with_hosts()
+    before = _by_ends(read_description(folder.path / DESCRIPTION))
+    folder.describe(network)
+    lacking = []
+    for ends, cables in _by_ends(network).items():
+        a, b = sorted(ends)
+        built = a in manifest.nodes and b in manifest.nodes[a].interfaces
+        if not built or len(lab.interfaces(a, b)) != len(cables):
+            lacking.append(f"{a} - {b}")
+        elif ends in before and list(map(_shape, cables)) != list(map(_shape, before[ends])):
+            for near, far in (a, b), (b, a):
+                in_host, lines = not manifest.nodes[near].is_switch, list[str]()
+                for change in zip(lab.interfaces(near, far), before[ends], cables, strict=False):
+                    lines += manifest.shaper.changes(*change, in_host)
+                run(lab.command(near, ["tc", "-batch", "-"]), "".join(f"{x}\n" for x in lines))
+    if lacking:
+        warn(f"The lab gets no new cables until it starts again: {', '.join(lacking[:5])}.")
+
+
+def _by_ends(network: Network) -> dict[frozenset[str], list[Cable]]:
+    cables = defaultdict(list)
+    for cable in wire(network).cables:
+        cables[frozenset((cable.a.node, cable.b.node))].append(cable)
+    return cables
+
+
+def _shape(cable: Cable) -> tuple[float | None, float, float]:
+    return cable.mbps, cable.delay_ms, cable.buffer_ms

@@ -1,0 +1,1 @@
+"""Reads the files of a running controller again, and follows them."""

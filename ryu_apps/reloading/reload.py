@@ -1,0 +1,97 @@
+"""One reload at a time: read, check, and only then change."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+
+from netmodel.api import ReloadView
+from netmodel.errors import InputError, Problem, SluiceError
+from ryu_apps.config import Config
+from ryu_apps.core.history import NETWORK
+from ryu_apps.core.loop import Loop, Semaphore
+from ryu_apps.core.topology import Topology
+from ryu_apps.framework import in_thread
+from ryu_apps.planners import Planners
+from ryu_apps.reloading import differences
+from ryu_apps.reloading.files import Files, check_can_follow, checked, read_again
+from ryu_apps.reloading.following import OnPaper, follow, no_outcome
+from ryu_apps.servers.agents import RemoteAgents
+
+log = logging.getLogger(__name__)
+
+
+class Reloader:
+    """Holds what the files said last. A standby has no planners, and reloads all the same."""
+
+    agents: RemoteAgents
+
+    def __init__(self, config: Config, loop: Loop, topology: Topology) -> None:
+        self._config, self._loop, self._topology = config, loop, topology
+        self.files = checked(config, config.network, config.access)
+        self.planners: Planners | None = None
+        #: Told once the files that are in force have changed.
+        self.listeners: list[Callable[[Files], object]] = []
+        self._turn = Semaphore(1)
+
+    async def reload(self, dry_run: bool = False) -> ReloadView:
+        """Follow the files as they are now. A bad one raises `InputError`, and changes nothing."""
+        async with self._turn:
+            if self.planners:
+                await self.planners.core.settled
+            old, new = self.files, await self._read()
+            changes = [
+                *differences.of_networks(old.network, new.network),
+                *differences.of_access(old.access, new.access),
+            ]
+            view = await (self._foresee(new) if dry_run else self._take(new, changes))
+            view["changes"] = changes
+            return view
+
+    async def _read(self) -> Files:
+        try:
+            new = await in_thread(read_again, self._config, self.files)
+        except SluiceError as error:
+            raise InputError(Problem((), str(error))) from None
+        running = self.planners.core.ledger.instances if self.planners else ()
+        check_can_follow(self._topology, new.network, {i.server for i in running})
+        return new
+
+    async def _foresee(self, new: Files) -> ReloadView:
+        if not (self.planners and _differs(new, self.files)):
+            return no_outcome()
+        return await in_thread(OnPaper(self.planners.core).follow, new.network)
+
+    async def _take(self, new: Files, changes: list[str]) -> ReloadView:
+        old, self.files, planners = self.files, new, self.planners
+        if planners:
+            planners.core.set_tenants(new.access.tenant_tokens.values())
+            words = f"the files were read again: {'; '.join(changes) or 'nothing differs'}"
+            planners.core.history.add(f"{NETWORK}controller", "reloaded", words)
+        for listener in self.listeners:
+            listener(new)
+        if self._config.on_network and _differs(new, old):
+            try:
+                await in_thread(self._config.on_network, new.network)
+            except (SluiceError, OSError) as error:
+                log.warning("the lab has not followed the network file: %s", error)
+        if planners:
+            await self._ask_agents()
+        if not _differs(new, old):
+            return no_outcome()
+        if self.planners:
+            return await follow(self.planners, new.network)
+        self._topology.declare(new.network)
+        return no_outcome()
+
+    async def _ask_agents(self) -> None:
+        """Each reads its own file again. One that cannot is found stale, if that matters."""
+        servers = filter(self._topology.server_is_up, self._topology.declared.servers)
+        for call in [self._loop.spawn(self.agents.reload(server.name)) for server in servers]:
+            with suppress(SluiceError):
+                await call
+
+
+def _differs(new: Files, old: Files) -> bool:
+    """A delay that is given differs from the same one assumed, since no measure replaces it."""
+    one, other = (files.network.model_dump(exclude_unset=True) for files in (new, old))
+    return one != other
