@@ -39,7 +39,7 @@ from ryu_apps.reloading.reload import Reloader
 from ryu_apps.rest.api import Api, health_route
 from ryu_apps.rest.http import Application, HttpError, Route
 from ryu_apps.rest.server import serve_http
-from ryu_apps.rest.upkeep import RELOAD_PATH, backup_route, reload_route
+from ryu_apps.rest.upkeep import RELOAD_PATH, Upkeep, reload_route
 from ryu_apps.servers.agents import RemoteAgents
 from ryu_apps.signals.errors import Errors
 from ryu_apps.signals.querier import Querier
@@ -204,10 +204,8 @@ class Controller:
         links.on_miss = sensors.lossy_links.suspect
         checks = switches.check_again, sensors.shadows.check_again
         doctor = Doctor(self._installer, self.listening, checks)
-        upkeep = reload_route(loop, self._reloader.reload), backup_route(loop, self._copy_store)
-        api = Api(
-            loop, planners, fleet, switches, doctor, load, self.health, outlets.losses, upkeep
-        )
+        upkeep = Upkeep(self._reloader.reload, self._copy_store, outlets.losses)
+        api = Api(loop, planners, fleet, switches, doctor, load, self.health, upkeep)
         self._offer(api.routes())
         if term := self._term:
             switches.lead(term.generation, partial(in_thread, term.outrank))

@@ -1,7 +1,7 @@
 """The operations of the REST API."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -41,6 +41,7 @@ from ryu_apps.rest.logs import Logs
 from ryu_apps.rest.maintenance import Maintenance
 from ryu_apps.rest.network import NetworkMap
 from ryu_apps.rest.openapi import document
+from ryu_apps.rest.upkeep import Upkeep, backup_route, reload_route
 from ryu_apps.rest.views import (
     answer_view,
     apply_view,
@@ -112,19 +113,19 @@ class Api:
         doctor: Doctor,
         load: LinkLoad,
         health: Callable[[str | None], HealthView],
-        losses: Mapping[str, Callable[[], int]] | None = None,
-        more: Iterable[Route] = (),
+        upkeep: Upkeep,
     ) -> None:
         self.admission, self.core, self.health = planners.admission, planners.core, health
         self._intake, self._fleet = planners.intake, fleet
         self._wait, self._switches, self._doctor = loop.wait, switches, doctor
-        self._metrics = Metrics(planners, losses, ready=lambda: health(None)["ready"])
+        self._metrics = Metrics(planners, upkeep.losses, ready=lambda: health(None)["ready"])
         self._others = (
             *NetworkMap(loop, self.core, load).routes(),
             *Logs(loop, self.core, fleet).routes(),
             *Events(loop, self.core).routes(),
             *Maintenance(loop, planners).routes(),
-            *more,
+            reload_route(loop, upkeep.reload),
+            backup_route(loop, upkeep),
         )
 
     def routes(self) -> list[Route]:

@@ -1,7 +1,7 @@
 """The operations that keep a controller going for a long time. Only operators may call them."""
 
-from collections.abc import Callable, Coroutine
-from typing import Any
+from collections.abc import Callable, Coroutine, Mapping
+from typing import Any, NamedTuple
 
 from pydantic import Field
 
@@ -12,6 +12,16 @@ from ryu_apps.rest.http import Call, Query, Response, Route, reply
 from ryu_apps.store.sqlite import dump
 
 RELOAD_PATH = "/v1/reload"
+
+
+class Upkeep(NamedTuple):
+    """What the API needs of the controller as a whole."""
+
+    reload: Callable[[bool], Coroutine[Any, Any, ReloadView]]
+    #: Gives all that the store holds.
+    copy_store: Callable[[], Coroutine[Any, Any, dict[str, bytes]]]
+    #: How much each outlet has had to drop.
+    losses: Mapping[str, Callable[[], int]]
 
 
 class ReloadQuery(Query):
@@ -31,13 +41,13 @@ def reload_route(loop: HubLoop, work: Callable[[bool], Coroutine[Any, Any, Reloa
     return Route("POST", RELOAD_PATH, reload, ReloadQuery, replies=replies.RELOAD)
 
 
-def backup_route(loop: HubLoop, copy: Callable[[], Coroutine[Any, Any, dict[str, bytes]]]) -> Route:
-    """`copy` gives all that the store holds."""
+def backup_route(loop: HubLoop, upkeep: Upkeep) -> Route:
+    """Only the leader has the store."""
 
     def backup(call: Call) -> Response:
         """Copy the store as it is between two commits. It needs the read-write token."""
         headers = {"Content-Disposition": "attachment; filename=store.db"}
-        data = off_hub(dump, loop.wait(copy()))
+        data = off_hub(dump, loop.wait(upkeep.copy_store()))
         return Response(data, content_type=replies.SQLITE, headers=headers)
 
     return Route("GET", "/v1/backup", backup, replies=replies.BACKUP, readers=False)

@@ -115,7 +115,7 @@ def test_a_bad_query_parameter_is_named(call, query):
 
 def test_a_wrong_method_lists_the_right_ones(call):
     status, _, headers = call("PUT", REQUESTS, GOOD)
-    assert (status, set(headers["Allow"].split(", "))) == (405, {"GET", "POST"})
+    assert (status, set(headers["Allow"].split(", "))) == (405, {"GET", "POST", "DELETE"})
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from flowrules.rules import LABEL_PRIORITY, Flow, Group, Meter
 from flowrules.system import system_rules
 from flowrules.traffic import Traffic
 from netmodel.agents import side_of
+from netmodel.definitions import Definition
 from netmodel.placement import Placement
 from ryu_apps.store.contents import read
 from tests.simulation.progress import check_progress
@@ -72,6 +73,9 @@ class Oracle:
             priorities = (swap.new.request.priority for swap in pending.proposal.swaps)
             assert pending.old.request.priority < max(priorities)
             return True
+        latest = pending.new if pending else record
+        if latest and latest.reason and "functions have changed" in latest.reason.message:
+            return True  # no server has room for its new instance beside the old one
         due = record and record.cut_at and record.cut_at <= self.world.time() + 0.01
         told = (
             (e for e in core.history.stories[request_id].events if e.time >= self._calm_at)
@@ -154,9 +158,21 @@ class Oracle:
         forwarding = (hop["switch"] for hop in hops if "drop" not in hop["actions"])
         return Counter([*forwarding, *(delivery.host for delivery in deliveries)])
 
+    def _is_restarted(self, server, number):
+        """Whether an instance of a changed function stops with no successor beside it.
+
+        That is allowed only for want of room, and if the controller has restarted since the change.
+        """
+        process, digest = self.world.latest, server.details[number].get("digest")
+        if any(Definition.of(f, {}).digest == digest for f in self.world.network.functions):
+            return False
+        definitions = process.fleet._definitions
+        return number in definitions.cut_short or digest not in definitions._superseded
+
     def stopped(self, server, number):
         for request_id, promise in self.promises.items():
             if ("instance", number) in promise.uses:
+                promise.gave_way |= self._is_restarted(server, number)
                 self._check(request_id, promise, f"stop {number} on {server.declared.name}")
 
     def _check(self, request_id, promise, cause):
