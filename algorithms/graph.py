@@ -58,7 +58,7 @@ class Graph:
         if not (self._without and isinstance(outcome, Reason)) or outcome.code == "policy":
             return outcome
         names = some_of(sorted(map(spell_part, self._without)))
-        return Reason(outcome.code, f"{outcome.message}; it must stay off {names}")
+        return outcome.reworded(f"{outcome.message}; it must stay off {names}")
 
 
 def _array(values: list[int]) -> Ints:

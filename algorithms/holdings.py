@@ -7,9 +7,9 @@ import numpy as np
 from algorithms.compiled import Ints
 from algorithms.packed import give_back, rows_of
 from algorithms.shared_entries import Tries
-from algorithms.shortfalls import lacking
+from algorithms.shortfalls import lacking, named
 from algorithms.slots import Charge, Slots
-from netmodel.decision import Reason
+from netmodel.decision import Bottleneck, Reason
 from netmodel.demand import Demand
 from netmodel.functions import Function
 from netmodel.network import Network, Server
@@ -116,7 +116,8 @@ class Holdings(Slots):
                 )
                 if kbps > free:
                     name = f"{instance.function} on {instance.server}"
-                    return lacking("instance", name, free, instance.max_kbps, kbps)
+                    full = Bottleneck("instance", (instance.function, instance.server))
+                    return lacking(full, name, free, instance.max_kbps, kbps)
         if request_id in self.placements:
             for slot, amount in self._refund(request_id, loads, shared).items():
                 charge[slot] = charge.get(slot, 0) - amount
@@ -152,12 +153,12 @@ class Holdings(Slots):
             return None
         slot = worst[1]
         reason = self.lacking(slot, free[slot], charge[slot])
-        return Reason(reason.code, reason.message + when) if when else reason
+        return reason.reworded(reason.message + when) if when else reason
 
     def lacking(self, slot: int, free: int, need: int) -> Reason:
         """The rejection of a need that is more than a slot has free."""
-        kind, capacity = self.resources[slot][0], self.capacity.item(slot)
-        return lacking(kind, self.name(slot), max(0, free), capacity, need)
+        bottleneck, name = named(self.resources[slot], self.network.duplex == "shared")
+        return lacking(bottleneck, name, max(0, free), self.capacity.item(slot), need)
 
     def _hold(self, request_id: str, placement: Placement, charge: Charge) -> None:
         """Replace what a request holds. `charge` is the difference that this makes."""

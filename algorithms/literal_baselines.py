@@ -32,6 +32,6 @@ def _blindly(policy: BatchPolicy, problem: Problem, order: Iterable[Demand]) -> 
         roomy.residual = roomy.capacity.copy()
         outcome = policy(problem._replace(ledger=roomy, demands=[demand])).outcomes[demand.id]
         if not isinstance(outcome, Reason) and (refusal := ledger.reserve(demand.id, outcome)):
-            outcome = Reason(refusal.code, f"on the one path that it tries, {refusal.message}")
+            outcome = refusal.reworded(f"on the one path that it tries, {refusal.message}")
         outcomes[demand.id] = outcome
     return Plan({demand.id: outcomes[demand.id] for demand in problem.demands})

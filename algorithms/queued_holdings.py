@@ -86,8 +86,9 @@ class QueuedHoldings(Holdings):
         if self.counts_bursts(placement.burst_ms) and (
             lack := self._buffers.lack(self, request_id, placement, stays)
         ):
-            code, message = self._lacking_buffer(*lack)
-            return Reason(code, message + IN_WINDOW * bool(self.books_ahead or hull(stays).ahead))
+            reason = self._lacking_buffer(*lack)
+            when = IN_WINDOW if self.books_ahead or hull(stays).ahead else ""
+            return reason.reworded(reason.message + when)
         if placement.worst_us is None:
             return None
         late = self.strict.overruns(request_id, self._spans(placement, stays))
@@ -141,4 +142,5 @@ class QueuedHoldings(Holdings):
 
     def _lacking_buffer(self, slot: int, free: int, need: int) -> Reason:
         amounts = free, self._buffers.capacity.item(slot), need
-        return lacking_buffer(self.name(slot), *(amount / PER_KBIT for amount in amounts))
+        kbit = (amount / PER_KBIT for amount in amounts)
+        return lacking_buffer(self.bottleneck(slot), self.name(slot), *kbit)

@@ -7,7 +7,8 @@ import numpy as np
 from algorithms.compiled import Ints
 from algorithms.graph import Graph
 from algorithms.packed import Packed
-from algorithms.shortfalls import name_of
+from algorithms.shortfalls import name_of, named
+from netmodel.decision import Bottleneck
 from netmodel.fields import MAX_MBPS
 from netmodel.network import Network
 from netmodel.placement import Placement, Resource, Route
@@ -88,6 +89,10 @@ class Slots:
     def name(self, slot: int) -> str:
         """A slot's resource, in words."""
         return name_of(self.resources[slot], self.network.duplex == "shared")
+
+    def bottleneck(self, slot: int) -> Bottleneck:
+        """A slot's resource, as the data of a rejection."""
+        return named(self.resources[slot], self.network.duplex == "shared")[0]
 
     def by_kind(self, kbps: int, mhz: int) -> Ints:
         """An amount for each slot: so much of a link or a server, and one entry of a table."""

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Annotated, Literal, NamedTuple, NotRequired, TypeGuard, get_args
+from typing import Annotated, Literal, NamedTuple, NotRequired, Self, TypeGuard, get_args
 
 from pydantic import Field
 from typing_extensions import TypedDict
@@ -26,6 +26,18 @@ Code = Literal[
 ]
 #: The reason codes that mean that a resource has too little free capacity.
 NO_ROOM = "bandwidth", "tcam", "compute"
+BottleneckKind = Literal[
+    "link",
+    "uplink",
+    "downlink",
+    "host_link",
+    "buffer",
+    "table",
+    "meters",
+    "groups",
+    "server",
+    "instance",
+]
 #: The ways in which a rejected request could be made to fit.
 OfferField = Literal[
     "max_mbps",
@@ -45,26 +57,65 @@ def is_fault(code: object) -> TypeGuard[FaultCode]:
     return code in FAULT_CODES
 
 
-class Reason(NamedTuple):
-    """Why a request is not carried."""
+class Bottleneck(NamedTuple):
+    """A resource that lacks room."""
 
+    kind: BottleneckKind
+    names: tuple[str, ...]
+
+
+class _CodeAndMessage(NamedTuple):
     code: Code
     message: str
+
+
+class Reason(_CodeAndMessage):
+    """Why a request is not carried.
+
+    It unpacks and compares as `(code, message)`, which users' programs rely on. So `bottleneck` is
+    an attribute beside the tuple. It says nothing that the message does not, since tenants see it.
+    """
+
+    bottleneck: Bottleneck | None = None
+
+    def __new__(cls, code: Code, message: str, bottleneck: Bottleneck | None = None) -> Self:
+        reason = tuple.__new__(cls, (code, message))
+        if bottleneck is not None:
+            reason.bottleneck = bottleneck
+        return reason
+
+    def reworded(self, message: str, code: Code | None = None) -> "Reason":
+        """A reason with the same bottleneck, whose message quotes this one's."""
+        return Reason(code or self.code, message, self.bottleneck)
 
 
 Outcome = Placement | Reason
 
 
+class BottleneckView(TypedDict):
+    """A resource that lacks room."""
+
+    kind: Annotated[
+        BottleneckKind,
+        Field(description="What it is. Under shared duplex, a host has just a `host_link`."),
+    ]
+    names: Annotated[
+        list[str],
+        Field(
+            description="Its switch, host or server. For a link, its two switches, the sender"
+            " first. For a buffer, those of its link. For an instance, its function and server."
+        ),
+    ]
+
+
 class ReasonView(TypedDict):
-    """Why a request is not carried; the message names the bottleneck."""
+    """Why a request is not carried."""
 
     code: Code
     message: str
-
-
-def reason_view(reason: Reason) -> ReasonView:
-    """A reason, as plain data."""
-    return {"code": reason.code, "message": reason.message}
+    bottleneck: NotRequired[
+        Annotated[BottleneckView, Field(description="What lacks room, if the message names it.")]
+    ]
 
 
 class FaultView(TypedDict):
@@ -161,11 +212,19 @@ class Decision(TypedDict):
     ]
 
 
+def reason_view(reason: Reason) -> ReasonView:
+    """A reason as plain data."""
+    view: ReasonView = {"code": reason.code, "message": reason.message}
+    if reason.bottleneck:
+        kind, names = reason.bottleneck
+        view["bottleneck"] = {"kind": kind, "names": list(names)}
+    return view
+
+
 def describe(request_id: str, outcome: Outcome) -> Decision:
     """The `Decision` for a placement (active) or for a reason (rejected)."""
     if isinstance(outcome, Reason):
-        reason: ReasonView = {"code": outcome.code, "message": outcome.message}
-        return {"id": request_id, "state": "rejected", "reason": reason}
+        return {"id": request_id, "state": "rejected", "reason": reason_view(outcome)}
     route = outcome.route
     decision: Decision = {
         "id": request_id,

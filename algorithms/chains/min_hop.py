@@ -36,8 +36,8 @@ def _nearest(router: Router, demand: Demand, simple: bool) -> Candidate | Reason
     # The other servers are searched only to tell the truth about the rejection.
     if isinstance(other := walks.best(walks.servers), Reason):
         return other
-    return Reason(
-        "policy",
+    return found.reworded(
         f"it fits through {other.placement.route.instances[0].server}, but min-hop tries only "
         f"the nearest server with room: {found.message}",
+        "policy",
     )

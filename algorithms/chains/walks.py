@@ -80,7 +80,7 @@ def _no_room(ledger: Books, demand: Demand, servers: Sequence[Server]) -> Reason
     roomiest = max((server.name for server in servers), key=ledger.free_mhz)
     reason = ledger.shortfall({ledger.slots["server", roomiest]: demand.mhz})
     if reason and len(servers) > 1:
-        return Reason("compute", f"no server has room: {reason.message}")
+        return reason.reworded(f"no server has room: {reason.message}")
     return reason
 
 
@@ -153,7 +153,7 @@ class Walks:
         if reason.code == "delay":
             slow = [s for s in self.servers if refusals.get(s.name, ("",))[0] == "delay"]
             fastest = min(slow, key=ServerDistances(self._router, demand, by_delay=True).least).name
-            return Reason("delay", f"through {fastest}, {refusals[fastest].message}")
+            return refusals[fastest].reworded(f"through {fastest}, {refusals[fastest].message}")
         if reason.code == "unreachable":
             # The servers with room are cut off. If others are not, then room is what is lacking.
             connected = [s for s in ledger.open_servers() if self.survey.least(s) < inf]

@@ -142,13 +142,13 @@ class Sites:
             slot = ledger.slots["server", max(full, key=ledger.free_mhz)]
             lack = ledger.shortfall({slot: self._demand.mhz})
             assert lack is not None
-            return Reason("compute", f"{best}: {lack.message}")
+            return lack.reworded(f"{best}: {lack.message}")
         refusals = self.routes.refusals if self.routes else {}
         if cut_off := [server.name for server in self._open if server.name in refusals]:
-            code, why = refusals[cut_off[0]]
+            why = refusals[cut_off[0]]
             # With no way to any server, the trouble is not one of reliability.
-            code = "reliability" if self._reached or self._held else code
-            return Reason(code, f"{best}: through {cut_off[0]}, {why}")
+            code = "reliability" if self._reached or self._held else why.code
+            return why.reworded(f"{best}: through {cut_off[0]}, {why.message}", code)
         return Reason(
             "reliability", f"{best}: {len(ledger.open_servers())} of the servers are open"
         )
@@ -156,14 +156,16 @@ class Sites:
     def _crowded(self, servers: Sequence[Server]) -> Outcome:
         """Take the safest servers whose routes fit together, and say what keeps the others out."""
         chosen: list[Server] = []
-        routes, why = list(self._kept), ""
+        routes, why = list(self._kept), None
         for server in safest_first(servers):
             route = self._route(routes, server)
             if isinstance(route, Reason):
-                why = why or f"for one more on {server.name}, {route.message}"
+                why = why or route.reworded(f"for one more on {server.name}, {route.message}")
                 continue
             chosen.append(server)
             routes.append(route)
             if self.target.met_by([*self._held, *chosen]):
                 return self._placement([*self._held, *chosen], routes)
-        return Reason("reliability", f"{self._best(chosen)}: {why}")
+        if why is None:
+            return Reason("reliability", self._best(chosen))
+        return why.reworded(f"{self._best(chosen)}: {why.message}", "reliability")

@@ -16,7 +16,7 @@ from algorithms.routing.vetting import by_slot
 from algorithms.settings import Settings
 from algorithms.toll import Bid, Toll
 from algorithms.user_code import one_line, whereabouts
-from netmodel.decision import Code, Outcome, Reason
+from netmodel.decision import Bottleneck, BottleneckKind, Code, Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.errors import InputError, quote
 from netmodel.placement import Placement
@@ -150,4 +150,13 @@ def _reason(given: object, expected: str) -> Reason:
         raise PolicyError(f"it must give {expected}, not {quote(given)}")
     if given.code not in get_args(Code) or not isinstance(given.message, str):
         raise PolicyError(f"a Reason needs a code such as 'policy' and words, not {quote(given)}")
+    if given.bottleneck is not None and not _is_bottleneck(given.bottleneck):
+        wrong = quote(given.bottleneck)
+        raise PolicyError(f"a Reason's bottleneck must be like ledger.bottleneck(i), not {wrong}")
     return given
+
+
+def _is_bottleneck(given: object) -> bool:
+    if not isinstance(given, Bottleneck) or given.kind not in get_args(BottleneckKind):
+        return False
+    return isinstance(given.names, tuple) and all(isinstance(name, str) for name in given.names)

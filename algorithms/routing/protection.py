@@ -48,8 +48,8 @@ def protected_placement(ledger: Books, demand: Demand, weights: Floats, per_mbps
         return too_slow(what, min(search.too_slow_us), demand.max_delay_us)
     kind = "switch-disjoint" if demand.protect_switches else "link-disjoint"
     if search.shortfalls:
-        code, message = search.shortfalls[0]
-        return Reason(code, f"no pair of {kind} paths was found with room: {message}")
+        lack = search.shortfalls[0]
+        return lack.reworded(f"no pair of {kind} paths was found with room: {lack.message}")
     if demand.path:
         return Reason("unreachable", f"its path has no {kind} backup")
     return Reason("unreachable", f"no two {kind} paths lead from {ends[0]} to {ends[1]}")

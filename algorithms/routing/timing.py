@@ -63,7 +63,7 @@ def timed(ledger: Books, demand: Demand, route: Route) -> Timed:
         return Timed(route, Reason("bandwidth", f"{limit}, its window has {amounts}"))
     tightest = slots[carrying][rates.sum(axis=0).argmin()].item()
     why = f"by its deadline, its route over {ledger.name(tightest)} has {amounts}"
-    return Timed(route, Reason("bandwidth", why), tightest)
+    return Timed(route, Reason("bandwidth", why, ledger.bottleneck(tightest)), tightest)
 
 
 def _charges(ledger: Books, route: Route) -> tuple[dict[int, int], Ints]:

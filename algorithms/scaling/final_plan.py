@@ -68,7 +68,7 @@ def _last_try(draft: Draft, demand: Demand) -> Reason | None:
     nearest = min(detours, key=detours.__getitem__)
     if detours[nearest] < paths[0].estimate - 0.5:
         message += f"; {nearest} is nearer, and has {draft.ledger.free_mhz(nearest)} MHz free"
-    return Reason("delay", message)
+    return reason.reworded(message)
 
 
 def _lacking(draft: Draft, demand: Demand, stages: Stages, servers: list[Server]) -> Reason | None:
@@ -90,4 +90,4 @@ def _no_room(draft: Draft, servers: list[Server], mhz: int, what: str) -> Reason
     ledger = draft.ledger
     roomiest = max((server.name for server in servers), key=ledger.free_mhz)
     short = ledger.shortfall({ledger.slots["server", roomiest]: mhz})
-    return Reason("compute", f"{what}: {short.message}" if short else what)
+    return short.reworded(f"{what}: {short.message}") if short else Reason("compute", what)

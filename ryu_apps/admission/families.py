@@ -135,5 +135,6 @@ def _blamed(plan: Plan, failed: Plan, why: Reason) -> Plan:
     outcomes = dict(plan.outcomes)
     for request_id, outcome in outcomes.items():
         if isinstance(outcome, Reason) and isinstance(failed.outcomes[request_id], Placement):
-            outcomes[request_id] = Reason(why.code, f"{outcome.message}; and {why.message}")
+            message = f"{outcome.message}; and {why.message}"
+            outcomes[request_id] = Reason(why.code, message, outcome.bottleneck or why.bottleneck)
     return Plan(outcomes)

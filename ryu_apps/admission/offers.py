@@ -145,7 +145,7 @@ def with_offer(reason: Reason, demand: Demand, offer: Offer) -> Reason:
         parts.append(f"there is room for {ways[field]}, but {why}")
     if not ways:
         parts.append(f"no {'later deadline' if demand.transfer else 'lower rate'} would fit")
-    return Reason(reason.code, "; ".join(parts))
+    return reason.reworded("; ".join(parts))
 
 
 def _spelled(demand: Demand, offer: Offer) -> dict[OfferField, str]:

@@ -197,5 +197,6 @@ async def recalled(cuts: Iterable[Sent]) -> Reason | None:
     for cut in cuts:
         await cut
         if cut.failure:
-            return Reason("switch", f"its room is lent to a borrower, and {cut.failure.message}")
+            why = f"its room is lent to a borrower, and {cut.failure.message}"
+            return cut.failure.reworded(why, "switch")
     return None

@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 from algorithms.booked_windows import Stay, stays_of
 from flowrules.circuit import Circuit
 from netmodel.api import RequestView
-from netmodel.decision import Reason, State, describe
+from netmodel.decision import Reason, State, describe, reason_view
 from netmodel.demand import Demand
 from netmodel.functions import LoadBalancer, Nat
 from netmodel.placement import Instance, Placement, Route
@@ -319,7 +319,7 @@ class Record(_Known):
             view["starts_at"] = self.window.start
         if risk := self.risk:
             view["at_risk"] = True
-            view["reason"] = {"code": risk.code, "message": risk.message}
+            view["reason"] = reason_view(risk)
         if cut_at := self.cut_at:
             view["booked_until"] = cut_at
         return view

@@ -10,7 +10,7 @@ from flowrules.others import used_by_others
 from flowrules.rules import ARP, LOCAL, Flow, Match, Meter, Rule
 from flowrules.wiring import queue_number
 from netmodel.agents import PROBE_ADDRESS, side_mac, side_of
-from netmodel.decision import Reason
+from netmodel.decision import Bottleneck, Reason
 from ryu_apps.core.channel import Channel, Counters, Probe, Refusals
 from ryu_apps.core.loop import Future, Loop, first
 from ryu_apps.core.topology import PortState
@@ -376,6 +376,7 @@ def _explain(rule: Rule, error: str, table_full: bool) -> Reason:
             "tcam",
             f"{rule.switch} refused a flow because its table is full ({error}); "
             f"`sluice flows {rule.switch}` shows what else it holds",
+            Bottleneck("table", (rule.switch,)),
         )
     return Reason("switch", f"{rule.switch} refused a {type(rule).__name__.lower()}: {error}")
 

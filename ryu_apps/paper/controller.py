@@ -159,7 +159,7 @@ class PaperController:
             if new.placement and change.proposal.cause is not SCALING:
                 self.outcomes[new.id] = new.placement
             elif new.reason and not isinstance(self.outcomes[new.id], Reason):
-                self.outcomes[new.id] = Reason("preempted", new.reason.message)
+                self.outcomes[new.id] = new.reason.reworded(new.reason.message, "preempted")
 
 
 def _until_it_leaves(demand: Demand) -> Demand:

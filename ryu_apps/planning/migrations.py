@@ -41,4 +41,4 @@ def not_moved(old: Instance, new: Instance, reason: Reason) -> Reason:
     """Report a migration that failed."""
     message = f"{old.name} could not move from {old.server} to {new.server}: {reason.message}"
     log.warning("%s", message)
-    return Reason(reason.code, message)
+    return reason.reworded(message)

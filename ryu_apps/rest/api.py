@@ -12,6 +12,7 @@ from pydantic import Field
 from flowrules.rules import Rule
 from netmodel.amendment import Amendment
 from netmodel.api import Batch, BatchView, HealthView, RequestFile, RequestPage
+from netmodel.decision import reason_view
 from netmodel.errors import InputError, Location, Problem, quote, unknown
 from netmodel.fields import Mbps, Name, TransportPort, as_address
 from netmodel.labels import has_labels
@@ -47,7 +48,6 @@ from ryu_apps.rest.views import (
     apply_view,
     availability_view,
     finding_view,
-    reason_view,
     request_view,
     scaling_view,
 )

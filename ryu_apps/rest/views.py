@@ -6,7 +6,7 @@ from algorithms.availability import Offer
 from algorithms.routing.legs import delay_us
 from algorithms.scaling.costs import SlotCosts
 from netmodel import api
-from netmodel.decision import Reason, ReasonView
+from netmodel.decision import reason_view
 from netmodel.placement import Instance
 from netmodel.request import Request
 from netmodel.units import to_mbps, to_ms
@@ -102,11 +102,6 @@ def availability_view(offer: Offer) -> api.AvailabilityView:
     if offer.refused:
         view["refused"] = {field: reason_view(why) for field, why in offer.refused.items()}
     return view
-
-
-def reason_view(reason: Reason) -> ReasonView:
-    """A reason."""
-    return {"code": reason.code, "message": reason.message}
 
 
 def scaling_view(costs: SlotCosts) -> api.ScalingView:

@@ -10,7 +10,7 @@ from pydantic_core import to_json
 from flowrules.circuit import Circuit
 from flowrules.traffic import Traffic
 from netmodel.bursts import DEFAULT_BURST_MS
-from netmodel.decision import Reason
+from netmodel.decision import Bottleneck, Reason, ReasonView, reason_view
 from netmodel.demand import Demand, terms_of
 from netmodel.functions import Function
 from netmodel.placement import Bound, Endpoint, Instance, Leg, Placement, Route, Stop
@@ -40,7 +40,7 @@ def encode(record: Record) -> bytes:
             **({"rewritten": list(map(_store_traffic, rewritten))} if rewritten else {}),
             "demand": _store_demand(record.demand),
             "placement": placement and _store_placement(placement),
-            "reason": reason and {"code": reason.code, "message": reason.message},
+            "reason": reason and reason_view(reason),
             **({"spare": list(map(_store_route, record.spare))} if record.spare else {}),
             **({"starts_at": record.window.start} if record.scheduled else {}),
             **({"booked_until": record.cut_at} if record.cut_at else {}),
@@ -100,7 +100,7 @@ def decode(key: str, value: bytes, catalogue: Mapping[str, Function]) -> Record:
 def _standing(key: str, stored: schema.StoredRequest) -> Standing:
     placement = _placement(stored["placement"], stored) if stored["placement"] else None
     spare = tuple(_route(route, stored) for route in stored.get("spare", ()))
-    reason = Reason(**stored["reason"]) if stored["reason"] else None
+    reason = _reason(stored["reason"]) if stored["reason"] else None
     if placement and reason and "starts_at" in stored:
         return AtRisk(placement, reason)
     if placement:
@@ -108,6 +108,12 @@ def _standing(key: str, stored: schema.StoredRequest) -> Standing:
     if reason:
         return Unplaced(reason, spare)
     raise schema.corrupt(key, "it has neither a placement nor a reason")
+
+
+def _reason(stored: ReasonView) -> Reason:
+    full = stored.get("bottleneck")
+    bottleneck = Bottleneck(full["kind"], tuple(full["names"])) if full else None
+    return Reason(stored["code"], stored["message"], bottleneck)
 
 
 def _store_traffic(traffic: Traffic) -> dict[str, object]:

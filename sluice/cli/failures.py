@@ -5,6 +5,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import track
 
+from netmodel.decision import reason_view
 from netmodel.errors import some_of
 from netmodel.placement import spell_part
 from sluice.cli.render import print_table
@@ -41,7 +42,7 @@ def _summarize(failure: Failure) -> Summary:
         "lost": [demand.id for demand in failure.lost],
         "lost_mbps": mbps_of(failure.lost),
         "stranded": [demand.id for demand in failure.stranded],
-        "reasons": {demand.id: why._asdict() for demand, why in failure.lost.items()},
+        "reasons": {demand.id: reason_view(why) for demand, why in failure.lost.items()},
     }
 
 

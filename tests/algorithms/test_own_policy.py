@@ -284,6 +284,7 @@ ZEROS = np.zeros(SLOTS)
         ("decline", lambda router: 7, "in words or None, not 7"),
         ("decide", lambda ledger: None, "a Placement or a Reason, not None"),
         ("decide", lambda ledger: Reason("no", "way"), "a code such as 'policy'"),
+        ("decide", lambda ledger: Reason("policy", "no", "a - b"), "bottleneck must be like"),
         ("review", lambda ledger: "no", "a Reason or None"),
         ("toll", lambda ledger: 5, "a Toll or None"),
         ("toll", lambda ledger: Toll(ZEROS[1:], frozenset(), {}), "prices must have the shape"),
