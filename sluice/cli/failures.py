@@ -2,13 +2,10 @@
 
 from typing import Any
 
-from rich.console import Console
-from rich.progress import track
-
 from netmodel.decision import reason_view
 from netmodel.errors import some_of
 from netmodel.placement import spell_part
-from sluice.cli.render import print_table
+from sluice.cli.render import print_table, with_progress
 from sluice.failures import Failure, single_failures
 from sluice.simulator import Run, mbps_of
 
@@ -17,15 +14,8 @@ Summary = dict[str, Any]
 
 def summarize_failures(run: Run) -> Summary:
     """The run's current time, and what each single failure would do at that time."""
-    console, parts = Console(stderr=True), len(run.network.links) + len(run.network.switches)
-    failures = track(
-        single_failures(run),
-        "Failures",
-        parts,
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-    )
+    parts = len(run.network.links) + len(run.network.switches)
+    failures = with_progress("Failures", single_failures(run), parts)
     return {
         "failures_slot": run.timetable.now,
         "failures_requests": len(run.timetable.booked()),

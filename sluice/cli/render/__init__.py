@@ -11,6 +11,7 @@ from sluice.cli.render.decisions import (
 )
 from sluice.cli.render.network import print_instances, print_tables, print_topology, print_trace
 from sluice.cli.render.plain import print_json, print_table
+from sluice.cli.render.progress import with_progress
 
 __all__ = [
     "print_applied",
@@ -27,4 +28,5 @@ __all__ = [
     "print_topology",
     "print_trace",
     "stuck_in",
+    "with_progress",
 ]
