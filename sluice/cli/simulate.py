@@ -2,6 +2,7 @@
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -12,6 +13,13 @@ from netmodel.errors import SluiceError
 from netmodel.workloads import Workload, generate, sized
 from sluice.cli import render
 from sluice.cli.options import NETWORK_HELP, JsonOption, flags_from
+from sluice.cli.upgrades import (
+    RunsOption,
+    UpgradesOption,
+    check_upgrade_flags,
+    print_upgrades,
+    summarize_upgrades,
+)
 from sluice.networks import SCRIPT, file_in, load_network
 
 if TYPE_CHECKING:
@@ -63,6 +71,8 @@ def simulate(
         Literal["single"] | None,
         typer.Option(help="Also fail each link and switch in turn, and repair what it carried."),
     ] = None,
+    upgrades: UpgradesOption = False,
+    upgrade_runs: RunsOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Run requests through the controller's engine. Needs neither root nor switches."""
@@ -74,6 +84,7 @@ def simulate(
         from sluice.cli.failures import print_failures, summarize_failures
         from sluice.failures import at_its_busiest
 
+    check_upgrade_flags(upgrades, upgrade_runs)
     if requests and workload != Workload():
         raise SluiceError("give either --requests or flags for a generated workload, not both")
     if out and (out.is_dir() or not out.parent.is_dir()):
@@ -112,6 +123,9 @@ def simulate(
         summaries[name] = _summarize(run)
         if busiest:
             summaries[name] |= summarize_failures(busiest)
+        if upgrades:
+            again = partial(simulator.simulate, requests=demands, settings=variant, jointly=jointly)
+            summaries[name]["upgrades"] = summarize_upgrades(described, again, run, upgrade_runs)
     roomiest = max(variants.values(), key=lambda variant: variant.entries == "shared")
     ceiling = upper_bound(described, demands, roomiest) if bound else None
     if as_json:
@@ -121,6 +135,8 @@ def simulate(
         _print(summaries, ceiling, _UNITS[settings.objective], revenue)
         if failures:
             print_failures(summaries)
+        if upgrades:
+            print_upgrades(summaries, _UNITS)
     most = max(summary["admitted"] for summary in summaries.values())
     if most < _DWARFED * len(demands) and not (requests or workload.load or settings.horizon):
         print("This workload dwarfs the network; --load 1.5 would size one to it.", file=sys.stderr)
