@@ -20,6 +20,7 @@ from ryu_apps.core.proposal import (
     Swap,
     propose,
 )
+from ryu_apps.core.protocols import StoreError
 from ryu_apps.core.records import Record
 from ryu_apps.planning.migrations import CHANGED
 from ryu_apps.planning.restating import (
@@ -105,7 +106,12 @@ class Renewal:
         if self._attempts.wait_s(request_id):
             return
         record = self._view.records.get(request_id)
-        failure = await self._renew(record) if record else None
+        try:
+            failure = await self._renew(record) if record else None
+        except Exception as error:  # whatever it is, the request is tried again
+            failure = Reason("conflict", str(error))
+            if not isinstance(error, StoreError):
+                self._loop.report(error)
         if isinstance(failure, Stale):
             self._due[request_id] = None
             await self._loop.sleep(0.01)

@@ -164,7 +164,9 @@ class Oracle:
         That is allowed only for want of room, and if the controller has restarted since the change.
         """
         process, digest = self.world.latest, server.details[number].get("digest")
-        if any(Definition.of(f, {}).digest == digest for f in self.world.network.functions):
+        booked = (i for i in process.core.ledger.instances if i.number == number)
+        functions = (self.world.network.catalogue[instance.function] for instance in booked)
+        if all(Definition.of(function, {}).digest == digest for function in functions):
             return False
         definitions = process.fleet._definitions
         return number in definitions.cut_short or digest not in definitions._superseded
