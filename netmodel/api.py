@@ -87,7 +87,7 @@ class ReroutedView(TypedDict):
 
 
 class StrandedView(TypedDict):
-    """A request, or a reservation, that could not move."""
+    """A request or a reservation, and what stands in its way."""
 
     id: str
     reason: ReasonView
@@ -208,13 +208,6 @@ class ChangeView(TypedDict):
     after: dict[str, Any]
 
 
-class RefusedView(TypedDict):
-    """A request, and what stands in its way."""
-
-    id: str
-    reason: ReasonView
-
-
 class ApplyView(TypedDict):
     """How a file differs from what was in force. With a `reason`, nothing has changed."""
 
@@ -225,7 +218,7 @@ class ApplyView(TypedDict):
     over: Annotated[list[str], Field(description="Those whose windows have ended.")]
     left: Annotated[list[str], Field(description="Those that `prune` would release.")]
     reason: NotRequired[ReasonView]
-    refused: NotRequired[list[RefusedView]]
+    refused: NotRequired[list[StrandedView]]
     dry_run: NotRequired[bool]
 
 
@@ -661,10 +654,10 @@ class ReloadView(TypedDict):
 
     changes: list[str]
     moved: list[ReroutedView]
-    degraded: list[RefusedView]
+    degraded: list[StrandedView]
     restored: list[str]
     replaced: list[ReplacedView]
     stuck: Annotated[
-        list[RefusedView], Field(description="They run as before, and are tried again.")
+        list[StrandedView], Field(description="They run as before, and are tried again.")
     ]
     dry_run: NotRequired[bool]

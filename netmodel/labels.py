@@ -1,9 +1,10 @@
 """A client's own names and values on a request, to find it by."""
 
 from collections.abc import Iterable, Mapping
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 from pydantic import AfterValidator, Field
+from pydantic_core import core_schema
 
 from netmodel.errors import quote
 
@@ -19,17 +20,30 @@ LabelValue = Annotated[str, Field(max_length=512, pattern=rf"^[^{_CONTROL}]*$")]
 Selector = Annotated[str, Field(max_length=576, pattern=rf"^{_NAME}+(=[^{_CONTROL}]*)?$")]
 
 
-class _Hashable(dict[str, str]):
-    """So that a request stays hashable."""
+class _Frozen(dict[str, str]):
+    """Labels that cannot change, so that a request stays frozen and hashable."""
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError("a request's labels cannot be changed in place")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _Frozen, (dict(self),)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: object) -> core_schema.DictSchema:
+        return core_schema.dict_schema()
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
 
 
 Labels = Annotated[
-    dict[LabelName, LabelValue], Field(max_length=MAX_LABELS), AfterValidator(_Hashable)
+    dict[LabelName, LabelValue], Field(max_length=MAX_LABELS), AfterValidator(_Frozen)
 ]
-NO_LABELS: dict[str, str] = _Hashable()
+NO_LABELS: dict[str, str] = _Frozen()
 
 
 def has_labels(labels: Mapping[str, str], selectors: Iterable[str]) -> bool:

@@ -126,11 +126,11 @@ class Apply:
             return draft(view, request, timed(view, request, demand), steady)
         return draft(view, request, demand.during(old.window), steady)
 
-    async def _prelude(self, gate: Gate) -> Sequence[Demand] | Reason:
-        """Frees room first, and leaves the requests that are new or replaced to be admitted."""
+    async def _prelude(self, gate: Gate) -> list[list[Demand]] | Reason:
+        """Frees room first. Those that are replaced are then admitted ahead of the new ones."""
         for request_id in (*self._leaving, *self._wanted):
             await self._core.idle(request_id)
-        fresh, leaving = [], list(self._leaving)
+        replaced, fresh = list[Demand](), list[Demand]()
         #: Whether each that is amended asks for more.
         grows: dict[str, bool] = {}
         async for request, demand in gate.loop.paced(self._wanted.values()):
@@ -139,9 +139,8 @@ class Apply:
                 new = self._restated(gate, old, request)
                 grows[old.id] = isinstance(new, Record) and asks_for_more(old, new)
             else:
-                fresh.append(demand)
-                leaving.append(demand.id)
-        async for request_id in gate.loop.paced(leaving):
+                (replaced if old else fresh).append(demand)
+        async for request_id in gate.loop.paced([*self._leaving, *(d.id for d in replaced)]):
             await gate.idle(request_id)
             if old := gate.view.records.get(request_id):
                 await gate.carry_out(propose(RELEASE, old, old.released()))
@@ -150,7 +149,7 @@ class Apply:
             refused = {r: why for r in waiting if (why := await self._amend(gate, r))}
             waiting = list(refused) if len(refused) < len(waiting) else []
         self._applied.refused = {self._wanted[r][0].id or r: why for r, why in refused.items()}
-        return _NOT_ALL_FITS if refused else fresh
+        return _NOT_ALL_FITS if refused else [replaced, fresh]
 
     async def _amend(self, gate: Gate, request_id: str) -> Reason | None:
         await gate.loop.pace()

@@ -14,12 +14,12 @@ from ryu_apps.core.proposal import Proposal, Stale
 #: A call is decided again when other calls have taken what its rehearsal counted on.
 _MOST_REHEARSALS = 8
 
-#: Makes a call's releases and changes on a rehearsal. Gives the demands to admit there, or why not.
-Prelude = Callable[[Gate], Awaitable[Sequence[Demand] | Reason]]
+#: Makes a call's releases and changes on a rehearsal. Gives the slots to admit there, or why not.
+Prelude = Callable[[Gate], Awaitable[Sequence[Sequence[Demand]] | Reason]]
 
 
 class Ending(NamedTuple):
-    """The answers to a call's new requests, and why nothing has changed, if that is so."""
+    """The answers of a call's last slot, and why nothing has changed, if that is so."""
 
     decided: Decided
     failure: Reason | None
@@ -34,8 +34,8 @@ class Atomic:
     async def admit(self, demands: Sequence[Demand]) -> Decided:
         """Decide every request, and install all or none."""
 
-        async def nothing_else(_: Gate) -> Sequence[Demand]:
-            return demands
+        async def nothing_else(_: Gate) -> list[Sequence[Demand]]:
+            return [demands]
 
         decided, failure = await self.carry_out(nothing_else)
         return _none_of(decided, failure) if failure else decided
@@ -45,15 +45,14 @@ class Atomic:
         decided, refusal = Decided([], [], None, []), None
         for _ in range(_MOST_REHEARSALS):
             rehearsal = Rehearsal(self._gate)
-            if isinstance(demands := await prelude(rehearsal), Reason):
-                return Ending(Decided([], [], None, []), demands)
-            slot = Slot(rehearsal, demands, self._draft, _nobody_waits, jointly=True)
-            decided = await slot.decide()
-            for answer in decided.answers:
-                if not (answer.repeated or answer.record.placement):
-                    why = f"its batch is atomic, and {answer.record.name} was not admitted"
-                    return Ending(decided, Reason("conflict", why))
-            proposal = rehearsal.as_one(self._draft, {demand.id: demand for demand in demands})
+            if isinstance(slots := await prelude(rehearsal), Reason):
+                return Ending(Decided([], [], None, []), slots)
+            for demands in slots:
+                slot = Slot(rehearsal, demands, self._draft, _nobody_waits, jointly=True)
+                decided = await slot.decide()
+                if left_out := _left_out(decided):
+                    return Ending(decided, left_out)
+            proposal = rehearsal.as_one(self._draft, {d.id: d for slot in slots for d in slot})
             landing = self._gate.submit(proposal) if isinstance(proposal, Proposal) else proposal
             if isinstance(landing, Reason):
                 if landing == refusal and not isinstance(landing, Stale):
@@ -75,6 +74,13 @@ class Atomic:
                 gate.learn(record.demand, record.placement)
             answers.append(answer._replace(record=record or answer.record))
         return decided._replace(answers=answers)
+
+
+def _left_out(decided: Decided) -> Reason | None:
+    for record, repeated, *_ in decided.answers:
+        if not (repeated or record.placement):
+            return Reason("conflict", f"its batch is atomic, and {record.name} was not admitted")
+    return None
 
 
 async def _nobody_waits() -> None:

@@ -60,7 +60,9 @@ class _Combination:
                 # It is drafted afresh, since other calls have taken serials meanwhile.
                 fresh = draft(trial, demands[admitted.id])
                 planned = self._rehearsed.records[admitted.id].placement
-                if isinstance(fresh, Rejected) or planned is None:
+                if planned is None:
+                    return _pre_empted(admitted.name)
+                if isinstance(fresh, Rejected):
                     return CROWDED
                 new = fresh.placed(planned)
                 if new.id in self._replaced:
@@ -76,7 +78,7 @@ class _Combination:
         amended = {new.id for p in self._others if p.cause is AMENDMENT for _, new in p.swaps}
         for old, _ in ousted:
             if old.id in amended:
-                return Reason("conflict", f"another of its requests would pre-empt {old.name}")
+                return _pre_empted(old.name)
         first = [step for step in map(self._step, self._others) if step.swaps]
         if replacements:
             first = self._in_working_order([*first, *replacements])
@@ -140,3 +142,7 @@ class _Combination:
                 break
             steps = left
         return ordered + steps
+
+
+def _pre_empted(name: str) -> Reason:
+    return Reason("conflict", f"another of its requests would pre-empt {name}")
