@@ -215,8 +215,8 @@ class Admission:
         if not (entry and visible(entry, tenant)):
             return []
         if not isinstance(entry, Record):
-            if stored := core.forget_expiry(request_id):
-                await stored
+            if not isinstance(entry, Rejected):
+                await core.make_end_final(request_id)
             return []
         self.note_call("release", tenant, request=request_id)
         change = core.submit(propose(RELEASE, entry, entry.released()))

@@ -92,4 +92,4 @@ class TimeOfDay:
             return
         expired, long_ago = self._core.archive.expired, self._view.now - _REVOCABLE_S
         while expired and (oldest := next(iter(expired.values()))).window.end < long_ago:
-            self._core.forget_expiry(oldest.id)
+            self._core.make_end_final(oldest.id)

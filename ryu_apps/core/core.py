@@ -246,10 +246,14 @@ class Core(Gate):
     # What needs no change on a switch or a server
 
     def adopt(self, record: Record) -> Reason | None:
-        """Take up a stored request, if it has room. Its rules and instances are there already."""
-        if refusal := verify(self._view, propose(ADOPTION, None, record)):
+        """Take up a stored request, if it has room. Its rules and instances are there already.
+
+        Others may have been promised the room of routes that it was leaving, so those wait for
+        `adopt_spare`.
+        """
+        if refusal := verify(self._view, propose(ADOPTION, None, record.without_spare())):
             return refusal
-        self._state.settle(record)
+        self._state.settle(record.without_spare())
         self.meters.adopt(record)
         rules = self.buckets.fit(record, self.rules(record))
         if record.installed and record.spare:  # traffic may not have turned yet
@@ -259,6 +263,10 @@ class Core(Gate):
         for rule in rules:
             self.installer.expect(rule, rule.key, record.circuit.serial)
         return None
+
+    def adopt_spare(self, record: Record) -> None:
+        """Book the routes that a request's packets may still be on, until recovery drops them."""
+        self._state.settle(record)
 
     def set_tenants(self, tenants: Iterable[Tenant]) -> None:
         """Hold tenants to new limits from now on."""
@@ -270,7 +278,7 @@ class Core(Gate):
             self._remember(rejected)
             narrate(self.history, "rejected", None, rejected)
 
-    def forget_expiry(self, request_id: str) -> Future[None] | None:
-        """Make it final that a request has ended. Gives the commit, if that takes one."""
+    def make_end_final(self, request_id: str) -> Future[None]:
+        """Give up taking an expiry back. The commit includes an end that is still to be stored."""
         ended = self.archive.make_final(request_id)
-        return self.journal.write([ended], retry=True) if ended else None
+        return self.journal.write([ended] if ended else [], retry=True)

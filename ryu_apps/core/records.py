@@ -280,6 +280,11 @@ class Record(_Known):
         spare = tuple(route for route in booked.routes if route not in installed.routes)
         return self._with(Placed(installed, spare))
 
+    def without_spare(self) -> "Record":
+        """This request, once its packets have left its old routes. The same object if they have."""
+        installed = self.installed
+        return self._with(Placed(installed)) if installed and self.spare else self
+
     def at_risk(self, reason: Reason) -> "Record":
         """This reservation, with a reason why it could not start now."""
         placement = self.placement

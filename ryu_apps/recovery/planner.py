@@ -93,6 +93,9 @@ class Planner(Routes):
     def _shed(self) -> dict[str, None]:
         """The least valuable users of whatever is booked beyond its capacity, now or later."""
         trial, shed = self._landed(), dict[str, None]()
+        for record in self._view.records.values():  # spare routes are about to go in any case
+            if record.spare and record.id not in self._view.pending:
+                book(trial, record.without_spare())
         over = set(np.flatnonzero(trial.room() < 0).tolist())
         booked = (trial.placements | trial.reserved) if over else {}
         records = filter(None, map(self._view.records.get, booked))

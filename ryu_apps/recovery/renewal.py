@@ -20,8 +20,9 @@ from ryu_apps.core.proposal import (
     Swap,
     propose,
 )
-from ryu_apps.core.protocols import StoreError
+from ryu_apps.core.protocols import Health, StoreError
 from ryu_apps.core.records import Record
+from ryu_apps.core.view import View
 from ryu_apps.planning.migrations import CHANGED
 from ryu_apps.planning.restating import (
     addresses_of,
@@ -220,6 +221,9 @@ class Renewal:
 
     async def _in_place(self, users: list[Restated], leaving: list[Instance]) -> Reason | None:
         """With no room for both, the old instances stop before the new ones start."""
+        for old, _ in users:  # a part that cannot be reached only seems to have no room
+            if reason := _out_of_touch(self._view, old):
+                return reason
         for old, new in users:
             if must_go(self._view, old, new):
                 failure = await self._stop(old, new, _AWAITS_PLACE)
@@ -246,3 +250,14 @@ class Renewal:
 
 def _lacks_room(refusal: Reason) -> bool:
     return refusal.code in (*NO_ROOM, "delay")
+
+
+def _out_of_touch(view: View, record: Record) -> Reason | None:
+    assert record.placement
+    for switch in sorted(record.placement.entries):
+        if not view.network.switch_is_up(switch):
+            return Reason("switch", f"{switch} is not connected")
+    for instance in record.placement.loads:
+        if view.health(instance) in (Health.UNKNOWN, Health.DOUBTFUL):
+            return Reason("compute", f"the agent of {instance.server} does not answer")
+    return None

@@ -83,7 +83,7 @@ async def _recall_history(core: Core, contents: Contents) -> None:
 async def _adopt(core: Core, stored: list[Record]) -> list[Record]:
     """Book the records, the most valuable first. Returns those that could not stay as stored."""
     topology, rank = core.topology, core.engine.settings.rank
-    addresses, changed = addresses_of(topology), []
+    addresses, changed, moving = addresses_of(topology), [], []
     # What is running comes before reservations, of which many may be over.
     ranked = sorted(stored, key=lambda r: (r.scheduled, rank(r.demand)))
     async for record in core.loop.paced(ranked):
@@ -104,6 +104,10 @@ async def _adopt(core: Core, stored: list[Record]) -> list[Record]:
             raise _file_forgotten(record, Reason("compute", "its servers are unknown"))
         if current != record:
             changed.append(current)
+        if current.installed and current.spare:
+            moving.append(current)
+    for record in moving:
+        core.adopt_spare(record)
     return changed
 
 

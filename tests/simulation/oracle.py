@@ -246,12 +246,18 @@ class Oracle:
         if record.request.strict_delay:
             assert record.placement.worst_us <= record.request.max_delay_ms * 1000
 
+    def _leaving_after_a_crash(self):
+        """Those that were stored in the middle of a move, whose old room may be another's."""
+        core, stored = self.world.core, self.world.process.stored_in_a_move
+        return {r for r in stored if (record := core.view.records.get(r)) and record.spare}
+
     def check_not_overbooked(self):
         """By the ledger, recomputed from its placements; and by the meters of packets that flow."""
         world = self.world
         if world.process:
             ledger, fresh = world.core.ledger, Ledger(world.network)
             ousted = {r for r, pending in world.core.view.pending.items() if pending.gives_way}
+            ousted |= self._leaving_after_a_crash()
             for request_id, placement in sorted(
                 ledger.placements.items(),
                 key=lambda p: (p[0] in ousted, p[0] in world.core.changes),

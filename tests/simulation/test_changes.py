@@ -138,3 +138,12 @@ def test_stuck_work_is_named_by_what_it_waits_for(net, slow):
     net.process.spawn(net.process.admission.submit([*batch, net.request("c", chain=["ids"])]))
     net.clock.run(8 + net.settings.time_limit_s * (slow == "solver"))
     assert [backlog["waiting_for"] for backlog in health.stuck(net.process.planners)] == [slow]
+
+
+def test_a_release_of_what_has_expired_waits_until_that_is_stored():
+    net = Scene()
+    net.batch([net.request("a", duration_s=1)])
+    net.store.refusing = True
+    net.paths(3)
+    with pytest.raises(StoreError):
+        net.release("a")

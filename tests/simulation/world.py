@@ -67,6 +67,7 @@ class Process(Loop):
         if world.best_effort:
             SpanningTree(core)
         contents = read(world.store.values, world.network.catalogue)
+        self.stored_in_a_move = {record.id for record in contents.records if record.spare}
         await restart.restore(core, contents, partial(world.store.commit, self))
         self.fleet.watch()
         self.links = LinkDiscovery(self.installer)
