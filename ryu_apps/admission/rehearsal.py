@@ -9,7 +9,7 @@ from netmodel.demand import Demand
 from ryu_apps.admission.decisions import Draft
 from ryu_apps.core.conflicts import NO_LABEL_TO_CHANGE
 from ryu_apps.core.gate import DryRun, Gate, Landing
-from ryu_apps.core.proposal import ADMISSION, AMENDMENT, RELEASE, Oust, Proposal, Stale, Swap
+from ryu_apps.core.proposal import ADMISSION, AMENDMENT, RELEASE, Move, Oust, Proposal, Stale, Swap
 from ryu_apps.core.records import Record, Rejected
 from ryu_apps.core.verify import go_first
 from ryu_apps.core.view import View
@@ -98,14 +98,21 @@ class _Combination:
             return NO_LABEL_TO_CHANGE
         demand = replace(new.demand, entries=circuit.entries)
         new = replace(new, circuit=circuit, demand=demand, created_at=old.created_at)
-        same_chain = old.request.chain == new.request.chain
         return admission._replace(
             cause=AMENDMENT,
             swaps=[Swap(old, new)],
-            moves=view.inherited(old, placement) if same_chain else (),
+            moves=self._handed_on(old, new),
             ousted=self._ousts(admission.ousted),
             retimed=self._ousts(admission.retimed),
         )
+
+    def _handed_on(self, old: Record, new: Record) -> list[Move]:
+        """A request's connections go with it, also to a shared instance that runs already."""
+        held, wanted = old.installed, new.installed
+        if not (held and wanted and old.request.chain == new.request.chain):
+            return []
+        pairs = (pair for route in wanted.routes for pair in old.stateful(held.route, route))
+        return [(was, now) for was, now in pairs if was != now and self._real.runs(was)]
 
     def _step(self, proposal: Proposal) -> Proposal:
         swaps, in_place = [], proposal.in_place

@@ -161,15 +161,16 @@ def test_a_changed_request_may_keep_apart_from_a_new_one_and_leaves_a_drain_alon
     assert apply(net, ask("a", path=["s1", "s2", "s3"])).refused["a"].code == "unreachable"
 
 
-@pytest.mark.parametrize("events", range(0, 120, 6))
-def test_a_crash_leaves_all_of_an_apply_or_none_and_costs_nobody_else(events):
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_crash_leaves_all_of_an_apply_or_none_and_costs_nobody_else(stored):
     net = Scene(ONE_LINK, mbps=10)
     net.admit("other", mbps=1, payment=0)
     apply(net, ask("a", mbps=6), ask("b", mbps=3))
     file = {"name": "f", "requests": [ask("a", mbps=2), ask("c", mbps=7)], "prune": True}
     net.process.spawn(net.process.admission.apply(RequestFile.parse(file)))
-    net.clock.run(1, events)
+    while not ("request/c" in net.store.values if stored else net.core.changes):
+        net.clock.run(1, 1)
     net.restart()
     assert all(isinstance(links, list) for links in net.paths(15).values())
-    assert rates(net) in ({"other": 1, "a": 6, "b": 3}, {"other": 1, "a": 2, "c": 7})
+    assert rates(net) == {"other": 1} | ({"a": 2, "c": 7} if stored else {"a": 6, "b": 3})
     assert net.kinds("other") == ["admitted"]
