@@ -1,5 +1,6 @@
 """A client's own names and values on a request, to find it by."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Annotated, NoReturn
 
@@ -14,10 +15,34 @@ APPLIED, SERIES = "applied", "series"
 
 _CONTROL = r"\x00-\x1f\x7f-\x9f"
 _NAME = rf"[^= {_CONTROL}]"
-LabelName = Annotated[str, Field(min_length=1, max_length=63, pattern=rf"^{_NAME}+$")]
-LabelValue = Annotated[str, Field(max_length=512, pattern=rf"^[^{_CONTROL}]*$")]
-#: `name=value`, or a name alone for any value.
-Selector = Annotated[str, Field(max_length=576, pattern=rf"^{_NAME}+(=[^{_CONTROL}]*)?$")]
+_NAMES, _VALUES = f"{_NAME}+", f"[^{_CONTROL}]*"
+_SELECTORS = f"{_NAMES}(={_VALUES})?"
+
+
+def _matching(pattern: str, expected: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"must be {expected}, not {quote(text)}")
+        return text
+
+    return AfterValidator(check)
+
+
+LabelName = Annotated[
+    str,
+    Field(max_length=63, json_schema_extra={"pattern": f"^{_NAMES}$"}),
+    _matching(_NAMES, "a name with no `=`, spaces or control characters"),
+]
+LabelValue = Annotated[
+    str,
+    Field(max_length=512, json_schema_extra={"pattern": f"^{_VALUES}$"}),
+    _matching(_VALUES, "text with no control characters"),
+]
+Selector = Annotated[
+    str,
+    Field(max_length=576, json_schema_extra={"pattern": f"^{_SELECTORS}$"}),
+    _matching(_SELECTORS, "NAME=VALUE, or a name alone"),
+]
 
 
 class _Frozen(dict[str, str]):

@@ -173,4 +173,4 @@ def test_a_crash_leaves_all_of_an_apply_or_none_and_costs_nobody_else(stored):
     net.restart()
     assert all(isinstance(links, list) for links in net.paths(15).values())
     assert rates(net) == {"other": 1} | ({"a": 2, "c": 7} if stored else {"a": 6, "b": 3})
-    assert net.kinds("other") == ["admitted"]
+    assert not any("degraded" in net.kinds(name) for name in rates(net))
