@@ -112,7 +112,7 @@ class _Combination:
         if not (held and wanted and old.request.chain == new.request.chain):
             return []
         pairs = (pair for route in wanted.routes for pair in old.stateful(held.route, route))
-        return [(was, now) for was, now in pairs if was != now and self._real.runs(was)]
+        return [(was, now) for was, now in pairs if was != now]
 
     def _step(self, proposal: Proposal) -> Proposal:
         swaps, in_place = [], proposal.in_place

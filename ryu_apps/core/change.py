@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable, Coroutine, Sequence
 from enum import IntEnum
-from itertools import groupby
 from typing import Any, Literal, NamedTuple, Protocol
 
 from algorithms.books import Books
@@ -17,7 +16,7 @@ from ryu_apps.core.meters import Meters, recalled
 from ryu_apps.core.proposal import Proposal, Stale
 from ryu_apps.core.protocols import Health, Instances, Journal, StoreError
 from ryu_apps.core.records import Entry, Record
-from ryu_apps.core.rollout import Rollout, Stage
+from ryu_apps.core.rollout import Rollout, Stage, waves
 from ryu_apps.core.state import Pending
 
 log = logging.getLogger(__name__)
@@ -91,6 +90,10 @@ class Change(Future[Reason | None]):
         self._edges, self.proposal, self.shares, self.ousted = edges, proposal, shares, ousted
         self._recalls = recalls
         self._moves = [move for step in proposal.steps for move in step.moves]
+        #: The serials whose traffic turns together, in order. None stands for all.
+        self._turns: Sequence[Sequence[int] | None] = [None]
+        if proposal.first:
+            self._turns = waves(edges.ledger, [(s.serial, s.pending) for s in shares])
         self.step: Step = "switches"
         self.since = edges.loop.now
         #: Done once the requests may change again. Instances may still be stopping.
@@ -169,17 +172,10 @@ class Change(Future[Reason | None]):
         if crowded:
             await self._confirm(rollout, "prepare")
         self._reached = _Reached.TURN
-        for serials in self._turns():
+        for serials in self._turns:
             await self._confirm(rollout, "cut_over", serials)
         await self._recorded()
         return rollout
-
-    def _turns(self) -> Sequence[Sequence[int] | None]:
-        """The serials whose traffic turns together, in order. None stands for all."""
-        if not self.proposal.first:
-            return [None]
-        steps = groupby(self.shares, key=lambda share: id(share.pending.proposal))
-        return [[share.serial for share in shares] for _, shares in steps]
 
     async def _plan_rules(self) -> Rollout:
         """The edits to make. A meter's depth follows from what its sender has drawn of late."""
@@ -276,7 +272,7 @@ class Change(Future[Reason | None]):
         """Undoes the turn. Says whether the switches have confirmed that."""
         rollout.leave_shared_rules()
         confirmed = True
-        for serials in reversed(self._turns()) if self._reached == _Reached.TURN else ():
+        for serials in reversed(self._turns) if self._reached == _Reached.TURN else ():
             confirmed &= not await self._send(rollout, "cut_over", serials)
         return confirmed
 

@@ -129,8 +129,8 @@ class Proposal(NamedTuple):
     why: str = ""
     #: The transfers that take other rates on the same routes. The swaps may count on that too.
     retimed: Sequence[Oust] = ()
-    #: Changes with causes of their own, which land with this one. Their traffic turns first, and
-    #: in order, so that each may count on the room that those before it give up.
+    #: Changes with causes of their own, which land with this one. Each may count on the room that
+    #: those before it give up, and its traffic then turns after theirs.
     first: Sequence["Proposal"] = ()
 
     @property

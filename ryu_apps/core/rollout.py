@@ -3,13 +3,38 @@
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
+import numpy as np
+
+from algorithms.books import Books
 from flowrules.diff import Edit, Steps, diff
 from flowrules.numbering import is_shared
 from flowrules.rules import Rule
 from netmodel.decision import Reason
 from ryu_apps.core.installer import Installer
+from ryu_apps.core.state import Pending
 
 Stage = Literal["prepare", "cut_over", "close", "sweep"]
+
+
+def waves(ledger: Books, parts: Iterable[tuple[int, Pending]]) -> list[list[int]]:
+    """Groups serials, in order, so that none turns before the bandwidth that it needs is free.
+
+    Both placements of each are booked, so just the overbooked links pass from one to another.
+    """
+    contested = set(np.flatnonzero((ledger.residual < 0) & ~ledger.is_table).tolist())
+    groups, freeing = [list[int]()], set[int]()
+    for serial, part in parts:
+        old, new = (
+            ledger.takes(entry.installed) if entry and entry.installed else {}
+            for entry in (part.old, part.new)
+        )
+        growth = {slot: new.get(slot, 0) - old.get(slot, 0) for slot in contested & {*old, *new}}
+        if any(kbps > 0 and slot in freeing for slot, kbps in growth.items()):
+            groups.append([])
+            freeing.clear()
+        groups[-1].append(serial)
+        freeing.update(slot for slot, kbps in growth.items() if kbps < 0)
+    return groups
 
 
 class Rollout:

@@ -224,10 +224,6 @@ class View:
         """What is known of an instance that has been started."""
         return self._around.instances.health(instance)
 
-    def runs(self, instance: Instance) -> bool:
-        """Whether an instance is known to run, so that its state can be had."""
-        return self._around.instances.runs(instance)
-
     def is_outdated(self, instance: Instance) -> bool:
         """Whether it still runs what an earlier network file defined."""
         return self._around.instances.is_outdated(instance)

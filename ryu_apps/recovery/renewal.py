@@ -8,6 +8,7 @@ from netmodel.placement import Instance
 from ryu_apps.core.backoff import Backoff
 from ryu_apps.core.change import Change
 from ryu_apps.core.core import Core
+from ryu_apps.core.gate import Landing
 from ryu_apps.core.loop import Future, first
 from ryu_apps.core.proposal import (
     DEGRADATION,
@@ -36,6 +37,7 @@ from ryu_apps.recovery.successors import Restated, Succession, must_go, outdated
 log = logging.getLogger(__name__)
 
 _RETRY_S = 0.5
+_MOST_AT_ONCE = 16
 _AWAITS_PLACE = Reason("compute", "its functions have changed, so it is being placed again")
 
 
@@ -59,6 +61,8 @@ class Renewal:
         self._woken: Future[None] = Future()
         self._attempts = Backoff(lambda: self._loop.now)
         self._busy = False
+        #: The replacements that are under way, each of which holds room for two instances.
+        self._replacing: set[Landing] = set()
         self.done = Renewed()
         #: The requests that could not be renewed, and are tried again and again.
         self.stuck: dict[str, Reason] = {}
@@ -94,8 +98,14 @@ class Renewal:
         self._woken, self._busy = Future(), True
         try:
             self._due |= dict.fromkeys(self.stuck)
+            under_way: list[Future[None]] = []
             async for request_id in self._loop.paced(list(self._due)):
-                await self._attend_to(request_id)
+                under_way.append(self._loop.spawn(self._attend_to(request_id)))
+                if len(under_way) >= _MOST_AT_ONCE:
+                    await first(*under_way)
+                    under_way = [task for task in under_way if not task.done]
+            for task in under_way:
+                await task
             if topology.former_hosts and not self._due:
                 self._let_former_hosts_go()
         finally:
@@ -213,11 +223,19 @@ class Renewal:
         succession = Succession(self._view, users, leaving)
         proposal = succession.proposal(f"the network file has changed for {functions}")
         landing = proposal if isinstance(proposal, Reason) else self._core.submit(proposal)
-        if isinstance(landing, Reason):
-            return await self._in_place(users, leaving) if _lacks_room(landing) else landing
-        if (failure := await landing) is None:
-            self.done.replaced += succession.heirs.items()
-        return failure
+        if not isinstance(landing, Reason):
+            self._replacing.add(landing)
+            await first(landing)
+            self._replacing.remove(landing)
+            if (failure := landing.result()) is None:
+                self.done.replaced += succession.heirs.items()
+            return failure
+        if not _lacks_room(landing):
+            return landing
+        if self._replacing:
+            await first(*self._replacing)
+            return CHANGED
+        return await self._in_place(users, leaving)
 
     async def _in_place(self, users: list[Restated], leaving: list[Instance]) -> Reason | None:
         """With no room for both, the old instances stop before the new ones start."""

@@ -78,7 +78,7 @@ class Succession:
             swaps.append(Swap(old, new.placed(placement)))
             for instance, was, now in _visits(old, new):
                 heir = self.heirs.get(instance)
-                if heir and _keeps_state(was, now) and self._view.runs(instance):
+                if heir and _keeps_state(was, now):
                     moves[instance, heir] = None
         return Proposal(MOVE, swaps, moves=list(moves), why=why)
 

@@ -85,9 +85,9 @@ def _outcome(
             view["restored"].append(request_id)
         elif new.placement and _way(new) != _way(old):
             view["moved"].append({"id": request_id, "links": new.view()["links"]})
-    for gone, heir in renewal.done.replaced:
+    for gone, heir in sorted(renewal.done.replaced):
         view["replaced"].append(_replaced(gone, heir, lossless=True))
-    view["replaced"] += (_replaced(i, i, lossless=False) for i in renewal.done.restarted)
+    view["replaced"] += (_replaced(i, i, lossless=False) for i in sorted(renewal.done.restarted))
     view["stuck"] = [{"id": r, "reason": reason_view(why)} for r, why in renewal.stuck.items()]
     return view
 

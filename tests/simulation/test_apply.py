@@ -2,6 +2,8 @@
 
 import pytest
 
+from flowrules.diff import admits
+from flowrules.rules import Meter
 from netmodel.api import RequestFile
 from netmodel.errors import InputError
 from netmodel.tenants import Forbidden, Tenant
@@ -46,6 +48,15 @@ def test_the_room_that_a_file_frees_is_the_room_that_it_takes():
     assert kept.failure and kept.left == ["c"] and rates(net) == {"a": 2, "b": 5, "c": 3}
     said = apply(net, *file, prune=True, dry_run=True)
     assert rates(net) == {"a": 2, "b": 5, "c": 3}
+    edited = net.edited
+
+    def never_over(edit, old):
+        edited(edit, old)
+        meters = [rule for rule in net.switches["s1"].rules.values() if isinstance(rule, Meter)]
+        admitted = {rule.meter for rule in net.switches["s1"].rules.values() if admits(rule)}
+        assert sum(meter.kbps for meter in meters if meter.id in admitted) <= 10_000, edit
+
+    net.edited = never_over
     done = apply(net, *file, prune=True)
     assert done == said and (done.failure, done.removed, len(done.changed)) == (None, ["c"], 2)
     assert rates(net) == {"a": 5, "b": 1, "d": 4}
