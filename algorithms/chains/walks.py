@@ -20,7 +20,7 @@ from netmodel.placement import Instance
 from netmodel.units import to_kbps, to_mbps
 
 #: Of the reasons that different servers give, the one that came closest to a placement is told.
-_CLOSEST_FIRST = ("policy", "delay", "bandwidth", "tcam", "compute", "unreachable")
+_CLOSEST_FIRST = ("policy", "delay", "bandwidth", "tcam", "compute", "switch", "unreachable")
 
 
 def weighted_router(ledger: Ledger, settings: Settings) -> Router:

@@ -14,6 +14,7 @@ from mininet_topos.probe import Receiver, Sender
 from mininet_topos.process import LabProcess
 from mininet_topos.running import RunningLab
 from ryu_apps.config import Operation
+from ryu_apps.store import backups
 from ryu_apps.store.etcd_keys import Keys
 from sluice.client import Unreachable
 from tests.etcd import Proxy, etcd_cluster, etcd_server, putting, refuse, refuse_when_done
@@ -97,6 +98,9 @@ def test_the_standby_takes_over_despite_a_503_without_losing_a_packet(pair):
         "POST", "/v1/requests", json.dumps(request("no", 1)).encode()
     )
     assert (status, body["leader"]) == (503, leader.url)
+    assert standby.client.reload()["changes"] == []
+    (backup := bed.state / "backup").write_bytes(leader.client.backup())
+    assert "request/kept" in backups.read(backup)
 
     with Receiver(bed.lab, "h4", 5001) as receiver:
         sender = Sender(bed.lab, "h1", "10.0.0.4", 5001, mbps=0.5, seconds=60)

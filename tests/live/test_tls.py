@@ -11,7 +11,7 @@ import pytest
 from mininet_topos.process import LabProcess
 from mininet_topos.running import RunningLab
 from netmodel.network import Network
-from sluice.client import Client
+from sluice.client import ApiError, Client
 from tests.certificates import certify
 from tests.live.harness import SLUICE, ControllerProcess
 from tests.waiting import wait_for
@@ -94,3 +94,17 @@ def test_a_command_says_what_it_lacks(controller, flags, advice):
     command = [*SLUICE, "instances", "--url", controller.url, *flags.split()]
     done = subprocess.run(command, cwd=controller.state, capture_output=True, text=True, timeout=60)
     assert (done.returncode != 0, advice in done.stderr) == (bool(advice), True), done.stderr
+
+
+def test_a_reload_takes_a_new_certificate_and_keeps_the_old_one_if_that_is_bad(controller):
+    def served():
+        return ssl.get_server_certificate(("127.0.0.1", int(controller.url.rpartition(":")[2])))
+
+    old = served()
+    (controller.state / "controller.pem").write_text("half written")
+    with pytest.raises(ApiError, match="not a PEM certificate"):
+        controller.client.reload()
+    assert served() == old
+    cert, _ = certify(controller.state, "controller", "ca")
+    controller.client.reload()
+    assert served() == cert.read_text() != old

@@ -251,6 +251,13 @@ class Oracle:
         core, stored = self.world.core, self.world.process.stored_in_a_move
         return {r for r in stored if (record := core.view.records.get(r)) and record.spare}
 
+    def _ended_unheard(self, promise):
+        """Whether it has expired while its ingress cannot be told, and so goes on for now."""
+        view, request = self.world.latest.core.view, promise.versions[0]
+        ingress = self.world.wiring.hosts[request.source].switch
+        over = self.world.clock.now >= promise.ends_at and request.id not in view.records
+        return over and not view.network.switch_is_up(ingress)
+
     def check_not_overbooked(self):
         """By the ledger, recomputed from its placements; and by the meters of packets that flow."""
         world = self.world
@@ -272,6 +279,8 @@ class Oracle:
         # Where there are queues, a borrower comes after the others.
         queued = {switch.name for switch in world.network.switches if switch.queues is not False}
         for promise in self.promises.values():
+            if self._ended_unheard(promise):
+                continue
             if promise.sure and promise.circuit and len(promise.versions) == 1:
                 hops = world.walk(promise.versions[0].source, promise.circuit.traffic).hops
                 meters = (a for a in hops[0]["actions"] if a.startswith("meter:"))
