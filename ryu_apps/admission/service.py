@@ -172,6 +172,9 @@ class Admission:
             await self._intake.locate(n for n in amendment.destinations if n not in staying)
         if amendment.max_delay_ms:
             await core.topology.measure_new_links()
+        relabels = self.on_call and not dry_run and "labels" in amendment.changes
+        if relabels and (standing := core.view.records.get(request_id)):
+            await core.usage.read(standing)  # its bytes so far belong to the old labels
         if not dry_run:
             self.note_call("amend", name_of(tenant), request=request_id, changes=amendment.changes)
         while True:

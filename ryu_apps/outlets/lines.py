@@ -34,8 +34,11 @@ def _open(path: Path) -> int:
     return os.open(path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o640)
 
 
-def _append(path: Path, text: bytes) -> None:
-    """Add all of the text or none. A line that a crash has cut short is ended first."""
+def _append(path: Path, text: bytes) -> bool:
+    """Add all of the text or none, and say whether it begins the file.
+
+    A line that a crash has cut short is ended first.
+    """
     file = _open(path)
     try:
         size = os.fstat(file).st_size
@@ -50,6 +53,7 @@ def _append(path: Path, text: bytes) -> None:
             raise
     finally:
         os.close(file)
+    return not size
 
 
 class Lines:
@@ -62,7 +66,9 @@ class Lines:
         self._waiting = bytearray()
         self._grown: Future[None] = Future()
         self._writing = Semaphore(1)
-        self._failing = False
+        self._failing = self._has_written = False
+        #: Called when writing has gone on in a new file.
+        self.on_rotated: Callable[[], object] = lambda: None
         #: How many lines have been lost, and how many of those the file has yet to be told of.
         self.lost = self._untold = 0
         loop.every(0, self._keep_up)
@@ -86,16 +92,19 @@ class Lines:
     async def flush(self) -> None:
         """Write what is waiting, or keep it if that fails."""
         async with self._writing:
-            text = bytes(self._waiting)
+            if not (text := bytes(self._waiting)):
+                return
             try:
-                await self._in_thread(_append, self._path, text)
+                is_new = await self._in_thread(_append, self._path, text)
             except OSError as error:
                 if not self._failing:
                     log.warning("cannot write to the record %s: %s", self._path, error.strerror)
                 self._failing = True
                 return
             del self._waiting[: len(text)]
-            self._failing = False
+            if is_new and self._has_written:
+                self.on_rotated()
+            self._failing, self._has_written = False, True
             if untold := self._untold:
                 self._untold = 0
                 self.add({"time": round(self._time(), 3), "kind": "lost", "lines": untold})
