@@ -57,9 +57,8 @@ class Admission:
     def note_call(self, call: str, tenant: str | None, **terms: object) -> None:
         """Tell of a call, with those of its terms that are given."""
         if self.on_call:
-            given = {name: value for name, value in terms.items() if value}
-            whose = {"tenant": tenant} if tenant else {}
-            self.on_call({"kind": "asked", "call": call, **whose, **given})
+            asked = {"kind": "asked", "call": call, "tenant": tenant, **terms}
+            self.on_call({name: value for name, value in asked.items() if value})
 
     def _gate(self, dry_run: bool) -> Gate:
         return DryRun(self._core) if dry_run else self._core

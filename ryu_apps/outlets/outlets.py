@@ -29,7 +29,8 @@ class Outlets:
         self.losses: dict[str, Callable[[], int]] = {}
         if operation.record:
             lines = Lines(operation.record, core.loop, in_thread, time.time)
-            self.recorder, self.losses["record"] = Recorder(core, lines), lambda: lines.lost
+            self.recorder = Recorder(core, lines, operation.hold_down_s)
+            self.losses["record"] = lambda: lines.lost
         if operation.webhook:
             from ryu_apps.outlets import webhook  # its HTTP library is slow to import
 

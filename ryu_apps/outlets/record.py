@@ -33,8 +33,8 @@ class _Tally(NamedTuple):
 class Recorder:
     """Listens to the history and the meters. The manual gives the format of each kind of line."""
 
-    def __init__(self, core: Core, lines: Lines) -> None:
-        self._core, self._lines = core, lines
+    def __init__(self, core: Core, lines: Lines, hold_down_s: float | None = None) -> None:
+        self._core, self._lines, self._hold_down_s = core, lines, hold_down_s
         self._started_at = core.view.now
         self._tallies: dict[str, _Tally] = {}
         #: The requests with bytes that the record lacks.
@@ -58,6 +58,8 @@ class Recorder:
         # JSON has no number for infinity.
         chosen = {name: "inf" if value == math.inf else value for name, value in given.items()}
         self._setup = {"kind": "setup", "settings": chosen, "tenants": limits}
+        if self._hold_down_s is not None:
+            self._setup["hold_down_s"] = self._hold_down_s
         self._add(self._setup)
 
     def note_call(self, call: Mapping[str, Any]) -> None:

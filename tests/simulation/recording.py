@@ -5,6 +5,7 @@ import json
 from algorithms.settings import Settings
 from ryu_apps.outlets.lines import Lines
 from ryu_apps.outlets.record import Recorder
+from tests.simulation.world import HOLD_DOWN_S
 
 
 async def _at_once(function, *args):
@@ -23,7 +24,7 @@ class Recording:
         super().start()
         if (process := self.latest) is not before:
             self.lines = Lines(self.path, process, _at_once, self.time)
-            recorder = self.recorder = Recorder(process.core, self.lines)
+            recorder = self.recorder = Recorder(process.core, self.lines, HOLD_DOWN_S)
             recorder.note_setup(self.settings or Settings(), self.tenants)
             process.started.then(lambda: setattr(process.admission, "on_call", recorder.note_call))
 
