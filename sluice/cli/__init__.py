@@ -22,6 +22,7 @@ from sluice.cli import (
     requests,
     serve,
     simulate,
+    usage,
 )
 from sluice.cli.options import Command
 
@@ -67,6 +68,7 @@ for command in (
     check.check,
     convert.convert,
     simulate.simulate,
+    usage.usage,
     experiment.sweep,
     experiment.experiment,
 ):

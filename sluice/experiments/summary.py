@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 
 from sluice.experiments.figure import Figure, Panel
 from sluice.experiments.runner import Results
+from sluice.spreadsheets import csv_field
 
 Row = dict[str, Any]
 
@@ -84,11 +85,4 @@ def write_csv(rows: Iterable[Row], path: Path) -> None:
         for number, row in enumerate(rows):
             if not number:
                 writer.writerow(row)
-            writer.writerow(map(_field, row.values()))
-
-
-def _field(value: object) -> object:
-    if isinstance(value, float):
-        return f"{value:.15g}"
-    # A spreadsheet would take it for a formula.
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+            writer.writerow(map(csv_field, row.values()))
