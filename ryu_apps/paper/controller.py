@@ -1,64 +1,41 @@
-"""The controller's own admission, clock and repairs, for a simulation."""
+"""The controller's own admission, for the demands of a simulation."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
 
 from algorithms.batch import Plan
-from algorithms.booked_windows import Stay
 from algorithms.engine import Engine
-from netmodel.decision import Outcome, Reason
+from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.window import Window
 from ryu_apps.admission.amend import Amend, Refusal
-from ryu_apps.admission.clock import Clock
 from ryu_apps.admission.new_terms import ending_at
 from ryu_apps.admission.slot import Slot
-from ryu_apps.core.change import Change
-from ryu_apps.core.proposal import MOVE, RELEASE, SCALING, propose
+from ryu_apps.core.proposal import RELEASE, propose
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import State
 from ryu_apps.core.view import View
-from ryu_apps.paper.edges import VirtualLoop, paper_core
+from ryu_apps.paper.edges import VirtualLoop
 from ryu_apps.paper.network import PaperNetwork
 from ryu_apps.paper.records import paper_record
-from ryu_apps.paper.senders import Sent
-from ryu_apps.paper.traffic import Traffic, sends
-from ryu_apps.recovery.homing import Homing
-from ryu_apps.recovery.repairs import Repairs
+from ryu_apps.paper.run import PaperRun
+from ryu_apps.paper.traffic import sends
 
 
-class PaperController:
-    """A slot is a second of its time of day, which stands still until all work is done."""
+class PaperController(PaperRun):
+    """Takes demands as they are. A slot is a second of its time of day."""
 
     def __init__(self, engine: Engine, demands: Sequence[Demand], jointly: bool = False) -> None:
-        self.now, self._jointly = 0.0, jointly
-        #: The placements that each request has moved from, and until when it had them.
-        self.earlier: dict[str, list[Stay]] = {}
-        #: Each demand's placement or reason, as it was decided or as pre-emption has left it.
-        self.outcomes: dict[str, Outcome] = {}
-        #: The id of every demand that has ever been pre-empted.
-        self.preempted: set[str] = set()
-        hosts = dict.fromkeys(host for demand in demands for host in demand.hosts)
-        network, self._loop = PaperNetwork(engine.ledger.network, hosts), VirtualLoop()
-        self._core = paper_core(self._loop, State(engine, network), network, lambda: self.now)
-        self._core.listeners.append(self._note)
-        self._clock, self._repairs = Clock(self._core), Repairs(self._core, hold_down_s=0)
-        self._repairs.take_as_sound()
-        self._traffic = Traffic(self._core, self._loop) if any(map(sends, demands)) else None
-        self._homing = Homing(self._core, lambda: self.now)
-        reverts = engine.settings.revert_s not in (None, math.inf)
-        self._look_at = 0.0 if reverts else math.inf
+        self._jointly = jointly
         #: Stands for the time at which a record is made, which says who is older.
         self._drafts = count()
-        #: The requests that have yet to start, to get back all of their room, or to stop sending.
-        self._unfinished: set[str] = set()
-
-    @property
-    def sent(self) -> Mapping[str, Sent]:
-        """What each request has sent, if any borrows or goes on and off."""
-        return self._traffic.senders.sent if self._traffic else {}
+        hosts = dict.fromkeys(host for demand in demands for host in demand.hosts)
+        network = PaperNetwork(engine.ledger.network, hosts)
+        super().__init__(State(engine, network), network, VirtualLoop(), any(map(sends, demands)))
+        if engine.settings.revert_s not in (None, math.inf):
+            self._look_at = 0.0
 
     def booked(self) -> list[Demand]:
         """The demands that hold room, oldest first, each with the window that is booked."""
@@ -95,71 +72,6 @@ class PaperController:
         record = self._core.view.records[request_id]
         self._loop.run(self._core.carry_out(propose(RELEASE, record, record.released())))
         self._settle()
-
-    def advance(self, until: float) -> Iterator[float]:
-        """Let time pass, and yield each time at which something was due once that is done."""
-        while (at := min(self._clock.next_due_at, self._next_look_at(), until)) < math.inf:
-            if self._traffic:
-                self._traffic.flow(at, self._pass_to)
-                if self.now < at:
-                    continue
-            self.now = at
-            if self._clock.next_due_at <= at:
-                self._clock.attend_to_due()
-                if not self._clock.idle:
-                    self._settle()
-                    yield at
-            elif self._next_look_at() <= at:
-                self._look_at = at + self._homing.gap_s
-                self._loop.run(self._homing.look())
-                self._settle()
-            elif at == until:
-                return
-
-    def _next_look_at(self) -> float:
-        return max(self._look_at, self.now) if self._core.view.records else math.inf
-
-    def _pass_to(self, now: float) -> None:
-        self.now = now
-
-    def finish(self) -> Iterator[float]:
-        """Keep advancing while a reservation has yet to start, or a demand to be restored."""
-        while self._unfinished and self._clock.next_due_at < math.inf:
-            yield from self.advance(self._clock.next_due_at)
-
-    def _settle(self) -> None:
-        if not self._at_rest():
-            self._loop.run_until(self._at_rest)
-
-    def _at_rest(self) -> bool:
-        return self._clock.idle and self._repairs.finished and not self._core.changes
-
-    def _note(self, change: Change, failure: Reason | None) -> None:
-        for part in change.parts:
-            new = part.new
-            self._unfinished.discard(new.id)
-            if not isinstance(new, Record):
-                continue
-            sending = (
-                self._traffic
-                and new.expires_at
-                and not (new.demand.transfer and new.demand.transfer.finished)
-            )
-            if new.scheduled or new.cut_at or sending or not new.placement:
-                self._unfinished.add(new.id)
-            if part.ousted or not new.placement:
-                self.preempted.add(new.id)
-            if change.proposal.cause is MOVE and part.old and part.old.placement:
-                left = Stay(part.old.placement, Window(end=self.now))
-                self.earlier.setdefault(new.id, []).append(left)
-            # A transfer's phases stay as they were admitted.
-            retimed = part.retimed or (new.demand.transfer and change.proposal.in_place)
-            if retimed and not part.ousted:
-                continue
-            if new.placement and change.proposal.cause is not SCALING:
-                self.outcomes[new.id] = new.placement
-            elif new.reason and not isinstance(self.outcomes[new.id], Reason):
-                self.outcomes[new.id] = new.reason.reworded(new.reason.message, "preempted")
 
 
 def _until_it_leaves(demand: Demand) -> Demand:

@@ -8,12 +8,14 @@ from functools import cache
 from typing import Any, TypeVar
 
 from algorithms.batch import Problem
+from flowrules.rules import Rule
 from netmodel.placement import Instance
 from ryu_apps.core.core import Core
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, Loop
 from ryu_apps.core.proposal import Move
 from ryu_apps.core.protocols import Health
+from ryu_apps.core.records import Entry
 from ryu_apps.core.state import State
 from ryu_apps.core.topology import Topology
 
@@ -25,11 +27,17 @@ _ON_PAPER = ContextVar("on_paper", default=False)
 
 
 class VirtualLoop(Loop):
-    """Its time leaps to the next timer whenever no task is ready."""
+    """Its time leaps to the next timer whenever no task is ready.
 
-    def __init__(self) -> None:
-        self._virtual_s = 0.0
+    Durations go by the `steady` clock, if one is given.
+    """
+
+    def __init__(self, steady: Callable[[], float] | None = None) -> None:
+        self._virtual_s, self._steady = 0.0, steady
         super().__init__(lambda: self._virtual_s, lambda: None)
+
+    def steady(self) -> float:
+        return self._steady() if self._steady else self._virtual_s
 
     def report(self, error: Exception) -> None:
         raise error
@@ -121,11 +129,16 @@ async def _solve_now(policy: Callable[[Problem], T], problem: Problem) -> T:
     return policy(problem)
 
 
+class _Core(Core):
+    def rules(self, entry: Entry) -> list[Rule]:
+        return []
+
+
 def paper_core(
     loop: VirtualLoop, state: State, topology: Topology, time: Callable[[], float]
 ) -> Core:
-    """A core that is ready. Its requests have no packets, so they have no rules to wait for."""
-    core = Core(state, Installer(loop, topology), _Instances(topology), _solve_now, time)
+    """A core that is ready. Its requests have no rules, so there are no switches to wait for."""
+    core = _Core(state, Installer(loop, topology), _Instances(topology), _solve_now, time)
     core.journal = _Journal()
     core.settled.set(None)
     return core

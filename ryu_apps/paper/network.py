@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from itertools import count
 
 from flowrules.wiring import Attachment
-from netmodel.network import Network
+from netmodel.network import Link, Network
 from netmodel.placement import Arc, Endpoint, Part
 from ryu_apps.core.topology import Features, PortState, Topology
 
@@ -16,14 +16,10 @@ class PaperNetwork(Topology):
     """Each endpoint is a host, even if it is named for its switch. Parallel cables count as one."""
 
     def __init__(self, network: Network, hosts: Iterable[Endpoint]) -> None:
-        links = tuple(link.model_copy(update={"cables": ()}) for link in network.links)
+        links = tuple(map(self._as_cabled, network.links))
         super().__init__(network.model_copy(update={"links": links}))
-        numbers = {switch.name: count(1) for switch in network.switches}
-
-        def port_of(switch: str) -> int:
-            self.set_port(switch, number := next(numbers[switch]), _UP)
-            return number
-
+        self._numbers = {switch.name: count(1) for switch in network.switches}
+        port_of = self._new_port
         for name, dpid in network.dpids.items():
             self.switch_up(name, dpid, Features(sorts_by_label=True), {})
         for link in links:
@@ -34,6 +30,17 @@ class PaperNetwork(Topology):
             self.attach(name, Attachment(switch, port_of(switch), "", ""))
         for server in network.servers:
             self.set_server(server.name, port_of(server.switch))
+
+    def _as_cabled(self, link: Link) -> Link:
+        return link.model_copy(update={"cables": ()})
+
+    def _new_port(self, switch: str) -> int:
+        self.set_port(switch, number := next(self._numbers[switch]), _UP)
+        return number
+
+    def set_carrier(self, switch: str, number: int, up: bool) -> None:
+        """Give a port its carrier, or take that away."""
+        self.set_port(switch, number, _UP if up else _DOWN)
 
     def _ends(self, link: Arc) -> list[tuple[str, int]]:
         return [(a, self.wiring.ports[a, b]) for a, b in (link, link[::-1])]
