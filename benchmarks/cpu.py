@@ -30,7 +30,8 @@ BOTH = Network(
 )
 
 
-def _cpu_ms(bench: Bench, line: Network, clients: int) -> float:
+def cpu_ms(bench: Bench, line: Network, clients: int) -> float:
+    """The controller's CPU time for each admission from one end of a line to the other."""
     source, destination = (host.name for host in line.hosts)
     ends = {"source": source, "destinations": [destination]}
     before = bench.cpu_s()
@@ -53,8 +54,7 @@ def main() -> None:
             theirs = stack.enter_context(controllers(TWIN, pair=1))
         for clients, who in ((1, "one client"), (CLIENTS, f"{CLIENTS} clients")):
             rounds = [
-                (_cpu_ms(ours, LINE, clients), _cpu_ms(theirs, TWIN, clients))
-                for _ in range(ROUNDS)
+                (cpu_ms(ours, LINE, clients), cpu_ms(theirs, TWIN, clients)) for _ in range(ROUNDS)
             ]
             now, then = map(median, zip(*rounds, strict=True))
             result = Result(
