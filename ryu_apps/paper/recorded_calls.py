@@ -22,7 +22,6 @@ from ryu_apps.admission.intake import Intake
 from ryu_apps.admission.service import Admission
 from ryu_apps.core.change import Change
 from ryu_apps.core.known_network import GRACE_S
-from ryu_apps.core.quotas import Quotas
 from ryu_apps.core.records import Record, Rejected
 from ryu_apps.core.state import Pending, State
 from ryu_apps.paper.edges import VirtualLoop
@@ -118,9 +117,7 @@ class RecordedCalls(PaperRun):
 
     def set_tenants(self, tenants: Iterable[Tenant]) -> None:
         """Hold tenants to other limits from now on."""
-        quotas = self._state.quotas = Quotas(tenants)
-        for record in self._state.records.values():
-            quotas.hold(record.id, record.tenant, record)
+        self._core.set_tenants(tenants)
 
     def id_of(self, name: str, tenant: str | None) -> str | None:
         """The id here of a tenant's request, or an operator's, if that is in force."""

@@ -214,6 +214,16 @@ def test_a_degraded_chain_keeps_its_server_for_as_long_as_it_did(tmp_path):
     assert [d["state"] for d in same(scene).decisions()] == ["active", "rejected", "active"]
 
 
+def test_a_tenants_limits_change_when_they_did(tmp_path):
+    scene = RecordedScene(tmp_path / "record", tenants=TENANTS)
+    for max_mbps in 35, 70:
+        tenant = TENANTS[0].model_copy(update={"max_mbps": max_mbps})
+        scene.core.set_tenants([tenant])
+        scene.recorder.note_setup(scene.settings, [tenant])
+        scene.batch([scene.request(None, mbps=30) for _ in range(2)], tenant=tenant)
+    assert [d["state"] for d in same(scene).decisions()] == ["active", "rejected"] * 2
+
+
 def test_a_transfer_under_a_used_id_sends_its_own_bytes(tmp_path):
     scene = RecordedScene(tmp_path / "record")
     for megabytes in 2, 1:
