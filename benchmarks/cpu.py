@@ -30,8 +30,7 @@ BOTH = Network(
 )
 
 
-def cpu_ms(bench: Bench, line: Network, clients: int) -> float:
-    """The controller's CPU time for each admission from one end of a line to the other."""
+def _cpu_ms(bench: Bench, line: Network, clients: int) -> float:
     source, destination = (host.name for host in line.hosts)
     ends = {"source": source, "destinations": [destination]}
     before = bench.cpu_s()
@@ -54,7 +53,8 @@ def main() -> None:
             theirs = stack.enter_context(controllers(TWIN, pair=1))
         for clients, who in ((1, "one client"), (CLIENTS, f"{CLIENTS} clients")):
             rounds = [
-                (cpu_ms(ours, LINE, clients), cpu_ms(theirs, TWIN, clients)) for _ in range(ROUNDS)
+                (_cpu_ms(ours, LINE, clients), _cpu_ms(theirs, TWIN, clients))
+                for _ in range(ROUNDS)
             ]
             now, then = map(median, zip(*rounds, strict=True))
             result = Result(

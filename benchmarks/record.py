@@ -9,21 +9,24 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from datetime import UTC
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 from typing import Any
 
-from benchmarks.bench import controllers, in_lab
-from benchmarks.clients import CLIENTS
-from benchmarks.cpu import BOTH, REQUESTS, TWIN, cpu_ms
-from benchmarks.install import LINE
+from benchmarks.bench import Bench, controllers, in_lab
+from benchmarks.clients import CLIENTS, admit
+from benchmarks.cpu import BOTH, TWIN
+from benchmarks.install import LINE, release, request
 from benchmarks.released import running_from
 from benchmarks.report import Result, first_seed
+from netmodel.network import Network
 from sluice.periods import Periods
 from sluice.record_files import read_records
 from sluice.usage import Question, usage
 
 _SMALL, _IN_FORCE, _FILES = 20_000, 1000, 4
-_SUMMING_ROUNDS, _ADMISSION_ROUNDS = 3, 12
+_SUMMING_ROUNDS, _ADMISSION_ROUNDS = 3, 60
+#: Rounds are short, so that both controllers meet the same noise.
+_REQUESTS = 200
 
 
 def _lines() -> Iterator[dict[str, Any]]:
@@ -89,6 +92,22 @@ def _summing() -> Iterator[Result]:
         yield Result("Ten times the record, memory", many / few, at_most=1.2, detail=detail)
 
 
+def _cpu_ns(bench: Bench) -> int:
+    """Of all its threads. `Bench.cpu_s` counts in ticks, which are too coarse for a short round."""
+    threads = Path(f"/proc/{bench.pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads)
+
+
+def _cpu_ms(bench: Bench, line: Network, clients: int) -> float:
+    source, destination = (host.name for host in line.hosts)
+    ends = {"source": source, "destinations": [destination]}
+    before = _cpu_ns(bench)
+    decisions = admit(bench, clients, (request(n) | ends for n in range(1, _REQUESTS + 1)))
+    spent_ns = _cpu_ns(bench) - before
+    release(bench, decisions)
+    return spent_ns / 1e6 / _REQUESTS
+
+
 def run() -> Iterator[Result]:
     """Sum two sizes of record. Then give two controllers the same requests in alternation."""
     yield from _summing()
@@ -107,14 +126,15 @@ def main() -> None:
             for number in range(_ADMISSION_ROUNDS):
                 order = -1 if number % 2 else 1  # so that neither always follows the other
                 sides = [(recording, LINE), (plain, TWIN)][::order]
-                rounds.append([cpu_ms(bench, line, clients) for bench, line in sides][::order])
+                rounds.append([_cpu_ms(bench, line, clients) for bench, line in sides][::order])
             with_it, without = map(median, zip(*rounds, strict=True))
+            low, middle, high = quantiles((a / b for a, b in rounds), n=4)
             result = Result(
                 f"CPU for each admission with {who} and a record, times that without",
-                median(a / b for a, b in rounds),
+                middle,
                 at_most=1.05,
-                detail=f"{with_it:.2f} ms against {without:.2f} ms, "
-                f"median of {_ADMISSION_ROUNDS} rounds of {REQUESTS:,}",
+                detail=f"{with_it:.3f} ms against {without:.3f} ms, median of {_ADMISSION_ROUNDS} "
+                f"rounds of {_REQUESTS}, half of them from {low:.2f} to {high:.2f}",
             )
             print(json.dumps(result))
 
