@@ -19,7 +19,7 @@ GROUPINGS, LABEL = ("tenant", "request"), "label:"
 SUMS = "admitted", "rejected", "carried_bytes", "dropped_bytes"
 
 _ADMITTED, _REJECTED, _CARRIED, _DROPPED = range(len(SUMS))
-_EVENTS = frozenset(get_args(EventKind))
+_EVENTS = frozenset((*get_args(EventKind), "refused"))
 _ADMISSIONS, _ENDS = ("admitted", "scheduled"), ("released", "expired")
 
 Group = tuple[str | None, ...]
@@ -164,7 +164,7 @@ def _count_event(
     sums: _Sums, in_force: dict[str, _Seen], event: _Event, kind: str, time: float
 ) -> None:
     seen, group = _known(in_force, event), sums.group_of(event)
-    if kind == "rejected":
+    if kind in ("rejected", "refused"):
         sums.add(group, _REJECTED, 1, time, time)
         return
     if seen is None:

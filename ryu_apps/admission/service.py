@@ -146,10 +146,19 @@ class Admission:
             if isinstance(answer.record, Rejected):
                 await self._core.loop.pace()
                 self._core.reject(answer.record)
+                self._note_refusal(answer.record)
         if len(answers) == 1 and not answers[0].repeated:
             record = answers[0].record
             why = f": {record.reason.message}" if record.reason else ""
             log.info("%s is %s%s", record.id, record.state, why)
+
+    def _note_refusal(self, rejected: Rejected) -> None:
+        """A rejection has no event if its id is in force, since that history is another's."""
+        if self.on_call and self._core.view.latest(rejected.id):
+            line = {"kind": "refused", "request": rejected.id, "created_at": rejected.created_at}
+            whose = {"tenant": rejected.tenant, "labels": rejected.request.labels}
+            given = {name: value for name, value in whose.items() if value}
+            self.on_call({**line, **given, "code": rejected.reason.code})
 
     async def amend(
         self,

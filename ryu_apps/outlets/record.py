@@ -74,6 +74,7 @@ class Recorder:
             self._add_usage(request_id)
         self._add_recalled()
         await self._lines.flush()
+        await self._lines.flush()  # the first may have begun a new file, which adds lines
 
     def _add(self, line: Mapping[str, Any]) -> None:
         self._lines.add({"time": round(self._core.view.now, 3), **line})

@@ -36,6 +36,7 @@ def scene(tmp_path):
 def test_across_a_crash_a_rotation_and_a_reused_id(scene):
     (first,) = scene.batch([scene.request("a", mbps=5, labels={"job": "first"})])
     scene.batch([scene.request("huge", mbps=500, labels={"job": "huge"})])
+    scene.batch([scene.request("a", labels={"job": "id taken"})])
     scene.burst("a", 20)
     # The record gets ahead of the store, so the next controller counts these bytes again.
     stored = dict(scene.store.values)
@@ -55,6 +56,7 @@ def test_across_a_crash_a_rotation_and_a_reused_id(scene):
     assert sums(scene.path, older) == {
         "first": (1, 0, scene.passed_bytes(first)),
         "huge": (0, 1, 0),
+        "id taken": (0, 1, 0),
         "second": (1, 0, scene.passed_bytes(second)),
     }
     (released,) = (line for line in lines if line["kind"] == "released")
