@@ -24,6 +24,7 @@ from sluice.networks import SCRIPT, file_in, load_network
 
 if TYPE_CHECKING:
     from sluice.simulator import Simulation
+    from sluice.upgrades import Runner
 
 Summary = dict[str, Any]
 
@@ -47,8 +48,8 @@ def simulate(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="A request file: JSON Lines, JSON, YAML, CSV or .xlsx. Without one, the workload"
-            " flags generate the requests.",
+            help="A request file (JSON Lines, JSON, YAML, CSV or .xlsx), or a controller's record."
+            " Without one, the workload flags generate the requests.",
         ),
     ] = None,
     out: Annotated[
@@ -79,6 +80,8 @@ def simulate(
     from algorithms.engine import deciding_setting, find_policy, warm_up
     from algorithms.routing.bound import upper_bound
     from sluice import simulator
+    from sluice.record_files import is_record
+    from sluice.replay import Replay, replay
 
     if failures:  # these bring in the controller's core
         from sluice.cli.failures import print_failures, summarize_failures
@@ -98,9 +101,18 @@ def simulate(
     workload = sized(described, workload)
     if workload.load:
         print(_describe(workload, bool(described.matrix)), file=sys.stderr)
-    demands = (
-        simulator.load_requests(described, requests) if requests else generate(described, workload)
-    )
+    record = requests if requests and is_record(requests) else None
+    if record and (bound or jointly or failures):
+        raise SluiceError("--bound, --jointly and --failures cannot be used with a record")
+    if record:
+        replayed = replay(described, record, settings)
+        demands = list(replayed.demands)
+        for message in replayed.notices:
+            print(message, file=sys.stderr)
+    elif requests:
+        demands = simulator.load_requests(described, requests)
+    else:
+        demands = generate(described, workload)
     if bound and any(demand.chain for demand in demands):
         raise SluiceError(
             "--bound covers unicast and multicast; for chains, an optimal policy gives its own"
@@ -114,17 +126,26 @@ def simulate(
     summaries: dict[str, Summary] = {}
     for name, variant in variants.items():
         warm_up(variant, chains=bool(in_use - {"policy"}))
-        under_way = simulator.Run(described, demands, variant, jointly)
-        busiest = at_its_busiest(under_way) if failures else None
-        run = under_way.finish()
+        run: Simulation
+        again: Runner
+        if record:
+            again, busiest = partial(replay, path=record, settings=variant), None
+            run = replayed if variant is settings else again(described)
+        else:
+            again = partial(simulator.simulate, requests=demands, settings=variant, jointly=jointly)
+            under_way = simulator.Run(described, demands, variant, jointly)
+            busiest = at_its_busiest(under_way) if failures else None
+            run = under_way.finish()
         if out and not summaries:
             with out.open("w", encoding="utf-8") as file:
                 file.writelines(json.dumps(decision) + "\n" for decision in run.decisions())
         summaries[name] = _summarize(run)
         if busiest:
             summaries[name] |= summarize_failures(busiest)
+        if isinstance(run, Replay):
+            counts = "decided", "differing", "other_routes"
+            summaries[name] |= {key: getattr(run, key) for key in counts}
         if upgrades:
-            again = partial(simulator.simulate, requests=demands, settings=variant, jointly=jointly)
             summaries[name]["upgrades"] = summarize_upgrades(described, again, run, upgrade_runs)
     roomiest = max(variants.values(), key=lambda variant: variant.entries == "shared")
     ceiling = upper_bound(described, demands, roomiest) if bound else None
@@ -223,6 +244,11 @@ def _print(summaries: dict[str, Summary], ceiling: float | None, unit: str, reve
         ["acceptance", *(_share(run["admitted"], run["offered"]) for run in runs)],
         ["carried Mbit/s", *(run["carried_mbps"] for run in runs)],
     ]
+    if "decided" in runs[0]:
+        rows.append(
+            ["decisions that differ", *(f"{r['differing']} of {r['decided']}" for r in runs)]
+        )
+        rows.append(["on other routes", *(run["other_routes"] for run in runs)])
     if revenue:
         rows.append(["revenue", *(run["payments"] for run in runs)])
     if ceiling is not None:
