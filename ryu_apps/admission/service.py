@@ -253,4 +253,5 @@ class Admission:
 
 
 def _plain(requests: Sequence[Request]) -> list[dict[str, object]]:
-    return [request.model_dump(mode="json", exclude_defaults=True) for request in requests]
+    """Leaving out what is unset first saves comparing it with its default."""
+    return [r.model_dump(mode="json", exclude_unset=True, exclude_defaults=True) for r in requests]

@@ -7,6 +7,7 @@ import random
 from contextlib import suppress
 
 import pytest
+from typer.testing import CliRunner
 
 from algorithms.settings import Settings
 from flowrules.wiring import Attachment
@@ -15,6 +16,7 @@ from netmodel.api import RequestFile
 from netmodel.errors import InputError, SluiceError
 from netmodel.request import Request
 from netmodel.tenants import Tenant, name_of
+from sluice.cli import app
 from sluice.record_files import is_record
 from sluice.replay import replay
 from tests.simulation.faults import FUNCTIONS, LINKS
@@ -30,6 +32,7 @@ TENANTS = [
 #: Calls are this far apart, and whatever is timed falls between two of them.
 STEP_S = 1
 START = 1_800_000_000
+PORTS = [{"protocol": "udp", "dst_port": port} for port in (1, 2)]
 
 
 class RecordedWorld(Recording, World):
@@ -251,3 +254,24 @@ def test_calls_that_a_network_cannot_take_and_lines_that_are_wrong(tmp_path):
         replay(network, record(good, good | {"mbps": "fast"}))
     (requests := tmp_path / "requests.jsonl").write_text(json.dumps(good))
     assert not any(map(is_record, (requests, tmp_path, tmp_path / "missing")))
+
+
+def test_the_command_replays_on_a_smaller_network_and_says_what_to_enlarge(tmp_path):
+    scene = RecordedScene(tmp_path / "record")
+    scene.batch([scene.request(None, mbps=8, destinations=["h2"], match=port) for port in PORTS])
+    scene.recorded()
+    smaller = {
+        "switches": [{"name": "s1"}, {"name": "s2"}],
+        "links": [{"a": "s1", "b": "s2", "mbps": 10}],
+        "hosts": [{"name": "h1", "switch": "s1"}, {"name": "h2", "switch": "s2"}],
+    }
+    (network := tmp_path / "smaller.json").write_text(json.dumps(smaller))
+
+    def simulate(*flags):
+        words = ["simulate", f"--network={network}", f"--requests={scene.path}", *flags]
+        return CliRunner().invoke(app, [*words, "--policy=shortest"], catch_exceptions=False).stdout
+
+    table = simulate("--upgrades", "--compare=entries=shared")
+    assert table.count("1 of 2") >= 2 and "decisions that differ" in table and "s1 - s2" in table
+    with pytest.raises(SluiceError, match="cannot be used with a record"):
+        simulate("--bound")
