@@ -36,8 +36,10 @@ class Checked(Client):
         )
         self.reached.add(operation["operationId"])
         if content := operation["responses"][str(status)].get("content"):
-            (media,) = content.values()
-            validate(self.spec, media["schema"], answer)
+            ((kind, media),) = content.items()
+            assert isinstance(answer, bytes) == ("sqlite" in kind)
+            if "sqlite" not in kind:
+                validate(self.spec, media["schema"], answer)
         else:
             assert answer is None
         return status, answer

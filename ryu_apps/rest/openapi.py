@@ -25,6 +25,7 @@ _ON_ANY_ROUTE = {
     403: Reply("The token may not do this, or the call comes from a page on another origin."),
     411: Reply("The body is chunked."),
     413: Reply(f"The body is over {MAX_BODY_BYTES} bytes, or has too many values."),
+    414: Reply("The URL is too long."),
     422: Reply("Bad input. `problems` names each field at fault."),
     429: Reply("The tenant is over its `max_calls_per_s`. Nothing has changed."),
     500: Reply("A fault in the controller, whose log has the details."),

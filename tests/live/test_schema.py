@@ -23,6 +23,10 @@ CHECKS = (
     "not_a_server_error,status_code_conformance,content_type_conformance,"
     "response_schema_conformance,negative_data_rejection"
 )
+#: A value that is too long for its field may be too long for the URL as well.
+REFUSALS = """[checks.negative_data_rejection]
+expected-statuses = [400, 401, 403, 404, 405, 409, 414, 415, 422, 429, "5xx"]
+"""
 pytestmark = pytest.mark.lab(NETWORK)
 
 
@@ -54,6 +58,9 @@ def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
     client.release("r1")
     assert client.request("r1")["state"] == "released"
     assert client.amend("r1", {"mbps": 1})["reason"]["code"] == "conflict"
+    filed = [FLOW | {"id": "filed", "match": {"protocol": "udp"}, "labels": {"team": "a"}}]
+    assert client.apply(filed, "file")["added"] and client.release_labelled("team=a")
+    assert client.reload(dry_run=True)["changes"] == [] and client.backup()
     assert client.layout() and client.link("s1", "s2")
     assert client.topology() and client.health() and client.metrics() and client.openapi()
     operations = {
@@ -111,6 +118,7 @@ def test_schemathesis_finds_nothing(bed, tmp_path):
         "suppress-health-check": "all",
         "report-har-path": "calls.har",
     }
+    (tmp_path / "schemathesis.toml").write_text(REFUSALS)
     argv = [sys.executable, "-m", "schemathesis.cli", "run", f"{bed.controller.url}/openapi.json"]
     done = subprocess.run(
         [*argv, "--no-shrink", *(f"--{name}={value}" for name, value in options.items())],

@@ -60,14 +60,17 @@ def asked(name, port, mbps=1, **terms):
 
 def test_no_route_shows_or_changes_the_request_of_another(bed):
     secret = asked("secret", 7777, 7.125, chain=["ids"], sharing="shared", reverse_mbps=1)
+    secret["labels"] = {"team": "a"}
     before = bed.red.submit(secret)
     bed.red.submit(asked("secret-later", 7778, start_at=time.time() + 600))
     assert bed.red.submit(asked("secret-huge", 7779, 99))["reason"]["code"] == "quota"
     bed.blue.submit(asked("mine", 1, chain=["ids"], sharing="shared"))
     bodies = {"submit": asked("clash", None), "amend": {"mbps": 2}}
     bodies["submit_batch"] = {"requests": [asked("clash", 7778)]}
+    bodies["apply"] = {"name": "file", "requests": [], "prune": True}
     packet = "source=h1&destination=h2"
     queries = {"availability": packet, "trace_packet": f"{packet}&protocol=udp&dst_port=7777"}
+    queries["release_all"] = "label=team"
     statuses = {}
     for template, methods in bed.blue.openapi()["paths"].items():
         names = {
@@ -87,7 +90,7 @@ def test_no_route_shows_or_changes_the_request_of_another(bed):
                 assert not re.search(r"secret|\bred\b|\b777\d\b|\b[78]\.125", str(answer)), name
             assert "{id}" in template or not re.search(r"secret|\bred\b", str(answer)), name
     refused = {name for name, status in statuses.items() if status == 403}
-    assert refused == {"diagnosis", "optimize"} | {
+    assert refused == {"backup", "diagnosis", "optimize", "reload"} | {
         f"{verb}{part}" for verb in ("drain", "reopen") for part in ("", "_link", "_switch")
     }
     assert not bed.blue.trace_packet("h1", "h2", protocol="udp", dst_port=7777)["ok"]
