@@ -25,7 +25,8 @@ _LINES_PER_ROUND = 20
 _LAP_S = 0.8
 _JUDGED_PER_ROUND = 200
 #: Of so many samples, a fault begins when some are late, and ends when hardly any is.
-_SAMPLES, _LATE_TO_BEGIN, _LATE_TO_END = 24, 6, 1
+#: A stall of the control channel makes one look late now and then, which must not keep it going.
+_SAMPLES, _LATE_TO_BEGIN, _LATE_TO_END = 24, 6, 2
 #: A line is slow if it takes this much more than is routed by.
 _SLOW_US = 500
 #: A sample is late if it is over the bound by this much, and by this share.
