@@ -7,6 +7,7 @@ from sluice.record_files import read_records
 from sluice.usage import Question, usage
 from tests.simulation.recording import Recording
 from tests.simulation.scene import Sending
+from tests.simulation.test_apply import apply
 
 
 class Metered(Recording, Sending):
@@ -98,11 +99,17 @@ def test_an_admission_just_before_a_crash_counts_once(scene, written):
     assert sums(scene.path) == {"x": (1, 0, 0)}
 
 
-def test_bytes_go_to_the_labels_that_a_request_had_then(scene):
-    (request,) = scene.batch([scene.request("a", mbps=5, labels={"job": "old"})])
+@pytest.mark.parametrize("by_file", [False, True])
+def test_bytes_go_to_the_labels_that_a_request_had_then(scene, by_file):
+    terms = scene.request("a", mbps=5).model_dump(exclude_unset=True)
+    apply(scene, terms | {"labels": {"job": "old"}})
+    request = scene.core.find("a")
     scene.burst("a", 4)
     before = scene.passed_bytes(request)
-    scene.amend("a", labels={"job": "new"})
+    if by_file:
+        apply(scene, terms | {"labels": {"job": "new"}})
+    else:
+        scene.amend("a", labels={"job": "new"})
     scene.burst("a", 2)
     scene.recorded()
     after = scene.passed_bytes(request) - before
