@@ -74,8 +74,8 @@ class Channel(ABC):
         """Send edits and a barrier. With no edits, this is a ping."""
 
     @abstractmethod
-    async def read(self, expected: int, gently: bool) -> list[Rule]:
-        """Read Sluice's rules. `expected` is a rough count; `gently` reads in parts, with pauses.
+    async def read(self, expected: Callable[[], int], gently: bool) -> list[Rule]:
+        """Read Sluice's rules. `expected` gives a rough count; `gently` reads with pauses.
 
         Includes any other application's flow that has the match and priority of a system entry.
         """

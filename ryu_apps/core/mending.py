@@ -36,7 +36,8 @@ class Mending:
         system = system_rules(channel.name, self._best_effort)
         missing = {**desired, **{rule.key: rule for rule in system}}
         have, want, forwards_the_rest = [], [], False
-        async for rule in channel.loop.paced(await channel.read(len(missing), gently)):
+        rules = await channel.read(lambda: len(desired) + len(system), gently)
+        async for rule in channel.loop.paced(rules):
             twin = missing.pop(rule.key, None)
             if twin == rule:
                 continue

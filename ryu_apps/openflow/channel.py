@@ -180,7 +180,7 @@ class OpenFlowChannel(Channel):
         replies = await self._exchange(request, _Exchange(_ROLE_DUE, {}, []))
         return int.from_bytes(replies[0][:8]) if replies else None
 
-    async def read(self, expected: int, gently: bool) -> list[Rule]:
+    async def read(self, expected: Callable[[], int], gently: bool) -> list[Rule]:
         rules = await self._reader.read(expected, gently)
         known = (self.as_given(rule) async for rule in self.loop.paced(rules))
         return [r async for r in known if r and (isinstance(r, Flow) or is_ours(r))]

@@ -1,6 +1,6 @@
 """Asks a switch for its flows a part at a time, since some cannot split a long reply themselves."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Protocol
 
 from ryu_apps.core.loop import Future, Loop
@@ -40,11 +40,20 @@ def counted(parts: list[bytes]) -> int | None:
     return int.from_bytes(b"".join(parts)[16:20]) if any(parts) else None
 
 
-def flow_queries(cookie: int, mask: int, parts: int, table: int = ANY_TABLE) -> list[bytes]:
-    """Queries that each take one value of the cookie's lowest bits, which are its serial's."""
-    if mask & 1:
-        return [flows_with(cookie, mask, table)]
-    return [flows_with(cookie | n, mask | parts - 1, table) for n in range(parts)]
+def flow_queries(
+    cookie: int, mask: int, parts: Callable[[], int], table: int = ANY_TABLE
+) -> Iterator[bytes]:
+    """Queries that each take one value of the cookie's lowest bits, which are its serial's.
+
+    A table may fill while it is read, so `parts` is asked anew for each, and the rest is cut finer.
+    """
+    left = [(0, 1)]
+    while left:
+        value, among = left.pop()
+        if among < parts() and not mask & 1:
+            left += (value + among, 2 * among), (value, 2 * among)
+        else:
+            yield flows_with(cookie | value, mask | among - 1, table)
 
 
 def parts_for(channel: Queryable, count: int, gently: bool = False) -> int:
@@ -58,7 +67,7 @@ async def list_flows(
 ) -> AsyncIterator[bytes]:
     """The entries of the flows that have a cookie; by default, all."""
     count = None if mask & 1 else counted(await count_flows(channel, cookie, mask, table))
-    for body in flow_queries(cookie, mask, parts_for(channel, count or 0), table):
+    for body in flow_queries(cookie, mask, lambda: parts_for(channel, count or 0), table):
         parts = await channel.query(ofproto.OFPMP_FLOW, body)
         async for entry in channel.loop.paced(entries(parts)):
             yield entry

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from flowrules import numbering
@@ -57,19 +58,20 @@ class TableReader:
         #: The flows of other applications that have the place of a system entry.
         self._stand_ins: list[Flow] = []
 
-    async def read(self, expected: int, gently: bool) -> list[Rule]:
+    async def read(self, expected: Callable[[], int], gently: bool) -> list[Rule]:
         """Sluice's flows, those that stand in for its system entries, and every meter and group."""
         channel, loop, seen = self._channel, self._channel.loop, {}
         ours = numbering.cookie(numbering.SYSTEM), numbering.COOKIE_TAG_MASK
+        least = expected()
         if not gently:  # it may hold far more than it should
-            expected = max(expected, counted(await count_flows(channel, *ours)) or 0)
-        flows = flow_queries(*ours, parts_for(channel, expected, gently))
-        queries: list[tuple[int, bytes, Callable[[str, bytes], Rule]]] = [
+            least = max(least, counted(await count_flows(channel, *ours)) or 0)
+        flows = flow_queries(*ours, lambda: parts_for(channel, max(least, expected()), gently))
+        first: list[tuple[int, bytes, Callable[[str, bytes], Rule]]] = [
             (ofproto.OFPMP_GROUP_DESC, b"", parse_group),
             (ofproto.OFPMP_METER_CONFIG, _ALL_METERS, parse_meter),
-            *((ofproto.OFPMP_FLOW, body, parse_flow) for body in flows),
         ]
-        for kind, body, parse in queries:
+        rest = ((ofproto.OFPMP_FLOW, body, parse_flow) for body in flows)
+        for kind, body, parse in chain(first, rest):
             began = loop.now
             async for entry in loop.paced(entries(await channel.query(kind, body))):
                 # A flow's age and counters are no part of what it is.
