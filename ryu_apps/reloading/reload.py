@@ -69,14 +69,15 @@ class Reloader:
             planners.core.history.add(f"{NETWORK}controller", "reloaded", words)
         for listener in self.listeners:
             listener(new)
-        if self._config.on_network and _differs(new, old):
+        network_differs = _differs(new, old)
+        if self._config.on_network and network_differs:
             try:
                 await in_thread(self._config.on_network, new.network)
             except (SluiceError, OSError) as error:
                 log.warning("the lab has not followed the network file: %s", error)
         if planners:
             await self._ask_agents()
-        if not _differs(new, old):
+        if not network_differs:
             return no_outcome()
         if self.planners:
             return await follow(self.planners, new.network)
