@@ -39,8 +39,8 @@ class Demand:
     max_delay_us: int | None = None
     payment: float = 1.0
     #: When it arrives in a simulation, and how many slots it stays.
-    slot: int = 0
-    slots: int | None = None
+    slot: float = 0
+    slots: float | None = None
     chain: tuple[Function, ...] = ()
     #: The hosts that a balancer in the chain sends the traffic to, in place of the target.
     backends: tuple[Endpoint, ...] = ()
@@ -127,6 +127,11 @@ class Demand:
     def duration(self) -> float | None:
         """Its requested lifetime: in slots in a simulation, and otherwise in seconds."""
         return self.slots or self.duration_s
+
+    @property
+    def leaves_at(self) -> float:
+        """When its `slots` are over. Rounding makes 0.1 + 0.2 the same moment as 0.3."""
+        return round(self.slot + self.slots, 9) if self.slots else math.inf
 
     def unprotected(self) -> "Demand":
         """The same demand without a backup path. One that was protected keeps its own entries."""

@@ -1,7 +1,7 @@
 """The base model and the field types shared by network files and requests."""
 
 from ipaddress import IPv4Address, IPv4Network
-from typing import Annotated, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
@@ -14,6 +14,17 @@ class Model(BaseModel):
     """Immutable and strict: no unknown fields, no coercion, no NaN."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+    if not TYPE_CHECKING:  # type checkers make a better signature from the fields
+
+        def __init__(self, /, **fields: Any) -> None:
+            try:
+                super().__init__(**fields)
+            except ValidationError as error:
+                raise InputError.from_validation(error) from None
+
+        # Otherwise pydantic would call it from `parse` too, and drop `strict`.
+        __init__.__pydantic_base_init__ = True
 
     @classmethod
     def parse(cls, data: Any, strict: bool | None = None) -> Self:
@@ -78,6 +89,10 @@ def _name(text: str) -> str:
     return text
 
 
+def _int_if_whole(number: float) -> float:
+    return int(number) if number == int(number) else number
+
+
 #: A tuple that also accepts the list that JSON and YAML produce.
 Many = Annotated[tuple[T, ...], Field(strict=False)]
 
@@ -89,6 +104,9 @@ Name = Annotated[
 MAX_MBPS = 100_000_000
 Mbps = Annotated[float, Field(ge=0.001, le=MAX_MBPS)]
 Milliseconds = Annotated[float, Field(ge=0, le=3_600_000)]
+#: A moment of a simulation, and a length of time in one. Both count in slots.
+Moment = Annotated[float, Field(ge=0, le=10**12), AfterValidator(_int_if_whole)]
+Span = Annotated[float, Field(ge=0.001, le=10**12), AfterValidator(_int_if_whole)]
 Probability = Annotated[float, Field(ge=0, lt=1)]
 SwitchPort = Annotated[int, Field(ge=1, lt=0xFF00)]
 TransportPort = Annotated[int, Field(ge=1, le=65_535)]

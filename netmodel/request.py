@@ -15,7 +15,7 @@ from pydantic import (
 
 from netmodel.bursts import DEFAULT_BURST_MS
 from netmodel.errors import InputError, Problem, quote
-from netmodel.fields import GroupAddress, Many, Mbps, Model, Name, Prefix
+from netmodel.fields import GroupAddress, Many, Mbps, Model, Moment, Name, Prefix, Span
 from netmodel.labels import NO_LABELS, Labels
 from netmodel.ports import PortOrRange
 from netmodel.window import Instant
@@ -320,8 +320,8 @@ class Arrival(Request):
     source: Name = ""
     destinations: Destinations = ()
     mbps: Mbps = 0
-    slot: Annotated[int, Field(ge=0, le=10**12)] = 0
-    slots: Annotated[int, Field(ge=1, le=10**12)] | None = None
+    slot: Moment = 0
+    slots: Span | None = None
     #: The mean time for which its sender sends, and for which it then pauses.
     on_slots: Annotated[float, Field(ge=1, le=1e12)] | None = None
     off_slots: Annotated[float, Field(ge=1, le=1e12)] | None = None

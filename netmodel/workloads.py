@@ -12,12 +12,13 @@ from pydantic import Field, model_validator
 
 from netmodel.demand import NOWHERE, Demand
 from netmodel.errors import InputError
-from netmodel.fields import Mbps, Model
+from netmodel.fields import Mbps, Model, Span
 from netmodel.functions import LoadBalancer
 from netmodel.network import Network
 from netmodel.placement import Endpoint
 from netmodel.request import MAX_REPLICAS
 from netmodel.units import to_kbps, to_us
+from netmodel.window import TICK_S
 
 Share = Annotated[float, Field(ge=0, le=1)]
 _MOST = 100_000_000
@@ -34,6 +35,8 @@ _PAYMENTS = (1, 100)
 _MAX_SLOTS, _STAYS, _LARGEST = 100, 6, 0.05
 #: How many requests are sampled to measure a load. Fewer for multicast, which takes longer.
 _SAMPLE, _SAMPLE_OF_TREES = 20_000, 2000
+#: The decimals of a time that is not a whole slot.
+_DIGITS = 6
 
 
 class Workload(Model):
@@ -67,13 +70,21 @@ class Workload(Model):
     swing: Share = Field(
         default=0.5, description="How far a day's peak is above its mean, as a share of the mean."
     )
-    min_slots: Count = Field(default=1, description="The shortest stay, in slots.")
-    max_slots: Count | None = Field(
+    min_slots: Span = Field(default=1, description="The shortest stay, in slots.")
+    max_slots: Span | None = Field(
         default=None, description="The longest stay (default: for ever, or 100 with a load)."
     )
     stay_tail: Shape | None = Field(
         default=None,
         description="Stays are Pareto with this shape, such as 1.3 (default: uniform).",
+    )
+    mean_slots: Span | None = Field(
+        default=None, description="Stays are exponential with this mean, and have no limits."
+    )
+    continuous: bool = Field(
+        default=False,
+        description="Requests come and go at any moment, not only as a slot begins. An exponential"
+        " stay implies it, and so does a limit on stays that is not whole.",
     )
     chain: Annotated[int, Field(ge=0, le=16)] = Field(
         default=0, description="Each request has a chain of 1 to this many different functions."
@@ -103,6 +114,8 @@ class Workload(Model):
             raise InputError.at("per_slot", "the load sets it, so give only one of the two")
         if self.day and not (self.load or self.per_slot):
             raise InputError.at("day", "needs a load, or arrivals per slot")
+        if self.mean_slots and (self.max_slots or self.stay_tail or self.min_slots != 1):
+            raise InputError.at("mean_slots", "exponential stays take no limits and no tail")
         longest = self.max_slots or (_MAX_SLOTS if self.load else None)
         if (longest or 1) < self.min_slots:
             raise InputError.at(
@@ -124,6 +137,12 @@ class Workload(Model):
             raise InputError.at("sharing", "needs a chain to share")
         return self
 
+    @property
+    def whole_slots(self) -> bool:
+        """Whether requests come and go only as a slot begins."""
+        fractional = self.min_slots % 1 or (self.max_slots or 0) % 1
+        return not (self.continuous or self.mean_slots or fractional)
+
 
 def generate(network: Network, workload: Workload) -> list[Demand]:
     """The workload's requests, in order of arrival, with payments from 1 to 100."""
@@ -137,7 +156,9 @@ def sized(network: Network, workload: Workload) -> Workload:
     from netmodel.load import requests_that_fill  # brings in SciPy
 
     given = workload.model_fields_set
-    implied: dict[str, Any] = {"max_slots": workload.max_slots or _MAX_SLOTS}
+    implied: dict[str, Any] = {}
+    if not (workload.max_slots or workload.mean_slots):
+        implied["max_slots"] = _MAX_SLOTS
     if network.links and not given & {"min_mbps", "max_mbps"}:
         scale = min(1, _LARGEST * median(link.mbps for link in network.links) / workload.max_mbps)
         for field in ("min_mbps", "max_mbps"):
@@ -149,7 +170,7 @@ def sized(network: Network, workload: Workload) -> Workload:
         "day": None,
     }
     sample = _draw(network, workload.model_copy(update=trial))
-    stay = fmean(demand.slots or 0 for demand in sample)
+    stay = workload.mean_slots or fmean(demand.slots or 0 for demand in sample)
     # Every request is given the mean rate, so that a heavy tail adds no noise to any one link.
     kbps = round(fmean(demand.kbps for demand in sample))
     full = requests_that_fill(network, (replace(demand, kbps=kbps) for demand in sample))
@@ -233,20 +254,33 @@ def _rate(draw: random.Random, workload: Workload) -> int:
     return _between(draw, low // step, high // step, workload.rate_tail) * step
 
 
-def _stay(draw: random.Random, workload: Workload) -> int | None:
-    longest = workload.max_slots
-    return longest and _between(draw, workload.min_slots, longest, workload.stay_tail)
+def _stay(draw: random.Random, workload: Workload) -> float | None:
+    shortest, longest, tail = workload.min_slots, workload.max_slots, workload.stay_tail
+    if workload.mean_slots:
+        return max(TICK_S, round(draw.expovariate(1 / workload.mean_slots), _DIGITS))
+    if longest is None:
+        return None
+    if workload.whole_slots:
+        return _between(draw, int(shortest), int(longest), tail)
+    stay = _pareto(draw, shortest, longest, tail) if tail else draw.uniform(shortest, longest)
+    return round(stay, _DIGITS)
 
 
 def _between(draw: random.Random, low: int, high: int, tail: float | None) -> int:
-    """Uniform, or from a Pareto distribution that is cut off at `high`."""
+    """A whole number, uniform or with a heavy tail."""
     if not tail:
         return draw.randint(low, high)
-    kept = 1 - (low / (high + 1)) ** tail
-    return min(high, int(low * (1 - kept * draw.random()) ** (-1 / tail)))
+    return min(high, int(_pareto(draw, low, high + 1, tail)))
 
 
-def _slots(draw: random.Random, workload: Workload) -> Iterator[int]:
+def _pareto(draw: random.Random, low: float, high: float, tail: float) -> float:
+    """From a Pareto distribution that is cut off at `high`."""
+    kept = 1 - (low / high) ** tail
+    return float(low * (1 - kept * draw.random()) ** (-1 / tail))
+
+
+def _slots(draw: random.Random, workload: Workload) -> Iterator[float]:
+    whole = workload.whole_slots or not workload.per_slot
     clock, peak = 0.0, 1 + workload.swing if workload.day else 1
     while True:
         if workload.per_slot:
@@ -255,7 +289,7 @@ def _slots(draw: random.Random, workload: Workload) -> Iterator[int]:
             level = 1 - workload.swing * math.cos(2 * math.pi * clock / workload.day)
             if draw.random() * peak > level:
                 continue
-        yield int(clock)
+        yield int(clock) if whole else round(clock, _DIGITS)
 
 
 def _ends(

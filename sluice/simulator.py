@@ -290,7 +290,7 @@ class Run:
         yield from map(self._passed, timetable.finish())
         self._seconds = time.process_time() - started
 
-    def _decide(self, slot: int, arrivals: list[Demand]) -> Iterator[Demand]:
+    def _decide(self, slot: float, arrivals: list[Demand]) -> Iterator[Demand]:
         before = numbers(self.ledger) if self._sharing else set()
         together, migrations = list[Demand](), list[Migration]()
         for demand in arrivals:
@@ -304,7 +304,7 @@ class Run:
             if plan.bound is not None:
                 self._bounds.append((plan.bound, bool(plan.proven)))
         if self._sharing:
-            self._costs[slot] = account(self.ledger, before, migrations)
+            self._costs[math.ceil(slot)] = account(self.ledger, before, migrations)
 
     def _passed(self, moment: float) -> float:
         np.minimum(self._lowest, self.ledger.residual, out=self._lowest)

@@ -26,8 +26,8 @@ class Timetable:
         self.sent: dict[str, Sent] = {}
         self._booked: dict[str, Demand] = {}
         #: Who leaves in each slot, and those slots as a heap.
-        self._leaving: dict[int, list[str]] = {}
-        self._slots: list[int] = []
+        self._leaving: dict[float, list[str]] = {}
+        self._slots: list[float] = []
 
     def booked(self) -> list[Demand]:
         """The demands that hold room, oldest first."""
@@ -61,7 +61,7 @@ class Timetable:
             return
         self._booked[demand.id] = demand
         if demand.slots:
-            slot = demand.slot + demand.slots
+            slot = demand.leaves_at
             if slot not in self._leaving:
                 self._leaving[slot] = []
                 heapq.heappush(self._slots, slot)

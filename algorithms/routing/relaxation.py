@@ -124,7 +124,7 @@ def _shares(demands: Sequence[Demand], periods: int) -> Floats:
     Bookings peak just before a departure, and at the end. What fits then fits always.
     """
     arrive = np.array([d.slot for d in demands], dtype=np.float64)
-    leave = np.array([d.slot + d.slots if d.slots else np.inf for d in demands])
+    leave = np.array([d.leaves_at for d in demands], dtype=np.float64)
     slots = np.unique(arrive)
     peaks = slots[np.unique(np.searchsorted(slots, leave) - 1)]
     edges = np.linspace(0, len(peaks), min(periods, len(peaks)) + 1).round()

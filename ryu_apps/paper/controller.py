@@ -76,5 +76,5 @@ class PaperController(PaperRun):
 
 def _until_it_leaves(demand: Demand) -> Demand:
     if demand.slots and demand.window.end == math.inf:
-        return demand.during(Window(demand.window.start, demand.slot + demand.slots))
+        return demand.during(Window(demand.window.start, demand.leaves_at))
     return demand

@@ -166,10 +166,13 @@ def simulate(
 def _describe(workload: Workload, matrix: bool) -> str:
     ends = "by the network's demand matrix" if matrix else "between random switches"
     rates = f" of {workload.min_mbps:g} to {workload.max_mbps:g} Mbit/s {ends}"
+    stay = f"{workload.min_slots:,} to {workload.max_slots or 0:,} slots"
+    if workload.mean_slots:
+        stay = f"{workload.mean_slots:,} slots on average"
     return (
         f"Load {workload.load:g} is {workload.count:,} requests"
         f"{'' if workload.max_replicas else rates}, {workload.per_slot:.4g} a slot,"
-        f" that stay {workload.min_slots:,} to {workload.max_slots:,} slots."
+        f" that stay {stay}."
     )
 
 
