@@ -50,9 +50,9 @@ test-lowest: .venv/.dev
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
 	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-deps \
-		--extra plots --extra gym --extra cluster pyproject.toml > $(LOWEST)/lowest.txt
+		--extra plots --extra frames --extra gym --extra cluster pyproject.toml > $(LOWEST)/lowest.txt
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --constraints $(LOWEST)/lowest.txt \
-		--editable '.[plots,gym,cluster]' pytest pytest-timeout pytest-xdist jsonschema-rs pandas
+		--editable '.[plots,frames,gym,cluster]' pytest pytest-timeout pytest-xdist jsonschema-rs
 	NUMBA_CACHE_DIR=$(LOWEST)/kernels \
 		$(LOWEST)/bin/pytest --numprocesses=auto --ignore=tests/live -m 'not slow' \
 		--ignore=tests/ryu_apps/test_openapi.py $(ARGS)

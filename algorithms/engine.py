@@ -16,6 +16,8 @@ from algorithms.deadline import Deadline
 from algorithms.fairness import fair_shares
 from algorithms.ledger import Ledger
 from algorithms.moving_aside import Aside, AtRest, is_simple, move_aside
+from algorithms.own.finding import find_own, own_policies
+from algorithms.own.plans import own_plan
 from algorithms.routing.chooser import Chooser
 from algorithms.routing.exponential import Exponential
 from algorithms.routing.guarded import Guarded
@@ -25,11 +27,9 @@ from algorithms.routing.prices import Prices
 from algorithms.routing.router import Router
 from algorithms.routing.trees import TREES
 from algorithms.scaling.migration import carry_out, needed_for
-from algorithms.settings import Settings
-from algorithms.user_code import one_line
+from algorithms.settings import BUILT_IN, Settings
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import NOWHERE, Demand
-from netmodel.errors import InputError, unknown
 from netmodel.network import Link, Network, Server, Switch
 from netmodel.placement import Endpoint, Placement
 from netmodel.window import Window
@@ -77,19 +77,11 @@ BATCH_POLICIES = {
 }
 
 
-def find_policy(name: str) -> Callable[[Settings], Policy]:
-    """A policy in `POLICIES`, or the class that `module:Class` names, under guard."""
-    if name in POLICIES:
-        return POLICIES[name]
-    if ":" not in name:
-        raise InputError.at("policy", unknown("policy", name, list(POLICIES)))
-    try:
-        found = pkgutil.resolve_name(name)
-    except (Exception, SystemExit) as error:  # whatever the user's module raises as it loads
-        raise InputError.at("policy", f"cannot load {name}: {one_line(error)}") from None
-    if not (isinstance(found, type) and issubclass(found, Policy)):
-        raise InputError.at("policy", f"{name} is not a subclass of sluice.Policy")
-    return partial(Guarded, found)
+def routing_policy(settings: Settings) -> Callable[[Settings], Policy]:
+    """What makes the policy for unicast and multicast. A user's is put under guard."""
+    if settings.is_own("policy"):
+        return partial(Guarded, find_own(settings, "policy"))
+    return POLICIES[settings.name_of("policy")]
 
 
 class Engine:
@@ -101,7 +93,8 @@ class Engine:
 
     def __init__(self, network: Network, settings: Settings | None = None) -> None:
         self.settings = settings or Settings()
-        self._new_policy = find_policy(self.settings.policy)
+        own_policies(self.settings)  # so that one which cannot be loaded is refused at once
+        self._new_policy = routing_policy(self.settings)
         self.policy = self._new_policy(self.settings)
         #: The policy of each tenant, if it is one that keeps them apart.
         self.tenant_policies: dict[str, Policy] = {}
@@ -152,6 +145,8 @@ class Engine:
             room = room.copy()
             room.release(demand.id)
         if demand.chain:
+            if self.settings.is_own(deciding_setting(demand)):  # it pays no prices
+                return None
             toll = policy.toll(room, [demand])
             return toll.refusal(room, demand.id, placement) if toll and placement else None
         return policy.review(room, demand, placement)
@@ -309,7 +304,8 @@ def place_quickly(room: Books, demand: Demand, settings: Settings) -> Outcome:
     """A placement for one demand, by the quickest methods, and with no prices. Books nothing."""
     if not demand.chain:
         return Router(room, np.zeros(len(room.resources)), TREES[settings.tree]).place(demand)
-    problem = Problem(room.copy(), [demand], settings.model_copy(update=_QUICKEST), {})
+    quickest = settings.with_default("chain_policy").model_copy(update=_QUICKEST)
+    problem = Problem(room.copy(), [demand], quickest, {})
     problem.ledger.release(demand.id)
     hide_unusable(room, problem.ledger, demand.window, {})
     return solve(problem).outcomes[demand.id]
@@ -327,13 +323,15 @@ def deciding_setting(demand: Demand) -> str:
 def solve(problem: Problem) -> Plan:
     """Run the policy for a problem's family. It may take long, and is safe in any thread."""
     setting, settings = deciding_setting(problem.demands[0]), problem.settings
-    name = getattr(settings, setting)
+    if settings.is_own(setting):
+        return own_plan(setting, problem)
+    name = settings.name_of(setting)
     policy: BatchPolicy = pkgutil.resolve_name(BATCH_POLICIES[setting][name])
     if setting == "replica_policy":  # chapter 5's policies all maximize payments
         demands = [replace(demand, payment=settings.worth(demand)) for demand in problem.demands]
         problem = problem._replace(demands=demands)
     # The thesis's policies stay as it has them, and `optimal` is the best for the slot alone.
-    if problem.toll and name == Settings.model_fields[setting].default:
+    if problem.toll and name == BUILT_IN[setting][0]:
         plan = _with_toll(policy, problem)
     else:
         plan = policy(problem)

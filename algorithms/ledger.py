@@ -125,8 +125,8 @@ class Ledger(QueuedHoldings):
             self._hold(request_id, placement, charge)
         return None
 
-    def fits_beside(self, demand: Demand, placement: Placement) -> bool:
-        """Whether a booked demand could hold a placement as well, while it moves there."""
+    def refusal_beside(self, demand: Demand, placement: Placement) -> Reason | None:
+        """Why a booked demand could not hold a placement as well, while it moves there."""
         held = self.booking(demand.id)
         assert held
         both = held.beside(placement)
@@ -135,7 +135,7 @@ class Ledger(QueuedHoldings):
             *stays_of(placement, demand.window),
         ]
         refusal = self.refusal(demand.id, both, stays)
-        return not (refusal or self.queue_refusal(demand.id, both, stays))
+        return refusal or self.queue_refusal(demand.id, both, stays)
 
     def refusal(
         self, request_id: str, placement: Placement, stays: Sequence[Stay]

@@ -40,7 +40,7 @@ def elsewhere(trial: Ledger, demand: Demand, find: Find) -> Placement | None:
     if len(routes) < len(found):
         return None
     moved = Placement(routes, held.reliability).after(held)
-    return moved if moved != held and trial.fits_beside(demand, moved) else None
+    return moved if moved != held and not trial.refusal_beside(demand, moved) else None
 
 
 def length(placement: Placement) -> int:

@@ -1,11 +1,66 @@
-"""Tells a user's code from Sluice's and the libraries', to say where in it something failed."""
+"""A user's code: how it is found, which parameters it takes, and where in it something failed."""
 
+import inspect
 import os
+import pkgutil
 import site
 import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+from netmodel.errors import InputError, SluiceError
 
 _OURS = ("algorithms", "flowrules", "mininet_topos", "netmodel", "ryu_apps", "sluice")
+
+
+class PolicyError(SluiceError):
+    """A policy has raised an exception, or has given or done something that it may not."""
+
+
+def load(setting: str, policy: object) -> Any:
+    """What `MODULE:NAME` stands for. Anything else than a name stands for itself."""
+    if not isinstance(policy, str):
+        return policy
+    try:
+        return pkgutil.resolve_name(policy)
+    except (Exception, SystemExit) as error:  # whatever the user's module raises as it loads
+        raise InputError.at(setting, f"cannot load {policy}: {one_line(error)}") from None
+
+
+def parameters_of(policy: Any) -> list[inspect.Parameter]:
+    """What a function or a class takes by name, beyond the problem or the settings."""
+    try:
+        parameters = list(inspect.signature(policy).parameters.values())
+    except (TypeError, ValueError):  # it cannot be called, or is not written in Python
+        return []
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    gets_parameters_alone = isinstance(policy, type) and not hasattr(policy, "router")
+    given = [] if gets_parameters_alone else positional[:1]
+    return [p for p in parameters if p not in given and p.kind is not p.VAR_POSITIONAL]
+
+
+def params_for(policy: Any, params: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the parameters that a function or a class takes."""
+    if not params:
+        return {}
+    taken = parameters_of(policy)
+    if any(p.kind is p.VAR_KEYWORD for p in taken):
+        return dict(params)
+    return {p.name: params[p.name] for p in taken if p.name in params}
+
+
+@contextmanager
+def blaming(call: str, module: str) -> Iterator[None]:
+    """Whatever goes wrong in a call of a user's code comes out as a `PolicyError`."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        fault = f" raised {type(error).__name__}: {one_line(error)}".removesuffix(": ")
+        if isinstance(error, PolicyError):
+            fault = f": {one_line(error)}"
+        raise PolicyError(f"{call}(){fault}{whereabouts(error, module)}") from error
 
 
 def is_library(path: Path) -> bool:

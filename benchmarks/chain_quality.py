@@ -6,7 +6,7 @@ from statistics import fmean
 
 from algorithms.batch import Plan
 from algorithms.engine import Engine
-from algorithms.settings import ChainPolicy, Settings
+from algorithms.settings import Settings
 from benchmarks.report import Result
 from netmodel.generators import with_random_capacities, with_servers
 from netmodel.placement import Placement
@@ -18,7 +18,7 @@ SERVERS, REQUESTS, TIME_LIMIT_S = 9, 160, 10
 SEEDS = range(5)
 #: For each bottleneck, the ranges of server MHz and link Mbit/s. The first is the thesis's.
 LOADS = {"compute": ((4000, 8000), (1000, 10_000)), "bandwidth": ((16_000, 32_000), (100, 1000))}
-TARGETS: dict[ChainPolicy, float | None] = {
+TARGETS: dict[str, float | None] = {
     "min-hop": None,
     "assignment": None,
     "cheapest-first": None,
@@ -26,7 +26,7 @@ TARGETS: dict[ChainPolicy, float | None] = {
 }
 
 
-def decide(load: str, seed: int, policy: ChainPolicy) -> tuple[int, Plan, float]:
+def decide(load: str, seed: int, policy: str) -> tuple[int, Plan, float]:
     """How many requests a policy admits, its plan, and its CPU seconds."""
     mhz, mbps = LOADS[load]
     network = with_random_capacities(

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable, Sequence
 
 from algorithms.engine import Engine, solve
-from algorithms.settings import ChainPolicy, Settings
+from algorithms.settings import Settings
 from benchmarks.report import Result
 from netmodel.demand import Demand
 from netmodel.generators import barabasi_albert, with_random_capacities, with_servers
@@ -20,7 +20,7 @@ ROUNDS_TIMED, REQUESTS_TIMED = 10, 6
 
 
 def _decide(
-    network: Network, demands: Sequence[Demand], policy: ChainPolicy, simple: bool = False
+    network: Network, demands: Sequence[Demand], policy: str, simple: bool = False
 ) -> tuple[float, Engine]:
     """The CPU seconds that a slot takes, from an empty ledger to booked placements."""
     settings = Settings(chain_policy=policy, simple_paths=simple)
@@ -74,7 +74,7 @@ def run() -> Iterable[Result]:
             f"{plain_s:.0f} s, extrapolated from {REQUESTS_TIMED} requests in each of about "
             f"{ROUNDS_TIMED} rounds",
         )
-        others: list[tuple[ChainPolicy, bool]] = [
+        others: list[tuple[str, bool]] = [
             ("min-hop", False),
             ("assignment", False),
             ("cheapest-first", True),

@@ -12,7 +12,7 @@ from algorithms.batch import Problem
 from algorithms.engine import Engine, solve
 from algorithms.replicas.optimal import Formulation
 from algorithms.replicas.server_options import survey
-from algorithms.settings import ReplicaPolicy, Settings
+from algorithms.settings import Settings
 from benchmarks.report import Result
 from netmodel.demand import NOWHERE, Demand
 from netmodel.functions import Function
@@ -47,7 +47,7 @@ def instance(
     return Engine(Network(switches=(Switch(name="s1"),), servers=tuple(servers))).problem(demands)
 
 
-def earn(problem: Problem, policy: ReplicaPolicy) -> tuple[float, float]:
+def earn(problem: Problem, policy: str) -> tuple[float, float]:
     """A policy's revenue, and its CPU seconds from the demands to every placement and reason."""
     started = time.process_time()
     outcomes = solve(problem._replace(settings=Settings(replica_policy=policy))).outcomes
@@ -64,7 +64,7 @@ def exact(problem: Problem) -> tuple[float, float, bool]:
 
 
 def _compare(
-    label: str, problems: list[Problem], policies: Iterable[ReplicaPolicy], targets: bool
+    label: str, problems: list[Problem], policies: Iterable[str], targets: bool
 ) -> Iterator[Result]:
     bounds, ilp_seconds, reached = zip(*map(exact, problems), strict=True)
     for policy in policies:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from algorithms.batch import Plan
 from algorithms.engine import Engine
 from algorithms.scaling.costs import account, numbers
-from algorithms.settings import ScalingPolicy, Settings
+from algorithms.settings import Settings
 from benchmarks.report import Result
 from netmodel import generators
 from netmodel.demand import Demand
@@ -22,8 +22,8 @@ EARLIER_SLOTS, LEAVING, TIME_LIMIT_S = 3, 0.6, 5
 #: The default's constants were chosen on seeds from 100 up.
 SEEDS = range(16)
 DEFAULT = Settings().scaling_policy
-BASELINES: tuple[ScalingPolicy, ...] = ("multistage", "launch-only")
-HEURISTICS: tuple[ScalingPolicy, ...] = (*BASELINES, "launch-migrate", DEFAULT)
+BASELINES: tuple[str, ...] = ("multistage", "launch-only")
+HEURISTICS: tuple[str, ...] = (*BASELINES, "launch-migrate", DEFAULT)
 
 
 class Case(NamedTuple):
@@ -70,7 +70,7 @@ def prepare(case: Case, seed: int) -> tuple[Engine, list[Demand]]:
     return engine, demands[-case.requests :]
 
 
-def decide(case: Case, seed: int, policy: ScalingPolicy) -> Run:
+def decide(case: Case, seed: int, policy: str) -> Run:
     """Book the slot under a policy."""
     engine, demands = prepare(case, seed)
     engine.settings = Settings(scaling_policy=policy, time_limit_s=TIME_LIMIT_S)

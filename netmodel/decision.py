@@ -195,6 +195,14 @@ class Decision(TypedDict):
     sent_megabytes: NotRequired[
         Annotated[float, Field(description="What a transfer has sent, less headers.")]
     ]
+    availability: NotRequired[
+        Annotated[
+            float,
+            Field(
+                description="In a simulation with failures, the share of its time it was served."
+            ),
+        ]
+    ]
     earlier_routes: NotRequired[
         Annotated[
             list[EarlierRouteView],

@@ -10,6 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from algorithms.engine import Engine, warm_up
+from algorithms.own.finding import check_params
 from flowrules.rules import IGMP
 from netmodel.api import BacklogView, HealthView
 from netmodel.errors import SluiceError
@@ -73,6 +74,7 @@ class Controller:
         if config.operation.record:
             check_writable(config.operation.record, "--record")
         self.config = config
+        check_params([config.settings])
         self.engine = Engine(config.network, config.settings)
         self.topology = Topology(config.network)
         #: What readiness waits for, in words; None when nothing.
@@ -334,7 +336,7 @@ class Controller:
             "role": "standby" if self._standby or self.deposed else "leader",
             "leader": self._leader(),
             "framework": framework.NAME,
-            "policy": self.config.settings.policy,
+            "policy": self.config.settings.name_of("policy"),
             "switches": sum(switch.up for switch in topology.switches.values()),
             "links": sum(map(topology.link_is_up, topology.links())),
             "hosts": sum(map(topology.host_is_up, topology.wiring.hosts)),

@@ -65,7 +65,7 @@ class Solvers:
         ledger.number_after(_PROVISIONAL)
         users = set(chain.from_iterable(ledger.instances.values()))
         for demand in problem.demands:
-            users.update(ledger.partners(demand))
+            users.update((demand.id, *ledger.partners(demand)))
         # Other requests are in the residuals, which is all that a policy needs of them.
         ledger.placements = {r: held for r, held in ledger.placements.items() if r in users}
         try:

@@ -33,11 +33,11 @@ def at_its_busiest(run: Run) -> Run:
     ledger = run.ledger
     links = np.array([resource[0] == "link" for resource in ledger.resources], np.int64)
     moments = (step for step in run.steps if not isinstance(step, Demand))
-    loads = [(int(ledger.used @ links), moment) for moment in moments]
+    loads = [(int(ledger.used @ links), t) for t in moments if t >= run.conditions.warmup]
     if not loads or max(loads) == loads[-1]:
         return run
     again, (_, busiest) = (
-        Run(run.network, run.demands, run.engine.settings, run.jointly),
+        Run(run.network, run.demands, run.engine.settings, run.jointly, run.conditions),
         max(loads),
     )
     next(step for step in again.steps if step == busiest)

@@ -1,19 +1,20 @@
 """Makes the calls of a record again, on the core on paper, and compares the decisions."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from algorithms.engine import Engine
-from algorithms.settings import Settings
+from algorithms.settings import BUILT_IN, Settings
 from netmodel.api import RequestFile
 from netmodel.errors import InputError
 from netmodel.fields import is_host_address
 from netmodel.files.text import collecting_notices, notice
 from netmodel.network import Network
 from netmodel.tenants import Tenant
+from netmodel.window import ALWAYS, TICK_S, Window
 from ryu_apps.core.history import Event
 from ryu_apps.paper.edges import unlogged
 from ryu_apps.paper.recorded_calls import RecordedCalls
@@ -33,6 +34,8 @@ from sluice.record_lines import (
     Submit,
 )
 from sluice.simulator import Simulation
+from sluice.simulator.span import Span
+from sluice.simulator.uncalled import settings_in_use, uncalled
 from sluice.verdicts import DECIDING, Key, Verdict, Verdicts
 
 #: Events of the network that are no further apart than this are one failure.
@@ -54,8 +57,6 @@ class Replay(Simulation):
     differing: int
     #: The decisions that are a yes in both, over other links.
     other_routes: int
-    #: What the user should know of the record, and how the settings differ from its own.
-    notices: Sequence[str]
 
 
 def replay(network: Network, path: Path, settings: Settings | None = None) -> Replay:
@@ -70,6 +71,9 @@ def replay(network: Network, path: Path, settings: Settings | None = None) -> Re
             player.play(line)
         player.finish()
     paper, verdicts = player.paper, player.verdicts
+    start = survey.start or 0
+    end = max(survey.end, start + TICK_S)
+    in_use = settings_in_use(paper.demands, player.jointly) | {"move_policy"}
     return Replay(
         settings=settings,
         demands=paper.demands,
@@ -84,7 +88,9 @@ def replay(network: Network, path: Path, settings: Settings | None = None) -> Re
         decided=verdicts.decided,
         differing=verdicts.differing,
         other_routes=verdicts.other_routes,
-        notices=list(notices),
+        span=Span(False, ALWAYS, Window(start, end), end, start),
+        carriage=paper.carriage,
+        notices=[*notices, *uncalled(settings, in_use).values()],
     )
 
 
@@ -92,7 +98,10 @@ def _differences(settings: Settings, setups: Iterable[Setup]) -> list[str]:
     found: dict[str, None] = {}
     for setup in setups:
         for name in Settings.model_fields:
-            ours, theirs = (_spell(getattr(s, name)) for s in (settings, setup.settings))
+            ours, theirs = (
+                _spell(s.name_of(name) if name in BUILT_IN else getattr(s, name))
+                for s in (settings, setup.settings)
+            )
             if ours != theirs:
                 found[f"--{name.replace('_', '-')} is {ours} and was {theirs}"] = None
     return list(found)
@@ -114,11 +123,13 @@ class _Survey:
         #: The parts that were out of use when the file began.
         self.outages: list[NetworkEvent] = []
         self.start: float | None = None
+        self.end = 0.0
         #: Whether any request may borrow.
         self.sending = False
         for line in lines:
             if self.start is None:
                 self.start = line.time
+            self.end = max(self.end, line.time)
             if line.kind == "setup":
                 self.setups.append(line.read(Setup))
             elif line.kind == "hosts":
@@ -139,6 +150,8 @@ class _Player:
         start, hold_down_s = survey.start or 0, survey.setups[0].hold_down_s if survey.setups else 0
         self.paper = RecordedCalls(self.engine, self._network, start, survey.sending, hold_down_s)
         self.verdicts = Verdicts()
+        #: Whether any batch has been decided jointly.
+        self.jointly = False
         self.paper.history.listeners.append(self._hear)
         self._tenants: dict[str, Tenant] = {}
         #: Who had each of the record's ids last.
@@ -242,6 +255,7 @@ class _Player:
                 request if request.id else request.model_copy(update={"id": request_id})
             )
             self.verdicts.expect((call.tenant, request.id or request_id))
+        self.jointly |= call.jointly or call.atomic
         self.paper.submit(requests, tenant, call.jointly, call.atomic)
 
     def apply(self, line: Line, tenant: Tenant | None) -> None:

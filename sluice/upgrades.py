@@ -130,7 +130,7 @@ def _candidates(parts: Sequence[Limit], run: Simulation) -> list[Limit]:
 
     One that was never full is among them: its size sets its price, and so steers requests.
     """
-    if run.admitted == len(run.demands):
+    if run.admitted == run.offered:
         return []
     has_chains = any(demand.chain for demand in run.demands)
     return [part for part in parts if part.size and (has_chains or part.kind != "server")]
@@ -140,7 +140,7 @@ def _promise(run: Simulation, objective: Objective) -> defaultdict[_Key, float]:
     """A guess at which parts gain most: the value that each turned away, or carried when full."""
     ledger, promise = run.ledger, defaultdict[_Key, float](float)
     carried = defaultdict[int, float](float)
-    for demand, outcome in zip(run.demands, run.outcomes, strict=True):
+    for demand, outcome in run.counted:
         value = value_under(objective, demand)
         if not isinstance(outcome, Reason):
             for slot in usage(ledger, outcome):

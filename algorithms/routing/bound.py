@@ -15,12 +15,12 @@ import numpy as np
 
 from algorithms.compiled import Floats
 from algorithms.ledger import Ledger
-from algorithms.routing.relaxation import Relaxation
+from algorithms.routing.relaxation import Relaxation, share_of
 from algorithms.settings import Settings
 from netmodel.demand import Demand
 from netmodel.errors import InputError
 from netmodel.network import Network
-from netmodel.window import ALWAYS
+from netmodel.window import ALWAYS, Window
 
 _ROUNDS = 300
 #: Steps are in the logarithm of a price, and shrink from the first size to the last.
@@ -37,6 +37,31 @@ def upper_bound(
     This is the Lagrangian dual of the LP relaxation. It ignores delay bounds. More `effort`
     takes longer in proportion, and usually gives a lower bound than less does.
     """
+    _check(demands, effort)
+    return _least(Relaxation(Ledger(network), demands, settings), effort)
+
+
+def fluid_bound(
+    network: Network,
+    demands: Sequence[Demand],
+    start: float,
+    end: float,
+    settings: Settings | None = None,
+    effort: float = 1.0,
+) -> float:
+    """No policy has more Mbit/s in the network on average, from slot `start` to slot `end`.
+
+    Requests may be split, and need only fit on average. So it is loose where the load swings.
+    """
+    _check(demands, effort)
+    if not 0 <= start < end < math.inf:
+        raise InputError.at("end", "must be a slot after the start")
+    over = Window(start, end)
+    present = [demand for demand in demands if share_of(demand, over)]
+    return _least(Relaxation(Ledger(network), present, settings or Settings(), over), effort)
+
+
+def _check(demands: Sequence[Demand], effort: float) -> None:
     if not 0 < effort < math.inf:
         raise InputError.at("effort", "must be a number above 0")
     if any(demand.chain for demand in demands):
@@ -49,7 +74,9 @@ def upper_bound(
         raise InputError.at("start_at", "the bound does not cover reservations")
     if len({demand.priority for demand in demands}) > 1:
         raise InputError.at("priority", "the bound does not cover requests that give up their room")
-    problem = Relaxation(Ledger(network), demands, settings)
+
+
+def _least(problem: Relaxation, effort: float) -> float:
     if not problem.values.any():
         return 0.0
     prices = _descend(problem, max(10, round(_ROUNDS * effort * problem.affordable)))

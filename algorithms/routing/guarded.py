@@ -1,9 +1,9 @@
 """A user's policy, held to its part: it reads the books, and what it gives is checked."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 from algorithms.books import Books
 from algorithms.compiled import Ints
@@ -12,11 +12,11 @@ from algorithms.routing.policy import Policy, PolicyError
 from algorithms.routing.router import Candidate, Router, read_only, vetted
 from algorithms.routing.serving import serving
 from algorithms.routing.trees import TREES, TreeMethod
-from algorithms.routing.vetting import by_slot
+from algorithms.routing.vetting import by_slot, vetted_reason
 from algorithms.settings import Settings
 from algorithms.toll import Bid, Toll
-from algorithms.user_code import one_line, whereabouts
-from netmodel.decision import Bottleneck, BottleneckKind, Code, Outcome, Reason
+from algorithms.user_code import blaming, params_for
+from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.errors import InputError, quote
 from netmodel.placement import Placement
@@ -25,12 +25,15 @@ from netmodel.placement import Placement
 class Guarded(Policy):
     """Stands in for a user's policy. Whatever goes wrong in that comes out as a `PolicyError`."""
 
-    def __init__(self, kind: type[Policy], settings: Settings) -> None:
-        self.settings, self._kind = settings, kind
+    def __init__(self, given: type[Policy] | Policy, settings: Settings) -> None:
+        self.settings = settings
+        self._kind = given if isinstance(given, type) else type(given)
         self._view: ReadOnly | None = None
         with self._blaming("__init__"):
-            self._policy = kind(settings)
-            self.per_tenant = bool(self._policy.per_tenant)
+            if isinstance(given, type):
+                given = given(settings, **params_for(given, settings.params))
+            self._policy = given
+            self.per_tenant = bool(given.per_tenant)
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -45,16 +48,8 @@ class Guarded(Policy):
     def _overrides(self, method: str) -> bool:
         return self._policy._overrides(method)
 
-    @contextmanager
-    def _blaming(self, method: str) -> Iterator[None]:
-        try:
-            yield
-        except (Exception, SystemExit) as error:
-            fault = f" raised {type(error).__name__}: {one_line(error)}".removesuffix(": ")
-            if isinstance(error, PolicyError):
-                fault = f": {one_line(error)}"
-            where = whereabouts(error, self._kind.__module__)
-            raise PolicyError(f"{self.settings.policy}.{method}(){fault}{where}") from error
+    def _blaming(self, method: str) -> AbstractContextManager[None]:
+        return blaming(f"{self.settings.name_of('policy')}.{method}", self._kind.__module__)
 
     @contextmanager
     def _calling(self, method: str, ledger: Books) -> Iterator[Books]:
@@ -103,14 +98,14 @@ class Guarded(Policy):
             outcome = self._policy.decide(books, demand)
             if isinstance(outcome, Placement):
                 return serving(ledger, demand, outcome)
-            return _reason(outcome, "a Placement or a Reason")
+            return vetted_reason(outcome, "a Placement or a Reason")
 
     def review(self, ledger: Books, demand: Demand, placement: Placement | None) -> Reason | None:
         if not self._overrides("review"):
             return super().review(ledger, demand, placement)
         with self._calling("review", ledger) as books:
             objection = self._policy.review(books, demand, placement)
-            return None if objection is None else _reason(objection, "a Reason or None")
+            return None if objection is None else vetted_reason(objection, "a Reason or None")
 
     def learn(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
         if self._overrides("learn"):
@@ -143,20 +138,3 @@ class Guarded(Policy):
             except InputError as error:
                 damage = error
         raise damage
-
-
-def _reason(given: object, expected: str) -> Reason:
-    if not isinstance(given, Reason):
-        raise PolicyError(f"it must give {expected}, not {quote(given)}")
-    if given.code not in get_args(Code) or not isinstance(given.message, str):
-        raise PolicyError(f"a Reason needs a code such as 'policy' and words, not {quote(given)}")
-    if given.bottleneck is not None and not _is_bottleneck(given.bottleneck):
-        wrong = quote(given.bottleneck)
-        raise PolicyError(f"a Reason's bottleneck must be like ledger.bottleneck(i), not {wrong}")
-    return given
-
-
-def _is_bottleneck(given: object) -> bool:
-    if not isinstance(given, Bottleneck) or given.kind not in get_args(BottleneckKind):
-        return False
-    return isinstance(given.names, tuple) and all(isinstance(name, str) for name in given.names)

@@ -8,9 +8,9 @@ from algorithms.books import Books
 from algorithms.routing.legs import unrouted_legs
 from algorithms.routing.router import Candidate, Router
 from algorithms.routing.trees import TREES
-from algorithms.routing.vetting import PolicyError
 from algorithms.settings import Settings
 from algorithms.toll import Toll
+from algorithms.user_code import PolicyError
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement, Route
@@ -28,9 +28,9 @@ class Policy:
     #: Whether each tenant gets an instance of its own, so that none can teach another's.
     per_tenant = False
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.tree = TREES[settings.tree]
+    def __init__(self, settings: Settings | None = None) -> None:
+        self.settings = settings or Settings()
+        self.tree = TREES[self.settings.tree]
 
     def router(self, ledger: Books) -> Router:
         """A router with this policy's weights for the ledger as it stands."""

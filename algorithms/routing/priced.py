@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from algorithms.books import Books
-from algorithms.compiled import Ints
+from algorithms.compiled import Floats, Ints
 from algorithms.read_only import behind
 from algorithms.routing.history import LEAST_VALUE, MEMORY, OUTLYING, History, Saved, Typical
 from algorithms.routing.idle import IdleNetwork
@@ -160,6 +160,11 @@ class Priced(Policy):
         asking, scarce = self._prices_for(ledger).quoted(self._room(ledger))
         bids = {demand.id: bid for demand in chains if (bid := self._bid(demand))}
         return Toll(asking, scarce, bids) if scarce else None
+
+    def asking_prices(self, ledger: Books) -> Floats:
+        """For a typical stay, what a unit of each slot costs in the objective's unit."""
+        asking, _ = self._prices_for(ledger).quoted(self._room(ledger))
+        return asking * math.exp(self._history.value.log)
 
     def _room(self, ledger: Books, slots: Mapping[int, int] | None = None) -> Ints:
         return with_spare_mhz(ledger, int(self._history.largest_kbps / 2), slots)

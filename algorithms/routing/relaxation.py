@@ -15,8 +15,9 @@ from algorithms.ledger import Ledger
 from algorithms.routing.dual_ascent import tree_lower_bound
 from algorithms.routing.path_costs import PathCosts
 from algorithms.routing.trees import nearest_tree
-from algorithms.settings import Settings
+from algorithms.settings import Settings, value_under
 from netmodel.demand import Demand
+from netmodel.window import Window
 
 #: Rates at which paths are searched, while prices move and for the final figure.
 _ROUGH_ANCHORS, _FINE_ANCHORS = 5, 24
@@ -29,15 +30,29 @@ _HOPELESS = 1.5
 
 
 class Relaxation:
-    """What requests would pay, and would book, at given prices."""
+    """What requests would pay, and would book, at given prices.
 
-    def __init__(self, ledger: Ledger, demands: Sequence[Demand], settings: Settings) -> None:
+    With a window to average `over`, bookings need fit only on average, and a request's value is
+    what it adds to the mean traffic.
+    """
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        demands: Sequence[Demand],
+        settings: Settings,
+        over: Window | None = None,
+    ) -> None:
         graph = self._graph = ledger.graph
         demands = _connected(ledger, demands)
         self.values: Floats = np.array([settings.value(d) for d in demands], dtype=np.float64)
         searches = max(1, len({d.source.switch for d in demands}) * len(graph.arcs))
         periods = min(_SEARCH_BUDGET // searches, _STAY_BUDGET // max(1, len(demands)))
-        self._shares = _shares(demands, max(1, min(periods, _MOST_PERIODS)))
+        if over is None:
+            self._shares = _shares(demands, max(1, min(periods, _MOST_PERIODS)))
+        else:
+            self._shares = np.array([share_of(d, over) for d in demands]).reshape(-1, 1)
+            self.values = self._shares[:, 0] * [value_under("bandwidth", d) for d in demands]
         work = self._shares.shape[1] * max(searches / _SEARCH_BUDGET, len(demands) / _STAY_BUDGET)
         #: The share of the usual rounds that a problem of this size is given.
         self.affordable: float = max(0.25, 0.125 / max(work, 0.125))
@@ -116,6 +131,12 @@ def _connected(ledger: Ledger, demands: Sequence[Demand]) -> list[Demand]:
         for demand in demands
         if all(part.get(t.switch, -1) == part.get(demand.source.switch) for t in demand.targets)
     ]
+
+
+def share_of(demand: Demand, window: Window) -> float:
+    """The share of a window for which a demand asks to stay."""
+    stay = window.within(Window(demand.slot, demand.leaves_at))
+    return max(0, stay.end - stay.start) / (window.end - window.start)
 
 
 def _shares(demands: Sequence[Demand], periods: int) -> Floats:

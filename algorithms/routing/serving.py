@@ -1,26 +1,28 @@
-"""Checks that a placement from a user's policy serves its demand, which has no chain."""
+"""Checks that a placement from a user's policy serves its demand."""
 
+from collections import Counter
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
 from algorithms.books import Books
 from algorithms.routing.bounding import Unbounded, bounded
-from algorithms.routing.legs import delay_us, given_paths, too_slow, unrouted_legs
+from algorithms.routing.legs import delay_us, given_paths, slowest_path_us, too_slow, unrouted_legs
 from algorithms.routing.timing import timed
-from algorithms.routing.vetting import PolicyError
+from algorithms.user_code import PolicyError
 from netmodel.demand import Demand
 from netmodel.errors import quote
-from netmodel.placement import VERSIONS, Arc, Leg, Placement, Route
+from netmodel.placement import VERSIONS, Arc, Instance, Leg, Placement, Route
 from netmodel.sharing import Trie
 
 
 def serving(ledger: Books, demand: Demand, given: Placement) -> Placement:
     """The same placement with its true delay, or `PolicyError`. Whether it fits is not checked.
 
-    It is built anew, so that the policy keeps no hold on any part of what is booked.
+    It is built anew, so that the policy keeps no hold on any part of what is booked. The
+    caller checks that a chain's instances may be used.
     """
-    routes = tuple(_route(ledger, demand, route) for route in _items(given.routes, Route))
+    routes = tuple(_route(ledger, demand, route) for route in items(given.routes, Route))
     if not routes:
         raise PolicyError("the placement has no route")
     if len({route.version for route in routes}) < len(routes):
@@ -28,29 +30,32 @@ def serving(ledger: Books, demand: Demand, given: Placement) -> Placement:
     return Placement(routes)
 
 
-def _items(given: object, kind: type) -> list[Any]:
+def items(given: object, kind: type) -> list[Any]:
+    """A part of a placement that must be a tuple of one kind."""
     if not isinstance(given, tuple | list) or not all(isinstance(item, kind) for item in given):
         raise PolicyError(f"the placement needs a tuple of {kind.__name__}, not {quote(given)}")
     return list(given)
 
 
 def _route(ledger: Books, demand: Demand, route: Route) -> Route:
-    given, wanted = _items(route.legs, Leg), unrouted_legs(demand, ())
-    if len(given) != len(wanted):
-        raise PolicyError(
-            f"a route must have a leg for each direction, so {len(wanted)} and not {len(given)}"
-        )
-    if route.instances:
+    if route.instances and not demand.chain:
         raise PolicyError("a route passes instances, but the request has no chain")
+    instances = tuple(items(route.instances, Instance))
+    given = items(route.legs, Leg)
+    wanted = unrouted_legs(demand, instances) if demand.targets else []
+    if len(given) != len(wanted):
+        each = "each stage in each direction" if demand.chain else "each direction"
+        raise PolicyError(
+            f"a route must have a leg for {each}, so {len(wanted)} and not {len(given)}"
+        )
     if not (isinstance(route.version, Integral) and 0 <= route.version < VERSIONS):
         raise PolicyError(f"a version must be 0 to {VERSIONS - 1}, not {quote(route.version)}")
     legs = tuple(_leg(ledger, demand, *pair) for pair in zip(given, wanted, strict=True))
-    for leg in legs:
-        backup_us = sum(ledger.graph.delay_us[arc] for arc in leg.backup)
-        slowest_us = max(backup_us, delay_us(ledger.graph, demand, [leg], leg.reverse))
-        if demand.max_delay_us is not None and slowest_us > demand.max_delay_us:
-            raise PolicyError(too_slow("the route", slowest_us, demand.max_delay_us).message)
-    served = Route(legs, delay_us(ledger.graph, demand, legs), int(route.version))
+    takes_us = delay_us(ledger.graph, demand, legs) or demand.processing_us
+    served = Route(legs, takes_us, int(route.version), instances)
+    slowest_us = slowest_path_us(ledger.graph, demand, served)
+    if demand.max_delay_us is not None and slowest_us > demand.max_delay_us:
+        raise PolicyError(too_slow("the route", slowest_us, demand.max_delay_us).message)
     if demand.transfer:
         served, shortage, *_ = timed(ledger, demand, served)
         if shortage:
@@ -63,7 +68,7 @@ def _route(ledger: Books, demand: Demand, route: Route) -> Route:
 
 
 def _leg(ledger: Books, demand: Demand, leg: Leg, wanted: Leg) -> Leg:
-    if leg.origin != wanted.origin or sorted(leg.targets) != sorted(wanted.targets):
+    if leg.origin != wanted.origin or Counter(leg.targets) != Counter(wanted.targets):
         raise PolicyError(
             f"a leg must lead from {wanted.origin} to {wanted.targets}, not from"
             f" {quote(leg.origin)} to {quote(leg.targets)}"

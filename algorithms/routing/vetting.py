@@ -1,6 +1,7 @@
 """Checks on what a user's code gives the router. The kernels check nothing, and would crash."""
 
 from functools import partial
+from typing import get_args
 
 import numpy as np
 
@@ -9,12 +10,10 @@ from algorithms.compiled import Floats, Ints
 from algorithms.graph import Graph
 from algorithms.routing.search import BLOCKED
 from algorithms.routing.trees import TREES, TreeMethod
-from netmodel.errors import SluiceError, quote
+from algorithms.user_code import PolicyError
+from netmodel.decision import Bottleneck, BottleneckKind, Code, Reason
+from netmodel.errors import quote
 from netmodel.units import to_mbps
-
-
-class PolicyError(SluiceError):
-    """A policy has raised an exception, or has given or done something that it may not."""
 
 
 def by_slot(ledger: Books, given: object, noun: str) -> Floats:
@@ -78,3 +77,21 @@ def _own_tree(method: TreeMethod, graph: Graph, costs: Floats, root: int, termin
             raise PolicyError(f"the tree method gave arc {arc}, which does not extend its tree")
         reached.add(graph.heads.item(arc))
     return arcs.astype(np.int64)
+
+
+def vetted_reason(given: object, expected: str) -> Reason:
+    """A rejection that can be shown and stored, or `PolicyError`."""
+    if not isinstance(given, Reason):
+        raise PolicyError(f"it must give {expected}, not {quote(given)}")
+    if given.code not in get_args(Code) or not isinstance(given.message, str):
+        raise PolicyError(f"a Reason needs a code such as 'policy' and words, not {quote(given)}")
+    if given.bottleneck is not None and not _is_bottleneck(given.bottleneck):
+        wrong = quote(given.bottleneck)
+        raise PolicyError(f"a Reason's bottleneck must be like ledger.bottleneck(i), not {wrong}")
+    return given
+
+
+def _is_bottleneck(given: object) -> bool:
+    if not isinstance(given, Bottleneck) or given.kind not in get_args(BottleneckKind):
+        return False
+    return isinstance(given.names, tuple) and all(isinstance(name, str) for name in given.names)

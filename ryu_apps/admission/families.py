@@ -61,6 +61,8 @@ class Families:
     def _problem(self, demands: Sequence[Demand], still: bool) -> Problem:
         view = self._gate.view
         problem = view.tolled(view.problem(demands))
+        if still and view.settings.is_own("scaling_policy"):
+            return problem._replace(running={})
         if still and demands[0].shared:
             settings = problem.settings.model_copy(update={"scaling_policy": "launch-only"})
             return problem._replace(settings=settings)

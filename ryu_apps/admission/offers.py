@@ -127,7 +127,7 @@ async def declines(gate: Gate, demand: Demand) -> Reason | None:
         return None
     if not demand.chain:
         outcome = view.decide(demand)
-    elif view.has_toll(demand):
+    elif view.may_decline(demand):
         outcome = (await gate.solve(solve, view.tolled(view.problem([demand])))).outcomes[demand.id]
     else:
         return None

@@ -106,21 +106,26 @@ class Slot:
 
     def _declined(self, draft: Record) -> bool:
         """The policy judges each request of a joint batch by the network as the batch finds it."""
+        if self._gate.view.settings.is_own("joint_policy"):
+            return False
         outcome = self._gate.view.decide(draft.demand)
         return isinstance(outcome, Reason) and outcome.code == "policy"
 
     async def _decide_jointly(self, demands: Sequence[Demand]) -> None:
-        decisions, placements = self._decisions, await plan_together(self._gate, demands)
-        for demand in sorted(demands, key=lambda demand: demand.id not in placements):
+        decisions, planned = self._decisions, await plan_together(self._gate, demands)
+        for demand in sorted(demands, key=lambda d: not isinstance(planned.get(d.id), Placement)):
             if (draft := await decisions.screen(demand)) is None:
                 continue
-            placement = placements.get(demand.id)
-            if (
-                placement
-                and not lags(draft.demand, placement.route)
-                and not decisions.admit(draft.placed(placement))
+            outcome = planned.get(demand.id)
+            if isinstance(outcome, Reason) and not demand.priority:
+                decisions.reject(draft, outcome)
+                self._gate.learn(draft.demand, outcome)
+            elif (
+                isinstance(outcome, Placement)
+                and not lags(draft.demand, outcome.route)
+                and not decisions.admit(draft.placed(outcome))
             ):
-                self._gate.learn(draft.demand, placement)
+                self._gate.learn(draft.demand, outcome)
             else:
                 await self._decide_alone(draft)
 

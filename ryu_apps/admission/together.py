@@ -1,20 +1,34 @@
 """Finds routes for the requests of a batch together, so that their order does not matter."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 from algorithms.batch import Problem
 from algorithms.joint import route_jointly
-from netmodel.decision import Reason
+from algorithms.own.plans import own_plan
+from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
 from ryu_apps.core.gate import Gate
 
 
-async def plan_together(gate: Gate, demands: Sequence[Demand]) -> dict[str, Placement]:
-    """Placements that fit together, for demands that have no chains. Some may get none.
+async def plan_together(gate: Gate, demands: Sequence[Demand]) -> Mapping[str, Outcome]:
+    """Placements that fit together, for demands that have no chains.
 
-    If the policy's routes will do for all, they are taken as they are.
+    A demand with a reason is not to be routed after all. One that is left out may try by itself.
     """
+    view = gate.view
+    if not view.settings.is_own("joint_policy"):
+        return await _negotiated(gate, demands)
+    problem = Problem(view.ledger.copy(), demands, view.settings, {})
+    for demand in demands:
+        if demand.apart_from:
+            problem.ledger.keep_apart(demand.id, (), demand.apart_from)
+    return (await gate.solve(partial(own_plan, "joint_policy"), problem)).outcomes
+
+
+async def _negotiated(gate: Gate, demands: Sequence[Demand]) -> dict[str, Placement]:
+    """If the routing policy's routes will do for all, they are taken as they are."""
     trial, placements = gate.view.ledger.copy(), {}
     async for demand in gate.loop.paced(demands):
         if demand.apart_from:

@@ -7,6 +7,7 @@ import numpy as np
 
 from algorithms.batch import Problem
 from algorithms.books import Books
+from algorithms.engine import deciding_setting
 from algorithms.moving_aside import Aside
 from algorithms.routing.policy import PolicyError
 from algorithms.routing.router import Router
@@ -269,9 +270,13 @@ class View:
         try:
             return self._state.engine.router(demand, ledger)
         except PolicyError as error:
-            self._around.on_policy_error(error)
+            self.report(error)
             weights = np.zeros(len(ledger.resources))
             return Router(ledger.room_for(demand), weights, TREES[self.settings.tree])
+
+    def report(self, error: PolicyError) -> None:
+        """Say that a user's policy has failed, and that a repair does without it."""
+        self._around.on_policy_error(error)
 
     def home_router(self, demand: Demand, room: Books) -> Router:
         """The policy's router for a request that may return to a shorter route, on its room."""
@@ -304,8 +309,10 @@ class View:
         anew = [d.id for d in demands if d.id in records and not records[d.id].installed]
         return engine.problem(demands, running, ledger or self.ledger, anew)
 
-    def has_toll(self, demand: Demand) -> bool:
-        """Whether a new chain would have prices to pay."""
+    def may_decline(self, demand: Demand) -> bool:
+        """Whether a new chain would have prices to pay, or a user's policy to convince."""
+        if self.settings.is_own(deciding_setting(demand)):
+            return True
         policy = self._state.engine.policy_of(demand.tenant)
         return policy.toll(self.ledger.room_for(demand), [demand]) is not None
 

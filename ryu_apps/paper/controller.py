@@ -1,23 +1,26 @@
 """The controller's own admission, for the demands of a simulation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import count
 
 from algorithms.batch import Plan
 from algorithms.engine import Engine
+from algorithms.settings import Settings
+from netmodel.conditions import Failing
 from netmodel.decision import Reason
 from netmodel.demand import Demand
+from netmodel.placement import Instance, Part
 from netmodel.window import Window
 from ryu_apps.admission.amend import Amend, Refusal
 from ryu_apps.admission.new_terms import ending_at
 from ryu_apps.admission.slot import Slot
-from ryu_apps.core.proposal import RELEASE, propose
+from ryu_apps.core.proposal import RELEASE, Proposal, Swap
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import State
 from ryu_apps.core.view import View
-from ryu_apps.paper.edges import VirtualLoop
+from ryu_apps.paper.edges import VirtualLoop, unlogged
 from ryu_apps.paper.network import PaperNetwork
 from ryu_apps.paper.records import paper_record
 from ryu_apps.paper.run import PaperRun
@@ -27,14 +30,23 @@ from ryu_apps.paper.traffic import sends
 class PaperController(PaperRun):
     """Takes demands as they are. A slot is a second of its time of day."""
 
-    def __init__(self, engine: Engine, demands: Sequence[Demand], jointly: bool = False) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        demands: Sequence[Demand],
+        jointly: bool = False,
+        may_fail: bool = False,
+    ) -> None:
         self._jointly = jointly
         #: Stands for the time at which a record is made, which says who is older.
         self._drafts = count()
         hosts = dict.fromkeys(host for demand in demands for host in demand.hosts)
-        network = PaperNetwork(engine.ledger.network, hosts)
+        self._network = network = PaperNetwork(engine.ledger.network, hosts)
         super().__init__(State(engine, network), network, VirtualLoop(), any(map(sends, demands)))
-        if engine.settings.revert_s not in (None, math.inf):
+        self._may_fail = may_fail
+        #: By function and server, the instances that were there when it failed.
+        self._struck: dict[Failing, set[Instance]] = {}
+        if moves_requests(engine.settings):
             self._look_at = 0.0
 
     def booked(self) -> list[Demand]:
@@ -67,11 +79,49 @@ class PaperController(PaperRun):
         self._settle()
         return outcome.reason if isinstance(outcome, Refusal) else None
 
-    def release(self, request_id: str) -> None:
-        """End a demand that is in force before its time."""
-        record = self._core.view.records[request_id]
-        self._loop.run(self._core.carry_out(propose(RELEASE, record, record.released())))
+    def release(self, *ids: str) -> None:
+        """End some demands that are in force, before the times that the core knows of."""
+        records = [self._core.view.records[request_id] for request_id in ids]
+        swaps = [Swap(record, record.released()) for record in records]
+        self._loop.run(self._core.carry_out(Proposal(RELEASE, swaps)))
         self._settle()
+
+    def is_in_force(self, request_id: str) -> bool:
+        """Whether a demand has been admitted, and has not ended."""
+        return request_id in self._core.view.records
+
+    def set_down(self, parts: Collection[Failing]) -> None:
+        """Have just these parts be down, and make all the repairs that can be made."""
+        view = self._core.view
+        self._struck = {
+            part: self._struck[part] if part in self._struck else self._running(*part[1:])
+            for part in parts
+            if part[0] == "function"
+        }
+        dead = set[Instance]().union(*self._struck.values())
+        changed = dead ^ self._instances.dead
+        users = [user for instance in changed for user in view.ledger.instances.get(instance, ())]
+        with unlogged():
+            self._network.set_down(frozenset(_as_part(p) for p in parts if p[0] != "function"))
+            self._instances.set_dead(dead)
+        self._loop.run_until(self._at_rest)
+        for record in filter(None, map(view.records.get, users)):
+            self._note_carriage(record)
+
+    def _running(self, server: str, function: str) -> set[Instance]:
+        instances = self._core.view.ledger.instances
+        return {i for i in instances if (i.server, i.function) == (server, function)}
+
+
+def moves_requests(settings: Settings) -> bool:
+    """Whether a simulation looks for other routes for the requests in force."""
+    if settings.revert_s is None:
+        return settings.is_own("move_policy")
+    return settings.revert_s < math.inf
+
+
+def _as_part(failing: Failing) -> Part:
+    return (failing[1], failing[2]) if failing[0] == "link" else failing[1]
 
 
 def _until_it_leaves(demand: Demand) -> Demand:

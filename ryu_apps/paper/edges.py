@@ -1,4 +1,4 @@
-"""Servers, a store, a solver and a loop that take no time and never fail."""
+"""Servers, a store, a solver and a loop that take no time, and fail only when they are told to."""
 
 import logging
 from collections.abc import Callable, Coroutine, Iterable, Iterator
@@ -76,22 +76,32 @@ def _filter_loggers() -> None:
             logging.getLogger(name).addFilter(lambda _: not _ON_PAPER.get())
 
 
-class _Instances:
-    """They start at once, and run for as long as their server is up."""
+class PaperInstances:
+    """They start at once, and run for as long as their server is up and they are not `dead`."""
 
     def __init__(self, topology: Topology) -> None:
         self._topology = topology
         self._servers = {server.name: server for server in topology.declared.servers}
         self.listeners: list[Callable[[list[Instance]], object]] = []
+        self.dead: set[Instance] = set()
+
+    def set_dead(self, instances: set[Instance]) -> None:
+        """Have just these instances be dead. No restart helps them meanwhile."""
+        changed, self.dead = sorted(instances ^ self.dead), instances
+        for listener in self.listeners if changed else ():
+            listener(changed)
 
     def health(self, instance: Instance) -> Health:
-        return Health.RUNNING if self.runs(instance) else Health.LOST
+        if self._topology.server_is_down(self._servers[instance.server]):
+            return Health.LOST
+        return Health.DEAD if instance in self.dead else Health.RUNNING
 
     def complaint(self, instance: Instance) -> str | None:
-        return None if self.runs(instance) else "its server is down"
+        complaints = {Health.LOST: "its server is down", Health.DEAD: "it has failed"}
+        return complaints.get(self.health(instance))
 
     def runs(self, instance: Instance) -> bool:
-        return not self._topology.server_is_down(self._servers[instance.server])
+        return self.health(instance) == Health.RUNNING
 
     async def start(self, instances: Iterable[Instance]) -> None:
         pass
@@ -135,10 +145,15 @@ class _Core(Core):
 
 
 def paper_core(
-    loop: VirtualLoop, state: State, topology: Topology, time: Callable[[], float]
+    loop: VirtualLoop,
+    state: State,
+    topology: Topology,
+    time: Callable[[], float],
+    instances: PaperInstances | None = None,
 ) -> Core:
     """A core that is ready. Its requests have no rules, so there are no switches to wait for."""
-    core = _Core(state, Installer(loop, topology), _Instances(topology), _solve_now, time)
+    instances = instances or PaperInstances(topology)
+    core = _Core(state, Installer(loop, topology), instances, _solve_now, time)
     core.journal = _Journal()
     core.settled.set(None)
     return core

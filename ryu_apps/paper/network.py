@@ -1,7 +1,6 @@
 """A network file, as if all of it had been discovered."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from itertools import count
 
 from flowrules.wiring import Attachment
@@ -18,6 +17,7 @@ class PaperNetwork(Topology):
     def __init__(self, network: Network, hosts: Iterable[Endpoint]) -> None:
         links = tuple(map(self._as_cabled, network.links))
         super().__init__(network.model_copy(update={"links": links}))
+        self._down: frozenset[Part] = frozenset()
         self._numbers = {switch.name: count(1) for switch in network.switches}
         port_of = self._new_port
         for name, dpid in network.dpids.items():
@@ -50,21 +50,30 @@ class PaperNetwork(Topology):
         self.hear(one, other)
         self.hear(other, one)
 
-    @contextmanager
-    def without(self, part: Part) -> Iterator[None]:
-        """A link is cut, or a switch is dead with all that is plugged into it."""
-        links = [arc for arc in self.wiring.ports if part in (arc, arc[0])]
-        ports = [end for link in links for end in self._ends(link)]
-        if isinstance(part, str):
-            ports += ((part, number) for number in self.switches[part].ports)
-            self.lose_switch(part)
-        for port in ports:
+    def set_down(self, parts: frozenset[Part]) -> None:
+        """Have just these links, switches and servers be down. A switch takes its ports with it."""
+        was_down, dark = self._down, self._ports_of(parts)
+        self._down = parts
+        for name in sorted(self.switches.keys() & (parts ^ was_down)):
+            self.switches[name].up = name not in parts
+            self.changed()
+        for port in sorted(dark):
             self.set_port(*port, _DOWN)
-        yield
-        self.listeners.clear()
-        if isinstance(part, str):
-            self.switches[part].up = True
-        for port in ports:
+        back = self._ports_of(was_down) - dark
+        for port in sorted(back):
             self.set_port(*port, _UP)
-        for link in links:
-            self._connect(link)
+        for arc, number in list(self.wiring.ports.items()):
+            if (arc[0], number) in back:
+                self._connect(arc)
+
+    def _ports_of(self, parts: frozenset[Part]) -> set[tuple[str, int]]:
+        ports = set[tuple[str, int]]()
+        for arc in self.wiring.ports:
+            if arc in parts or arc[0] in parts:
+                ports.update(self._ends(arc))
+        for name in self.switches.keys() & parts:
+            ports.update((name, number) for number in self.switches[name].ports)
+        for server in self.declared.servers:
+            if server.name in parts:
+                ports.add((server.switch, self.wiring.servers[server.name]))
+        return ports

@@ -23,7 +23,7 @@ from ryu_apps.admission.service import Admission
 from ryu_apps.core.change import Change
 from ryu_apps.core.known_network import GRACE_S
 from ryu_apps.core.records import Record, Rejected
-from ryu_apps.core.state import Pending, State
+from ryu_apps.core.state import State
 from ryu_apps.paper.edges import VirtualLoop
 from ryu_apps.paper.recorded_network import RecordedNetwork
 from ryu_apps.paper.run import PaperRun
@@ -53,7 +53,7 @@ class RecordedCalls(PaperRun):
         self._state, self._network, self._ticking = State(engine, network), network, False
         self.now = start  # the loop reads it from the first
         super().__init__(self._state, network, VirtualLoop(lambda: self.now), sending, hold_down_s)
-        self.now, core = start, self._core
+        self.now, core, self._may_fail = start, self._core, True
         self.history = core.history
         #: Each new request, as it was asked for; and the plans that solvers have made.
         self.demands: list[Demand] = []
@@ -210,17 +210,13 @@ class RecordedCalls(PaperRun):
             self.peak = np.pad(self.peak, (0, len(used) - len(self.peak)))
         np.maximum(self.peak, used, out=self.peak)
 
-    def _note_outcome(self, name: str, change: Change, part: Pending) -> None:
-        new = part.new
-        assert isinstance(new, Record)
-        if part.old is None:
-            if self._traffic and name in self._traffic.senders.sent:
-                self._sent_earlier[self._names[name]] = self._traffic.senders.sent.pop(name)
-            self._names[name] = self._add_demand(new.demand)
-        name = self._names[name]
-        # One that a failure leaves without a route has not been pre-empted, and stays admitted.
-        if new.placement or part.ousted or name in self.preempted:
-            super()._note_outcome(name, change, part)
+    def _name(self, request_id: str) -> str:
+        return self._names[request_id]
+
+    def _note_admission(self, record: Record) -> None:
+        if self._traffic and record.id in self._traffic.senders.sent:
+            self._sent_earlier[self._names[record.id]] = self._traffic.senders.sent.pop(record.id)
+        self._names[record.id] = self._add_demand(record.demand)
 
 
 async def _all_are_found(names: Iterable[str]) -> None:

@@ -44,8 +44,11 @@ class Rehearsal:
         core.listeners.append(lambda change, _: changed.update(p.new.id for p in change.parts))
         repairs = Repairs(core, _HOLD_DOWN_S)
         repairs.take_as_sound()
-        with unlogged(), self._network.without(part):
+        with unlogged():
+            self._network.set_down(frozenset([part]))
             loop.run_until(lambda: repairs.finished and not core.changes)
+            self._network.listeners.clear()
+            self._network.set_down(frozenset())
         hit, before, outcomes = set(self._users.get(part, ())), self._state.records, {}
         for request_id in sorted(hit | changed, key=lambda r: before[r].created_at):
             old, new = before[request_id], state.records[request_id]

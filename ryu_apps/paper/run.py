@@ -12,7 +12,8 @@ from ryu_apps.core.proposal import MOVE, SCALING
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Pending, State
 from ryu_apps.core.topology import Topology
-from ryu_apps.paper.edges import VirtualLoop, paper_core
+from ryu_apps.paper.carriage import Carriage
+from ryu_apps.paper.edges import PaperInstances, VirtualLoop, paper_core
 from ryu_apps.paper.senders import Sent
 from ryu_apps.paper.traffic import Traffic
 from ryu_apps.recovery.homing import Homing
@@ -37,14 +38,19 @@ class PaperRun:
         self.outcomes: dict[str, Outcome] = {}
         #: The id of every demand that has ever been pre-empted.
         self.preempted: set[str] = set()
-        self._loop, self._core = loop, paper_core(loop, state, network, self._time)
+        self.carriage = Carriage()
+        #: Whether parts may fail. A request that is left without a route then stays admitted.
+        self._may_fail = False
+        self._instances = PaperInstances(network)
+        self._loop = loop
+        self._core = paper_core(loop, state, network, self._time, self._instances)
         self._core.listeners.append(self._note)
         self._clock, self._repairs = Clock(self._core), Repairs(self._core, hold_down_s)
         self._repairs.take_as_sound()
         self._traffic = Traffic(self._core, self._loop) if sending else None
         self._homing = Homing(self._core, lambda: self.now)
-        #: When requests are next looked at for shorter routes.
-        self._look_at = math.inf
+        #: When requests are next looked at for other routes, and how often they have been.
+        self._look_at, self.looks = math.inf, 0
         #: The requests that have yet to start, to get back all of their room, or to stop sending.
         self._unfinished: set[str] = set()
 
@@ -73,6 +79,7 @@ class PaperRun:
                 self._look_at = at + self._homing.gap_s
                 self._loop.run(self._homing.look())
                 self._settle()
+                self.looks += 1
             elif at == until:
                 return
 
@@ -99,6 +106,7 @@ class PaperRun:
             new = part.new
             self._unfinished.discard(new.id)
             if not isinstance(new, Record):
+                self.carriage.ends[self._name(new.id)] = self.now
                 continue
             sending = (
                 self._traffic
@@ -107,11 +115,29 @@ class PaperRun:
             )
             if new.scheduled or new.cut_at or sending or not new.placement:
                 self._unfinished.add(new.id)
-            self._note_outcome(new.id, change, part)
+            if part.old is None:
+                self._note_admission(new)
+            self._note_outcome(change, part, new)
+            self._note_carriage(new)
 
-    def _note_outcome(self, name: str, change: Change, part: Pending) -> None:
-        new = part.new
-        assert isinstance(new, Record)
+    def _name(self, request_id: str) -> str:
+        """What a request in force is called in the results."""
+        return request_id
+
+    def _note_admission(self, record: Record) -> None:
+        """A request is new."""
+
+    def _note_carriage(self, record: Record) -> None:
+        name, placement = self._name(record.id), record.installed
+        self.carriage.ends[name] = record.window.end
+        if not record.scheduled:
+            works = placement and all(map(self._instances.runs, placement.route.instances))
+            self.carriage.note(name, self.now, placement, bool(works) and not record.demand.invited)
+
+    def _note_outcome(self, change: Change, part: Pending, new: Record) -> None:
+        name = self._name(new.id)
+        if self._may_fail and not (new.placement or part.ousted or name in self.preempted):
+            return
         if part.ousted or not new.placement:
             self.preempted.add(name)
         if change.proposal.cause is MOVE and part.old and part.old.placement:

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from algorithms.engine import solve
 from netmodel.decision import FaultCode, Reason
 from netmodel.placement import Instance, Part, Placement, spell_part
 from ryu_apps.core.gate import Gate, Landing
 from ryu_apps.core.proposal import MOVE, REPLANNING, Move, propose
 from ryu_apps.core.records import Record
+from ryu_apps.planning.chains import place_again
 from ryu_apps.planning.migrations import CHANGED
 from ryu_apps.recovery.damage import Damage
 from ryu_apps.recovery.evacuation import Evacuation
@@ -117,7 +117,7 @@ class Drain:
             return new
         if not (record.scheduled and demand.chain):
             return repair.obstacle or Reason("unreachable", "no other route has room for it")
-        plan = await gate.solve(solve, gate.view.problem([demand], planner.trial))
+        plan = await place_again(gate, gate.view.problem([demand], planner.trial))
         outcome = plan.outcomes[record.id]
         if isinstance(outcome, Placement):
             return planner.trial.book(demand, outcome) or record.placed(outcome)

@@ -1,12 +1,16 @@
-"""Moves requests and reservations onto shorter routes, without loss."""
+"""Moves requests and reservations without loss: to shorter routes, or by a user's policy."""
 
 import math
+from collections import deque
 from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+from algorithms.batch import Problem, placements_in
 from algorithms.ledger import Ledger
 from algorithms.moving import detours, elsewhere, length
+from algorithms.own.plans import own_plan
 from netmodel.decision import Reason
 from netmodel.placement import Arc, link_between
 from ryu_apps.core.core import Core
@@ -27,7 +31,7 @@ _MOST_AT_ONCE = 200
 _WHY = "that route is shorter"
 
 
-class Shortened(NamedTuple):
+class Moved(NamedTuple):
     """A request before and after."""
 
     old: Record
@@ -35,13 +39,15 @@ class Shortened(NamedTuple):
 
 
 class Homing:
-    """Every move makes a request cross fewer links, so no request can go back and forth."""
+    """By default every move makes a request cross fewer links, so none can go back and forth."""
 
     def __init__(self, core: Core, clock: Callable[[], float]) -> None:
         self._core, self._clock = core, clock
         revert_s = core.view.settings.revert_s
         self._revert_s = DEFAULT_REVERT_S if revert_s is None else revert_s
-        self.gap_s = min(max(self._revert_s / _LOOKS, _LEAST_GAP_S), _LONGEST_GAP_S)
+        self._is_own = core.view.settings.is_own("move_policy")
+        gap_s = self._revert_s if self._is_own else min(self._revert_s / _LOOKS, _LONGEST_GAP_S)
+        self.gap_s = max(gap_s, _LEAST_GAP_S)
         #: Since when each link has been fit for new routes, and each request had a shorter one.
         self._usable_since: dict[Arc, float] = {}
         self._better_since: dict[str, float] = {}
@@ -72,12 +78,15 @@ class Homing:
 
     async def look(self) -> None:
         """Move each request that has had a shorter route for long enough, over steady links."""
+        if self._is_own:
+            await _own_pass(self._core)
+            return
         now, before, self._better_since = self._clock(), self._better_since, {}
         for link in {link_between(*arc) for arc in self._core.topology.wiring.ports}:
             if link not in self._usable_since and self._is_usable(link):
                 self._usable_since[link] = now
 
-        def is_due(move: Shortened) -> bool:
+        def is_due(move: Moved) -> bool:
             assert move.old.placement and move.new.placement
             since = self._better_since[move.old.id] = before.get(move.old.id, now)
             for link in move.new.placement.crossed() - move.old.placement.crossed():
@@ -87,39 +96,83 @@ class Homing:
         for move in await _one_pass(self._core, is_due):
             self._better_since.pop(move.old.id, None)
 
-    async def optimize(self, dry_run: bool) -> list[Shortened]:
+    async def optimize(self, dry_run: bool) -> list[Moved]:
         """Move every request that has a shorter route now."""
         await self._core.settled
-        gate, moves = DryRun(self._core) if dry_run else self._core, dict[str, Shortened]()
+        gate, moves = DryRun(self._core) if dry_run else self._core, dict[str, Moved]()
+        if self._is_own:
+            return await _own_pass(gate)
         for _ in range(_MOST_PASSES):
             if not (made := await _one_pass(gate, lambda _: True)):
                 break
             for old, new in made:
-                moves[old.id] = Shortened(moves[old.id].old if old.id in moves else old, new)
+                moves[old.id] = Moved(moves[old.id].old if old.id in moves else old, new)
         return list(moves.values())
 
 
-async def _one_pass(gate: Gate, is_due: Callable[[Shortened], bool]) -> list[Shortened]:
-    made, under_way = list[Shortened](), list[tuple[Shortened, Landing]]()
+class _Landings:
+    """The moves of one pass that are under way, and those that have been made."""
 
-    async def wait_for_landings(most_left: int) -> None:
-        while len(under_way) > most_left:
-            move, landing = under_way.pop(0)
+    def __init__(self) -> None:
+        self._under_way: deque[tuple[Moved, Landing]] = deque()
+        self._made: list[Moved] = []
+
+    async def add(self, move: Moved, landing: Landing) -> None:
+        self._under_way.append((move, landing))
+        await self.wait(_MOST_AT_ONCE)
+
+    async def wait(self, most_left: int) -> list[Moved]:
+        while len(self._under_way) > most_left:
+            move, landing = self._under_way.popleft()
             if not await landing:
-                made.append(move)
+                self._made.append(move)
+        return self._made
 
-    trial = None
+
+async def _one_pass(gate: Gate, is_due: Callable[[Moved], bool]) -> list[Moved]:
+    landings, trial = _Landings(), None
     async for record in _on_detours(gate):
         trial = trial or gate.view.ledger.copy()
         new = _shorter(gate.view, trial, record)
-        if new is None or not is_due(move := Shortened(record, new)):
+        if new is None or not is_due(move := Moved(record, new)):
             continue
         if not isinstance(landing := gate.submit(propose(MOVE, record, new, why=_WHY)), Reason):
             book(trial, new)
-            under_way.append((move, landing))
-            await wait_for_landings(_MOST_AT_ONCE)
-    await wait_for_landings(0)
-    return made
+            await landings.add(move, landing)
+    return await landings.wait(0)
+
+
+async def _own_pass(gate: Gate) -> list[Moved]:
+    """Carry out a user's plan in its order. A move that has gone stale is left for the next."""
+    view = gate.view
+    records = {
+        r.id: r async for r in gate.loop.paced(list(view.records.values())) if _free(view, r)
+    }
+    records = {request_id: r for request_id, r in records.items() if view.stands(r)}
+    demands = {request_id: view.remaining(record) for request_id, record in records.items()}
+    unfinished = [d for d in demands.values() if not (d.transfer and d.transfer.finished)]
+    if not unfinished:
+        return []
+    problem = Problem(view.ledger.copy(), unfinished, view.settings, {})
+    plan = await gate.solve(partial(own_plan, "move_policy"), problem)
+    landings = _Landings()
+    async for request_id, placement in gate.loop.paced(placements_in(plan.outcomes).items()):
+        old = records[request_id]
+        move = Moved(old, replace(old, demand=demands[request_id]).placed(placement))
+        proposal = propose(MOVE, *move, why="the move policy chose that route")
+        landing = gate.submit(proposal)
+        if isinstance(landing, Reason):  # it may need the room that the earlier ones are leaving
+            await landings.wait(0)
+            landing = gate.submit(proposal)
+        if not isinstance(landing, Reason):
+            await landings.add(move, landing)
+    return await landings.wait(0)
+
+
+def _free(view: View, record: Record) -> bool:
+    """Whether a request has a route, and nothing else needs to be done for it."""
+    troubled = record.reason or record.spare or record.cut_at
+    return bool(record.placement and record.demand.targets and view.stands(record) and not troubled)
 
 
 async def _on_detours(gate: Gate) -> AsyncIterator[Record]:
@@ -129,7 +182,7 @@ async def _on_detours(gate: Gate) -> AsyncIterator[Record]:
     found = [r async for r in gate.loop.paced(records) if r.placement and is_detour(r.placement)]
     found.sort(key=lambda record: (view.settings.rank(record.demand), record.created_at))
     async for record in gate.loop.paced(found):
-        if gate.view.stands(record) and not (record.reason or record.spare or record.cut_at):
+        if _free(gate.view, record):
             yield record
 
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from algorithms.availability import Openings, longest_stay
-from algorithms.engine import solve
 from algorithms.replicas.replica_sites import top_up
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
@@ -18,6 +17,7 @@ from ryu_apps.core.proposal import (
     propose,
 )
 from ryu_apps.core.records import Record
+from ryu_apps.planning.chains import place_again
 from ryu_apps.planning.migrations import migrate
 from ryu_apps.planning.preempt import Preempt, may_preempt
 from ryu_apps.recovery.planner import restates
@@ -64,7 +64,9 @@ class Search:
         """The policy's outcome for a chain, after the migrations that it needs."""
         gate = self._gate
         problem = gate.view.problem([demand])
-        plan = await gate.solve(top_up if demand.replicated else solve, problem)
+        plan = await (
+            gate.solve(top_up, problem) if demand.replicated else place_again(gate, problem)
+        )
         for migration in plan.migrations:
             if not gate.view.stands(self._record) or await migrate(gate, problem, migration):
                 break

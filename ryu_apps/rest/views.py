@@ -21,7 +21,7 @@ from ryu_apps.observe.events import subject_view
 from ryu_apps.observe.progress import show_progress
 from ryu_apps.observe.promises import fault_views, show_way_in_use
 from ryu_apps.recovery.drain import Drained
-from ryu_apps.recovery.homing import Shortened
+from ryu_apps.recovery.homing import Moved
 
 
 def request_view(core: Core, record: Entry, tenant: str | None) -> api.RequestView:
@@ -136,7 +136,7 @@ def _rerouted(record: Record, drained: Drained) -> api.ReroutedView:
     return view
 
 
-def optimize_view(moves: Sequence[Shortened]) -> api.OptimizeView:
+def optimize_view(moves: Sequence[Moved]) -> api.OptimizeView:
     """The requests that have found shorter routes."""
     moved: list[api.ShortenedView] = [
         {"id": new.id, "links": new.view()["links"], "before": old.view()["links"]}

@@ -1,7 +1,6 @@
 """The `sluice` command. Commands import the engine and the framework only when they run."""
 
 import sys
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -25,13 +24,14 @@ from sluice.cli import (
     usage,
 )
 from sluice.cli.options import Command
+from sluice.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"sluice {version('sluice-sdn')}")
+        print(f"sluice {VERSION}")
         raise typer.Exit
 
 

@@ -1,15 +1,12 @@
 """What `sluice simulate --failures` reports."""
 
-from typing import Any
-
 from netmodel.decision import reason_view
 from netmodel.errors import some_of
 from netmodel.placement import spell_part
 from sluice.cli.render import print_table, with_progress
+from sluice.cli.summaries import Summary
 from sluice.failures import Failure, single_failures
 from sluice.simulator import Run, mbps_of
-
-Summary = dict[str, Any]
 
 
 def summarize_failures(run: Run) -> Summary:

@@ -2,12 +2,14 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, get_type_hints
 
 import typer
 
+from algorithms.settings import BUILT_IN
 from netmodel.errors import InputError, SluiceError
 from netmodel.fields import Model
 from netmodel.tokens import TOKEN_VARIABLE, read_token
@@ -27,36 +29,48 @@ StateOption = Annotated[
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 
+#: The fields that a command line gives otherwise than Python does: their types and metavars.
+_AS_TYPED: dict[str, tuple[Any, str]] = {
+    **dict.fromkeys(BUILT_IN, (str, "POLICY")),
+    "params": (list[str] | None, "NAME=VALUE"),
+    "events": (Path | None, "FILE"),
+    "failing": (str | None, "KIND,..."),
+}
+
 
 def flags_from(argument: str, model: type[Model], panel: str) -> Callable[[Command], Command]:
     """Give a command one flag per field of `model`, and pass them to it as one `argument`."""
-    hints = get_type_hints(model)
-    flags = [
-        inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=field.default,
-            annotation=Annotated[
-                hints[name],
-                typer.Option(
-                    *([_flag(name)] if field.default is False else []),
-                    help=field.description,
-                    rich_help_panel=panel,
-                    callback=_if_given,
-                ),
-            ],
+    hints, flags = get_type_hints(model), []
+    for name, field in model.model_fields.items():
+        hint, metavar = _AS_TYPED.get(name, (hints[name], None))
+        option = typer.Option(
+            _flag(name),
+            metavar=metavar,
+            help=field.description,
+            rich_help_panel=panel,
+            callback=_if_given,
         )
-        for name, field in model.model_fields.items()
-    ]
+        default = None if isinstance(field.default, dict | tuple) else field.default
+        kind, annotation = inspect.Parameter.KEYWORD_ONLY, Annotated[hint, option]
+        flags.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
 
     def build(**values: Any) -> Model:
-        try:
+        with naming_flags():
             return model.parse({name: v for name, v in values.items() if v is not None})
-        except InputError as error:
-            named = (f"{_flag(p.field)}: {p.message}" for p in error.problems)
-            raise SluiceError("; ".join(named)) from None
 
     return functools.partial(_inject, argument, build, flags)
+
+
+@contextmanager
+def naming_flags(fields: Container[str] | None = None) -> Iterator[None]:
+    """Have an error in a model's fields name their flags: in any, or only in these `fields`."""
+    try:
+        yield
+    except InputError as error:
+        named = [(str(p.location[0]) if p.location else "", p.message) for p in error.problems]
+        if fields is not None and not all(field in fields for field, _ in named):
+            raise
+        raise SluiceError("; ".join(f"{_flag(f)}: {message}" for f, message in named)) from None
 
 
 def _if_given(context: typer.Context, parameter: typer.CallbackParam, value: Any) -> Any:
@@ -66,7 +80,7 @@ def _if_given(context: typer.Context, parameter: typer.CallbackParam, value: Any
 
 
 def _flag(field: str) -> str:
-    return f"--{field.replace('_', '-')}"
+    return "--param" if field == "params" else f"--{field.replace('_', '-')}"
 
 
 def _connect(

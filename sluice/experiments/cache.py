@@ -12,7 +12,7 @@ import algorithms
 import netmodel
 from netmodel.errors import SluiceError
 from ryu_apps import admission, core, paper, planning, recovery
-from sluice import networks, simulator, timetable
+from sluice import networks, simulator
 from sluice.experiments import comparison, topologies
 from sluice.experiments.figure import Cell, Measures
 from sluice.experiments.supplies import digest
@@ -70,8 +70,8 @@ def fingerprint(cell: Cell) -> str:
 
 @cache
 def _fingerprint(cell_file: str) -> str:
-    modules = networks, simulator, timetable, comparison, topologies
+    modules = networks, comparison, topologies
     files = [Path(cell_file), *(Path(inspect.getfile(module)) for module in modules)]
-    for package in (netmodel, algorithms, core, planning, admission, recovery, paper):
+    for package in (netmodel, algorithms, core, planning, admission, recovery, paper, simulator):
         files += sorted(Path(inspect.getfile(package)).parent.rglob("*.py"))
     return digest(*(file.read_bytes() for file in files))

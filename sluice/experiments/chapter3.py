@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
-from algorithms.settings import ChainPolicy, Settings
+from algorithms.settings import Settings
 from netmodel.demand import Demand
 from netmodel.network import Network
 from netmodel.workloads import Workload
@@ -16,14 +16,14 @@ from sluice.simulator import simulate
 _METRICS = {"": ADMITTED, "time": TIME}
 
 #: Algorithm 3.1 is first, so that ratios are to it.
-_HEURISTICS: tuple[ChainPolicy, ...] = (
+_HEURISTICS: tuple[str, ...] = (
     "cheapest-first",
     "assignment",
     "min-hop",
     "literal-min-hop",
     "lp-rounding",
 )
-_WITH_OPTIMAL: tuple[ChainPolicy, ...] = ("optimal", *_HEURISTICS)
+_WITH_OPTIMAL: tuple[str, ...] = ("optimal", *_HEURISTICS)
 
 #: The thesis does not say how long its chains are.
 _WORKLOAD = Workload(min_mbps=10, max_mbps=120, min_delay_ms=40, max_delay_ms=400, chain=3)
@@ -76,7 +76,7 @@ class Chains:
     """One policy under one load, admitting as many requests as it can."""
 
     load: Load
-    policy: ChainPolicy
+    policy: str
     time_limit_s: float
 
     def measure(self, seed: int) -> Measures:
@@ -89,7 +89,7 @@ class Chains:
 
 
 @cache
-def _warm_up(policy: ChainPolicy) -> None:
+def _warm_up(policy: str) -> None:
     """Keep imports and compilation out of the times. The load must be high to reach every step."""
     simulate(*instance(Load(20, 40), 0), Settings(chain_policy=policy, time_limit_s=1))
 

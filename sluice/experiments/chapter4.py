@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from algorithms.engine import Engine
 from algorithms.scaling.costs import account, numbers
-from algorithms.settings import ScalingPolicy, Settings
+from algorithms.settings import Settings
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.generators import SHARED_FUNCTIONS, with_functions
@@ -26,7 +26,7 @@ _METRICS = {
 }
 
 #: Algorithm 4.1 is first, so that ratios are to it.
-_HEURISTICS: tuple[ScalingPolicy, ...] = (
+_HEURISTICS: tuple[str, ...] = (
     "launch-migrate",
     "launch-only",
     "multistage",
@@ -77,7 +77,7 @@ class Scaling:
     """One policy under one load, admitting as many requests as it can."""
 
     load: Load
-    policy: ScalingPolicy
+    policy: str
     time_limit_s: float
 
     def measure(self, seed: int) -> Measures:
@@ -120,7 +120,7 @@ def _slot_by_slot(network: Network, demands: list[Demand], settings: Settings) -
 
 
 @cache
-def _warm_up(policy: ScalingPolicy) -> None:
+def _warm_up(policy: str) -> None:
     """Keep imports and compilation out of the times. Two servers fill, so every step is reached."""
     _one_slot(*instance(Load(20, 20), 0), Settings(scaling_policy=policy, time_limit_s=1))
 

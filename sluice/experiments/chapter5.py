@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from algorithms.settings import ReplicaPolicy, Settings
+from algorithms.settings import Settings
 from netmodel.demand import Demand
 from netmodel.generators import barabasi_albert, random_functions, with_functions, with_servers
 from netmodel.network import Network
@@ -72,7 +72,7 @@ class Replicas:
     """One policy under one load, with α = 2^alpha_power · K."""
 
     load: Load
-    policy: ReplicaPolicy = "exponential"
+    policy: str = "exponential"
     alpha_power: int = 1
     threshold: bool = True
     time_limit_s: float = 1
@@ -92,7 +92,7 @@ class Replicas:
 
 
 @cache
-def _warm_up(policy: ReplicaPolicy) -> None:
+def _warm_up(policy: str) -> None:
     """Keep imports and compilation out of the times. The load suits `pairs` and `uniform` too."""
     load = Load(40, 4, (2, 2), _UNIFORM_MHZ)
     simulate(*instance(load, 0), Settings(replica_policy=policy, time_limit_s=1))
@@ -161,12 +161,12 @@ def _by_requests(scale: Scale, cells: Mapping[str, Replicas]) -> dict[str, dict[
     }
 
 
-def _against_optimal(scale: Scale, load: Load, policy: ReplicaPolicy) -> list[Panel]:
+def _against_optimal(scale: Scale, load: Load, policy: str) -> list[Panel]:
     """The ILP, Algorithm 5.1, one more of the thesis's policies, and the default."""
 
-    def cell(load: Load, policy: ReplicaPolicy) -> Replicas:
+    def cell(load: Load, policy: str) -> Replicas:
         return Replicas(load, policy, time_limit_s=scale.time_limit_s if policy == "optimal" else 1)
 
     loads: dict[float, Load] = {n: load._replace(requests=n) for n in scale.requests}
-    policies: list[ReplicaPolicy] = ["optimal", "exponential", policy, "packing"]
+    policies: list[str] = ["optimal", "exponential", policy, "packing"]
     return compare(cell, _METRICS, "", "Requests", loads, policies)

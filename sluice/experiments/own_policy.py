@@ -6,10 +6,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from algorithms.engine import find_policy
-from algorithms.routing.policy import PolicyError
-from algorithms.settings import Settings
-from algorithms.user_code import is_library
+from algorithms.engine import routing_policy
+from algorithms.own.finding import find_own
+from algorithms.settings import BUILT_IN, Settings
+from algorithms.user_code import PolicyError, is_library
 from netmodel.errors import InputError
 from sluice.experiments.supplies import Supplies, digest
 
@@ -18,18 +18,21 @@ _opened: list[set[Path]] = []
 
 
 def add_policy(supplies: Supplies, settings: Settings) -> str:
-    """Add a user's policy files to the supplies, and return their digest ("" if built in)."""
-    module = settings.policy.partition(":")[0]
-    if module == settings.policy:
-        find_policy(module)
-        return ""
+    """Add the files of a user's policies to the supplies, and return their digest."""
+    return "".join(_add(supplies, settings, s) for s in BUILT_IN if settings.is_own(s))
+
+
+def _add(supplies: Supplies, settings: Settings, setting: str) -> str:
+    module = settings.name_of(setting).partition(":")[0]
     _listen()
     known = set(sys.modules)
     _opened.append(set())
     try:
-        find_policy(settings.policy)(settings)
+        find_own(settings, setting)
+        if setting == "policy":
+            routing_policy(settings)(settings)
     except PolicyError as error:
-        raise InputError.at("policy", str(error)) from None
+        raise InputError.at(setting, str(error)) from None
     finally:
         read = _opened.pop()
     own = Path(sys.modules[module].__file__ or "").absolute()

@@ -386,8 +386,8 @@ def test_the_guard_changes_no_decision_and_compiles_nothing(engine_of, monkeypat
     network = random_network(rng, 9, tcam=(30, 60), mbps=(40, 90), host_mbps=200)
     methods = {"decide": lambda *arguments: base.decide(*arguments)} if decides else {}
     guarded = engine_of(base, network, **methods)
-    monkeypatch.setitem(POLICIES, "bare", type("Bare", (base,), methods))
-    bare = Engine(network, Settings(policy="bare"))
+    monkeypatch.setitem(POLICIES, "shortest", type("Bare", (base,), methods))
+    bare = Engine(network, Settings(policy="shortest"))
     warm_up()
     compiled, outcomes = [len(kernel.signatures) for kernel in KERNELS], set()
     for n in range(400):

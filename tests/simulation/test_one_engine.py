@@ -125,18 +125,22 @@ def test_the_same_decisions_and_the_same_bookings_after_every_slot(seed, timed):
     "flags",
     [{"multicast": 0.3}, {"chain": 2}, {"chain": 2, "sharing": "shared"}, {"max_replicas": 2}],
 )
-def test_the_direct_path_decides_as_the_core_on_paper_does(flags, monkeypatch):
+@pytest.mark.parametrize("steady", [False, True])
+def test_the_direct_path_decides_as_the_core_on_paper_does(flags, steady, monkeypatch):
+    flags, conditions = flags | {"continuous": steady}, {"warmup": 9 * steady, "hide_stays": steady}
     network = load_network("waxman:12,servers=4")
-    count = 150 if flags.keys() - {"multicast"} else 600
+    count = 150 if "multicast" not in flags else 600
     demands = generate(
         network, Workload(count=count, per_slot=6, max_slots=40, max_mbps=900, **flags)
     )
-    direct = simulator.simulate(network, demands)
-    monkeypatch.setattr(simulator, "_timetable", PaperController)
-    on_paper = simulator.simulate(network, demands)
+    direct = simulator.simulate(network, demands, **conditions)
+    monkeypatch.setattr(Run, "_timetable", lambda run, told: PaperController(run.engine, told))
+    on_paper = simulator.simulate(network, demands, **conditions)
 
     def told(run):
         return [o if isinstance(o, Reason) else way(o) for o in run.outcomes]
 
     assert told(on_paper) == told(direct) and 0 < direct.admitted < count
     assert (on_paper.peak == direct.peak).all() and on_paper.total_cost == direct.total_cost
+    assert on_paper.mean_mbps == pytest.approx(direct.mean_mbps)
+    assert on_paper.utilisation == pytest.approx(direct.utilisation)

@@ -1,5 +1,6 @@
 """Arrivals and departures, for workloads in which no request waits for or displaces another."""
 
+import copy
 import heapq
 from collections.abc import Iterator, Sequence
 
@@ -10,6 +11,7 @@ from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
 from netmodel.window import Window
+from ryu_apps.paper.carriage import Carriage
 from ryu_apps.paper.senders import Sent
 
 
@@ -24,10 +26,20 @@ class Timetable:
         #: The placements that each request has moved from, and until when it had them.
         self.earlier: dict[str, list[Stay]] = {}
         self.sent: dict[str, Sent] = {}
+        self.carriage, self.looks = Carriage(), 0
         self._booked: dict[str, Demand] = {}
         #: Who leaves in each slot, and those slots as a heap.
         self._leaving: dict[float, list[str]] = {}
         self._slots: list[float] = []
+
+    def copy(self, engine: Engine) -> "Timetable":
+        """One that goes on by itself, on a copy of the engine."""
+        twin = copy.copy(self)
+        twin._engine, twin.outcomes, twin._booked = engine, dict(self.outcomes), dict(self._booked)
+        twin.earlier = {request_id: list(stays) for request_id, stays in self.earlier.items()}
+        twin._leaving = {slot: list(ids) for slot, ids in self._leaving.items()}
+        twin._slots, twin.carriage = list(self._slots), self.carriage.copy()
+        return twin
 
     def booked(self) -> list[Demand]:
         """The demands that hold room, oldest first."""
@@ -41,6 +53,9 @@ class Timetable:
             return []
         for family in engine.families(demands):
             plans.append(plan := engine.admit_together(family))
+            for migration in plan.migrations:
+                for request_id, placement in migration.placements.items():
+                    self.carriage.note(request_id, self.now, placement, True)
             for demand in family:
                 self._decided(demand, plan.outcomes[demand.id])
         return plans
@@ -53,6 +68,7 @@ class Timetable:
             self.earlier.setdefault(request_id, []).append(Stay(left, Window(end=self.now)))
             self._engine.ledger.book(self._booked[request_id], placement, force=True)
             self.outcomes[request_id] = placement
+            self.carriage.note(request_id, self.now, placement, True)
         return aside.placement
 
     def _decided(self, demand: Demand, outcome: Outcome) -> None:
@@ -60,6 +76,7 @@ class Timetable:
         if isinstance(outcome, Reason):
             return
         self._booked[demand.id] = demand
+        self.carriage.note(demand.id, self.now, outcome, True)
         if demand.slots:
             slot = demand.leaves_at
             if slot not in self._leaving:
@@ -67,13 +84,21 @@ class Timetable:
                 heapq.heappush(self._slots, slot)
             self._leaving[slot].append(demand.id)
 
+    def is_in_force(self, request_id: str) -> bool:
+        """Whether a demand has been admitted, and has not ended."""
+        return request_id in self._booked
+
+    def release(self, *ids: str) -> None:
+        """End some demands that are in force."""
+        for request_id in ids:
+            self._engine.release(request_id)
+            del self._booked[request_id]
+
     def advance(self, until: float) -> Iterator[float]:
         """Let time pass, and yield each slot in which demands leave once they have."""
         while self._slots and self._slots[0] <= until:
             self.now = slot = heapq.heappop(self._slots)
-            for request_id in self._leaving.pop(slot):
-                self._engine.release(request_id)
-                del self._booked[request_id]
+            self.release(*self._leaving.pop(slot))
             yield slot
         self.now = until
 

@@ -1,0 +1,21 @@
+"""New instances for a chain that is in force."""
+
+from algorithms.batch import Plan, Problem
+from algorithms.engine import deciding_setting, solve
+from algorithms.user_code import PolicyError
+from netmodel.placement import Placement
+from ryu_apps.core.gate import Gate
+
+
+async def place_again(gate: Gate, problem: Problem) -> Plan:
+    """The policy's plan for one chain. It has been promised, so a user's policy cannot drop it."""
+    (demand,), settings = problem.demands, problem.settings
+    setting = deciding_setting(demand)
+    if settings.is_own(setting):
+        try:
+            plan = await gate.solve(solve, problem)
+            if isinstance(plan.outcomes[demand.id], Placement):
+                return plan
+        except PolicyError as error:
+            gate.view.report(error)
+    return await gate.solve(solve, problem._replace(settings=settings.with_default(setting)))
