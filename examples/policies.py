@@ -31,17 +31,17 @@ def roomiest(problem: Problem, spare: float = 0.0) -> Plan:
     return Plan(outcomes)
 
 
-def share_first(problem: Problem) -> Plan:
-    """--scaling-policy: move one instance off the fullest server, and then share what has room."""
+def share_first(problem: Problem, crowded: float = 0.2) -> Plan:
+    """--scaling-policy: move an instance off a `crowded` server, and then share what has room."""
     ledger, outcomes, migrations = problem.ledger, {}, []
     servers = sorted(ledger.open_servers(), key=lambda s: ledger.free_mhz(s.name))
     if not servers:
         return Plan({d.id: Reason("compute", "there is no server") for d in problem.demands})
-    for instance in [i for i in ledger.instances if i.server == servers[0].name][:1]:
-        if ledger.free_mhz(servers[-1].name) - ledger.free_mhz(instance.server) > 2 * instance.mhz:
-            migrations.append(book_migration(problem, instance, servers[-1]))
+    fullest, emptiest = servers[0], servers[-1]
+    if ledger.free_mhz(fullest.name) < crowded * fullest.mhz:
+        for instance in [i for i in ledger.instances if i.server == fullest.name][:1]:
+            migrations.append(book_migration(problem, instance, emptiest))
     for demand in problem.demands:
-        emptiest = max(servers, key=lambda s: ledger.free_mhz(s.name))
         places = []
         for function, kbps in zip(demand.chain, demand.rates, strict=False):
             alike = [i for i in ledger.instances if i.shared and i.function == function.name]

@@ -25,9 +25,11 @@ class Scene(World):
         best_effort=False,
         tenants=(),
         revert_s=None,
+        settings=(),
         **network,
     ):
-        settings = Settings(policy=policy, objective="revenue", entries=entries, revert_s=revert_s)
+        usual = {"policy": policy, "objective": "revenue", "entries": entries, "revert_s": revert_s}
+        settings = Settings(**usual, **dict(settings))
         super().__init__(
             network_of(links, **network), settings, best_effort=best_effort, tenants=tenants
         )
