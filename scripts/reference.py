@@ -18,6 +18,7 @@ from typer.models import ArgumentInfo
 
 from algorithms.settings import Settings
 from netmodel.amendment import Amendment
+from netmodel.conditions import Conditions
 from netmodel.fields import Model
 from netmodel.request import Match, Request
 from netmodel.workloads import Workload
@@ -35,7 +36,7 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 _CHECKED_BY: dict[str, tuple[type[Model], ...]] = {
     "sluice up": (Settings, Operation, Access),
     "sluice controller": (Settings, Operation, Access),
-    "sluice simulate": (Settings, Workload),
+    "sluice simulate": (Settings, Workload, Conditions),
     "sluice request add": (Request, Match),
     "sluice request set": (Amendment,),
     "sluice availability": (Request,),

@@ -3,6 +3,9 @@
 import re
 from pathlib import Path
 
+import yaml
+
+import sluice
 from scripts import reference
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -50,3 +53,9 @@ def test_every_page_is_reachable_from_the_readme():
 def test_the_references_are_what_the_code_gives():
     for page, text in reference.pages().items():
         assert page.read_text(encoding="utf-8") == text, f"{page.name} is stale: run `make docs`"
+
+
+def test_the_citation_has_the_version_and_credits_the_thesis():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
+    assert citation["version"] == sluice.__version__
+    assert citation["references"][0]["authors"][0]["family-names"] == "Huang"

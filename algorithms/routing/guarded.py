@@ -59,9 +59,9 @@ class Guarded(Policy):
         with self._blaming(method), lending(view) as books:
             yield books
 
-    def _own_router(self, ledger: Books) -> Router:
-        with self._calling("router", ledger) as books:
-            router = self._policy.router(books)
+    def _own_router(self, ledger: Books, method: str = "router") -> Router:
+        with self._calling(method, ledger) as books:
+            router = getattr(self._policy, method)(books)
             if not isinstance(router, Router):
                 raise PolicyError(f"it must give a Router, not {quote(router)}")
             if behind(router.ledger) is not behind(ledger):
@@ -71,6 +71,14 @@ class Guarded(Policy):
     def router(self, ledger: Books) -> Router:
         # A plain one, since the engine will hand it ledgers that no user's code may have.
         return self._plain(self._own_router(ledger))
+
+    def home_router(self, ledger: Books) -> Router:
+        method = "home_router" if self._overrides("home_router") else "router"
+        return self._plain(self._own_router(ledger, method))
+
+    def may_move(self, demand: Demand) -> bool:
+        with self._blaming("may_move"):
+            return bool(self._policy.may_move(demand))
 
     def _plain(self, router: Router) -> Router:
         tree = router.tree if router.tree in TREES.values() else partial(self._tree, router.tree)

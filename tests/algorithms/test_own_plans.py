@@ -10,6 +10,7 @@ import pytest
 
 import sluice
 from algorithms.engine import Engine
+from algorithms.routing.priced import Priced
 from examples import policies
 from netmodel.placement import Route
 from sluice import Migration, Placement, Plan, Reason, Settings, SluiceError, Workload
@@ -129,6 +130,13 @@ def test_a_routing_policy_takes_parameters_and_may_be_an_object():
     assert mine.seen == 2
 
 
+def test_a_subclass_of_priced_moves_requests_as_priced_does():
+    demands = sluice.generate(WAXMAN, Workload(count=900, load=3, max_mbps=900, rate_tail=0.5))
+    kinds = "priced", type("Mine", (Priced,), {})
+    ours, theirs = (sluice.simulate(WAXMAN, demands, Settings(policy=p)) for p in kinds)
+    assert ours.moves == theirs.moves > 0 and ours.outcomes == theirs.outcomes
+
+
 def placed(problem, demand, server="m"):
     """A placement that fits by itself, and is not booked."""
     alone = problem._replace(ledger=problem.ledger.copy())
@@ -158,6 +166,10 @@ def cooked_books(problem):
     return Plan({d.id: placed(problem, d) for d in problem.demands})
 
 
+def heedless(problem, demand):
+    return placed(problem, replace(demand, max_delay_us=None), "n")
+
+
 def twice(problem, demand):
     routes = (placed(problem, demand).route._replace(version=v) for v in (0, 1))
     return Placement(tuple(routes))
@@ -174,7 +186,7 @@ def twice(problem, demand):
         (with_instance(function="ids"), {}, r"its chain is \['nat'\]"),
         (with_instance(server="nowhere"), {}, "'nowhere' is not among"),
         (each(lambda p, d: placed(p, replace(d, kbps=1))), {}, "must carry 10000 kbit/s"),
-        (each(lambda p, d: placed(p, replace(d, max_delay_us=None), "n")), {"max_delay_ms": 6}, "bound is 6 ms"),
+        (each(heedless), {"max_delay_ms": 6}, "bound is 6 ms"),
         (each(lambda p, d: Placement((Route((), 0),))), {}, "its route passes"),
         (each(twice), {}, "asks for no replicas"),
         (each(twice), {"replicas": 2}, "2 of its replicas are on m"),

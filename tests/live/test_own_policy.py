@@ -6,11 +6,11 @@ import numpy as np
 
 from tests.live.harness import Testbed
 
-MANUAL = Path(__file__).parents[2] / "docs" / "simulator.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "policies.md"
 
 
 def test_the_manuals_policy_runs_live(tmp_path, monkeypatch):
-    policy = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.S)[-1]
+    policy = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.S)[0]
     (tmp_path / "cautious.py").write_text(policy)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     with Testbed("mesh", tmp_path, "--policy=cautious:Cautious") as bed:

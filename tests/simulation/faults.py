@@ -12,6 +12,7 @@ from itertools import count
 import networkx as nx
 
 from algorithms.settings import Settings
+from examples import policies
 from netmodel.amendment import Amendment
 from netmodel.api import RequestFile
 from netmodel.decision import Reason
@@ -96,6 +97,11 @@ DATA_FAULTS = {
     "cut_link": 8, "mute_link": 1, "unplug_host": 2, "unplug_server": 2, "kill_instance": 3,
     "kill_agent": 1, "restart_switch": 2, "delete_rule": 1,
 }  # fmt: skip
+OWN_POLICIES = {
+    "chain_policy": policies.roomiest, "scaling_policy": policies.share_first,
+    "replica_policy": policies.safest, "joint_policy": policies.largest_first,
+    "params": {"crowded": 0.6},
+}  # fmt: skip
 
 
 class Run:
@@ -112,6 +118,8 @@ class Run:
             entries="shared" if seed % 2 else "own",
             revert_s=pick([2, 60]),
         )
+        if seed % 5 == 4:
+            settings = settings.model_copy(update=OWN_POLICIES)
         network = network_of(
             LINKS,
             (1, 3, 5),

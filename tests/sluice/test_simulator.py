@@ -119,8 +119,14 @@ def test_bad_input_is_named(folder, flags, message):
 
 
 def test_the_manuals_examples_run(folder):
-    api, policy = re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.S)
+    text = MANUAL.read_text() + MANUAL.with_name("policies.md").read_text()
+    api, policy, plans = re.findall(r"```python\n(.*?)```", text, re.S)
     exec(api, {})
     (folder / "cautious.py").write_text(policy)
     done = command(folder, "--network=geant", "--count=500", "--policy=cautious:Cautious")
     assert "rejected: policy" in done.stdout
+    (folder / "first_fit.py").write_text(plans)
+    flags = "--chain=3", "--chain-policy=first_fit:first_fit", "--param=most=2", "--compare=most=4"
+    done = command(folder, "--network=geant", "--count=100", *flags, "--json")
+    fewer, more = (run["admitted"] for run in json.loads(done.stdout)["runs"].values())
+    assert 0 < fewer < more
