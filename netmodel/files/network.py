@@ -16,6 +16,7 @@ from netmodel.files.node_link import is_node_link, parse_node_link
 from netmodel.files.repetita import parse_repetita
 from netmodel.files.sndlib import parse_native, parse_sndlib_xml
 from netmodel.files.text import decode, plain_spaces, read_bytes, reading, start_of
+from netmodel.files.totem import parse_domain
 from netmodel.files.values import field_name
 from netmodel.network import Network
 
@@ -77,6 +78,8 @@ def _parse(
 ) -> Graph | Network:
     if kind == "xml":
         root = parse_xml(text)
+        if root.find("{*}topology/{*}nodes") is not None:
+            return parse_domain(root)
         is_sndlib = root.find("{*}networkStructure") is not None
         return parse_sndlib_xml(root) if is_sndlib else parse_graphml(root)
     if kind == "gml":

@@ -14,9 +14,10 @@ from netmodel.fields import Model
 from netmodel.files.columns import nested
 from netmodel.files.document import load_yaml, unique_keys
 from netmodel.files.frames import frame_in
+from netmodel.files.matrix_formats import TABLE, has_times, matrix_format
 from netmodel.files.repetita import DEMANDS, parse_demands
-from netmodel.files.table import csv_rows, records, separator_of
-from netmodel.files.text import decode, plain_spaces, read_bytes, reading, start_of
+from netmodel.files.table import MOST_TITLE_LINES, csv_rows, recognised, records, separator_of
+from netmodel.files.text import decode, notice, plain_spaces, read_bytes, reading, start_of
 from netmodel.files.values import normalise
 from netmodel.files.workbook import XLS_MAGIC, ZIP_MAGIC, sheet_rows
 
@@ -27,6 +28,7 @@ _LIST_START = re.compile(r'\s*(\{\s*"requests"\s*:\s*)?\[\s*', re.IGNORECASE)
 _YAML = re.compile(
     r"(?:(?:[^\S\n]*#.*|---.*|%YAML.*|[^\S\n]*)\n)*+ *(?:-\s|requests *:)", re.IGNORECASE
 )
+_AS_MATRICES = "give it to `sluice simulate` or `sluice generate` as --matrices"
 _COMMA = re.compile(r"\s*(,\s*)?")
 _DECODER = json.JSONDecoder(object_pairs_hook=unique_keys)
 
@@ -38,6 +40,8 @@ def read_requests(path: Path | str, model: type[M]) -> list[tuple[int, M]]:
     """
     path = Path(path)
     with reading(path):
+        if path.is_dir():
+            raise ValueError(f"this is a folder; if it holds traffic matrices, {_AS_MATRICES}")
         return list(_compact(_requests(read_bytes(path), model)))
 
 
@@ -60,6 +64,7 @@ def _requests(data: bytes, model: type[M]) -> Iterator[tuple[int, M]]:
         return _checked(_from_yaml(text), model)
     if not re.match(r"\s*[\[{]", text):
         separator = separator_of(text, model)
+        _point_to_matrices(start_of(data), separator, model)
         return _checked(records(csv_rows(text, separator), model), model, True, separator != ",")
     if start := _LIST_START.match(text):
         return _checked(_listed(text, start), model)
@@ -70,6 +75,19 @@ def _requests(data: bytes, model: type[M]) -> Iterator[tuple[int, M]]:
         table = [(line, cells) for cells in (frame[0], *frame[1])]
         return _checked(records(table, model), model, shaped=True)
     return _checked([(line, value)], model)
+
+
+def _point_to_matrices(start: str, separator: str, model: type[Model]) -> None:
+    """Refuse a file of traffic matrices. A table of them may be requests too, so gets a notice."""
+    kind = matrix_format(start)
+    if kind == TABLE:
+        if has_times(start):
+            notice(f"a request's time is its slot; if this is a series of matrices, {_AS_MATRICES}")
+    elif kind and not any(
+        recognised(line.split(separator), model) > 1
+        for line in start.split("\n")[:MOST_TITLE_LINES]
+    ):
+        raise ValueError(f"this is {kind}, not requests; if it holds matrices, {_AS_MATRICES}")
 
 
 def _from_yaml(text: str) -> Iterator[tuple[int, Any]]:
