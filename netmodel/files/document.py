@@ -21,7 +21,7 @@ _MOST_ALIASED = 200_000
 #: Unquoted, 16 such digits are a decimal number. In quotes, they may be a dpid in hex.
 _LONG_NUMBER = re.compile(r"[1-9][0-9]{15}")
 #: The YAML parser needs memory of some hundred times the text's size.
-_MOST_YAML_BYTES = 50 * 10**6
+MOST_YAML_BYTES = 50 * 10**6
 
 
 def read_document(path: Path, model: type[M]) -> M:
@@ -58,7 +58,7 @@ def load_yaml(text: str, blank: str | None = None) -> tuple[Any, Lines]:
 
     Scalars stay text, because only the model knows whether `NO` or `010` is a name.
     """
-    check_size(len(text), most=_MOST_YAML_BYTES, of="YAML; JSON may be larger")
+    check_size(len(text), most=MOST_YAML_BYTES, of="YAML; JSON may be larger")
     try:
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:

@@ -18,6 +18,7 @@ from netmodel.files.values import field_name
 MOST_TITLE_LINES = 20
 _MOST_COLUMNS = 1000
 _SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*(\n|$)', re.IGNORECASE)
+_GUARDED = re.compile(r"' *[=+@-]")
 NO_HEADER = (
     "expected a header such as source,destinations,mbps; "
     "requests are read from CSV, .xlsx, JSON, JSON Lines and YAML"
@@ -38,6 +39,11 @@ def separator_of(text: str, model: type[Model]) -> str:
 def recognised(cells: list[Any], model: type[Model]) -> int:
     """How many cells name a field."""
     return sum(bool(column_for(str(cell).strip('" '), model, tell=False)) for cell in cells)
+
+
+def unguarded(cell: str) -> str:
+    """A name without the apostrophe that keeps a spreadsheet from taking it for a formula."""
+    return cell[1:] if _GUARDED.match(cell) else cell
 
 
 def csv_rows(text: str, separator: str) -> Iterator[Row]:
@@ -74,6 +80,8 @@ def records(table: Iterable[Row], model: type[Model]) -> Iterator[tuple[int, dic
                     " separate the items of a list with spaces, and quote a decimal comma"
                 )
             if column := columns[number]:
+                if column.field == "source" and isinstance(cell, str):
+                    cell = unguarded(cell)
                 try:
                     column.put(data, cell)
                 except InputError as error:

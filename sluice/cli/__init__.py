@@ -14,6 +14,7 @@ from sluice.cli import (
     convert,
     demo,
     experiment,
+    generate,
     history,
     inspect,
     lab,
@@ -67,6 +68,7 @@ for command in (
 for command in (
     check.check,
     convert.convert,
+    generate.generate,
     simulate.simulate,
     usage.usage,
     experiment.sweep,
