@@ -19,6 +19,7 @@ from sluice.cli import (
     inspect,
     lab,
     maintenance,
+    play,
     requests,
     serve,
     simulate,
@@ -79,6 +80,7 @@ app.command("exec", rich_help_panel="Lab", context_settings={"ignore_unknown_opt
     lab.exec_
 )
 app.command(rich_help_panel="Lab")(lab.link)
+app.command(rich_help_panel="Lab")(play.play)
 
 
 def main() -> None:

@@ -1,0 +1,1 @@
+"""Offers a request file to a live lab, with real traffic."""
