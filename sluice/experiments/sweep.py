@@ -77,7 +77,10 @@ def _instance(key: str, requests: str | Flags, seed: int) -> tuple[Network, list
         network = load_network(key.replace(SEED, str(seed))) if SEED in key else fetch(key)
     if isinstance(requests, str):
         return network, to_demands(network, fetch(requests))
-    return network, generate(network, Workload.parse(dict(requests, seed=seed)))
+    workload = Workload.parse(dict(requests, seed=seed))
+    series = fetch(workload.matrices) if workload.matrices else None  # a key among the supplies
+    with collecting_notices():
+        return network, generate(network, workload, series)
 
 
 class Choice(NamedTuple):

@@ -14,12 +14,13 @@ from netmodel.demand import Demand
 from netmodel.errors import InputError, Location, SluiceError, quote, unknown
 from netmodel.fields import Model
 from netmodel.files.document import load_yaml, located
+from netmodel.files.matrices import read_matrices
 from netmodel.files.requests import read_requests
-from netmodel.files.text import plain_spaces, read_text, reading
+from netmodel.files.text import collecting_notices, plain_spaces, read_text, reading
 from netmodel.files.values import field_name, normalise
 from netmodel.network import Network
 from netmodel.request import Arrival
-from netmodel.workloads import Workload, generate
+from netmodel.workloads import Workload, generate, sized
 from sluice.experiments.own_policy import add_policy
 from sluice.experiments.supplies import Supplies
 from sluice.experiments.sweep import METRICS, SEED, Choice, Flags, Place, Study, Sweep
@@ -171,6 +172,12 @@ def _requests(
     network: Network, flags: dict[str, Any], supplies: Supplies
 ) -> tuple[list[Demand], str | Flags]:
     """Sample demands, and the supplies key or flags from which a worker gets the full workload."""
+    if "matrices" in flags and "requests" not in flags:
+        series = read_matrices(flags["matrices"], network)
+        first = sized(network, Workload.parse(flags), series).model_copy(update={"count": 1})
+        flags = flags | {"matrices": supplies.add(series, series.content())}
+        with collecting_notices():  # they would tell of this sample's count
+            return generate(network, first, series), tuple(sorted(flags.items()))
     if "requests" not in flags:
         sample = Workload.parse(flags).model_copy(update={"count": 1, "load": None, "day": None})
         return generate(network, sample), tuple(sorted(flags.items()))
