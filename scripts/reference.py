@@ -37,6 +37,7 @@ _CHECKED_BY: dict[str, tuple[type[Model], ...]] = {
     "sluice up": (Settings, Operation, Access),
     "sluice controller": (Settings, Operation, Access),
     "sluice simulate": (Settings, Workload, Conditions),
+    "sluice generate": (Workload,),
     "sluice request add": (Request, Match),
     "sluice request set": (Amendment,),
     "sluice availability": (Request,),

@@ -8,11 +8,10 @@ import typer
 
 from netmodel import workloads
 from netmodel.errors import SluiceError
-from netmodel.files.matrices import matrix_files
 from netmodel.workloads import Workload
 from sluice.cli.options import NETWORK_HELP, flags_from
-from sluice.cli.outputs import check_out, replacing
-from sluice.networks import SCRIPT, file_in, load_network
+from sluice.cli.outputs import check_out, files_behind, replacing
+from sluice.networks import load_network
 from sluice.request_files import FORMATS
 
 
@@ -27,9 +26,7 @@ def generate(
     """Write the requests that `simulate` would draw with the same flags."""
     if (chosen := FORMATS.get(out.suffix.lower())) is None:
         raise SluiceError(f"--out: {out} must end in .jsonl, .json, .yaml or .csv")
-    script = SCRIPT.fullmatch(network)
-    matrices = matrix_files(workload.matrices) if workload.matrices else []
-    check_out(out, [file_in(network), script[1] if script else None, *matrices])
+    check_out(out, files_behind(network, workload))
     if workload.matrices and _would_join(out, Path(workload.matrices)):
         raise SluiceError(f"--out: {out} would be among the matrices; write it elsewhere")
     demands = workloads.generate(load_network(network), workload)

@@ -9,6 +9,16 @@ from typing import BinaryIO
 
 from mininet_topos.ownership import create
 from netmodel.errors import SluiceError
+from netmodel.files.matrices import matrix_files
+from netmodel.workloads import Workload
+from sluice.networks import SCRIPT, file_in
+
+
+def files_behind(network: str, workload: Workload) -> list[Path | str | None]:
+    """The files that a network's name and a workload stand for."""
+    script = SCRIPT.fullmatch(network)
+    matrices = matrix_files(workload.matrices) if workload.matrices else []
+    return [file_in(network), script[1] if script else None, *matrices]
 
 
 def check_out(out: Path, inputs: Iterable[Path | str | None]) -> None:

@@ -15,6 +15,7 @@ from netmodel.network import Network
 from netmodel.workloads import Workload, generate, sized
 from sluice.cli import render
 from sluice.cli.options import NETWORK_HELP, JsonOption, flags_from, naming_flags
+from sluice.cli.outputs import check_out, files_behind, replacing
 from sluice.cli.summaries import Bounds, Summary, bounds_of, print_summaries, summarize
 from sluice.cli.upgrades import (
     RunsOption,
@@ -24,7 +25,7 @@ from sluice.cli.upgrades import (
     summarize_upgrades,
 )
 from sluice.cli.variants import variants_of
-from sluice.networks import SCRIPT, file_in, load_network
+from sluice.networks import load_network
 from sluice.version import VERSION
 
 if TYPE_CHECKING:
@@ -102,7 +103,8 @@ def simulate(
     if failures and conditions.has_failures:
         raise SluiceError("--failures begins from a sound network; leave out --events and --mttr")
     if out:
-        _check_out(out, network, requests, conditions)
+        events = [event.file for event in conditions.events[:1]]
+        check_out(out, [requests, *events, *files_behind(network, workload)])
     own_policies(settings)
     described = load_network(network)
     workload = sized(described, workload)
@@ -176,24 +178,16 @@ def simulate(
         print("This workload dwarfs the network; --load 1.5 would size one to it.", file=sys.stderr)
 
 
-def _check_out(out: Path, network: str, requests: Path | None, conditions: Conditions) -> None:
-    if out.is_dir() or not out.parent.is_dir():
-        raise SluiceError(f"--out: cannot write a file at {out}")
-    script = SCRIPT.fullmatch(network)
-    inputs = [requests, file_in(network), script and script[1]]
-    inputs += (event.file for event in conditions.events[:1])
-    if out.exists() and any(path and Path(path).exists() and out.samefile(path) for path in inputs):
-        raise SluiceError(f"--out: {out} is one of the inputs")
-
-
 def _write_decisions(run: "Simulation", out: Path) -> None:
-    with out.open("w", encoding="utf-8") as file:
+    with replacing(out) as file:
         for decision in run.decisions():
-            file.write(json.dumps({**decision, "sluice_version": VERSION}) + "\n")
+            file.write(json.dumps({**decision, "sluice_version": VERSION}).encode() + b"\n")
 
 
 def _describe(workload: Workload, matrix: bool) -> str:
     ends = "by the network's demand matrix" if matrix else "between random switches"
+    if workload.matrices:
+        ends = "by the matrices"
     rates = f" of {workload.min_mbps:g} to {workload.max_mbps:g} Mbit/s {ends}"
     stay = f"{workload.min_slots:,} to {workload.max_slots or 0:,} slots"
     if workload.mean_slots:
