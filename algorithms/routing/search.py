@@ -105,7 +105,7 @@ def delays_from(graph: Graph, switch: str) -> Floats:
 
 
 @kernel
-def _push(keys: Floats, nodes: Ints, heap: int, size: int, key: float, node: int) -> None:
+def push(keys: Floats, nodes: Ints, heap: int, size: int, key: float, node: int) -> None:
     """Add to a heap, whose top is at 1, as its entry number `size`."""
     row, at, one = np.uint64(heap), np.uint64(size), np.uint64(1)
     while at > one and key < keys[row, at >> one]:
@@ -115,7 +115,7 @@ def _push(keys: Floats, nodes: Ints, heap: int, size: int, key: float, node: int
 
 
 @kernel
-def _pop(keys: Floats, nodes: Ints, heap: int, size: int) -> None:
+def pop(keys: Floats, nodes: Ints, heap: int, size: int) -> None:
     """Drop the top of a heap that has `size` entries."""
     row, last, at, below = np.uint64(heap), np.uint64(size), np.uint64(1), np.uint64(2)
     while below < last:
@@ -155,7 +155,7 @@ def cheapest_path(
     while source != target and sizes[0] and sizes[1] and keys[0, 1] + keys[1, 1] < best:
         side = 0 if sizes[0] <= sizes[1] else 1
         reached, node, beyond = keys[side, 1], queued[side, 1], keys[1 - side, 1]
-        _pop(keys, queued, side, sizes[side])
+        pop(keys, queued, side, sizes[side])
         sizes[side] -= 1
         if reached > dist[side, node]:
             continue
@@ -174,7 +174,7 @@ def cheapest_path(
                     best, meeting = further + dist[1 - side, head], heads[arc]
                 if further + beyond < best:
                     sizes[side] += 1
-                    _push(keys, queued, side, sizes[side], further, heads[arc])
+                    push(keys, queued, side, sizes[side], further, heads[arc])
     path = np.empty(len(offsets), dtype=np.int64)
     length = 0
     for side in range(2 if meeting >= 0 else 0):

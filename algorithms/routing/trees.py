@@ -7,13 +7,18 @@ from numpy.typing import NDArray
 
 from algorithms.compiled import Floats, Ints, kernel
 from algorithms.graph import Graph
-from algorithms.routing.key_paths import improve
+from algorithms.routing.dual_ascent import paid_arcs
 from algorithms.routing.search import distances, relax
+from algorithms.routing.tree_search import improve
 
 Flags = NDArray[np.bool_]
 
 #: (graph, arc costs, root, terminals) -> arcs. Terminals out of reach are left out.
 TreeMethod = Callable[[Graph, Floats, int, Ints], Ints]
+
+# A tree's cost as a multiple of the lower bound: optimal but for rounding, too close to be worth
+# local search, and far enough to be worth a second start.
+_OPTIMAL, _CLOSE, _FAR = 1 + 1e-12, 1.001, 1.1
 
 
 def shortest_path_tree(graph: Graph, costs: Floats, root: int, terminals: Ints) -> Ints:
@@ -84,10 +89,34 @@ def _join(tails: Ints, via: Ints, dist: Floats, joined: Flags, node: int) -> Int
 
 
 def improved_tree(graph: Graph, costs: Floats, root: int, terminals: Ints) -> Ints:
-    """The tree of `nearest_tree`, and never a dearer one, after local search on its key paths."""
-    arcs = nearest_tree(graph, costs, root, terminals)
-    via = improve(graph.offsets, graph.heads, graph.twins, costs, root, terminals, arcs)
-    return _collect(graph.tails, via, terminals)
+    """Local search from a tree that dual ascent suggests, and if need be from `nearest_tree`'s.
+
+    It never costs more than `nearest_tree`'s. The ascent's lower bound says when to stop.
+    """
+    bound, paid = paid_arcs(graph, costs, root, terminals)
+
+    def weight(arcs: Ints) -> float:
+        return _total(costs, arcs)
+
+    def improved(arcs: Ints) -> Ints:
+        via = improve(graph, costs, root, terminals, arcs, enough=bound * _CLOSE)
+        return _collect(graph.tails, via, terminals)
+
+    if bound == np.inf:  # a terminal is out of reach, so the ascent gave up
+        return nearest_tree(graph, costs, root, terminals)
+    guided = improved(nearest_tree(graph, paid, root, terminals))
+    if weight(guided) <= bound * _OPTIMAL:
+        return guided
+    plain = nearest_tree(graph, costs, root, terminals)
+    if weight(guided) <= min(weight(plain), bound * _FAR):
+        return guided
+    return min(guided, improved(plain), key=weight)
+
+
+@kernel
+def _total(costs: Floats, arcs: Ints) -> float:
+    """Several times faster than numpy, on so few."""
+    return float(costs[arcs].sum())
 
 
 def charikar_tree(graph: Graph, costs: Floats, root: int, terminals: Ints) -> Ints:
