@@ -1,6 +1,7 @@
 """Multicast trees: what each method's trees cost, and take to find.
 
 SLUICE_PACE names a folder of Steiner instances from PACE 2018, with their weights in optima.csv.
+`local-search` was tuned on the odd-numbered instances of tracks 1 and 2, so judge it on the others.
 """
 
 import csv
@@ -29,6 +30,8 @@ from sluice.simulator import simulate
 SWITCHES = 250
 #: Requests that load the network first, and those then decided on that one ledger.
 LOAD, DEMANDS, ROUNDS = 1000, 200, 5
+#: `charikar` sits out instances with more terminals, since its time grows with their square.
+CHARIKAR_TERMINALS = 1000
 
 
 def _measure(degree: int) -> Iterator[Result]:
@@ -68,29 +71,42 @@ def _measure(degree: int) -> Iterator[Result]:
     yield Result(what, times["local-search"] / times["nearest"], at_most=3)
 
 
-def _weights(path: Path) -> dict[str, float]:
-    """What each method's tree weighs on one instance. Its first terminal is the root."""
+def _solve(path: Path) -> dict[str, tuple[float, float]]:
+    """Each method's weight and CPU seconds on one instance. Its first terminal is the root."""
     rows = [line.split() for line in gzip.decompress(path.read_bytes()).decode().splitlines()]
     edges = {frozenset(row[1:3]): float(row[3]) for row in rows if row[:1] == ["E"]}
     switches = tuple(Switch(name=name) for name in sorted(frozenset().union(*edges), key=int))
     links = tuple(Link(a=a, b=b) for a, b in edges)
     graph = Ledger(Network(switches=switches, links=links)).graph
     costs = np.array([edges[frozenset(arc)] for arc in graph.arcs])
-    root, *ends = (graph.index[row[1]] for row in rows if row[:1] == ["T"])
-    return {n: costs[tree(graph, costs, root, np.array(ends))].sum() for n, tree in TREES.items()}
+    terminals = np.array([graph.index[row[1]] for row in rows if row[:1] == ["T"]])
+    root, ends = int(terminals[0]), terminals[1:]
+    found = {}
+    for name, method in TREES.items():
+        if name != "charikar" or len(ends) <= CHARIKAR_TERMINALS:
+            started = time.process_time()
+            arcs = method(graph, costs, root, ends)
+            spent = time.process_time() - started
+            found[name] = costs[arcs].sum(), spent
+    return found
 
 
 def _against_optima(folder: Path) -> Iterator[Result]:
     listed = csv.DictReader((folder / "optima.csv").read_text().splitlines())
-    found = [(_weights(folder / row["instance"]), float(row["optimum"])) for row in listed]
+    solved = [(_solve(folder / row["instance"]), float(row["optimum"])) for row in listed]
+    seconds = {}
     for name in TREES:
-        ratios = [weights[name] / optimum for weights, optimum in found]
-        yield Result(
-            f"{name} on {len(found)} instances of PACE 2018, % above the optimum",
-            100 * (mean(ratios) - 1),
-            at_most=1.5 if name == "local-search" else None,
-            detail=f"at worst {max(ratios) - 1:.1%}",
-        )
+        ratios = [found[name][0] / optimum for found, optimum in solved if name in found]
+        seconds[name] = sum(found[name][1] for found, _ in solved if name in found)
+        if ratios:
+            yield Result(
+                f"{name} on {len(ratios)} instances in {folder.name}, % above the optimum",
+                100 * (mean(ratios) - 1),
+                at_most=1.5 if name == "local-search" else None,
+                detail=f"at worst {max(ratios) - 1:.1%}; {seconds[name] * 1e3:,.0f} ms of CPU",
+            )
+    what = f"local-search in {folder.name}, CPU time relative to nearest"
+    yield Result(what, seconds["local-search"] / seconds["nearest"])
 
 
 def run() -> Iterable[Result]:
