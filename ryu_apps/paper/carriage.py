@@ -1,12 +1,13 @@
 """What each request of a simulation was carried on, from moment to moment."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, MutableMapping
 from typing import NamedTuple
 
 from netmodel.demand import Demand
 from netmodel.placement import Placement
 from netmodel.window import ALWAYS, Window
+from ryu_apps.paper.layers import fork
 
 
 class Stint(NamedTuple):
@@ -23,14 +24,15 @@ class Carriage:
     """For each request, the moments at which its placement changed, or stopped or began working."""
 
     def __init__(self) -> None:
-        self._turns: dict[str, tuple[tuple[float, Placement | None, bool], ...]] = {}
+        self._turns: MutableMapping[str, tuple[tuple[float, Placement | None, bool], ...]] = {}
         #: When each request ends, where that may not be what its demand says.
         self.ends: dict[str, float] = {}
 
     def copy(self) -> "Carriage":
         """One that goes on by itself."""
         twin = Carriage()
-        twin._turns, twin.ends = dict(self._turns), dict(self.ends)
+        self._turns, twin._turns = fork(self._turns)
+        twin.ends = dict(self.ends)
         return twin
 
     def note(self, request_id: str, now: float, placement: Placement | None, served: bool) -> None:

@@ -1,13 +1,14 @@
 """What shared instances cost in the course of a run."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, MutableMapping, Sequence
 from typing import NamedTuple
 
 from algorithms.batch import Migration
 from algorithms.books import Books
 from algorithms.scaling.costs import SlotCosts, account
 from netmodel.window import Window
+from ryu_apps.paper.layers import fork
 
 
 class Period(NamedTuple):
@@ -29,12 +30,12 @@ class CostAccount:
 
     def __init__(self, whole_slots: bool) -> None:
         self._whole_slots = whole_slots
-        self._costs: dict[float, SlotCosts] = {}
+        self._costs: MutableMapping[float, SlotCosts] = {}
 
     def copy(self) -> "CostAccount":
         """One that goes on by itself."""
         twin = CostAccount(self._whole_slots)
-        twin._costs = dict(self._costs)
+        self._costs, twin._costs = fork(self._costs)
         return twin
 
     def note(

@@ -131,6 +131,8 @@ class Run:
         twin = copy.copy(self)
         twin.engine = self.engine.copy()
         twin.ledger, twin.timetable = twin.engine.ledger, self.timetable.copy(twin.engine)
+        # Or what one of them launches would change the names of the other's instances.
+        twin.ledger.numbers = copy.copy(self.ledger.numbers)
         twin._costs, twin._prices = self._costs and self._costs.copy(), self._prices.copy()
         twin._bounds, twin._lowest = list(self._bounds), self._lowest.copy()
         twin.steps = twin._steps()

@@ -2,7 +2,7 @@
 
 import copy
 import heapq
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, MutableMapping, Sequence
 
 from algorithms.batch import Plan
 from algorithms.booked_windows import Stay
@@ -12,6 +12,7 @@ from netmodel.demand import Demand
 from netmodel.placement import Placement
 from netmodel.window import Window
 from ryu_apps.paper.carriage import Carriage
+from ryu_apps.paper.layers import fork
 from ryu_apps.paper.senders import Sent
 
 
@@ -21,7 +22,7 @@ class Timetable:
     def __init__(self, engine: Engine) -> None:
         self._engine, self.now = engine, 0.0
         #: Each demand's placement or reason.
-        self.outcomes: dict[str, Outcome] = {}
+        self.outcomes: MutableMapping[str, Outcome] = {}
         self.preempted: set[str] = set()
         #: The placements that each request has moved from, and until when it had them.
         self.earlier: dict[str, list[Stay]] = {}
@@ -35,7 +36,8 @@ class Timetable:
     def copy(self, engine: Engine) -> "Timetable":
         """One that goes on by itself, on a copy of the engine."""
         twin = copy.copy(self)
-        twin._engine, twin.outcomes, twin._booked = engine, dict(self.outcomes), dict(self._booked)
+        twin._engine, twin._booked = engine, dict(self._booked)
+        self.outcomes, twin.outcomes = fork(self.outcomes)
         twin.earlier = {request_id: list(stays) for request_id, stays in self.earlier.items()}
         twin._leaving = {slot: list(ids) for slot, ids in self._leaving.items()}
         twin._slots, twin.carriage = list(self._slots), self.carriage.copy()
