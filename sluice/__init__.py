@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         book_replicas,
         book_route,
     )
+    from algorithms.own.chain_chooser import ChainChooser
     from algorithms.routing.bound import fluid_bound, upper_bound
     from algorithms.routing.chooser import Chooser
     from algorithms.routing.policy import Policy
@@ -36,11 +37,11 @@ if TYPE_CHECKING:
 
 __version__ = VERSION
 __all__ = [
-    "ApiError", "Candidate", "Chooser", "Client", "Demand", "InputError", "Instance", "Ledger",
-    "Migration", "Network", "Placement", "Plan", "Policy", "Problem", "Reason", "Request", "Router",
-    "Settings", "Simulation", "SluiceError", "Workload", "book_chain", "book_migration",
-    "book_move", "book_replicas", "book_route", "fluid_bound", "generate", "load_network",
-    "load_requests", "simulate", "upper_bound",
+    "ApiError", "Candidate", "ChainChooser", "Chooser", "Client", "Demand", "InputError",
+    "Instance", "Ledger", "Migration", "Network", "Placement", "Plan", "Policy", "Problem",
+    "Reason", "Request", "Router", "Settings", "Simulation", "SluiceError", "Workload",
+    "book_chain", "book_migration", "book_move", "book_replicas", "book_route", "fluid_bound",
+    "generate", "load_network", "load_requests", "simulate", "upper_bound",
 ]  # fmt: skip
 
 _HOMES = {
@@ -53,6 +54,7 @@ _HOMES = {
         "book_replicas",
         "book_route",
     ],
+    "algorithms.own.chain_chooser": ["ChainChooser"],
     "algorithms.routing.bound": ["fluid_bound", "upper_bound"],
     "algorithms.routing.chooser": ["Chooser"],
     "algorithms.routing.policy": ["Policy"],

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import count
 
 from algorithms.batch import Plan
+from algorithms.books import Books
 from algorithms.engine import Engine
 from algorithms.settings import Settings
 from netmodel.conditions import Failing
@@ -48,6 +49,10 @@ class PaperController(PaperRun):
         self._struck: dict[Failing, set[Instance]] = {}
         if moves_requests(engine.settings):
             self._look_at = 0.0
+
+    def books(self) -> Books:
+        """The ledger, once it has caught up with what has failed and what has been repaired."""
+        return self._core.view.ledger
 
     def booked(self) -> list[Demand]:
         """The demands that hold room, oldest first, each with the window that is booked."""
