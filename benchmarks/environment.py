@@ -1,5 +1,7 @@
-"""A step of the Gymnasium environment, beside a decision of the simulator."""
+"""A step and a copy of the Gymnasium environment, beside a decision of the simulator."""
 
+import copy
+import gc
 import time
 from collections.abc import Iterable
 from statistics import median
@@ -15,6 +17,8 @@ from sluice.simulator import simulate
 
 CASES = [("geant", 0), ("waxman:250", 0), ("waxman:250", 0.2)]
 COUNT, ROUNDS = 5000, 5
+#: The requests of a short and of a long episode, and how many of their last steps are copied.
+SHORT, LONG, COPIES = 2000, 50_000, 500
 
 
 def _episode_s(env: gymnasium.Env) -> float:
@@ -26,22 +30,62 @@ def _episode_s(env: gymnasium.Env) -> float:
     return time.process_time() - began
 
 
+def _copy_s(count: int) -> float:
+    """A copy before each of an episode's last steps, so that each has something new to take."""
+    workload = Workload(load=2, count=count)
+    env = gymnasium.make("sluice.gym:Sluice-v0", network="geant", requests=workload)
+    env.reset(seed=first_seed())
+    for _ in range(count - COPIES):
+        env.step(1)
+    gc.collect()  # or what the steps have left would be charged to a copy
+    total = 0.0
+    for _ in range(COPIES):
+        began = time.process_time()
+        copy.deepcopy(env)
+        total += time.process_time() - began
+        env.step(1)
+    return total / COPIES
+
+
 def run() -> Iterable[Result]:
     """Against the quickest policy, with Gymnasium's default wrappers on."""
     warm_up()
+    decisions_us = {}
     for name, multicast in CASES:
         network = load_network(name)
         workload = Workload(load=2, count=COUNT, multicast=multicast, seed=first_seed())
         demands = generate(network, workload)
-        env = gymnasium.make("sluice.gym:Sluice-v0", network=network, requests=demands)
+        envs = [
+            gymnasium.make(
+                "sluice.gym:Sluice-v0", network=network, requests=demands, observation=observation
+            )
+            for observation in ("flat", "graph")
+        ]
         rounds = [
-            (_episode_s(env), simulate(network, demands, Settings(policy="shortest")).seconds)
+            (
+                *map(_episode_s, envs),
+                simulate(network, demands, Settings(policy="shortest")).seconds,
+            )
             for _ in range(ROUNDS)
         ]
-        step, decision = (median(times) / COUNT * 1e6 for times in zip(*rounds, strict=True))
-        yield Result(
-            f"A step on {name}, {multicast:.0%} multicast, in simulated decisions",
-            step / decision,
-            at_most=10,
-            detail=f"{step:.0f} µs against {decision:.0f} µs",
-        )
+        flat, graph, decision = (median(times) / COUNT * 1e6 for times in zip(*rounds, strict=True))
+        decisions_us[name] = decision
+        for what, step, at_most in ("A step", flat, 10), ("A step with a graph", graph, None):
+            yield Result(
+                f"{what} on {name}, {multicast:.0%} multicast, in simulated decisions",
+                step / decision,
+                at_most=at_most,
+                detail=f"{step:.0f} µs against {decision:.0f} µs",
+            )
+    short, long = (_copy_s(count) * 1e6 for count in (SHORT, LONG))
+    yield Result(
+        "A copy on geant, in simulated decisions",
+        short / decisions_us["geant"],
+        detail=f"{short:.0f} µs against {decisions_us['geant']:.0f} µs",
+    )
+    yield Result(
+        f"A copy late in {LONG:,} requests, against one late in {SHORT:,}",
+        long / short,
+        at_most=2,
+        detail=f"{long:.0f} µs against {short:.0f} µs",
+    )
