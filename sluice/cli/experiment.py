@@ -14,7 +14,8 @@ from netmodel.errors import SluiceError
 from sluice.cli.render import print_table
 
 if TYPE_CHECKING:
-    from sluice.experiments.figure import Cell, Figure
+    from sluice.experiments.figure import Cell
+    from sluice.experiments.picture import Picture
     from sluice.experiments.runner import Results, Workers
     from sluice.experiments.summary import Row
     from sluice.experiments.supplies import Supplies
@@ -51,6 +52,7 @@ def experiment(
 ) -> None:
     """Measure the thesis's figures again, resuming an interrupted run. No NAME lists them."""
     from sluice.experiments.catalog import select, titles
+    from sluice.experiments.picture import picture_of
     from sluice.experiments.summary import figure_rows
     from sluice.experiments.supplies import Supplies
 
@@ -65,7 +67,8 @@ def experiment(
         results = _measure(cells, range(count), workers, out)
         for figure in plan.figures:
             _write_table(figure_rows(figure, results, plan.scale), out / f"{figure.name}.csv")
-        _write_plots(plan.figures, results, f"{_method(count)}.\n{plan.scale}.", out)
+        pictures = (picture_of(figure, results) for figure in plan.figures)
+        _write_plots(pictures, f"{_method(count)}.\n{plan.scale}.", out)
 
 
 def sweep(
@@ -84,14 +87,23 @@ def sweep(
 ) -> None:
     """Simulate a grid of your own, into CSV files and plots, resuming an interrupted run."""
     from sluice.experiments.sweep_file import read_sweep
+    from sluice.experiments.sweep_pictures import pictures_of
+    from sluice.experiments.sweep_results import Findings, notices_of
+    from sluice.experiments.sweep_tables import summary_rows, trial_rows
 
     grid = read_sweep(file)
-    tables = out / f"{file.stem}-summary.csv", out / f"{file.stem}-trials.csv"
     workers = _workers(jobs, scheduler, grid.supplies)
+    foreseen = notices_of(grid)
+    for line in foreseen.values():
+        print(line, file=sys.stderr)
     results = _measure(grid.cells(), grid.seeds, workers, out, fresh)
-    _write_table(grid.summary(results), tables[0])
-    _write_table(grid.trials(results), tables[1])
-    _write_plots(grid.figures(), results, f"{_method(len(grid.seeds))}.", out, f"{file.stem}-")
+    for notice, line in notices_of(grid, results).items():
+        if notice not in foreseen:
+            print(line, file=sys.stderr)
+    findings = Findings(grid, results)
+    _write_table(summary_rows(findings), out / f"{file.stem}-summary.csv")
+    _write_table(trial_rows(findings), out / f"{file.stem}-trials.csv")
+    _write_plots(pictures_of(findings), f"{_method(len(grid.seeds))}.", out, f"{file.stem}-")
 
 
 def _workers(jobs: int | None, scheduler: str | None, supplies: "Supplies") -> "Workers":
@@ -160,14 +172,13 @@ def _write_table(rows: Iterable["Row"], path: Path) -> None:
     print(f"Wrote {path}")
 
 
-def _write_plots(
-    figures: Iterable["Figure"], results: "Results", caption: str, out: Path, prefix: str = ""
-) -> None:
+def _write_plots(pictures: Iterable["Picture"], caption: str, out: Path, prefix: str = "") -> None:
     if find_spec("matplotlib") is None:
         print("No plots without matplotlib: pip install 'sluice-sdn[plots]', then run again.")
         return
-    from sluice.experiments.plot import write_plot
+    from sluice.experiments.plot import write_pdf, write_png
 
-    for figure in figures:
-        write_plot(figure, results, caption, path := out / f"{prefix}{figure.name}.png")
-        print(f"Wrote {path}")
+    for picture in pictures:
+        write_png(picture, caption, png := out / f"{prefix}{picture.name}.png")
+        write_pdf(picture, pdf := png.with_suffix(".pdf"))
+        print(f"Wrote {png} and {pdf.name}")

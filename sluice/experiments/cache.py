@@ -11,9 +11,9 @@ from typing import Any
 import algorithms
 import netmodel
 from netmodel.errors import SluiceError
-from ryu_apps import admission, core, paper, planning, recovery
+from ryu_apps import admission, core, lending, paper, planning, recovery
 from sluice import networks, simulator
-from sluice.experiments import comparison, topologies
+from sluice.experiments import comparison, metrics, topologies
 from sluice.experiments.figure import Cell, Measures
 from sluice.experiments.supplies import digest
 
@@ -70,8 +70,9 @@ def fingerprint(cell: Cell) -> str:
 
 @cache
 def _fingerprint(cell_file: str) -> str:
-    modules = networks, comparison, topologies
+    modules = networks, comparison, metrics, topologies
     files = [Path(cell_file), *(Path(inspect.getfile(module)) for module in modules)]
-    for package in (netmodel, algorithms, core, planning, admission, recovery, paper, simulator):
+    controller = core, planning, admission, recovery, lending, paper
+    for package in (netmodel, algorithms, *controller, simulator):
         files += sorted(Path(inspect.getfile(package)).parent.rglob("*.py"))
     return digest(*(file.read_bytes() for file in files))

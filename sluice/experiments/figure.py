@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-Measures = Mapping[str, float]
+#: What a trial has found, by name. It is saved as JSON, and what a panel shows is a number.
+Measures = Mapping[str, Any]
 
 
 class Cell(Protocol):
     """One setting to measure: a frozen dataclass whose `repr` shows all of its parameters.
 
     Equal cells are measured once, whichever panels and figures they appear in. Those with an equal
-    attribute `instance` are measured by one worker.
+    attribute `instance` are measured by one worker. A saved trial runs again if it lacks a
+    measure that the attribute `needs` names.
     """
 
     def measure(self, seed: int) -> Measures:
@@ -34,8 +36,6 @@ class Panel:
     x_label: str
     metric: Metric
     curves: Mapping[str, Mapping[float, Cell]]
-    #: For a categorical x axis, the labels of x = 0, 1, 2 and so on.
-    names: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

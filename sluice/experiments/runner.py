@@ -40,7 +40,7 @@ def run_trials(
     # Sorting puts cells on the same instance side by side, so that a worker can reuse it.
     distinct = sorted(set(cells), key=repr)
     wanted = [(cell, seed) for seed in seeds for cell in distinct]
-    done = {trial: found for trial in wanted if (found := cache.get(*trial)) is not None}
+    done = {trial: found for trial in wanted if (found := _saved(cache, *trial)) is not None}
     progress(len(done), len(wanted))
     if missing := [trial for trial in wanted if trial not in done]:
         with closing(workers(_batches(missing))) as finished:
@@ -50,6 +50,13 @@ def run_trials(
                     done[cell, batch.seed] = measures
                 progress(len(done), len(wanted))
     return {cell: [done[cell, seed] for seed in seeds] for cell in distinct}
+
+
+def _saved(cache: Cache, cell: Cell, seed: int) -> Measures | None:
+    found = cache.get(cell, seed)
+    if found is None or any(name not in found for name in getattr(cell, "needs", ())):
+        return None
+    return found
 
 
 def _batches(trials: Sequence[tuple[Cell, int]]) -> list[Batch]:

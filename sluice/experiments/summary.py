@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 from sluice.experiments.figure import Figure, Panel
 from sluice.experiments.runner import Results
 from sluice.spreadsheets import csv_field
+from sluice.version import VERSION
 
 Row = dict[str, Any]
 
@@ -61,11 +62,10 @@ def ratio(samples: Sequence[float], baseline: Sequence[float] | None) -> Estimat
     return estimate([ours / theirs for ours, theirs in zip(samples, baseline, strict=True)])
 
 
-def rounded(value: Estimate, share: Estimate | None) -> Row:
-    """The columns for a value and its ratio to a baseline."""
-    numbers = zip(
-        ("mean", "ci95", "ratio", "ratio_ci95"), (*value, *(share or (None, None))), strict=True
-    )
+def rounded(value: Estimate | None, share: Estimate | None) -> Row:
+    """The columns for a value and its ratio to a baseline, empty where there is none."""
+    names, blank = ("mean", "ci95", "ratio", "ratio_ci95"), (None, None)
+    numbers = zip(names, (*(value or blank), *(share or blank)), strict=True)
     return {name: None if number is None else float(f"{number:.6g}") for name, number in numbers}
 
 
@@ -79,10 +79,10 @@ def figure_rows(figure: Figure, results: Results, scale: str) -> Iterator[Row]:
 
 
 def write_csv(rows: Iterable[Row], path: Path) -> None:
-    """Rows that have the same columns, under a header."""
+    """Rows that have the same columns, under a header. The last column is Sluice's version."""
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         for number, row in enumerate(rows):
             if not number:
-                writer.writerow(row)
-            writer.writerow(map(csv_field, row.values()))
+                writer.writerow([*map(csv_field, row), "sluice_version"])
+            writer.writerow([*map(csv_field, row.values()), VERSION])

@@ -1,4 +1,4 @@
-"""The networks, requests and policy files sent to workers, which may not see the user's disk."""
+"""The networks, requests, events and code sent to workers, which may not see the user's disk."""
 
 import hashlib
 import importlib
@@ -30,7 +30,7 @@ def fetch(key: str) -> Any:
 
 @dataclass
 class Supplies:
-    """Pickled objects by their key, and the files of the user's policies by their relative path."""
+    """Pickled objects by their key, and the files of the user's code by their relative path."""
 
     objects: dict[str, bytes] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)

@@ -1,48 +1,40 @@
 """The file that describes a sweep. All that it names is loaded and checked before a trial runs."""
 
-import math
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import chdir, contextmanager
-from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
-from algorithms.engine import BATCH_POLICIES, deciding_setting
+from algorithms.routing.bound import upper_bound
 from algorithms.settings import Settings
+from netmodel.conditions import Conditions
 from netmodel.demand import Demand
 from netmodel.errors import InputError, Location, SluiceError, quote, unknown
-from netmodel.fields import Model
 from netmodel.files.document import load_yaml, located
 from netmodel.files.matrices import read_matrices
 from netmodel.files.requests import read_requests
 from netmodel.files.text import collecting_notices, plain_spaces, read_text, reading
-from netmodel.files.values import field_name, normalise
 from netmodel.network import Network
 from netmodel.request import Arrival
 from netmodel.workloads import Workload, generate, sized
-from sluice.experiments.own_policy import add_policy
+from sluice.experiments import sweep_entries as entries
+from sluice.experiments.metrics import BOUNDS, BY_SIZE, LABELS, Asked
+from sluice.experiments.own_files import add_metric
+from sluice.experiments.study import SEED, Flags, RunFlags
 from sluice.experiments.supplies import Supplies
-from sluice.experiments.sweep import METRICS, SEED, Choice, Flags, Place, Study, Sweep
+from sluice.experiments.sweep import Place, Site, Sweep
+from sluice.experiments.sweep_entries import MOST_TRIALS, RUN_FIELDS, Entry, Sections, within
+from sluice.experiments.sweep_policies import Lineup
+from sluice.experiments.sweep_tables import is_taken
 from sluice.networks import SCRIPT, file_in, load_network
 from sluice.simulator import load_requests
+from sluice.simulator.outages import listed_outages, random_outages
+from sluice.simulator.span import span_of
+from sluice.simulator.uncalled import settings_in_use
 
-M = TypeVar("M", bound=Model)
-
-_DEFAULTS: dict[str, Any] = {
-    "networks": None,
-    "workloads": {},
-    "policies": "priced",
-    "settings": {},
-    "seeds": 5,
-    "metrics": ["admitted", "acceptance", "carried_mbps"],
-}
-_MOST_TRIALS = 1_000_000
-
-
-class _Entry(NamedTuple):
-    at: Location
-    choice: Choice
+#: Enough to learn whether a bound covers some requests.
+_LEAST_EFFORT = 1e-9
 
 
 def read_sweep(path: Path) -> Sweep:
@@ -53,110 +45,46 @@ def read_sweep(path: Path) -> Sweep:
     sys.path.insert(0, str(folder := path.parent.absolute()))  # local workers inherit it
     try:
         with chdir(folder):
-            return _sweep(_sections(data))
+            return _sweep(entries.sections_of(data))
     except InputError as error:
         raise SluiceError(f"{path}: {located(error, lines)}") from None
 
 
-@contextmanager
-def _at(location: Location) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise error.within(*location) from None
-    except SluiceError as error:
-        raise InputError.at(location, str(error)) from None
+def _sweep(sections: Sections) -> Sweep:
+    seeds, supplies = entries.seeds_of(sections), Supplies()
+    sites, common = _sites(sections), entries.common_fields(sections)
+    workloads = entries.workloads_of(sections, common)
+    policies = entries.policies_of(sections, common)
+    if (count := len(sites) * len(workloads) * len(policies) * len(seeds)) > MOST_TRIALS:
+        raise InputError.at((), f"it has {count:,} trials, and the limit is {MOST_TRIALS:,}")
+    metrics = _metrics(sections, supplies)
+    lineup, grid = Lineup(policies, list(metrics.values()), supplies), []
+    for at, site in sites.items():
+        with within(at):
+            network, key = _network(site.spec, seeds[0], supplies)
+        for entry in workloads:
+            workload = entry.choice
+            flags = {f: value for f, value in workload.flags.items() if f not in RUN_FIELDS}
+            with within(entry.at), _on(site.spec):
+                demands, requests = _requests(network, flags, supplies)
+            run, conditions = _conditions(network, entry, demands, supplies)
+            where = f"on {site.label} under {workload.label}"
+            _check_metrics(metrics, network, demands, run, where)
+            in_use = settings_in_use(demands, run.jointly) or {"policy"}
+            contenders = lineup.contenders((key, requests, conditions), in_use, where)
+            grid.append(Place(site, workload, contenders))
+    lineup.check_parameters(common)
+    return Sweep(grid, seeds, list(metrics.values()), supplies)
 
 
-def _named(data: Any, at: Location, known: Sequence[str]) -> dict[str, Any]:
-    if not isinstance(data, dict):
-        raise InputError.at(at, f"must have named fields, such as {known[0]}")
-    named = {field_name(key.lstrip("-")): value for key, value in data.items()}
-    if len(named) < len(data):
-        raise InputError.at(at, "has a field twice, in two spellings")
-    for name, value in named.items():
-        if name not in known:
-            raise InputError.at((*at, name), unknown("field", name, known))
-        if value is None or value == []:
-            raise InputError.at((*at, name), "is empty")
-    return named
-
-
-def _sections(data: Any) -> dict[str, Any]:
-    if (sections := _DEFAULTS | _named(data, (), list(_DEFAULTS)))["networks"] is None:
-        raise InputError.at("networks", "is required")
-    return sections
-
-
-def _items(sections: dict[str, Any], name: str) -> list[tuple[Location, Any]]:
-    """The items of a section, which may be one item without a list."""
-    value = sections[name]
-    if not isinstance(value, list):
-        return [((name,), value)]
-    for i, item in enumerate(value):
-        if item in value[:i]:
-            raise InputError.at((name, i), "is given twice")
-    return [((name, i), item) for i, item in enumerate(value)]
-
-
-def _text(at: Location, value: Any) -> str:
-    if not (isinstance(value, str) and value):
-        raise InputError.at(at, f"must be a name, not {quote(value)}")
-    return value
-
-
-def _seeds(sections: dict[str, Any]) -> Sequence[int]:
-    seeds = [(at, normalise(seed, int, at)) for at, seed in _items(sections, "seeds")]
-    listed = isinstance(sections["seeds"], list)
-    for at, seed in seeds:
-        if type(seed) is not int or not (
-            0 <= seed < 2**63 if listed else 1 <= seed <= _MOST_TRIALS
-        ):
-            raise InputError.at(at, f"must be a count or a list of seeds, not {quote(seed)}")
-    return list(dict.fromkeys(seed for _, seed in seeds)) if listed else range(seeds[0][1])
-
-
-def _metrics(sections: dict[str, Any]) -> Iterator[str]:
-    for at, name in _items(sections, "metrics"):
-        if _text(at, name) not in METRICS:
-            raise InputError.at(at, unknown("metric", name, list(METRICS)))
-        yield name
-
-
-def _entries(sections: dict[str, Any], name: str, model: type[Model], main: str) -> list[_Entry]:
-    """Each combination of an item's lists. An item that is only text is the field `main`."""
-    entries: dict[str, _Entry] = {}
-    known = [main, "name", *(field for field in model.model_fields if field not in (main, "seed"))]
-    for at, item in _items(sections, name):
-        given = _named({main: item} if isinstance(item, str) else item, at, known)
-        title = _text((*at, "name"), given.pop("name")) if "name" in given else None
-        lists = {field: value for field, value in given.items() if isinstance(value, list)}
-        if math.prod(map(len, lists.values())) + len(entries) > _MOST_TRIALS:
-            raise InputError.at(at, f"has more than {_MOST_TRIALS:,} combinations")
-        for values in product(*lists.values()):
-            flags = given | dict(zip(lists, values, strict=True))
-            own = {main: _text((*at, main), flags.pop(main))} if main in flags else {}
-            with _at(at):
-                parsed = _parse(model, flags)
-            flags = own | {field: getattr(parsed, field) for field in flags}
-            axis = next((f for f in lists if type(flags[f]) in (int, float)), None)
-            shown = [f for f in flags if f in lists or not title]
-            family = _label(title, flags, [f for f in shown if f != axis], main)
-            label = _label(title, flags, shown, main) or "default"
-            if label in entries:
-                raise InputError.at(at, f"{quote(label)} is given twice")
-            entries[label] = _Entry(at, Choice(label, flags, family, axis))
-    return list(entries.values())
-
-
-def _parse(model: type[M], flags: dict[str, Any]) -> M:
-    return model.parse(normalise(flags, model), strict=False)
-
-
-def _label(title: str | None, flags: dict[str, Any], shown: list[str], main: str) -> str:
-    values = {f: f"{flags[f]:.10g}" if isinstance(flags[f], float) else flags[f] for f in shown}
-    words = (value if field == main else f"{field}={value}" for field, value in values.items())
-    return " ".join(filter(None, (title, *words)))
+def _sites(sections: Sections) -> dict[Location, Site]:
+    sites: dict[Location, Site] = {}
+    for at, spec, name in entries.names_in(sections, "networks", "network"):
+        site = Site(spec, name)
+        if any(site.label == other.label for other in sites.values()):
+            raise InputError.at(at, f"{quote(site.label)} is given twice")
+        sites[at] = site
+    return sites
 
 
 def _network(spec: str, seed: int, supplies: Supplies) -> tuple[Network, str]:
@@ -188,41 +116,69 @@ def _requests(
     return demands, supplies.add(arrivals, repr(arrivals).encode())
 
 
-def _settings(flags: dict[str, Any], demands: list[Demand]) -> dict[str, Any]:
-    """Move a chain policy's name from `policy` to the setting that decides these demands."""
-    for setting in sorted(set(map(deciding_setting, demands)) - flags.keys()):
-        if flags.get("policy") in BATCH_POLICIES.get(setting, ()):
-            return {setting if name == "policy" else name: value for name, value in flags.items()}
-    return flags
+def _conditions(
+    network: Network, workload: Entry, demands: Sequence[Demand], supplies: Supplies
+) -> tuple[RunFlags, Flags]:
+    """A workload's conditions, and the flags from which a worker gets them."""
+    given = workload.choice.flags
+    flags = {field: value for field, value in given.items() if field in RUN_FIELDS}
+    with within(workload.fields["events"].at if "events" in flags else workload.at):
+        run = RunFlags.parse(flags)
+        listed_outages(network, run.events)
+    with within(workload.at, workload.fields):
+        has_chains = any(demand.chain for demand in demands)
+        random_outages(network, run, network.catalogue if has_chains else (), until=0)
+        # Where generated requests arrive over time, the sample says nothing of when.
+        if not given.keys() & {"load", "per_slot", "matrices"}:
+            span_of(demands, run)
+    if "events" in flags:
+        flags["events"] = supplies.add(run.events, repr(run.events).encode())
+    return run, tuple(sorted(flags.items()))
 
 
-def _sweep(sections: dict[str, Any]) -> Sweep:
-    seeds, metrics, supplies = _seeds(sections), list(_metrics(sections)), Supplies()
-    networks = [(at, _text(at, spec)) for at, spec in _items(sections, "networks")]
-    workloads = _entries(sections, "workloads", Workload, "requests")
-    policies = _entries(sections, "policies", Settings, "policy")
-    given = _named(sections["settings"], ("settings",), list(Settings.model_fields))
-    with _at(("settings",)):
-        common = _parse(Settings, given).model_dump(exclude_unset=True)
-    if (count := len(networks) * len(workloads) * len(policies) * len(seeds)) > _MOST_TRIALS:
-        raise InputError.at((), f"it has {count:,} trials, and the limit is {_MOST_TRIALS:,}")
-    grid, codes = [], dict[Flags, str]()
-    for at, spec in networks:
-        with _at(at):
-            network, key = _network(spec, seeds[0], supplies)
-        for at, workload in workloads:
-            with _at(at), _on(spec):
-                demands, requests = _requests(network, dict(workload.flags), supplies)
-            cells = {}
-            for at, policy in policies:
-                flags = tuple(sorted((common | _settings(dict(policy.flags), demands)).items()))
-                if flags not in codes:
-                    with _at(at):
-                        codes[flags] = add_policy(supplies, Settings.parse(dict(flags)))
-                label = f"{policy.label} on {spec} under {workload.label}"
-                cells[policy.label] = Study(key, requests, flags, codes[flags], label)
-            grid.append((Place(spec, workload), cells))
-    return Sweep(grid, seeds, metrics, supplies)
+def _metrics(sections: Sections, supplies: Supplies) -> dict[Location, Asked]:
+    metrics: dict[Location, Asked] = {}
+    for at, metric, name in entries.names_in(sections, "metrics", "metric"):
+        if ":" in metric:
+            with within(at, {"metric": entries.Written(at, metric)}):
+                asked = Asked(metric, name, add_metric(supplies, metric))
+            if is_taken(asked.column):
+                raise InputError.at(at, f"{quote(name)} is the name of another column")
+        elif metric in LABELS:
+            asked = Asked(metric, name)
+        else:
+            raise InputError.at(at, unknown("metric", metric, list(LABELS)))
+        if any(asked.column == other.column for other in metrics.values()):
+            raise InputError.at(at, f"{quote(asked.column)} is given twice")
+        metrics[at] = asked
+    return metrics
+
+
+def _check_metrics(
+    metrics: dict[Location, Asked],
+    network: Network,
+    demands: Sequence[Demand],
+    conditions: Conditions,
+    where: str,
+) -> None:
+    for at, asked in metrics.items():
+        if why := _why_not(asked.metric, network, demands, conditions):
+            raise InputError.at(at, f"there is no {asked.metric} {where}: {why}")
+
+
+def _why_not(
+    metric: str, network: Network, demands: Sequence[Demand], conditions: Conditions
+) -> str | None:
+    if metric == BY_SIZE and not any(demand.kbps for demand in demands):
+        return "no request has a rate"
+    if metric == "bound" and conditions.has_failures:
+        return "a request that is cut off gives up its room; fluid_bound allows for that"
+    if metric in BOUNDS:
+        try:
+            upper_bound(network, demands, Settings(), _LEAST_EFFORT)
+        except InputError as error:
+            return error.problems[0].message
+    return None
 
 
 @contextmanager

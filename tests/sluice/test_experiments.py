@@ -20,6 +20,7 @@ from sluice.experiments import catalog, chapter2
 from sluice.experiments.cache import Cache
 from sluice.experiments.chapter2 import Admission
 from sluice.experiments.summary import estimate
+from sluice.version import VERSION
 from tests.waiting import wait_for
 
 # A chapter in a file of its own, since workers must be able to import its cells.
@@ -116,6 +117,8 @@ def test_shared_cells_run_once_and_other_parameters_run_afresh(start, tmp_path):
     assert (point["mean"], point["ratio"], point["ratio_ci95"]) == ("9", "3", "0")
     assert float(point["ci95"]) == pytest.approx(4.303 * 3 / 3**0.5, rel=1e-3)
     assert (tmp_path / "results/fig9.2.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "results/fig9.2.pdf").read_bytes().startswith(b"%PDF")
+    assert list(point.items())[-2:] == [("scale", "toys"), ("sluice_version", VERSION)]
     assert len(measured(tmp_path)) == 12
 
     assert "No plots without matplotlib" in finish(start("9.1", "--full"))

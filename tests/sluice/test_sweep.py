@@ -50,6 +50,23 @@ workloads:
 policies: [shortest, picky:Picky, {policy: exponential, sigma: inf}]
 seeds: [3, 5, 8]
 """
+OWN = """
+from sluice import Plan, book_route
+from limits import MOST_KBPS
+
+def together(problem, step):
+    return Plan({d.id: book_route(problem, d) for d in problem.demands[::step]})
+
+def limit(run):
+    return MOST_KBPS
+"""
+OWN_GRID = """
+networks: line.yaml
+workloads: {count: 12, per_slot: 3, max_slots: 3, jointly: true, events: cuts.csv}
+policies: {policy: own:together, params: {step: [1, -1]}}
+metrics: [own:limit, availability]
+seeds: 1
+"""
 
 
 @pytest.fixture
@@ -83,7 +100,7 @@ def test_a_sweep_agrees_with_the_simulator_and_reruns_only_what_changed(study):
     finish(start(study))
     results = study.parent / "results"
     trials, summary = rows(results / "grid-trials.csv"), rows(results / "grid-summary.csv")
-    assert (len(trials), len(summary)) == (2 * 3 * 3 * 3, 2 * 3 * 3 * 3)
+    assert (len(trials), len(summary)) == (2 * 3 * 3 * 3, 2 * 3 * 3 * 4)
 
     def simulated(seed, **settings):
         network = sluice.load_network(f"waxman:8,seed={seed}")
@@ -157,6 +174,7 @@ def test_a_cluster_gives_the_same_files_though_a_worker_is_killed(study, cluster
     def same(name):
         return (results / "there" / name).read_bytes() == (results / "here" / name).read_bytes()
 
+    (study / "grid.yaml").write_text(GRID + "metrics: carried_mbps")  # each plot takes a while
     doomed = worker(HANG=str(hanging))
     there = start(study, "--scheduler", address, "--out=there")
     wait_for(hanging.exists, 60)
@@ -171,6 +189,14 @@ def test_a_cluster_gives_the_same_files_though_a_worker_is_killed(study, cluster
         finish(start(study, *flags))
         finish(start(study, *flags, command=("experiment", "5.7", "--trials=1")))
     assert same("grid-trials.csv") and same("fig5.7.csv")
+
+    (study / "cuts.csv").write_text("slot,switch,slots\n1,b,2\n")
+    (study / "own.py").write_text(OWN)
+    (study / "own.yaml").write_text(OWN_GRID)
+    for flags in (["--out=here"], ["--out=there", "--scheduler", address]):
+        finish(start(study, *flags, command=("sweep", "study/own.yaml")))
+    assert same("own-trials.csv") and same("own-own-limit.pdf")
+    assert {row["own:limit"] for row in rows(results / "there/own-trials.csv")} == {"9000"}
 
     hanging.unlink()
     worker(HANG=str(hanging))
@@ -198,7 +224,9 @@ def read(study, monkeypatch):
         (study / "grid.yaml").write_text(text)
         return read_sweep(study / "grid.yaml")
 
-    return read
+    yield read
+    for module in ("cautious", "limits"):
+        sys.modules.pop(module, None)
 
 
 def test_the_manuals_sweep_is_read(read, study):
@@ -238,6 +266,24 @@ def test_a_bare_name_is_a_policy_for_the_kind_of_requests(read):
         ("seeds: [1, 2.5]", "seeds[1]: must be a count"),
         ("seeds: 1000000\npolicies: [priced, shortest]", "2,000,000 trials, and the limit"),
         ("metrics: [speed]", "metrics[0]: unknown metric 'speed'"),
+        ("settings:\n  tree: spt\n  mtbf: 5", "workloads.mttr: is required"),
+        ("settings:\n  tree: spt\n  mttr: 5", "line 4: settings.mttr: nothing would fail"),
+        ("settings:\n  mttr: 1\n  mtbf: [5, -1]", "line 4: settings.mtbf: must be greater"),
+        ("settings: {failure_seed: 1}", "unknown field 'failure_seed'"),
+        ("workloads:\n  count: 5\n  warmup: 3", "line 4: workloads.warmup: no request arrives"),
+        ("workloads:\n  count: 5\n  events: no.csv", "line 4: workloads.events: no.csv: No such"),
+        ("settings:\n  param:\n    k: 1", "line 4: settings.param.k: unknown parameter 'k'"),
+        ("policies: {params: k=1}", "policies.params: must have named fields"),
+        ("policies: {params: {k: []}}", "policies.params.k: is empty"),
+        ("policies: {param: {k: 1}, params: {j: 1}}", "has a field twice"),
+        ("policies: os:getcwd", "os:getcwd is not a subclass of sluice.Policy"),
+        ("metrics:\n  - hops\n  - nowhere:f", "line 4: metrics[1]: cannot load nowhere:f"),
+        ("metrics: math:pi", "math:pi is not a function from a Simulation"),
+        ("metrics: {metric: math:exp, name: seed}", "'seed' is the name of another column"),
+        ("metrics: bound\nsettings: {mtbf: 9, mttr: 1, until: 5}", "line 2: metrics: there is no"),
+        ("networks: ba:9\nworkloads: {chain: 1}\nmetrics: fluid_bound", "line 3: metrics: there"),
+        ("networks: ba:9\nworkloads: {max_replicas: 2}\nmetrics: blocking_by_size", "has a rate"),
+        ("networks: [geant, {network: ba:9, name: geant}]", "networks[1]: 'geant' is given twice"),
         ("settings: {tree: oak}", "settings.tree: must be 'spt'"),
         ("networks: [waxman:9,seed=1]", "networks[1]: a comma cuts off 'seed=1'"),
         ("networks: [{a: b}]", "networks[0]: must be a name"),
