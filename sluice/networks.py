@@ -30,6 +30,8 @@ _SWITCHES_PER_SERVER = 10
 _FORMS = "zoo:Geant2012, sndlib:geant, waxman:100, ba:100, fattree:4 or tree,2"
 #: Matches FILE.py or FILE.py:TOPO, where TOPO is what `mn --topo` would be given.
 SCRIPT = re.compile(r"(.+?\.py)(?::(.*))?", re.IGNORECASE)
+#: In a generated network's name, it stands for the seed of a trial or an episode.
+SEED = "{seed}"
 
 
 def load_network(spec: str) -> Network:

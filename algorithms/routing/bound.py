@@ -37,7 +37,7 @@ def upper_bound(
     This is the Lagrangian dual of the LP relaxation. It ignores delay bounds. More `effort`
     takes longer in proportion, and usually gives a lower bound than less does.
     """
-    _check(demands, effort)
+    check_covered(demands)
     return _least(Relaxation(Ledger(network), demands, settings), effort)
 
 
@@ -53,7 +53,7 @@ def fluid_bound(
 
     Requests may be split, and need only fit on average. So it is loose where the load swings.
     """
-    _check(demands, effort)
+    check_covered(demands)
     if not 0 <= start < end < math.inf:
         raise InputError.at("end", "must be a slot after the start")
     over = Window(start, end)
@@ -61,9 +61,8 @@ def fluid_bound(
     return _least(Relaxation(Ledger(network), present, settings or Settings(), over), effort)
 
 
-def _check(demands: Sequence[Demand], effort: float) -> None:
-    if not 0 < effort < math.inf:
-        raise InputError.at("effort", "must be a number above 0")
+def check_covered(demands: Sequence[Demand]) -> None:
+    """Raise `InputError` for demands that the bounds do not cover."""
     if any(demand.chain for demand in demands):
         raise InputError.at(
             "chain", "the bound covers unicast and multicast; an optimal policy gives its own"
@@ -77,6 +76,8 @@ def _check(demands: Sequence[Demand], effort: float) -> None:
 
 
 def _least(problem: Relaxation, effort: float) -> float:
+    if not 0 < effort < math.inf:
+        raise InputError.at("effort", "must be a number above 0")
     if not problem.values.any():
         return 0.0
     prices = _descend(problem, max(10, round(_ROUNDS * effort * problem.affordable)))

@@ -25,10 +25,10 @@ def bounds_of(network: Network, run: "Simulation", settings: Settings) -> Bounds
     """The bounds for the requests of a run, and for the time that it measures."""
     from algorithms.routing.bound import fluid_bound, upper_bound
 
-    return Bounds(
-        upper_bound(network, [demand for demand, _ in run.counted], settings),
-        fluid_bound(network, run.demands, *run.span.measured, settings),
-    )
+    fluid = fluid_bound(network, run.demands, *run.span.measured, settings)
+    if run.had_failures:  # a request that loses its route still counts, and frees its room
+        return Bounds(None, fluid)
+    return Bounds(upper_bound(network, [demand for demand, _ in run.counted], settings), fluid)
 
 
 def summarize(run: "Simulation") -> Summary:

@@ -12,11 +12,6 @@ from netmodel.errors import quote
 from netmodel.units import to_mbps
 from sluice.simulator import Simulation
 
-
-def _preempted(run: Simulation) -> int:
-    return len({demand.id for demand, _ in run.counted}.intersection(run.preempted))
-
-
 #: The metrics that are one number: each one's label, and how it is measured.
 NUMBERS: dict[str, tuple[str, Callable[[Simulation], float]]] = {
     "admitted": ("Requests admitted", lambda run: run.admitted),
@@ -26,7 +21,7 @@ NUMBERS: dict[str, tuple[str, Callable[[Simulation], float]]] = {
     "revenue": ("Revenue", lambda run: run.revenue),
     "value": ("Value under the objective", lambda run: run.value),
     "cost": ("Cost of shared instances", lambda run: run.total_cost),
-    "preempted": ("Requests pre-empted", _preempted),
+    "preempted": ("Requests pre-empted", lambda run: len(run.preempted)),
     "utilisation": ("Mean link utilisation", lambda run: run.utilisation),
     "hops": ("Mean route length (links)", lambda run: run.mean_hops),
     "fairness": ("Fairness (Jain's index)", lambda run: run.fairness),

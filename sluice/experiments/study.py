@@ -19,12 +19,10 @@ from netmodel.workloads import Workload, generate
 from sluice.experiments.figure import Measures
 from sluice.experiments.metrics import Asked, measures_of
 from sluice.experiments.supplies import fetch
-from sluice.networks import load_network
+from sluice.networks import SEED, load_network
 from sluice.simulator import Run, to_demands
 from sluice.simulator.span import span_of
 
-#: In a generated network's name, it stands for each trial's seed.
-SEED = "{seed}"
 Flags = tuple[tuple[str, Any], ...]
 
 
@@ -105,7 +103,7 @@ class Bound(_Scene):
             span = span_of(demands, self._conditions(seed))
             if self.metric == "fluid_bound":
                 return {self.metric: fluid_bound(network, demands, *span.measured, settings)}
-            counted = [d for d in demands if span.counted.start <= d.slot < span.counted.end]
+            counted = list(filter(span.counts, demands))
             return {self.metric: upper_bound(network, counted, settings)}
 
 

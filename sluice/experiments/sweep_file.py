@@ -6,8 +6,7 @@ from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
-from algorithms.routing.bound import upper_bound
-from algorithms.settings import Settings
+from algorithms.routing.bound import check_covered
 from netmodel.conditions import Conditions
 from netmodel.demand import Demand
 from netmodel.errors import InputError, Location, SluiceError, quote, unknown
@@ -21,20 +20,17 @@ from netmodel.workloads import Workload, generate, sized
 from sluice.experiments import sweep_entries as entries
 from sluice.experiments.metrics import BOUNDS, BY_SIZE, LABELS, Asked
 from sluice.experiments.own_files import add_metric
-from sluice.experiments.study import SEED, Flags, RunFlags
+from sluice.experiments.study import Flags, RunFlags
 from sluice.experiments.supplies import Supplies
 from sluice.experiments.sweep import Place, Site, Sweep
 from sluice.experiments.sweep_entries import MOST_TRIALS, RUN_FIELDS, Entry, Sections, within
 from sluice.experiments.sweep_policies import Lineup
 from sluice.experiments.sweep_tables import is_taken
-from sluice.networks import SCRIPT, file_in, load_network
+from sluice.networks import SCRIPT, SEED, file_in, load_network
 from sluice.simulator import load_requests
 from sluice.simulator.outages import listed_outages, random_outages
 from sluice.simulator.span import span_of
 from sluice.simulator.uncalled import settings_in_use
-
-#: Enough to learn whether a bound covers some requests.
-_LEAST_EFFORT = 1e-9
 
 
 def read_sweep(path: Path) -> Sweep:
@@ -162,20 +158,18 @@ def _check_metrics(
     where: str,
 ) -> None:
     for at, asked in metrics.items():
-        if why := _why_not(asked.metric, network, demands, conditions):
+        if why := _why_not(asked.metric, demands, conditions):
             raise InputError.at(at, f"there is no {asked.metric} {where}: {why}")
 
 
-def _why_not(
-    metric: str, network: Network, demands: Sequence[Demand], conditions: Conditions
-) -> str | None:
+def _why_not(metric: str, demands: Sequence[Demand], conditions: Conditions) -> str | None:
     if metric == BY_SIZE and not any(demand.kbps for demand in demands):
         return "no request has a rate"
     if metric == "bound" and conditions.has_failures:
         return "a request that is cut off gives up its room; fluid_bound allows for that"
     if metric in BOUNDS:
         try:
-            upper_bound(network, demands, Settings(), _LEAST_EFFORT)
+            check_covered(demands)
         except InputError as error:
             return error.problems[0].message
     return None

@@ -71,7 +71,8 @@ class Lineup:
         with within(entry.at, fields):
             settings = Settings.parse(flags | {"params": _params(policy.flags)})
             code = add_policies(self._supplies, settings)
-        notices = _notices(settings, named, in_use)
+        called = in_use | {"move_policy"} if moves_requests(settings) else in_use
+        notices = list(uncalled(settings, called).values())
         return _Loaded(policy, settings, tuple(sorted(flags.items())), code, named, notices)
 
     def check_parameters(self, common: Fields) -> None:
@@ -91,18 +92,3 @@ class Lineup:
 
 def _params(flags: Mapping[str, Any]) -> dict[str, Any]:
     return {f.removeprefix(PARAM): flags[f] for f in sorted(flags) if f.startswith(PARAM)}
-
-
-def _notices(settings: Settings, named: Sequence[str], in_use: set[str]) -> list[str]:
-    """A sentence about each policy that is never called."""
-    if moves_requests(settings):
-        in_use = in_use | {"move_policy"}
-    notices = uncalled(settings, in_use)
-    # `uncalled` passes over a default, but here its name would label a result. So ask about a
-    # policy in its place that is called whenever the default is.
-    for setting in named:
-        stand_in = settings.model_copy(update={setting: "shortest"})
-        name = settings.name_of(setting)
-        if name == BUILT_IN[setting][0] and (notice := uncalled(stand_in, in_use).get(setting)):
-            notices[setting] = notice.replace("shortest", name, 1)
-    return list(notices.values())

@@ -10,14 +10,12 @@ from netmodel.demand import Demand
 from netmodel.errors import InputError, quote
 from netmodel.network import Network
 from netmodel.workloads import Workload, generate
-from sluice.networks import load_network
+from sluice.networks import SEED, load_network
 from sluice.simulator import Requests, load_requests, to_demands
 
 #: One network, or its name, in which `{seed}` stands for the episode's seed.
 Named = Network | Path | str
 Networks = Named | Sequence[Named] | Callable[[int], Named]
-
-_SEED = "{seed}"
 
 
 class Scenario(NamedTuple):
@@ -64,7 +62,7 @@ class Scenarios:
             network = random.Random(f"network {seed}").choice(self._networks)
         if isinstance(network, Network):
             return network
-        return load_network(network.replace(_SEED, str(seed)))
+        return load_network(network.replace(SEED, str(seed)))
 
     def _demands(self, network: Network, seed: int) -> list[Demand]:
         requests = self._requests
@@ -80,4 +78,4 @@ def _loaded_if_fixed(network: object) -> Network | str:
         return network
     if not isinstance(network, Path | str):
         raise InputError.at("network", f"must be a Network or its name, not {quote(network)}")
-    return str(network) if _SEED in str(network) else load_network(str(network))
+    return str(network) if SEED in str(network) else load_network(str(network))

@@ -61,7 +61,7 @@ def requests_frame(
             demand.payment,
             tuple(function.name for function in demand.chain),
             demand.reliability,
-            span.counted.start <= demand.slot < span.counted.end,
+            span.counts(demand),
             "reason" not in decision,
             decision["state"],
             decision["reason"]["code"] if "reason" in decision else None,

@@ -73,9 +73,8 @@ class Simulation:
     @cached_property
     def counted(self) -> Sequence[tuple[Demand, Outcome]]:
         """The demands that arrive after the warm-up, with their outcomes."""
-        start, end = self.span.counted
         pairs = zip(self.demands, self.outcomes, strict=True)
-        return [(demand, outcome) for demand, outcome in pairs if start <= demand.slot < end]
+        return [(demand, outcome) for demand, outcome in pairs if self.span.counts(demand)]
 
     @property
     def offered(self) -> int:

@@ -207,7 +207,7 @@ class Run:
             self._seconds,
             self._bounds,
             self._costs.periods(self.span.measured) if self._costs else (),
-            timetable.preempted,
+            {d.id for d in self.demands if d.id in timetable.preempted and self.span.counts(d)},
             timetable.earlier,
             dict(timetable.sent),
             span=self.span,

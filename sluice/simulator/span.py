@@ -26,6 +26,10 @@ class Span(NamedTuple):
     #: The time of slot 0. In a replay, times are Unix times.
     origin: float = 0
 
+    def counts(self, demand: Demand) -> bool:
+        """Whether a demand counts in the results."""
+        return self.counted.start <= demand.slot < self.counted.end
+
 
 def span_of(demands: Sequence[Demand], conditions: Conditions) -> Span:
     """The times of a run, or `InputError` if they would leave nothing to measure."""

@@ -25,8 +25,8 @@ def settings_in_use(demands: Sequence[Demand], jointly: bool = False) -> set[str
 
 
 def uncalled(settings: Settings, in_use: set[str]) -> dict[str, str]:
-    """By setting, a sentence about each policy other than a default that decides nothing."""
-    idle = [s for s in BUILT_IN if s not in in_use and getattr(settings, s) != BUILT_IN[s][0]]
+    """By setting, a sentence about each policy that was asked for and decides nothing."""
+    idle = [s for s in BUILT_IN if s not in in_use and s in settings.model_fields_set]
     if "policy" in idle and _sets_prices(settings, in_use):
         idle.remove("policy")
     return {
@@ -36,11 +36,11 @@ def uncalled(settings: Settings, in_use: set[str]) -> dict[str, str]:
 
 
 def _sets_prices(settings: Settings, in_use: set[str]) -> bool:
-    """Whether the routing policy is there to turn the prices of chains off, or to set its own."""
+    """Whether the routing policy is there to set the prices of chains, or to turn them off."""
     if not any(getattr(settings, setting) == BUILT_IN[setting][0] for setting in in_use):
         return False
     if not settings.is_own("policy"):
-        return settings.policy == "shortest"
+        return settings.policy in ("priced", "shortest")
     own = find_own(settings, "policy")
     kind: type[Policy] = own if isinstance(own, type) else type(own)
     return kind.toll is not Policy.toll
