@@ -244,11 +244,12 @@ class EventPage(TypedDict):
 
 
 class CostsView(TypedDict):
-    """A slot's costs: of every shared instance that runs, of the launches, of the migrations."""
+    """A slot's costs: of the shared instances that run, the launches, the migrations, the links."""
 
     service: float
     setup: float
     migration: float
+    links: float
 
 
 class ScalingView(TypedDict):
@@ -257,6 +258,7 @@ class ScalingView(TypedDict):
     launches: list[PlacedView]
     migrations: list[MoveView]
     costs: CostsView
+    hops: Annotated[int, Field(description="How many links all the shared chains now cross.")]
 
 
 class RequestView(Decision):

@@ -23,7 +23,7 @@ from netmodel.fields import (
     Probability,
     SwitchPort,
 )
-from netmodel.functions import KINDS, Function
+from netmodel.functions import KINDS, Cost, Function
 
 #: Entries that every switch spends on top of its `tcam`: on LLDP, ARP, IGMP, three kinds of ICMP
 #: error and the table miss.
@@ -126,6 +126,8 @@ class Network(Model):
     floating: Many[HostAddress] = ()
     #: The share of each link that is never booked.
     headroom: Probability = 0
+    #: What it costs, in each slot, that a shared chain's traffic crosses one link.
+    hop_cost: Cost = 0
     #: The demand matrix, from which a workload with a `load` draws its endpoints.
     matrix: Many[Share] = ()
 

@@ -9,6 +9,7 @@ import numpy as np
 from algorithms.compiled import Floats
 from algorithms.graph import Graph
 from algorithms.routing.search import distances
+from algorithms.scaling.link_counts import LinkCounts, crossings
 from netmodel.demand import Demand
 
 #: For each pair of consecutive functions, the µs of each hop between two of their switches. The
@@ -23,6 +24,13 @@ class CandidateServers:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._from: dict[str, Floats] = {}
+        self._counts = LinkCounts(graph, graph.delays.astype(np.float64))
+
+    def links(self, demand: Demand, a: str, b: str) -> float:
+        """The fewest links that a demand's traffic crosses on a hop."""
+        if b == END:
+            return crossings(demand) * self._counts.onward(a, demand)
+        return crossings(demand) * self._counts.between(a or demand.source.switch, b)
 
     def delay_us(self, a: str, b: str) -> float:
         """Between two switches; infinite if either is down or cut off."""

@@ -1,18 +1,21 @@
 """A plan in the making, which is feasible after every step."""
 
 import copy
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from algorithms.batch import Migration, Problem
+from algorithms.batch import Migration, Plan, Problem, placements_in
 from algorithms.deadline import NEVER, Deadline
 from algorithms.ledger import Ledger
 from algorithms.routing.exponential import ExponentialWeights
 from algorithms.routing.router import Candidate, Router
 from algorithms.routing.trees import TREES
+from algorithms.scaling.costs import hops_of, launch_cost
 from algorithms.scaling.least_delays import LeastDelays, allowance_us
+from algorithms.scaling.link_counts import LinkCounts
 from algorithms.scaling.migration import carry_out, plan_migration
 from netmodel.decision import Reason
 from netmodel.demand import Demand
@@ -21,6 +24,8 @@ from netmodel.placement import Instance, Placement
 from netmodel.units import to_kbps, to_mbps
 
 _MOST_CACHED = 64
+#: What is left of the weights of busy links and tables when they only break ties.
+_TIE = 1e-6
 
 
 class Slot:
@@ -30,14 +35,18 @@ class Slot:
         self.deadline, self.worths = deadline, problem.worths()
         #: How many more routes may be laid before a search has to settle for what it has.
         self.routes_left = np.inf
+        #: Whether routes go round busy links and tables, or take the fewest links with room.
+        self.steers = True
         self.problem, self.graph = problem, problem.ledger.graph
+        self.hop_cost = problem.ledger.network.hop_cost
         self.demands = {**problem.running, **{demand.id: demand for demand in problem.demands}}
         self.servers = {server.name: server for server in problem.ledger.open_servers()}
         self.functions = {f.name: f for demand in self.demands.values() for f in demand.chain}
         self.delays = LeastDelays(self.graph, self.graph.delays.astype(float))
-        self.hops = LeastDelays(self.graph, np.ones(len(self.graph.arcs)))
+        self.hops = LinkCounts(self.graph, self.delays.lengths)
         self._weights = ExponentialWeights(problem.settings)
         self._least_delays: dict[bytes, LeastDelays] = {}
+        self._link_counts = {self.delays: self.hops}
         self._near: dict[str, list[Server]] = {}
         self._reach: dict[tuple[str, int, tuple[str, ...]], frozenset[str]] = {}
 
@@ -47,8 +56,9 @@ class Slot:
         return self.routes_left <= 0 or not self.deadline.left()
 
     def router(self, ledger: Ledger) -> Router:
-        """A router that steers round busy links and tables."""
-        return Router(ledger, self._weights(ledger) + 1, TREES[self.problem.settings.tree])
+        """A router that minds how busy links and tables are."""
+        weights = self._weights(ledger) * (1 if self.steers else _TIE) + 1
+        return Router(ledger, weights, TREES[self.problem.settings.tree])
 
     def delays_with_room(self, ledger: Ledger, kbps: int) -> LeastDelays:
         """Delays over the links that can take a rate, into switches with an entry to spare."""
@@ -59,8 +69,15 @@ class Slot:
         if (key := full.tobytes()) not in self._least_delays:
             if len(self._least_delays) == _MOST_CACHED:
                 self._least_delays.clear()
+                self._link_counts.clear()
             self._least_delays[key] = LeastDelays(graph, np.where(full, np.inf, graph.delays))
         return self._least_delays[key]
+
+    def hops_over(self, delays: LeastDelays) -> LinkCounts:
+        """Counts of the links that some `delays_with_room` may use."""
+        if delays not in self._link_counts:
+            self._link_counts[delays] = LinkCounts(self.graph, delays.lengths)
+        return self._link_counts[delays]
 
     def near(self, demand: Demand) -> list[Server]:
         """The servers that a demand can visit within its delay bound."""
@@ -111,6 +128,17 @@ class Draft:
         self.slot, self.base, self.ledger = slot, slot.problem.ledger, slot.problem.ledger.copy()
         self.migrations: tuple[Migration, ...] = ()
         self.admitted: dict[str, Placement] = {}
+        #: The links that the admitted requests cross, and that the migrations add to the others.
+        self.hops = 0
+
+    @classmethod
+    def of(cls, slot: Slot, plan: Plan) -> "Draft":
+        """The draft that a plan for the slot amounts to."""
+        draft = cls(slot)
+        fits = all(map(draft._add, plan.migrations))
+        refusals = [draft.book(*booking) for booking in placements_in(plan.outcomes).items()]
+        assert fits and not any(refusals), "a plan fits the ledger that it was made on"
+        return draft
 
     def copy(self) -> "Draft":
         """A draft to try something on."""
@@ -134,11 +162,15 @@ class Draft:
         return self.slot.worths.total(self.admitted)
 
     @property
-    def merit(self) -> tuple[float, float]:
-        """Greater for more worth, and then for less added cost (section 4.1.7)."""
-        launched = (self.slot.functions[instance.function] for instance in self.launches)
-        cost = sum(f.setup_cost + f.slot_cost for f in launched)
-        return self.worth, -cost - sum(migration.cost for migration in self.migrations)
+    def outlay(self) -> float:
+        """What the launches and migrations add to the slot's cost (section 4.1.7)."""
+        costs = [launch_cost(self.slot.functions[instance.function]) for instance in self.launches]
+        return math.fsum([*costs, *(migration.cost for migration in self.migrations)])
+
+    @property
+    def merit(self) -> tuple[float, float, int]:
+        """Greater for more worth, then for less added cost, and then for fewer hops."""
+        return self.worth, -self.outlay - self.slot.hop_cost * self.hops, -self.hops
 
     def spare_kbps(self, instance: Instance) -> float:
         """What more an instance can carry."""
@@ -150,6 +182,7 @@ class Draft:
         """Admit a request on a placement, or say why it does not fit."""
         if not (reason := self.ledger.reserve(request_id, placement)):
             self.admitted[request_id] = placement
+            self.hops += hops_of(placement)
         return reason
 
     def admit(self, demand: Demand, instances: Iterable[Instance]) -> Reason | None:
@@ -161,7 +194,7 @@ class Draft:
     def withdraw(self, request_id: str) -> None:
         """Take an admission back."""
         self.ledger.release(request_id)
-        del self.admitted[request_id]
+        self.hops -= hops_of(self.admitted.pop(request_id))
 
     def destinations(self, instance: Instance) -> list[tuple[float, Server]]:
         """Where its users' delay bounds let an instance go, room aside, each with the cost.
@@ -218,11 +251,15 @@ class Draft:
     def _migrate(self, instance: Instance, server: Server) -> bool:
         """Add a migration. On failure the draft may be half changed, and must be discarded."""
         migration = plan_migration(self.base, self.slot.problem.running, instance, server)
+        return not isinstance(migration, Reason) and self._add(migration)
+
+    def _add(self, migration: Migration) -> bool:
         self.base = self.base.copy()
-        if isinstance(migration, Reason) or carry_out(self.base, migration):
+        if carry_out(self.base, migration):
             return False
         self.migrations += (migration,)
-        for user in migration.placements:
+        for user, placement in migration.placements.items():
+            self.hops += hops_of(placement) - hops_of(self.ledger.placements[user])
             self.ledger.release(user)
         return not any(self.ledger.reserve(*booking) for booking in migration.placements.items())
 

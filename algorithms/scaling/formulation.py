@@ -15,6 +15,7 @@ from algorithms.compiled import Floats
 from algorithms.ledger import Ledger
 from algorithms.milp import Program
 from algorithms.scaling.candidate_servers import CandidateServers
+from algorithms.scaling.costs import launch_cost
 from algorithms.scaling.draft_plan import loads_kbps
 from algorithms.scaling.migration import migration_cost as migration_cost
 from algorithms.scaling.route_constraints import (
@@ -43,6 +44,16 @@ class Choice(NamedTuple):
     chains: dict[str, tuple[Instance, ...]]
 
 
+class Goal(NamedTuple):
+    """With no `worth`, the most worth. Otherwise the least cost of admitting as much.
+
+    With a `cost` too, the fewest hops for no more than that in launches and migrations.
+    """
+
+    worth: float | None = None
+    cost: float | None = None
+
+
 class _Job(NamedTuple):
     """One function of one request, and the rate that it takes from an instance."""
 
@@ -52,12 +63,16 @@ class _Job(NamedTuple):
 
 
 class Formulation:
-    """Maximizes the worth admitted or, given how much to admit, minimizes the cost."""
+    """The program for one goal."""
 
-    def __init__(self, problem: Problem, worths: Worths, at_least: float | None = None) -> None:
+    def __init__(self, problem: Problem, worths: Worths, goal: Goal) -> None:
         self.program = program = Program()
         self._ledger = ledger = problem.ledger
-        self._price = 0 if at_least is None else -1
+        at_least, at_most = goal
+        #: What the objective gains by a unit of cost, and by a link that is crossed.
+        self._price = -1 if at_least is not None and at_most is None else 0
+        self._per_link = self._price * ledger.network.hop_cost if at_most is None else -1
+        self._outlay: Sum = []
         self._reach = CandidateServers(ledger.graph)
         self._open = ledger.open_servers()
         self._drafts = count(-1, -1)
@@ -86,6 +101,20 @@ class Formulation:
         self.size = len(self._turns) + sum(len(u) for uses in self._uses.values() for u in uses)
         if at_least is not None:
             program.row({self._admit[d]: w for d, w in worths.of.items()}, lower=at_least - 1e-9)
+        if at_most is not None:
+            unit = max((cost for _, cost in self._outlay), default=0) or 1
+            program.row([(v, cost / unit) for v, cost in self._outlay], upper=at_most / unit + 1e-9)
+
+    def _offer(self, instance: Instance, cost: float) -> int:
+        """Add the variable that is 1 if an instance exists."""
+        self._exists[instance] = variable = self.program.variable(gain=self._price * cost)
+        self._outlay.append((variable, cost))
+        return variable
+
+    def _join(self, demand: Demand, stages: Sequence[Stage], admit: int) -> None:
+        self._turns += keep_in_time(
+            self.program, self._reach, demand, stages, admit, self._per_link
+        )
 
     def _place(self, old: Instance, running: Mapping[str, Demand]) -> list[Instance]:
         ledger, places = self._ledger, [old]
@@ -96,8 +125,7 @@ class Formulation:
             others = (server for server in self._open if server.name != old.server)
             places += [old._replace(server=s.name, switch=s.switch) for s in others]
         for new in places:
-            cost = 0 if new == old else migration_cost(ledger, old, new)
-            self._exists[new] = variable = self.program.variable(gain=self._price * cost)
+            variable = self._offer(new, 0 if new == old else migration_cost(ledger, old, new))
             self._free[new] = (old.max_kbps or math.inf) - ledger.load(old)
             if new != old:
                 self._charges["server", new.server].append((variable, old.mhz))
@@ -114,7 +142,7 @@ class Formulation:
         # A failure may have left it beyond its bound, and then it must not make the program void.
         if all(self._reach.hops(demand, [[instance.switch] for instance in instances])):
             stages = [_stage((p, self._exists[p]) for p in self._places[i]) for i in instances]
-            self._turns += keep_in_time(self.program, self._reach, demand, stages, self._always)
+            self._join(demand, stages, self._always)
 
     def _may_move(self, held: Placement) -> bool:
         return any(len(self._places.get(instance, ())) > 1 for instance in held.route.instances)
@@ -146,7 +174,7 @@ class Formulation:
             for uses in self._uses[demand.id]:
                 self.program.row([(admit, -1), *((v, 1) for v in uses.values())], 0, 0)
             stages = [_stage(uses.items()) for uses in self._uses[demand.id]]
-            self._turns += keep_in_time(self.program, self._reach, demand, stages, admit)
+            self._join(demand, stages, admit)
             for resource, terms in unavoidable(demand, stages, admit):
                 self._charges[resource] += terms
 
@@ -168,8 +196,7 @@ class Formulation:
                 next(self._drafts), function.name, server.name, server.switch,
                 function.mhz, max_kbps, True,
             )  # fmt: skip
-            cost = function.setup_cost + function.slot_cost
-            self._exists[new] = variable = self.program.variable(gain=self._price * cost)
+            variable = self._offer(new, launch_cost(function))
             self._free[new] = max_kbps or math.inf
             self._charges["server", server.name].append((variable, function.mhz))
             self._serve(new, jobs[rank:])

@@ -11,7 +11,6 @@ from netmodel.placement import Instance
 
 #: A path can fail when it is laid out, as where two of its legs need the same link.
 _MOST_TRIES = 6
-_SHARING = Prices(lambda *_: inf)
 
 
 def insert(draft: Draft, demands: Iterable[Demand], prices: Prices) -> Draft:
@@ -19,7 +18,8 @@ def insert(draft: Draft, demands: Iterable[Demand], prices: Prices) -> Draft:
     # Sharing alone is quick to search and beats any move. The last search is for when moves that
     # cannot be made have crowded out the paths that need none.
     staying = prices._replace(moving=None)
-    searches = [prices] if prices.moving is None else [_SHARING, prices, staying]
+    sharing = staying._replace(launch=lambda *_: inf)
+    searches = [prices] if prices.moving is None else [sharing, prices, staying]
     for tried, demand in enumerate(demands):
         if not draft.slot.deadline.allows(tried):
             break

@@ -14,16 +14,16 @@ class LeastDelays:
     """Distances under one length per arc. Each switch is searched from once, when first asked."""
 
     def __init__(self, graph: Graph, lengths: Floats) -> None:
-        self._graph, self._lengths = graph, lengths
+        self.graph, self.lengths = graph, lengths
         self._rows: dict[str, list[float]] = {}
 
     def between(self, origin: str, end: str) -> float:
         """The distance from one switch to another; infinite if either is down or cut off."""
-        graph = self._graph
+        graph = self.graph
         if origin not in graph.index or end not in graph.index:
             return inf
         if origin not in self._rows:
-            row, _ = distances(graph.offsets, graph.heads, self._lengths, graph.index[origin])
+            row, _ = distances(graph.offsets, graph.heads, self.lengths, graph.index[origin])
             self._rows[origin] = row.tolist()
         return self._rows[origin][graph.index[end]]
 

@@ -8,7 +8,8 @@ from algorithms.scaling.draft_plan import Draft, Slot, loads_kbps
 from algorithms.scaling.final_plan import FASTEST, conclude, pruned
 from algorithms.scaling.insertion import insert
 from algorithms.scaling.launch_migrate import assigned
-from algorithms.scaling.stages import LAUNCHING, MIGRATING, Prices
+from algorithms.scaling.shortening import shortened
+from algorithms.scaling.stages import LAUNCHING, MIGRATING, Prices, with_links
 from netmodel.demand import Demand
 
 #: Effort is counted in rounds so that the plan is the same on any machine that has the time.
@@ -22,7 +23,7 @@ _LARGE = 200
 
 
 def local_search(problem: Problem) -> Plan:
-    """Admit as much worth as the search can in its time, and then cut the cost of doing so.
+    """Admit as much worth as the search can in its time, and then cut the cost, and the hops.
 
     It starts from the best of cheapest insertion, `multistage` and, for a slot that is not large,
     `launch_only`. So it never admits less than they do, if there is time to run them.
@@ -30,7 +31,7 @@ def local_search(problem: Problem) -> Plan:
     limit_s, demands = problem.settings.time_limit_s, problem.demands
     slot = Slot(problem, end := Deadline(limit_s))
     by_size = sorted(demands, key=lambda demand: _size(slot, demand))
-    if len(demands) == 1 and (alone := insert(Draft(slot), demands, MIGRATING)).admitted:
+    if len(demands) == 1 and (alone := _alone(slot)).admitted:
         return conclude(alone)
     fastest = _filled(insert(Draft(slot), demands, FASTEST))
     # Giving each rejection its reason, at the end, takes no longer than that did.
@@ -45,9 +46,20 @@ def local_search(problem: Problem) -> Plan:
         slot.routes_left = _MOST_ROUTES
         best = _grow(best, rounds, draw)
         slot.routes_left = _MOST_ROUTES // 2
-        best = _economize(best, rounds // 2, draw)
+        best = shortened(pruned(_economize(best, rounds // 2, draw)))
     slot.deadline = end
     return conclude(best)
+
+
+def _alone(slot: Slot) -> Draft:
+    """The cheapest way for a lone request."""
+    demands, slot.steers = slot.problem.demands, False
+    draft = insert(Draft(slot), demands, with_links(MIGRATING, slot))
+    if not slot.hop_cost:
+        return draft
+    # That search shares wherever it can, and a launch nearby may cost less than the links.
+    launching = insert(Draft(slot), demands, with_links(LAUNCHING, slot))
+    return max(pruned(draft), launching, key=lambda one: one.merit)
 
 
 def _filled(draft: Draft) -> Draft:
@@ -106,7 +118,8 @@ def _outlay(slot: Slot, draw: random.Random) -> Prices:
     """The operator's costs, shaken, since what is best for one request may not be for the next."""
     bias = {name: draw.uniform(1, 1.2) for name in slot.servers}
     moving = draw.choice((None, 1.0, 2.0))
-    return Prices(lambda f, server: (f.setup_cost + f.slot_cost) * bias[server.name], moving)
+    prices = Prices(lambda f, server: (f.setup_cost + f.slot_cost) * bias[server.name], moving)
+    return with_links(prices, slot) if slot.hop_cost else prices
 
 
 def _scarcity(slot: Slot, draw: random.Random) -> Prices:

@@ -1,4 +1,4 @@
-"""`optimal`: the most worth, and then the least cost, by integer programming."""
+"""`optimal`: the most worth, the least cost and the fewest hops, in turn, by integer programming."""
 
 import math
 from typing import NamedTuple
@@ -8,18 +8,21 @@ import numpy as np
 from algorithms.batch import Migration, Plan, Problem
 from algorithms.deadline import Deadline
 from algorithms.routing.router import Router
-from algorithms.scaling.costs import account, numbers
-from algorithms.scaling.formulation import Choice, Formulation
+from algorithms.scaling.draft_plan import Draft, Slot
+from algorithms.scaling.final_plan import conclude
+from algorithms.scaling.formulation import Choice, Formulation, Goal
 from algorithms.scaling.launch_migrate import launch_only
 from algorithms.scaling.local_search import local_search
 from algorithms.scaling.migration import carry_out, plan_migration
+from algorithms.scaling.shortening import shortened
 from netmodel.decision import Outcome, Reason
-from netmodel.placement import Instance, Placement
+from netmodel.placement import Instance
 
 #: The parts of the time left that the searches for more requests may take, without migrations
-#: and then with them. Cost gets the rest.
+#: and then with them. Cost gets the rest, less a part for hops if they only break ties.
 _STAYING_SHARE = 0.25
 _COUNT_SHARE = 0.75
+_COST_SHARE = 0.75
 _UNORDERED_SHARE = 0.6
 #: The part of the time limit that is kept for routing the last answer.
 _RESERVE = 0.05
@@ -38,11 +41,9 @@ class _Found(NamedTuple):
 
     plan: Plan
     worth: float
-    cost: float
+    outlay: float
+    merit: tuple[float, float, int]
     choice: Choice
-
-    def rank(self) -> tuple[float, float]:
-        return self.worth, -self.cost
 
 
 def optimal(problem: Problem) -> Plan:
@@ -52,24 +53,42 @@ def optimal(problem: Problem) -> Plan:
     """
     deadline = Deadline((1 - _RESERVE) * problem.settings.time_limit_s)
     ledger, demands, worths = problem.ledger, problem.demands, problem.worths()
-    best = _assess(problem, local_search(problem._replace(ledger=ledger.copy())))
+    start = best = _assess(problem, local_search(problem._replace(ledger=ledger.copy())))
     bound = worths.total(worths.of)
     if sum(len(d.chain) for d in demands) * len(ledger.network.servers) <= _MOST_CHOICES:
         if not worths.reach(best.choice.chains, bound) and problem.running:
             # With nothing to migrate the program is far easier, and its plan a better start.
             staying = problem._replace(running={})
-            best, _ = _improve(staying, best, None, Deadline(_STAYING_SHARE * deadline.left()))
+            best, _ = _improve(staying, best, Goal(), Deadline(_STAYING_SHARE * deadline.left()))
         if not worths.reach(best.choice.chains, bound):
-            best, most = _improve(problem, best, None, Deadline(_COUNT_SHARE * deadline.left()))
+            best, most = _improve(problem, best, Goal(), Deadline(_COUNT_SHARE * deadline.left()))
             bound = worths.tighten(bound, most)
-        if best.worth and deadline.left():
-            best, _ = _improve(problem, best, best.worth, deadline)
+        if best.worth:
+            best = _economize(problem, start, best, deadline)
     proven = worths.reach(best.choice.chains, bound)
     return best.plan._replace(bound=max(bound, best.worth) * worths.unit, proven=proven)
 
 
+def _economize(problem: Problem, start: _Found, best: _Found, deadline: Deadline) -> _Found:
+    """Find the least cost for as much worth, and then the fewest hops for that cost."""
+    if problem.ledger.network.hop_cost:
+        best = _shorten(problem, start, best, deadline)
+        return _improve(problem, best, Goal(best.worth), deadline)[0]
+    best, _ = _improve(problem, best, Goal(best.worth), Deadline(_COST_SHARE * deadline.left()))
+    best = _shorten(problem, start, best, deadline)
+    return _improve(problem, best, Goal(best.worth, best.outlay), deadline)[0]
+
+
+def _shorten(problem: Problem, start: _Found, best: _Found, deadline: Deadline) -> _Found:
+    """Give a plan that took no heed of links the last step of `local_search`, as `start` had."""
+    if best is start or not deadline.left():
+        return best
+    plan = conclude(shortened(Draft.of(Slot(problem, deadline), best.plan)))
+    return max(best, _assess(problem, plan), key=lambda found: found.merit)
+
+
 def _improve(
-    problem: Problem, best: _Found, at_least: float | None, deadline: Deadline
+    problem: Problem, best: _Found, goal: Goal, deadline: Deadline
 ) -> tuple[_Found, float]:
     """Solve, and rule out what the ledger refuses, until an answer holds or is no gain.
 
@@ -77,7 +96,7 @@ def _improve(
     """
     if not deadline.left():
         return best, math.inf
-    model, bound = Formulation(problem, problem.worths(), at_least), math.inf
+    model, bound = Formulation(problem, problem.worths(), goal), math.inf
     if model.size > _MOST_VARIABLES:
         return best, bound
     unordered = model.migrates
@@ -90,10 +109,10 @@ def _improve(
         if not attempt:
             bound = solution.bound
         failures: list[Choice] = []
-        gains = at_least is not None or solution.objective > best.worth + 1e-9
+        gains = goal.worth is not None or solution.objective > best.worth + 1e-9
         if solution.values is not None and gains:
             plan, failures = _realize(problem, model.decode(solution.values))
-            best = max(best, _assess(problem, plan), key=_Found.rank)
+            best = max(best, _assess(problem, plan), key=lambda found: found.merit)
         if unordered and (not solution.proven or any(failure.moves for failure in failures)):
             model.order_migrations(_WAVES)
             unordered = False
@@ -155,19 +174,10 @@ def _migrate(
 
 
 def _assess(problem: Problem, plan: Plan) -> _Found:
-    ledger = (before := problem.ledger).copy()
-    admitted = {name: o for name, o in plan.outcomes.items() if isinstance(o, Placement)}
-    refusals = [carry_out(ledger, migration) for migration in plan.migrations]
-    refusals += [ledger.reserve(name, placement) for name, placement in admitted.items()]
-    assert not any(refusals), "a plan fits the ledger that it was made on"
-    first = {instance.number: instance for instance in before.instances}
+    draft = Draft.of(Slot(problem), plan)
+    first = {instance.number: instance for instance in problem.ledger.instances}
     choice = Choice(
         {first[migration.old.number]: migration.new for migration in plan.migrations},
-        {name: placement.route.instances for name, placement in admitted.items()},
+        {name: placement.route.instances for name, placement in draft.admitted.items()},
     )
-    return _Found(
-        plan,
-        problem.worths().total(admitted),
-        account(ledger, numbers(before), plan.migrations).total,
-        choice,
-    )
+    return _Found(plan, draft.worth, draft.outlay, draft.merit, choice)

@@ -22,19 +22,28 @@ ALL_SERVERS: Resource = ("servers",)
 
 
 def keep_in_time(
-    program: Program, reach: CandidateServers, demand: Demand, stages: Sequence[Stage], admit: int
+    program: Program,
+    reach: CandidateServers,
+    demand: Demand,
+    stages: Sequence[Stage],
+    admit: int,
+    per_link: float,
 ) -> list[Turn]:
-    """Send `admit` along hops that join the stages, and bound the sum of their delays."""
+    """Send `admit` along hops that join the stages, and bound the sum of their delays.
+
+    Each hop gains `per_link` for each of the fewest links that it can cross.
+    """
     hops, budget = reach.hops(demand, stages), budget_us(demand)
     sizes = [1, *map(len, stages), 1]
     whole = [len(hop) for hop in hops] == [a * b for a, b in pairwise(sizes)]
-    if whole and sum(max(hop.values(), default=0) for hop in hops) <= budget:
+    if whole and not per_link and sum(max(hop.values(), default=0) for hop in hops) <= budget:
         return []
     turns: list[Turn] = []
     delay: Sum = []
     ends = {END: [admit]}
     for hop, (here, there) in zip(hops, pairwise([ends, *stages, ends]), strict=True):
-        taken = {pair: program.variable(integer=False) for pair in hop}
+        gains = {pair: per_link and per_link * reach.links(demand, *pair) for pair in hop}
+        taken = {pair: program.variable(gain, integer=False) for pair, gain in gains.items()}
         turns += [(v, here[a], there[b]) for (a, b), v in taken.items()]
         delay += [(v, hop[pair]) for pair, v in taken.items()]
         for side, stage in enumerate((here, there)):

@@ -4,8 +4,10 @@ from collections.abc import Callable, Mapping
 from math import inf
 from typing import NamedTuple
 
-from algorithms.scaling.draft_plan import Draft, fresh_kbps, loads_kbps
+from algorithms.scaling.costs import EFFORT
+from algorithms.scaling.draft_plan import Draft, Slot, fresh_kbps, loads_kbps
 from algorithms.scaling.least_delays import LeastDelays
+from algorithms.scaling.link_counts import crossings
 from netmodel.demand import Demand
 from netmodel.functions import Function
 from netmodel.network import Server
@@ -13,8 +15,8 @@ from netmodel.placement import Instance
 
 #: How many of the cheapest partial paths go on to the next stage.
 _BEAM = 12
-#: Added to every launch and move, so that sharing wins even where those cost nothing.
-_EFFORT = 1e-3
+#: The price of a link that costs nothing: below any launch's, and above any delay's.
+_FREE_LINK = 1e-6
 
 
 class Prices(NamedTuple):
@@ -24,6 +26,7 @@ class Prices(NamedTuple):
     #: For each unit of equation 4.2.
     moving: float | None = None
     per_us: float = 1e-12
+    per_hop: float = 0.0
 
 
 def _money(function: Function, _: Server) -> float:
@@ -32,6 +35,11 @@ def _money(function: Function, _: Server) -> float:
 
 #: The operator's costs, with delay to break ties.
 LAUNCHING, MIGRATING = Prices(_money), Prices(_money, 1.0)
+
+
+def with_links(prices: Prices, slot: Slot) -> Prices:
+    """The same prices, and the operator's for links. If those are free, they break ties."""
+    return prices._replace(per_hop=slot.hop_cost or _FREE_LINK)
 
 
 class Node(NamedTuple):
@@ -65,6 +73,7 @@ class Stages:
 
     def __init__(self, draft: Draft, demand: Demand, prices: Prices) -> None:
         self._draft, self._demand, self._prices = draft, demand, prices
+        self._per_hop = prices.per_hop * crossings(demand)
         self._free = {name: max(0, draft.ledger.free_mhz(name)) for name in draft.slot.servers}
         self._evictions: dict[str, list[Eviction]] = {}
 
@@ -72,6 +81,7 @@ class Stages:
         """Some paths within the allowance and the servers' MHz, cheapest first, by beam search."""
         demand = self._demand
         source, per_us = demand.source.switch, self._prices.per_us
+        hops, per_hop = self._draft.slot.hops_over(delays), self._per_hop
         stages = []
         for function, kbps in zip(demand.chain, loads_kbps(demand), strict=True):
             if not (nodes := self.nodes(function, kbps, servers)):
@@ -90,6 +100,8 @@ class Stages:
                     if (delay_us := path.delay_us + hop_us) + delay_ahead > allowance_us:
                         continue
                     price, taken = self._step(path, node, function.mhz)
+                    if per_hop:
+                        price += per_hop * hops.between(here, node.server.switch)
                     if (price := price + hop_us * per_us) < inf:
                         grown.append(
                             Path(price + price_ahead, price, delay_us, (*path.nodes, node), taken)
@@ -115,13 +127,13 @@ class Stages:
         for server in servers:
             here = [instance for _, instance in usable if instance.server == server.name]
             nodes += [Node(0.0, server, instance) for instance in here[:wanted]]
-            launch = prices.launch(function, server) + _EFFORT
+            launch = prices.launch(function, server) + EFFORT
             if len(here) < wanted and launch + self._clearing(server.name, function.mhz) < inf:
                 nodes.append(Node(launch, server))
                 lacking[server.name] = wanted
         if prices.moving is not None and lacking:
             moves = [
-                Node(cost * prices.moving + _EFFORT, server, instance)
+                Node(cost * prices.moving + EFFORT, server, instance)
                 for _, instance in usable
                 for cost, server in draft.destinations(instance)
                 if server.name in lacking
@@ -154,7 +166,7 @@ class Stages:
             return inf
         least, spent = inf, 0.0
         for cost, instance, _ in self.evictions(server):
-            price = cost * moving + _EFFORT
+            price = cost * moving + EFFORT
             if instance.mhz >= lack:
                 least = min(least, spent + price)
             else:
@@ -179,7 +191,8 @@ class Stages:
         self, stages: list[list[Node]], delays: LeastDelays
     ) -> list[dict[str, tuple[float, float]]]:
         """By stage and switch, the least delay and the least price from there to the end."""
-        per_us = self._prices.per_us
+        per_us, per_hop = self._prices.per_us, self._per_hop
+        hops = self._draft.slot.hops_over(delays)
         bounds: list[dict[str, tuple[float, float]]] = []
         later: list[tuple[str, float, float]] = []
         for nodes in reversed(stages):
@@ -189,10 +202,13 @@ class Stages:
                 if not bounds:
                     delay = delays.onward(switch, self._demand)
                     price = delay * per_us
+                    if per_hop:
+                        price += per_hop * hops.onward(switch, self._demand)
                 for there, delay_on, price_on in later:
                     hop_us = delays.between(switch, there)
                     delay = min(delay, hop_us + delay_on)
-                    price = min(price, hop_us * per_us + price_on)
+                    links = per_hop and per_hop * hops.between(switch, there)
+                    price = min(price, hop_us * per_us + links + price_on)
                 ahead[switch] = delay, price
             bounds.insert(0, ahead)
             later = [

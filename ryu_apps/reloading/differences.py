@@ -8,7 +8,7 @@ from netmodel.network import Network
 from netmodel.placement import link_between, spell_part
 from ryu_apps.access import Access
 
-_WHOLE = "duplex", "gateways", "floating", "headroom"
+_WHOLE = "duplex", "gateways", "floating", "headroom", "hop_cost"
 #: A longer value is only said to differ.
 _LONGEST = 80
 

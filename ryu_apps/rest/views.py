@@ -109,7 +109,13 @@ def scaling_view(costs: SlotCosts) -> api.ScalingView:
     return {
         "launches": list(map(_placed, costs.launches)),
         "migrations": [_move(old, new) for old, new in costs.migrations],
-        "costs": {"service": costs.service, "setup": costs.setup, "migration": costs.migration},
+        "costs": {
+            "service": costs.service,
+            "setup": costs.setup,
+            "migration": costs.migration,
+            "links": costs.links,
+        },
+        "hops": costs.hops,
     }
 
 

@@ -179,7 +179,7 @@ def test_functions_are_ordered_as_most_chains_have_them():
     assert function_order(engine.problem(demands)) == ["firewall", "nat", "ids"]
 
 
-def crowded(rng):
+def crowded(rng, hop_cost=0):
     """A network in which MHz, links and tables all run short."""
     duplex = rng.choice(["full", "shared"])
     plain = random_network(rng, duplex=duplex, tcam=(25, 120), mbps=(40, 200), host_mbps=80)
@@ -193,7 +193,8 @@ def crowded(rng):
         {"name": "firewall", "mhz": 150, "traffic_ratio": 0.7},
         {"name": "proxy", "mhz": 120, "max_mbps": 25, "traffic_ratio": 1.3},
     ]
-    return Network.parse(dict(plain) | {"servers": servers, "functions": functions})
+    parts = {"servers": servers, "functions": functions, "hop_cost": hop_cost}
+    return Network.parse(dict(plain) | parts)
 
 
 def arrivals(rng, network, slot, most):
@@ -216,7 +217,7 @@ def arrivals(rng, network, slot, most):
 def history(policy, seed, slots, most=4):
     """Each slot's engine and arrivals, for the caller to decide. Some requests leave in between."""
     rng = random.Random(seed)
-    network = crowded(rng)
+    network = crowded(rng, hop_cost=20 * (seed % 2))
     engine = Engine(network, Settings(scaling_policy=policy))
     for slot in range(slots):
         for request_id in [r for r in engine.running if rng.random() < 0.25]:

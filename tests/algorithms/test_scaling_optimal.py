@@ -32,12 +32,13 @@ def cold(monkeypatch):
     monkeypatch.setattr(module, "local_search", refuse)
 
 
-def line(names, servers, functions, mbps=1000, tcam=1000, ring=False, seconds=30):
+def line(names, servers, functions, mbps=1000, tcam=1000, ring=False, seconds=30, hop_cost=0):
     network = Network(
         switches=tuple(Switch(name=name, tcam=tcam) for name in names),
         links=tuple(Link(a=a, b=b, mbps=mbps) for a, b in pairwise(names + names[0] * ring)),
         servers=tuple(Server(name=f"at-{s}", switch=s, mhz=mhz) for s, mhz in servers.items()),
         functions=tuple(functions),
+        hop_cost=hop_cost,
     )
     return Engine(network, Settings(scaling_policy="optimal", time_limit_s=seconds))
 
@@ -112,14 +113,18 @@ def filled(ledger, demands):
             yield from filled(trial, demands[1:])
 
 
+def hops(ledger):
+    return sum(len(held.route.arcs()) for held in ledger.placements.values())
+
+
 def brute_force(engine, demands):
     before = numbers(engine.ledger)
-    admitted, saving = max(
-        (len(end.placements) - len(engine.running), -account(end, before, done).total)
+    admitted, saving, spared = max(
+        (len(end.placements) - len(engine.running), -account(end, before, done).total, -hops(end))
         for ledger, done in migrated(engine.ledger, engine.running)
         for end in filled(ledger, demands)
     )
-    return admitted, -saving
+    return admitted, -saving, -spared
 
 
 def tiny(seed, **limits):
@@ -149,17 +154,18 @@ def tiny(seed, **limits):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_count_and_cost_equal_brute_force(seed, cold):
-    engine, demands = tiny(seed)
-    most, least = brute_force(engine, demands)
+def test_count_cost_and_hops_equal_brute_force(seed, cold):
+    engine, demands = tiny(seed, hop_cost=[0, 0, 3][seed % 3])
+    most, least, fewest = brute_force(engine, demands)
     _, admitted, cost = decide(engine, demands)
     assert (admitted, cost) == (most, pytest.approx(least))
+    assert engine.ledger.network.hop_cost or hops(engine.ledger) == fewest
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_bound_holds_and_plan_fits_where_links_and_tables_run_out(seed):
     engine, demands = tiny(seed, mbps=7, tcam=6)
-    most, _ = brute_force(engine, demands)
+    most, *_ = brute_force(engine, demands)
     start = local_search(engine.problem(demands))
     plan, admitted, _ = decide(engine, demands)
     assert plan.bound >= most

@@ -1,6 +1,7 @@
 """Shared instances that launch, move and stop, with real traffic passing through them."""
 
 from contextlib import contextmanager
+from unittest.mock import ANY
 
 import pytest
 
@@ -117,7 +118,8 @@ def test_two_requests_share_an_instance_until_it_is_idle(bed):
     assert batch["scaling"] == {
         "launches": [{key: instance[key] for key in ("id", "function", "server")}],
         "migrations": [],
-        "costs": {"service": 2, "setup": 5, "migration": 0},
+        "costs": {"service": 2, "setup": 5, "migration": 0, "links": 0},
+        "hops": ANY,
     }
     bed.client.release("a")
     assert bed.run("h2", "ping", "-c1", "-W2", bed.network.addresses["h4"]).returncode == 0
@@ -136,7 +138,7 @@ def test_an_instance_moves_under_traffic_to_make_room(bed):
     assert decision["servers"] == ["m1"]
     (move,) = decision["scaling"]["migrations"]
     assert (move["id"], move["server"], move["to"]) == (before["id"], "m1", places(bed)[move["id"]])
-    assert decision["scaling"]["costs"] == {"service": 5, "setup": 7, "migration": 20}
+    assert decision["scaling"]["costs"] == {"service": 5, "setup": 7, "migration": 20, "links": 0}
     assert not runs(before["pid"])
     assert_tables_match_the_ledger(bed)
 
