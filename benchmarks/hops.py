@@ -20,7 +20,7 @@ from tests.oracles.fewest_hops import fewest_hops, least_cost
 
 #: The search's constants were chosen on seeds below 100.
 SEEDS = 3
-ORACLE_S = 60
+ORACLE_S = 30
 #: With this, a launch pays if it saves 6 to 24 links.
 HOP_COST = 20
 

@@ -33,6 +33,7 @@ def local_search(problem: Problem) -> Plan:
     by_size = sorted(demands, key=lambda demand: _size(slot, demand))
     if len(demands) == 1 and (alone := _alone(slot)).admitted:
         return conclude(alone)
+    slot.steers = True
     fastest = _filled(insert(Draft(slot), demands, FASTEST))
     # Giving each rejection its reason, at the end, takes no longer than that did.
     slot.deadline = Deadline(2 * end.left() - limit_s)
@@ -53,7 +54,8 @@ def local_search(problem: Problem) -> Plan:
 
 def _alone(slot: Slot) -> Draft:
     """The cheapest way for a lone request."""
-    demands, slot.steers = slot.problem.demands, False
+    slot.steers = False
+    demands = slot.problem.demands
     draft = insert(Draft(slot), demands, with_links(MIGRATING, slot))
     if not slot.hop_cost:
         return draft

@@ -1,4 +1,4 @@
-"""`optimal`: the most worth, the least cost and the fewest hops, in turn, by integer programming."""
+"""`optimal`: the most worth, the least cost and then the fewest hops, by integer programming."""
 
 import math
 from typing import NamedTuple

@@ -79,7 +79,7 @@ class _Arrays:
         draft = self._draft
         pool: list[Instance | None] = [
             instance
-            for instance in draft.ledger.instances
+            for instance in sorted(draft.ledger.instances)
             if instance.function == function.name
             and instance.shared
             and instance.server in draft.slot.servers
