@@ -21,13 +21,15 @@ SHORT_HOPS, SHORT_US, FAST_HOPS, FAST_US = range(4)
 
 #: How often the instances are placed afresh, and the share of the effort that this takes.
 _STARTS, _PLACING_SHARE = 4, 0.75
+#: The share for packing, and that for another try if it adds over `_TOLERANCE` to the hops.
+_PACKING_SHARES, _TOLERANCE = (0.25, 2.0), 0.02
 #: The passes of a placing and of the packing. Within one, temperatures and fines stay the same.
 _PLACING_PASSES, _PACKING_PASSES = 30, 100
 #: These go from their first value to their second. A step that adds as many links as the
 #: temperature is taken with odds of 1 / e. That for instances is for each user that one has.
 _CHAIN_HEAT, _PACKING_HEAT, _INSTANCE_HEAT = (0.7, 0.3), (0.4, 0.15), (0.6, 0.05)
 #: The fine, in links, for an overload of one job's mean rate, and its factor in a pass of packing.
-_FINE, _FINE_STEP = (0.5, 2.0), 1.4
+_FINE, _FINE_STEP = (0.5, 2.0), 1.2
 #: The share of the steps that change instances, in placing and in packing.
 _PLACING_CHANGES, _PACKING_CHANGES = 0.5, 0.02
 #: The shares of those that line a chain's instances up, and of the rest that stop instances.
@@ -87,10 +89,15 @@ class _Pass(NamedTuple):
 
 
 def anneal(terms: Terms, start: Layout, effort: int, deadline: Deadline) -> Layout:
-    """The cheapest layout without overload that is seen while `effort` chains are put back."""
+    """The cheapest layout without overload that is seen. `effort` counts the chains put back."""
     search = _Search(terms, start, deadline)
     placed = [search.place(start, effort * _PLACING_SHARE / _STARTS) for _ in range(_STARTS)]
-    search.pack(min(placed, key=search.energy), effort * (1 - _PLACING_SHARE))
+    now = min(placed, key=search.energy)
+    hoped_for = search.energy(now) + _TOLERANCE * now.hops.sum()
+    for share in _PACKING_SHARES:
+        search.pack(now, effort * share)
+        if search.energy(search.best) <= hoped_for:
+            break
     return search.best
 
 
