@@ -64,6 +64,8 @@ def summarize(run: "Simulation") -> Summary:
                 "service_cost": costs.service,
                 "setup_cost": costs.setup,
                 "migration_cost": costs.migration,
+                "link_cost": costs.links,
+                "hops": costs.hops,
             }
             for slot, slots, costs in run.costs
         ],
@@ -142,12 +144,9 @@ def print_summaries(
             rows.append(
                 [name.replace("_", " "), *(sum(s[name] for s in run["slots"]) for run in runs)]
             )
-        rows.append(
-            [
-                "service cost",
-                *(sum(s["service_cost"] * s["slots"] for s in run["slots"]) for run in runs),
-            ]
-        )
+        for name in ("service_cost", "link_cost"):
+            sums = (sum(s[name] * s["slots"] for s in run["slots"]) for run in runs)
+            rows.append([name.replace("_", " "), *sums])
         rows.append(["total cost", *(run["total_cost"] for run in runs)])
     if any(run["solves"] for run in runs):
         rows.append(["solver's bound", *(_solves(run["solves"]) for run in runs)])

@@ -1,12 +1,13 @@
 """What shared instances cost in the course of a run."""
 
+import copy
 import math
-from collections.abc import Collection, MutableMapping, Sequence
+from collections.abc import MutableMapping
 from typing import NamedTuple
 
 from algorithms.batch import Migration
 from algorithms.books import Books
-from algorithms.scaling.costs import SlotCosts, account
+from algorithms.scaling.costs import SlotCosts, account, numbers
 from netmodel.window import Window
 from ryu_apps.paper.layers import fork
 
@@ -21,8 +22,7 @@ class Period(NamedTuple):
     @property
     def total(self) -> float:
         """All that it costs."""
-        once = self.costs.setup + self.costs.migration
-        return once + self.slots * (self.costs.total - once)
+        return self.costs.setup + self.costs.migration + self.slots * self.costs.recurring
 
 
 class CostAccount:
@@ -31,21 +31,21 @@ class CostAccount:
     def __init__(self, whole_slots: bool) -> None:
         self._whole_slots = whole_slots
         self._costs: MutableMapping[float, SlotCosts] = {}
+        #: The numbers of the instances that ran at the last note, and the migrations since.
+        self._running: set[int] = set()
+        self.migrations: tuple[Migration, ...] = ()
 
     def copy(self) -> "CostAccount":
         """One that goes on by itself."""
-        twin = CostAccount(self._whole_slots)
+        twin = copy.copy(self)
         self._costs, twin._costs = fork(self._costs)
         return twin
 
-    def note(
-        self, now: float, ledger: Books, before: Collection[int], migrations: Sequence[Migration]
-    ) -> None:
-        """Something has happened, before which the instances with these numbers ran."""
-        moment, costs = (
-            math.ceil(now) if self._whole_slots else now,
-            account(ledger, before, migrations),
-        )
+    def note(self, now: float, ledger: Books) -> None:
+        """All that happens at a moment is over."""
+        moment = math.ceil(now) if self._whole_slots else now
+        costs = account(ledger, self._running, self.migrations)
+        self._running, self.migrations = numbers(ledger), ()
         if earlier := self._costs.get(moment):
             costs = costs._replace(
                 launches=earlier.launches + costs.launches,

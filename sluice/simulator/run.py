@@ -13,10 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from algorithms.batch import Plan
 from algorithms.engine import Engine
 from algorithms.own.finding import check_params
-from algorithms.scaling.costs import numbers
 from algorithms.settings import Settings
 from netmodel.conditions import Conditions, Failing
 from netmodel.demand import Demand
@@ -164,27 +162,18 @@ class Run:
         if moment.leaving and (leaving := list(filter(timetable.is_in_force, moment.leaving))):
             timetable.release(*leaving)
         if moment.down is not None and isinstance(timetable, PaperController):
-            before = numbers(self.ledger)
             timetable.set_down(moment.down)
-            self._account(before, [])
 
     def _decide(self, demands: Sequence[Demand]) -> None:
-        if not demands[0].chain and len(demands) == 1:
-            self.timetable.decide(demands)
-            return
-        before = numbers(self.ledger) if self._costs else set()
-        plans = self.timetable.decide(demands)
-        self._bounds += [(p.bound, bool(p.proven)) for p in plans if p.bound is not None]
-        self._account(before, plans)
-
-    def _account(self, before: set[int], plans: Sequence[Plan]) -> None:
-        if self._costs:
-            migrations = [migration for plan in plans for migration in plan.migrations]
-            self._costs.note(self.timetable.now, self.ledger, before, migrations)
+        for plan in self.timetable.decide(demands):
+            if plan.bound is not None:
+                self._bounds.append((plan.bound, bool(plan.proven)))
+            if self._costs:
+                self._costs.migrations += plan.migrations
 
     def _passed(self, moment: float) -> float:
         if self._costs:
-            self._account(numbers(self.ledger), [])
+            self._costs.note(moment, self.ledger)
         if moment >= self.conditions.warmup:
             np.minimum(self._lowest, self.ledger.residual, out=self._lowest)
         return moment
