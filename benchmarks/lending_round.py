@@ -11,7 +11,7 @@ from typing import Any
 from benchmarks.report import Result, first_seed
 from benchmarks.switches import cpu_s
 from benchmarks.watching import model_network
-from ryu_apps.lending.lender import ROUND_S
+from ryu_apps.lending.rounds import ROUND_S
 from tests.live.harness import ControllerProcess
 from tests.live.model_switches import model_switches
 from tests.waiting import wait_for

@@ -5,7 +5,7 @@ from ryu_apps.admission.intake import Intake, Locate
 from ryu_apps.admission.service import Admission
 from ryu_apps.admission.time_of_day import TimeOfDay
 from ryu_apps.core.core import Core
-from ryu_apps.lending.lender import Lender
+from ryu_apps.lending.rounds import Lending
 from ryu_apps.lending.transfers import Transfers
 from ryu_apps.recovery.homing import Homing
 from ryu_apps.recovery.meter_growth import MeterGrowth
@@ -23,11 +23,9 @@ class Planners:
         self.repairs, self.clock = Repairs(core, hold_down_s), Clock(core)
         self.admission = Admission(core, self.intake, self.repairs.catch_up)
         self.homing = Homing(core, lambda: core.loop.now)
-        self.lender, self.transfers = (
-            Lender(core, core.loop.steady),
-            Transfers(core, core.loop.steady),
-        )
-        for planner in self.repairs, self.homing, self.lender, self.transfers:
+        self.lending = Lending(core, core.loop.steady)
+        self.transfers = Transfers(core, core.loop.steady)
+        for planner in self.repairs, self.homing, self.lending, self.transfers:
             planner.watch()
         self.renewal = Renewal(core)
         self.renewal.look_at_all()

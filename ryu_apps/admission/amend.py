@@ -13,7 +13,7 @@ from netmodel.demand import Demand
 from netmodel.placement import Placement
 from ryu_apps.admission.decisions import Answer
 from ryu_apps.admission.offers import Question, deserves_offer, offers, with_offer
-from ryu_apps.admission.pacing import waited_out
+from ryu_apps.admission.refills import waited_out
 from ryu_apps.core.gate import Gate
 from ryu_apps.core.proposal import AMENDMENT, Proposal, Swap
 from ryu_apps.core.records import Record
@@ -77,19 +77,19 @@ class Amend:
             found = self._refit(router, demand)
             return found.placement if isinstance(found, Refit) else found
 
-        async def draft(placement: Placement) -> Proposal | None:
+        async def proposer(placement: Placement) -> Proposal | None:
             proposal = self._proposal(new.placed(placement))
             return None if verify_terms(gate.view, proposal) else proposal
 
-        if may_retime(gate.view, reason) and (
-            retimed := await Retime(gate, demand, place).run(draft)
-        ):
-            return (
-                Answer(retimed.swaps[0].new) if isinstance(retimed, Proposal) else Refusal(retimed)
-            )
+        if may_retime(gate.view, reason):
+            outcome = await Retime(gate, demand, place).run(proposer)
+            if isinstance(outcome, Proposal):
+                return Answer(outcome.swaps[0].new)
+            if outcome:
+                return Refusal(outcome)
         if may_preempt(gate.view, demand, reason):
             preempt = Preempt(gate, demand, place)
-            outcome = await preempt.run(draft)
+            outcome = await preempt.run(proposer)
             if isinstance(outcome, Proposal):
                 return Answer(outcome.swaps[0].new, displaced=preempt.displaced)
             if refusal := outcome or verify_terms(gate.view, self._proposal(new)):
@@ -111,9 +111,8 @@ class Amend:
 
     def _teach(self, demand: Demand, outcome: Answer | Refusal) -> None:
         lesson = outcome.record.placement if isinstance(outcome, Answer) else outcome.reason
-        if lesson is None or (
-            isinstance(lesson, Reason) and lesson.code not in (*NO_ROOM, "policy")
-        ):
+        beside_the_point = isinstance(lesson, Reason) and lesson.code not in (*NO_ROOM, "policy")
+        if lesson is None or beside_the_point:
             return
         try:
             self._gate.learn(demand, lesson)
@@ -125,11 +124,8 @@ def _suits(view: View, old: Record, new: Demand) -> bool:
     """Whether a request's links and class will do for the terms of its route that change."""
     held, was = old.placement, old.demand
     assert held
-    if (new.queue, new.protect, new.protect_switches) != (
-        was.queue,
-        was.protect,
-        was.protect_switches,
-    ):
+    protection = new.protect, new.protect_switches
+    if new.queue != was.queue or protection != (was.protect, was.protect_switches):
         return False
     if new.avoid & held.parts() or (new.path and not follows_path(new, held.route)):
         return False
@@ -143,5 +139,6 @@ def _suits(view: View, old: Record, new: Demand) -> bool:
 
 
 def _fits_within(new: Demand, old: Demand) -> bool:
+    """Whether only its priority changes, or its time grows shorter."""
     same = replace(new, window=old.window, priority=old.priority, duration_s=old.duration_s) == old
     return same and old.window.hull(new.window) == old.window

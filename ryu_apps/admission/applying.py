@@ -55,6 +55,16 @@ class Apply:
         #: The requests that are new or differ, and their demands, by id.
         self._wanted: dict[str, tuple[Request, Demand]] = {}
 
+    async def count_before_relabelling(self, file: RequestFile) -> None:
+        """The bytes that a request has sent so far belong to its old labels."""
+        core, reads = self._core, []
+        async for request in core.loop.paced(file.requests):
+            old = core.named(request.id or "", name_of(self._tenant))
+            if old and old.request.labels != _labels(request, file.name):
+                reads.append(core.loop.spawn(core.usage.read(old)))
+        for read in reads:
+            await read
+
     async def run(self, file: RequestFile) -> Applied:
         """Bad input raises `InputError`, located by the request's index."""
         differing = await self._compare(file)
@@ -65,9 +75,8 @@ class Apply:
             async with self._intake.demands(list(differing.values()), self._tenant) as demands:
                 pairs = zip(differing.values(), demands, strict=True)
                 self._wanted = {demand.id: (request, demand) for request, demand in pairs}
-                decided, applied.failure = await Atomic(self._gate, self._draft).carry_out(
-                    self._prelude
-                )
+                atomic = Atomic(self._gate, self._draft)
+                decided, applied.failure = await atomic.carry_out(self._prelude)
         except InputError as error:
             raise type(error)(*(_in_the_file(p, places) for p in error.problems)) from None
         for record, *_ in decided.answers if applied.failure else ():
@@ -82,7 +91,7 @@ class Apply:
         async for i, given in core.loop.paced(enumerate(file.requests)):
             request = _labelled(given, file.name, i)
             assert request.id
-            old = core.view.records.get(core.ids.find(request.id, tenant) or "")
+            old = core.named(request.id, tenant)
             if old and old.tenant != tenant:
                 raise InputError.at((i, "id"), f"{request.id} is a request of tenant {old.tenant}")
             if old:
@@ -145,9 +154,11 @@ class Apply:
             if old := gate.view.records.get(request_id):
                 await gate.carry_out(propose(RELEASE, old, old.released()))
         waiting, refused = sorted(grows, key=grows.__getitem__), dict[str, Reason]()
-        while waiting:  # one may need the room that a later one leaves, as it grows elsewhere
+        while waiting:
             refused = {r: why for r in waiting if (why := await self._amend(gate, r))}
-            waiting = list(refused) if len(refused) < len(waiting) else []
+            if len(refused) == len(waiting):
+                break
+            waiting = list(refused)  # those that have changed may have left room for them
         self._applied.refused = {self._wanted[r][0].id or r: why for r, why in refused.items()}
         return _NOT_ALL_FITS if refused else [replaced, fresh]
 
@@ -191,10 +202,14 @@ def _times(request: Request) -> tuple[float | None, float | None]:
     return request.start_at, request.duration_s
 
 
+def _labels(request: Request, name: str) -> dict[str, str]:
+    return {**request.labels, APPLIED: name}
+
+
 def _labelled(request: Request, name: str, place: int) -> Request:
     fields = request.model_dump(mode="json", exclude_defaults=True)
     try:
-        return Request.parse(fields | {"labels": {**request.labels, APPLIED: name}})
+        return Request.parse(fields | {"labels": _labels(request, name)})
     except InputError as error:
         raise error.within(place) from None
 

@@ -10,7 +10,7 @@ from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
 from ryu_apps.admission.offers import deserves_offer
-from ryu_apps.admission.pacing import waited_out
+from ryu_apps.admission.refills import waited_out
 from ryu_apps.core.gate import Gate, Landing
 from ryu_apps.core.loop import first
 from ryu_apps.core.overlaps import overlaps
@@ -75,9 +75,10 @@ class Decisions:
                 return draft
             if blocker := self._about_to_let_go(draft):
                 await self.gate.idle(blocker)
-            elif isinstance(draft, Rejected) or not await waited_out(
-                self.gate, refusal, draft, since
-            ):
+                continue
+            if isinstance(draft, Rejected):
+                break
+            if not await waited_out(self.gate, refusal, draft, since):
                 break
         standing = view.records.get(demand.id)
         if standing and standing.request == draft.request and visible(standing, demand.tenant):

@@ -39,9 +39,8 @@ def draft(view: View, request: Request, demand: Demand, steady: float) -> Record
     if circuit.entries and circuit.entries != demand.entries:
         demand = replace(demand, entries=circuit.entries)
     expires_at = window.end if window.end < ALWAYS.end else None
-    deadline = (
-        steady + window.end - now if request.duration_s and request.start_at is None else None
-    )
+    counts_from_now = request.duration_s and request.start_at is None
+    deadline = steady + window.end - now if counts_from_now else None
     return Record(
         demand.id, request, now, demand.tenant, circuit, demand, UNDECIDED, expires_at, deadline
     )

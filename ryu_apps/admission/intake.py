@@ -50,12 +50,13 @@ class Intake:
             self.permit(tenant, named, request.priority, i)
             hosts.update((name, None) for name, _ in named)
         await self.locate(hosts)
-        lent: list[str] = []
+        held: list[str] = []
         try:
             demands: dict[str, Demand] = {}
             async for i, request in self._paced(enumerate(requests)):
                 name = request.id or f"r-{secrets.token_hex(6)}"
-                lent.append(request_id := self._ids.lend(name, name_of(tenant)))
+                request_id = self._ids.hold(name, name_of(tenant))
+                held.append(request_id)
                 if request_id in demands:
                     raise InputError.at((i, "id"), f"{request.id} is in this batch twice")
                 try:
@@ -73,8 +74,8 @@ class Intake:
                     raise error.within(i) from None
             yield list(demands.values())
         finally:
-            for request_id in lent:
-                self._ids.give_back(request_id)
+            for request_id in held:
+                self._ids.let_go(request_id)
 
     def permit(
         self, tenant: Tenant | None, hosts: Iterable[tuple[str, str]], priority: int = 0, *at: int
@@ -98,12 +99,9 @@ class Intake:
 
         Each must be in force, or among `more`, unless the request names it already.
         """
-        standing, ids = self._view.records.get(demand.id), []
-        known = (
-            dict(zip(standing.request.apart_from, standing.demand.apart_from, strict=True))
-            if standing
-            else {}
-        )
+        ids, known = [], dict[str, str]()
+        if standing := self._view.records.get(demand.id):
+            known = dict(zip(standing.request.apart_from, standing.demand.apart_from, strict=True))
         for i, name in enumerate(names):
             found = known.get(name) or self._ids.find(name, demand.tenant)
             if found == demand.id:

@@ -11,7 +11,6 @@ from netmodel.api import RequestFile
 from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.fields import MAX_MBPS
-from netmodel.labels import APPLIED
 from netmodel.request import Request
 from netmodel.tenants import Tenant, name_of
 from netmodel.units import to_kbps
@@ -112,24 +111,15 @@ class Admission:
         if any(request.max_delay_ms is not None for request in file.requests):
             await core.topology.measure_new_links()
         async with self._applying[name_of(tenant)]:
+            apply = Apply(core, self._gate(dry_run), self._intake, tenant)
             if self.on_call and not dry_run:
-                await self._count_before_relabelling(file, name_of(tenant))
+                await apply.count_before_relabelling(file)
                 terms = {"name": file.name, "requests": _plain(file.requests), "prune": file.prune}
                 self.note_call("apply", name_of(tenant), **terms)
-            applied = await Apply(core, self._gate(dry_run), self._intake, tenant).run(file)
+            applied = await apply.run(file)
         if not (dry_run or applied.failure):
             await self._catch_up(_AFTER_FREEING_S)
         return applied
-
-    async def _count_before_relabelling(self, file: RequestFile, tenant: str | None) -> None:
-        """The bytes that a request has sent so far belong to its old labels."""
-        core, reads = self._core, []
-        async for request in core.loop.paced(file.requests):
-            standing = core.view.records.get(core.ids.find(request.id or "", tenant) or "")
-            if standing and standing.request.labels != {**request.labels, APPLIED: file.name}:
-                reads.append(core.loop.spawn(core.usage.read(standing)))
-        for read in reads:
-            await read
 
     async def _with_offers(self, decided: Decided) -> Decided:
         core, demands = self._core, decided.crowded_out[:_MOST_OFFERS]

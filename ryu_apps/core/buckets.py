@@ -123,9 +123,9 @@ class Buckets:
     def lent(self, meter: Meter, tops_up: bool) -> Meter:
         """A meter whose rate the controller changes by itself, and so at no cost to the client.
 
-        Its bucket keeps what it had left. Only if it `tops_up` does a larger or a much smaller one
-        get more, since the bursts of borrowers who take turns could overflow a queue that others
-        share.
+        Its bucket keeps what it had left. With `tops_up`, a larger bucket also gets the difference,
+        and one whose rate is halved is filled. That is safe only where borrowers have a queue of
+        their own, since their bursts could overflow one that others share.
         """
         bucket = self._buckets[meter.switch, meter.id]
         old = bucket.full

@@ -42,8 +42,8 @@ class Edges(Protocol):
     ledger: Books
 
 
-class Share(NamedTuple):
-    """One request's part in a change, with its rules before and after."""
+class Member(NamedTuple):
+    """One of the requests of a change, with its rules before and after."""
 
     pending: Pending
     #: The serial of its rules, or 0 if it has none yet.
@@ -82,18 +82,18 @@ class Change(Future[Reason | None]):
         self,
         edges: Edges,
         proposal: Proposal,
-        shares: list[Share],
-        ousted: list[Share],
+        members: list[Member],
+        ousted: list[Member],
         recalls: Sequence[Sent] = (),
     ) -> None:
         super().__init__()
-        self._edges, self.proposal, self.shares, self.ousted = edges, proposal, shares, ousted
+        self._edges, self.proposal, self.members, self.ousted = edges, proposal, members, ousted
         self._recalls = recalls
         self._moves = [move for step in proposal.steps for move in step.moves]
         #: The serials whose traffic turns together, in order. None stands for all.
         self._turns: Sequence[Sequence[int] | None] = [None]
         if proposal.first:
-            self._turns = waves(edges.ledger, [(s.serial, s.pending) for s in shares])
+            self._turns = waves(edges.ledger, [(s.serial, s.pending) for s in members])
         self.step: Step = "switches"
         self.since = edges.loop.now
         #: Done once the requests may change again. Instances may still be stopping.
@@ -109,7 +109,7 @@ class Change(Future[Reason | None]):
     @property
     def parts(self) -> list[Pending]:
         """Each request's part, the ousted first."""
-        return [share.pending for share in (*self.ousted, *self.shares)]
+        return [member.pending for member in (*self.ousted, *self.members)]
 
     def interrupt(self) -> None:
         """Stop waiting for agents and the store, so that a more urgent change can begin."""
@@ -149,7 +149,7 @@ class Change(Future[Reason | None]):
         rollout = await self._plan_rules()
         # A restart installs what is stored, so a route with traffic is replaced in the store only
         # once the new one is ready. With no traffic, the commit can go on beside the rest.
-        early = self.proposal.urgent or not any(s.had for s in (*self.shares, *self.ousted))
+        early = self.proposal.urgent or not any(s.had for s in (*self.members, *self.ousted))
         if early:
             self._record()
         await self._start_instances()
@@ -161,7 +161,7 @@ class Change(Future[Reason | None]):
         if not early:
             self._record()
             await self._recorded()
-            if rollout.edits("cut_over") and not all(map(self._still_sound, self.shares)):
+            if rollout.edits("cut_over") and not all(map(self._still_sound, self.members)):
                 raise _Failure(Reason("unreachable", "the new route failed before traffic turned"))
         if self._recalls and (failure := await recalled(self._recalls)):
             raise _Failure(failure)
@@ -180,10 +180,10 @@ class Change(Future[Reason | None]):
     async def _plan_rules(self) -> Rollout:
         """The edits to make. A meter's depth follows from what its sender has drawn of late."""
         installer, buckets = self._edges.installer, self._edges.buckets
-        for share in self.shares:
-            for meter in buckets.outdated(self._as_lent(share.pending.new, share.wanted)):
+        for member in self.members:
+            for meter in buckets.outdated(self._as_lent(member.pending.new, member.wanted)):
                 await installer.count(meter.switch, [meter.id])
-        rollout = self._rollout(self.shares, forward=True)
+        rollout = self._rollout(self.members, forward=True)
         for _, rule in (*rollout.edits("prepare"), *rollout.edits("cut_over")):
             if not installer.channel(rule.switch):
                 raise _Failure(Reason("switch", f"{rule.switch} is not connected"))
@@ -191,7 +191,7 @@ class Change(Future[Reason | None]):
 
     async def _start_instances(self) -> None:
         fleet, moves = self._edges.fleet, self._moves
-        fresh = [instance for share in self.shares for instance in _fresh(share.pending)]
+        fresh = [instance for member in self.members for instance in _fresh(member.pending)]
         if not (fresh or moves):
             return
         await self._recorded()
@@ -202,8 +202,8 @@ class Change(Future[Reason | None]):
             if not self.proposal.urgent:
                 raise _Failure(Reason("compute", lost))
 
-    def _still_sound(self, share: Share) -> bool:
-        old, new = share.pending.old, share.pending.new
+    def _still_sound(self, member: Member) -> bool:
+        old, new = member.pending.old, member.pending.new
         if not (old and old.installed and new.installed):
             return True
         was, now, edges = old.installed.route, new.installed.route, self._edges
@@ -213,8 +213,8 @@ class Change(Future[Reason | None]):
         )
 
     def _record(self) -> None:
-        entries: list[Entry] = [share.pending.new for share in self.ousted]
-        entries += (_keeping(share.pending.new, share.pending) for share in self.shares)
+        entries: list[Entry] = [member.pending.new for member in self.ousted]
+        entries += (_keeping(member.pending.new, member.pending) for member in self.members)
         self._stored = self._edges.journal.write(entries, retry=self.proposal.urgent)
 
     async def _recorded(self) -> None:
@@ -233,7 +233,7 @@ class Change(Future[Reason | None]):
     async def _retire(self, rollout: Rollout, serials: Sequence[int] | None = None) -> None:
         """Close every ingress that is left behind, and sweep the other rules of some or all."""
         if self._reached == _Reached.TURN and rollout.edits("sweep", serials):
-            drain_s = max(_drain_s(share.pending) for share in self.shares)
+            drain_s = max(_drain_s(member.pending) for member in self.members)
             if drain_s:
                 self._now("drain")
                 await self._edges.loop.sleep(drain_s)
@@ -248,18 +248,18 @@ class Change(Future[Reason | None]):
 
         The switches must confirm that, and so must the store, or a restart would use those routes.
         """
-        parts = [share.pending for share in self.shares]
+        parts = [member.pending for member in self.members]
         olds: list[Entry] = [part.old or part.new.rejected(failure) for part in parts]
         with_spares = [_keeping(old, part) for old, part in zip(olds, parts, strict=True)]
         had_traffic = any(old.installed for old in olds)
-        rollout = self._rollout(self.shares, forward=False)
+        rollout = self._rollout(self.members, forward=False)
         certain = await self._turn_back(rollout)
         # The ousted get their room back, unless packets may still be using it.
         returning = certain or not had_traffic
         ousted = self._ousted_entries(self.ousted if returning else [])
         certain &= await self._record_again([*ousted, *with_spares])
         swept = [i for i, old in enumerate(olds) if certain or not old.installed]
-        await self._retire(rollout, [self.shares[i].serial for i in swept])
+        await self._retire(rollout, [self.members[i].serial for i in swept])
         if self._stored and swept:
             self._edges.journal.write([olds[i] for i in swept], retry=True)
         for i in swept:
@@ -294,28 +294,28 @@ class Change(Future[Reason | None]):
         self._edges.journal.write(entries, retry=True)
         return entries
 
-    def _ousted_entries(self, returning: list[Share]) -> list[Entry]:
-        back = {share.pending.new.id: share.pending.old for share in returning}
-        return [back.get(share.pending.new.id) or share.pending.new for share in self.ousted]
+    def _ousted_entries(self, returning: list[Member]) -> list[Entry]:
+        back = {member.pending.new.id: member.pending.old for member in returning}
+        return [back.get(member.pending.new.id) or member.pending.new for member in self.ousted]
 
     # Either way
 
-    def _rollout(self, shares: Sequence[Share], forward: bool) -> Rollout:
+    def _rollout(self, members: Sequence[Member], forward: bool) -> Rollout:
         targets = []
-        for share in shares:
-            record = share.pending.new if forward else share.pending.old
-            rules = share.wanted if forward else share.had
+        for member in members:
+            record = member.pending.new if forward else member.pending.old
+            rules = member.wanted if forward else member.had
             if isinstance(record, Record):
                 rules = self._edges.buckets.fit(record, self._as_lent(record, rules))
-            targets.append((share.serial, rules))
+            targets.append((member.serial, rules))
         return Rollout(self._edges.installer, targets)
 
     def _as_lent(self, entry: Entry, rules: Sequence[Rule]) -> Sequence[Rule]:
         return self._edges.meters.as_lent(entry, rules) if isinstance(entry, Record) else rules
 
-    async def _set_rules(self, shares: Sequence[Share], forward: bool) -> dict[int, Reason]:
+    async def _set_rules(self, members: Sequence[Member], forward: bool) -> dict[int, Reason]:
         """Take requests through every stage at once. Returns the failures that matter."""
-        rollout = self._rollout(shares, forward)
+        rollout = self._rollout(members, forward)
         failures = await self._send(rollout, "prepare")
         failures |= await self._send(rollout, "cut_over")
         failures |= await self._send(rollout, "close")

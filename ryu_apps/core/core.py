@@ -18,7 +18,7 @@ from netmodel.placement import Part, Placement, spell_part
 from netmodel.tenants import Tenant
 from ryu_apps.core.archive import Archive
 from ryu_apps.core.buckets import Buckets
-from ryu_apps.core.change import Change, Share
+from ryu_apps.core.change import Change, Member
 from ryu_apps.core.event_messages import narrate
 from ryu_apps.core.faults import Faults
 from ryu_apps.core.gate import Gate
@@ -100,6 +100,11 @@ class Core(Gate):
         """A request that is in force, or has ended lately."""
         return self._view.records.get(request_id) or self.archive.get(request_id)
 
+    def named(self, name: str, tenant: str | None) -> Record | None:
+        """The request in force that a caller knows by a name."""
+        request_id = self.ids.find(name, tenant)
+        return self._view.records.get(request_id) if request_id else None
+
     def entries(self) -> Iterator[Entry]:
         """The requests that are in force, and those that have ended lately."""
         return chain(self._view.records.values(), self.archive.ended.values())
@@ -140,30 +145,30 @@ class Core(Gate):
                 speeds_up = oust.new.floor_kbps > oust.old.floor_kbps
                 (parts if speeds_up else yielding).append(state.hold_retimed(step, oust))
         recalls = self.meters.make_way([*yielding, *parts])
-        ousted, shares = list(map(self._share, yielding)), list(map(self._share, parts))
-        change = Change(self, proposal, shares, ousted, recalls)
-        for share in (*ousted, *shares):
-            self.changes[share.pending.new.id] = change
+        ousted, members = list(map(self._member, yielding)), list(map(self._member, parts))
+        change = Change(self, proposal, members, ousted, recalls)
+        for member in (*ousted, *members):
+            self.changes[member.pending.new.id] = change
         self.loop.spawn(change.run(self._land))
         return change
 
-    def _share(self, pending: Pending) -> Share:
+    def _member(self, pending: Pending) -> Member:
         old, new = pending.old, pending.new
         record = new if isinstance(new, Record) else old
         had = self._installed(old.circuit.serial) if old else []
-        return Share(pending, record.circuit.serial if record else 0, had, self.rules(new))
+        return Member(pending, record.circuit.serial if record else 0, had, self.rules(new))
 
     def _land(self, change: Change, entries: Sequence[Entry], failure: Reason | None) -> None:
         """End a change. An admission that has failed is left to its caller to `reject`."""
-        for entry, share in zip(entries, (*change.ousted, *change.shares), strict=True):
-            part = share.pending
+        for entry, member in zip(entries, (*change.ousted, *change.members), strict=True):
+            part = member.pending
             del self.changes[entry.id]
             self._state.settle(entry)
             self.meters.settle(entry)
             if not entry.installed:
                 self.faults.end_all(entry.id, entry.name)
             if part.old or failure:
-                self.buckets.retire((*share.had, *share.wanted), self._installed(share.serial))
+                self.buckets.retire((*member.had, *member.wanted), self._installed(member.serial))
             if isinstance(entry, Released):
                 self._remember(entry)
             elif isinstance(entry, Record):
@@ -186,11 +191,8 @@ class Core(Gate):
         elif proposal.cause.event and not part.retimed:
             why = "" if proposal.ousted else proposal.why
             narrate(self.history, proposal.cause.event, part.old, part.new, why)
-        if (
-            proposal.cause.repair
-            and part.new.risk is LATE
-            and not (part.old and part.old.risk is LATE)
-        ):
+        was_late = part.old is not None and part.old.risk is LATE
+        if proposal.cause.repair and part.new.risk is LATE and not was_late:
             narrate(self.history, "at_risk", part.old, part.new, LATE.message)
 
     def _remember(self, ended: Ended) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ryu_apps.core.records import Owned
 
 
-class _Loan(NamedTuple):
+class _Hold(NamedTuple):
     name: str
     tenant: str | None
     calls: int
@@ -22,7 +22,7 @@ class Ids:
         self._aliases: dict[tuple[str | None, str | None], str] = {}
         self._tidy_at = 0
         #: The ids of requests that are being decided.
-        self._loans: dict[str, _Loan] = {}
+        self._holds: dict[str, _Hold] = {}
         self._numbers = count(2)
 
     def recall(self, known: Iterable[tuple[str, Owned]]) -> None:
@@ -40,18 +40,18 @@ class Ids:
                 return request_id
         return None
 
-    def lend(self, name: str, tenant: str | None) -> str:
-        """The id for a request of some name, which no other gets before it is given back."""
+    def hold(self, name: str, tenant: str | None) -> str:
+        """The id for a request of some name, which no other gets until the call lets go of it."""
         request_id = self.find(name, tenant) or self._free_id(name, tenant)
-        loan = self._loans.get(request_id, _Loan(name, tenant, 0))
-        self._loans[request_id] = _Loan(loan.name, loan.tenant, loan.calls + 1)
+        hold = self._holds.get(request_id, _Hold(name, tenant, 0))
+        self._holds[request_id] = _Hold(hold.name, hold.tenant, hold.calls + 1)
         return request_id
 
-    def give_back(self, request_id: str) -> None:
-        """The call that an id was lent to is over."""
-        loan = self._loans.pop(request_id)
-        if loan.calls > 1:
-            self._loans[request_id] = loan._replace(calls=loan.calls - 1)
+    def let_go(self, request_id: str) -> None:
+        """A call that holds an id is over."""
+        hold = self._holds.pop(request_id)
+        if hold.calls > 1:
+            self._holds[request_id] = hold._replace(calls=hold.calls - 1)
 
     def _free_id(self, name: str, tenant: str | None) -> str:
         if not self._owner(name):
@@ -67,7 +67,7 @@ class Ids:
         return request_id
 
     def _owner(self, request_id: str) -> Owned | None:
-        return self._stored_owner(request_id) or self._loans.get(request_id)
+        return self._stored_owner(request_id) or self._holds.get(request_id)
 
     def _has(self, request_id: str, name: str | None, tenant: str | None) -> bool:
         owner = self._owner(request_id)

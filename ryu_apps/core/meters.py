@@ -113,11 +113,8 @@ class Meters:
         """Repeat each cut that a switch has not confirmed, once the switch is there."""
         view, cuts = self._view, []
         for request_id, loan in list(self._loans.by_request.items()):
-            if (
-                loan.at_most_kbps == loan.kbps
-                or request_id in self._sent
-                or request_id in view.pending
-            ):
+            confirmed = loan.at_most_kbps == loan.kbps
+            if confirmed or request_id in self._sent or request_id in view.pending:
                 continue
             record = view.records[request_id]
             firm = view.draw_of(record).firm

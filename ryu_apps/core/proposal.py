@@ -60,7 +60,7 @@ PHASE = Cause(None, urgent=True)
 
 # What a transfer's progress does.
 #: Its rates follow what is left to send.
-PACING = Cause(None, urgent=True)
+RETIMING = Cause(None, urgent=True)
 COMPLETION = Cause("finished", urgent=True)
 SHORTFALL = Cause("at_risk", urgent=True)
 #: It is no longer at risk.

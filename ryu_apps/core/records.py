@@ -215,6 +215,11 @@ class Record(_Known):
         return end if end < (self.expires_at or ALWAYS.end) and self.holding else None
 
     @property
+    def troubled(self) -> bool:
+        """Whether recovery has work to do for it: it lacks a route or time, or has spare routes."""
+        return bool(self.reason or self.spare or self.cut_at)
+
+    @property
     def stays(self) -> list[Stay]:
         """Its booking and the window of that. Spare routes beside a placement are left out."""
         lasting = self.placement or self.holding

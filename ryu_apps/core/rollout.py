@@ -19,7 +19,8 @@ Stage = Literal["prepare", "cut_over", "close", "sweep"]
 def waves(ledger: Books, parts: Iterable[tuple[int, Pending]]) -> list[list[int]]:
     """Groups serials, in order, so that none turns before the bandwidth that it needs is free.
 
-    Both placements of each are booked, so just the overbooked links pass from one to another.
+    Each request has both its placements booked. So a link that is not overbooked has room for any
+    order, and only the others are looked at.
     """
     contested = set(np.flatnonzero((ledger.residual < 0) & ~ledger.is_table).tolist())
     groups, freeing = [list[int]()], set[int]()
@@ -38,7 +39,7 @@ def waves(ledger: Books, parts: Iterable[tuple[int, Pending]]) -> list[list[int]
 
 
 class Rollout:
-    """Each request's edits go out under its own serial, as that is who uses a shared entry."""
+    """Each request's edits go out under its serial, by which a shared entry's users are counted."""
 
     def __init__(self, installer: Installer, targets: Iterable[tuple[int, Sequence[Rule]]]) -> None:
         """`targets` has each serial, with the rules that it is to have."""

@@ -287,8 +287,7 @@ class View:
 
         def at_rest(request_id: str) -> Demand | None:
             record = self.records.get(request_id)
-            troubled = not record or record.reason or record.spare or record.cut_at
-            return record.demand if record and not troubled and self.stands(record) else None
+            return record.demand if record and not record.troubled and self.stands(record) else None
 
         self._state.follow_network()
         return self._state.engine.way_aside(demand, at_rest)

@@ -13,8 +13,8 @@ from ryu_apps.core.loans import UNLENT, Limit
 from ryu_apps.core.view import View
 from ryu_apps.lending.senders import Sender
 
-#: A borrower that is content is allowed this much more than it sends, so that it can speed up.
-#: The second part of that is kept free on queued links: TCP sends no more than a link lets through.
+#: A borrower that is content is allowed the first multiple of what it sends, so it can speed up.
+#: Queued links keep the second multiple free for it: TCP sends no more than a link lets through.
 _LEEWAY, _KEPT_FREE = 1.2, 1.08
 #: None of a borrower's floor is lent once it sends this share of it.
 _IN_USE = 0.5

@@ -12,13 +12,13 @@ from netmodel.placement import Placement
 from netmodel.transfer import kbit_in, lag_kbit, lag_s
 from ryu_apps.core.backoff import Backoff
 from ryu_apps.core.core import Core
-from ryu_apps.core.proposal import CATCHING_UP, COMPLETION, PACING, SHORTFALL, Proposal, Swap
+from ryu_apps.core.proposal import CATCHING_UP, COMPLETION, RETIMING, SHORTFALL, Proposal, Swap
 from ryu_apps.core.records import LATE, Record
 from ryu_apps.planning.preempt import Preempt, may_preempt
 from ryu_apps.planning.retime import Retime
 
 REVIEW_S = 1.0
-#: It is planned again once it has booked less than the first share of its need, or over the second.
+#: A transfer is planned again once its booking, divided by what it needs, is outside these limits.
 _TOO_LITTLE, _TOO_MUCH = 0.95, 1.25
 #: A sender that has been silent for this long has stopped.
 _SILENCE_S = 1.5
@@ -53,10 +53,8 @@ class Transfers:
         self._rates = {r: seen for r, seen in self._rates.items() if r in view.transfers}
         records = sorted((view.records[r] for r in view.transfers), key=lambda r: r.window.end)
         async for record in self._core.loop.paced(records):
-            troubled = (
-                record.reason or record.spare or record.cut_at or record.id in self._searching
-            )
-            if view.stands(record) and not troubled and view.now < record.window.end:
+            busy = record.troubled or record.id in self._searching
+            if view.stands(record) and not busy and view.now < record.window.end:
                 self._review(record)
 
     def _is_sending(self, record: Record, sent_bytes: int) -> bool:
@@ -67,7 +65,7 @@ class Transfers:
         return self._clock() - grew_at < _SILENCE_S
 
     def _has_just_risen(self, record: Record) -> bool:
-        """If so, it keeps what it has booked for TCP's lag."""
+        """Whether TCP may still be following a rise of its rate, and so needs its whole booking."""
         before, followed_at = self._rates.get(record.id, (math.inf, -math.inf))
         if record.floor_kbps > _TOO_MUCH * before and not record.scheduled:
             followed_at = max(followed_at, self._clock() + lag_s(before))
@@ -110,11 +108,11 @@ class Transfers:
         route, shortage, _, fits = timed(room, demand, record.placement.route)
         demand = with_risk(demand, route)
         assert demand.transfer
-        cause = COMPLETION if demand.transfer.finished else PACING
+        cause = COMPLETION if demand.transfer.finished else RETIMING
         if demand.transfer.at_risk != record.demand.transfer.at_risk:
             cause = SHORTFALL if demand.transfer.at_risk else CATCHING_UP
         gains = _TOO_LITTLE * kbit_in(route.phases, demand.transfer.since) > booked_kbit
-        if fits and (cause is not PACING or gains or not shortage):
+        if fits and (cause is not RETIMING or gains or not shortage):
             new = replace(record, demand=demand).placed(Placement((route,)))
             why = LATE.message if cause is SHORTFALL else ""
             self._core.submit(Proposal(cause, [Swap(record, new)], in_place=True, why=why))
@@ -123,19 +121,19 @@ class Transfers:
         """For one that is at risk: another route, the room of other transfers, or pre-emption."""
         core, view = self._core, self._view
 
-        async def draft(placement: Placement) -> Proposal | None:
+        async def proposer(placement: Placement) -> Proposal | None:
             new = replace(record, demand=demand).placed(placement)
             return Proposal(CATCHING_UP, [Swap(record, new)]) if view.stands(record) else None
 
         try:
             outcome = replanned(view.router(demand), demand)
             if not isinstance(outcome, Reason):
-                if proposal := await draft(outcome):
+                if proposal := await proposer(outcome):
                     await core.carry_out(proposal)
-            elif not await Retime(core, demand, replanned).run(draft) and may_preempt(
-                view, demand, outcome
-            ):
-                await Preempt(core, demand, replanned).run(draft)
+                return
+            retimed = await Retime(core, demand, replanned).run(proposer)
+            if not retimed and may_preempt(view, demand, outcome):
+                await Preempt(core, demand, replanned).run(proposer)
         except Exception as error:
             core.loop.report(error)
         finally:

@@ -121,7 +121,7 @@ class RecordedCalls(PaperRun):
 
     def id_of(self, name: str, tenant: str | None) -> str | None:
         """The id here of a tenant's request, or an operator's, if that is in force."""
-        record = self._state.records.get(self._core.ids.find(name, tenant) or "")
+        record = self._core.named(name, tenant)
         return record.id if record and record.tenant == tenant else None
 
     def links_of(self, request_id: str) -> list[tuple[str, str]]:

@@ -11,7 +11,7 @@ from ryu_apps.core.channel import Counters
 from ryu_apps.core.core import Core
 from ryu_apps.core.loans import Draw
 from ryu_apps.core.records import Record
-from ryu_apps.lending.lender import Lender
+from ryu_apps.lending.rounds import Lending
 
 #: What rounding may leave of a transfer, and the share of its rest that one step of time may cover.
 _CRUMB_KBIT, _LEAP = 1e-3, 0.1
@@ -59,8 +59,8 @@ class _Source:
 class PaperSenders:
     """Stands in for the meters. Ways back send at their rates."""
 
-    def __init__(self, core: Core, lender: Lender) -> None:
-        self._core, self._view, self._lender = core, core.view, lender
+    def __init__(self, core: Core, lending: Lending) -> None:
+        self._core, self._view, self._lending = core, core.view, lending
         self._sources: dict[str, _Source] = {}
         self.sent: dict[str, Sent] = defaultdict(Sent)
         #: At the latest rates, when some sender next goes on or off, or has sent a good part more.
@@ -85,7 +85,7 @@ class PaperSenders:
             counted = Counters(
                 bytes=round(kbit * 125), dropped_packets=int(wants_more and not done)
             )
-            self._lender.count(demand.id, False, counted)
+            self._lending.count(demand.id, False, counted)
             turn = source.period[source.period[0] <= end]
             self.steady_until = min(self.steady_until, turn)
 

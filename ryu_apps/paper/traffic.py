@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from netmodel.demand import Demand
 from ryu_apps.core.core import Core
-from ryu_apps.lending.lender import ROUND_S, Lender
+from ryu_apps.lending.rounds import ROUND_S, Lending
 from ryu_apps.lending.transfers import REVIEW_S, Transfers
 from ryu_apps.paper.edges import VirtualLoop
 from ryu_apps.paper.senders import PaperSenders
@@ -23,9 +23,9 @@ class Traffic:
 
     def __init__(self, core: Core, loop: VirtualLoop) -> None:
         self._core, self._loop, self._view = core, loop, core.view
-        self._lender = Lender(core, lambda: self._view.now)
+        self._lending = Lending(core, lambda: self._view.now)
         self._transfers = Transfers(core, lambda: self._view.now)
-        self.senders = PaperSenders(core, self._lender)
+        self.senders = PaperSenders(core, self._lending)
         self._round_at = self._review_at = 0.0
         self._quiet_rounds, self._changed = 0, False
         core.listeners.append(self._on_landed)
@@ -51,13 +51,13 @@ class Traffic:
 
     async def _follow_changes(self) -> None:
         self._changed = False
-        await self._lender.catch_up()
-        await self._lender.lend()
+        await self._lending.catch_up()
+        await self._lending.lend()
 
     async def _round(self) -> None:
         before = dict(self._view.loans.by_request)
-        self._lender.estimate()
-        await self._lender.lend()
+        self._lending.estimate()
+        await self._lending.lend()
         toggled = self.senders.steady_until <= self._round_at
         quiet = before == self._view.loans.by_request and not toggled
         self._quiet_rounds = self._quiet_rounds + 1 if quiet else 0

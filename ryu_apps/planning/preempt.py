@@ -17,7 +17,7 @@ from ryu_apps.core.view import View
 _MOST_SEARCHES = 16
 
 #: What a request would propose on a placement, as things stand; None if it no longer wants one.
-Draft = Callable[[Placement], Awaitable[Proposal | None]]
+Proposer = Callable[[Placement], Awaitable[Proposal | None]]
 
 
 class Displaced(NamedTuple):
@@ -42,12 +42,12 @@ class Preempt:
         self._pinned: set[str] = set()
         self.displaced = Displaced([], [])
 
-    async def run(self, draft: Draft) -> Proposal | Reason | None:
+    async def run(self, proposer: Proposer) -> Proposal | Reason | None:
         """The proposal that has landed, or why it failed; None if there is no room."""
         with self._gate.making_room():
-            return await self._run(draft)
+            return await self._run(proposer)
 
-    async def _run(self, draft: Draft) -> Proposal | Reason | None:
+    async def _run(self, proposer: Proposer) -> Proposal | Reason | None:
         gate = self._gate
         for _ in range(_MOST_SEARCHES):
             lower = self._lower()
@@ -57,7 +57,7 @@ class Preempt:
                 for request_id in busy:
                     await gate.idle(request_id)
                 continue
-            if (proposal := await draft(room.placement)) is None:
+            if (proposal := await proposer(room.placement)) is None:
                 return None
             if room.moved:
                 await self._move(room, lower)
@@ -115,10 +115,8 @@ class Preempt:
         why = f"a request of priority {self._demand.priority} needs its room"
         for request_id, placement in room.moved.items():
             old = lower[request_id]
-            cause, moves = (
-                REPLANNING if old.scheduled else MOVE,
-                gate.view.inherited(old, placement),
-            )
+            cause = REPLANNING if old.scheduled else MOVE
+            moves = gate.view.inherited(old, placement)
             landing = gate.submit(propose(cause, old, old.placed(placement), moves, why))
             stale |= isinstance(landing, Stale)
             if not isinstance(landing, Reason):

@@ -16,7 +16,7 @@ from ryu_apps.core.proposal import Oust, Proposal, Stale
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import Pending
 from ryu_apps.core.view import View
-from ryu_apps.planning.preempt import Draft
+from ryu_apps.planning.preempt import Proposer
 
 #: A search is repeated when another change outdates it.
 _MOST_SEARCHES = 4
@@ -47,7 +47,7 @@ class Retime:
         self._plain: Place = partial(place_one, settings=gate.view.settings)
         self._place = place or self._plain
 
-    async def run(self, draft: Draft) -> Proposal | Reason | None:
+    async def run(self, proposer: Proposer) -> Proposal | Reason | None:
         """The proposal that has landed, or why it has not; None if there is no room."""
         gate, demand = self._gate, self._demand
         for search_number in range(_MOST_SEARCHES):
@@ -65,7 +65,7 @@ class Retime:
                 ways=ways,
             )
             found = await gate.explore(search, [demand.id, *demand.apart_from, *transfers])
-            if found is None or (proposal := await draft(found.placement)) is None:
+            if found is None or (proposal := await proposer(found.placement)) is None:
                 return None
             retimed = [
                 Oust(records[r], replace(records[r], demand=transfers[r]).placed(placement))
@@ -117,8 +117,7 @@ def _is_new_transfer(part: Pending) -> bool:
 
 def _is_on_course(record: Record) -> bool:
     transfer = record.demand.transfer
-    troubled = record.reason or record.spare or record.cut_at
-    return bool(record.placement and transfer and not (troubled or transfer.at_risk))
+    return bool(record.placement and transfer and not (record.troubled or transfer.at_risk))
 
 
 def _sharing_quotas(view: View, records: dict[str, Record]) -> dict[str, Demand]:

@@ -1,24 +1,21 @@
 """Moves requests and reservations without loss: to shorter routes, or by a user's policy."""
 
 import math
-from collections import deque
 from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
-from algorithms.batch import Problem, placements_in
 from algorithms.ledger import Ledger
 from algorithms.moving import detours, elsewhere, length
-from algorithms.own.plans import own_plan
 from netmodel.decision import Reason
 from netmodel.placement import Arc, link_between
 from ryu_apps.core.core import Core
-from ryu_apps.core.gate import DryRun, Gate, Landing
+from ryu_apps.core.gate import DryRun, Gate
 from ryu_apps.core.proposal import MOVE, propose
 from ryu_apps.core.records import Record
 from ryu_apps.core.state import book
 from ryu_apps.core.view import View
+from ryu_apps.recovery.moves import Landings, Moved, is_free
+from ryu_apps.recovery.own_moves import own_pass
 
 DEFAULT_REVERT_S = 60
 #: Requests are looked at so many times in the time that a route must be steady, within bounds.
@@ -27,15 +24,7 @@ _LOOKS, _LEAST_GAP_S, _LONGEST_GAP_S = 6, 0.2, 60
 _REST = 20
 #: One may need the room that another leaves, so `optimize` makes up to so many passes.
 _MOST_PASSES = 10
-_MOST_AT_ONCE = 200
 _WHY = "that route is shorter"
-
-
-class Moved(NamedTuple):
-    """A request before and after."""
-
-    old: Record
-    new: Record
 
 
 class Homing:
@@ -51,7 +40,6 @@ class Homing:
         #: Since when each link has been fit for new routes, and each request had a shorter one.
         self._usable_since: dict[Arc, float] = {}
         self._better_since: dict[str, float] = {}
-        self._looked_at = -math.inf
         core.topology.listeners.append(self._follow_links)
         core.drain_listeners.append(self._follow_links)
 
@@ -79,7 +67,7 @@ class Homing:
     async def look(self) -> None:
         """Move each request that has had a shorter route for long enough, over steady links."""
         if self._is_own:
-            await _own_pass(self._core)
+            await own_pass(self._core)
             return
         now, before, self._better_since = self._clock(), self._better_since, {}
         for link in {link_between(*arc) for arc in self._core.topology.wiring.ports}:
@@ -101,7 +89,7 @@ class Homing:
         await self._core.settled
         gate, moves = DryRun(self._core) if dry_run else self._core, dict[str, Moved]()
         if self._is_own:
-            return await _own_pass(gate)
+            return await own_pass(gate)
         for _ in range(_MOST_PASSES):
             if not (made := await _one_pass(gate, lambda _: True)):
                 break
@@ -110,27 +98,8 @@ class Homing:
         return list(moves.values())
 
 
-class _Landings:
-    """The moves of one pass that are under way, and those that have been made."""
-
-    def __init__(self) -> None:
-        self._under_way: deque[tuple[Moved, Landing]] = deque()
-        self._made: list[Moved] = []
-
-    async def add(self, move: Moved, landing: Landing) -> None:
-        self._under_way.append((move, landing))
-        await self.wait(_MOST_AT_ONCE)
-
-    async def wait(self, most_left: int) -> list[Moved]:
-        while len(self._under_way) > most_left:
-            move, landing = self._under_way.popleft()
-            if not await landing:
-                self._made.append(move)
-        return self._made
-
-
 async def _one_pass(gate: Gate, is_due: Callable[[Moved], bool]) -> list[Moved]:
-    landings, trial = _Landings(), None
+    landings, trial = Landings(), None
     async for record in _on_detours(gate):
         trial = trial or gate.view.ledger.copy()
         new = _shorter(gate.view, trial, record)
@@ -142,39 +111,6 @@ async def _one_pass(gate: Gate, is_due: Callable[[Moved], bool]) -> list[Moved]:
     return await landings.wait(0)
 
 
-async def _own_pass(gate: Gate) -> list[Moved]:
-    """Carry out a user's plan in its order. A move that has gone stale is left for the next."""
-    view = gate.view
-    records = {
-        r.id: r async for r in gate.loop.paced(list(view.records.values())) if _free(view, r)
-    }
-    records = {request_id: r for request_id, r in records.items() if view.stands(r)}
-    demands = {request_id: view.remaining(record) for request_id, record in records.items()}
-    unfinished = [d for d in demands.values() if not (d.transfer and d.transfer.finished)]
-    if not unfinished:
-        return []
-    problem = Problem(view.ledger.copy(), unfinished, view.settings, {})
-    plan = await gate.solve(partial(own_plan, "move_policy"), problem)
-    landings = _Landings()
-    async for request_id, placement in gate.loop.paced(placements_in(plan.outcomes).items()):
-        old = records[request_id]
-        move = Moved(old, replace(old, demand=demands[request_id]).placed(placement))
-        proposal = propose(MOVE, *move, why="the move policy chose that route")
-        landing = gate.submit(proposal)
-        if isinstance(landing, Reason):  # it may need the room that the earlier ones are leaving
-            await landings.wait(0)
-            landing = gate.submit(proposal)
-        if not isinstance(landing, Reason):
-            await landings.add(move, landing)
-    return await landings.wait(0)
-
-
-def _free(view: View, record: Record) -> bool:
-    """Whether a request has a route, and nothing else needs to be done for it."""
-    troubled = record.reason or record.spare or record.cut_at
-    return bool(record.placement and record.demand.targets and view.stands(record) and not troubled)
-
-
 async def _on_detours(gate: Gate) -> AsyncIterator[Record]:
     """The requests at rest that may have a shorter route, the most valuable first."""
     view = gate.view
@@ -182,7 +118,7 @@ async def _on_detours(gate: Gate) -> AsyncIterator[Record]:
     found = [r async for r in gate.loop.paced(records) if r.placement and is_detour(r.placement)]
     found.sort(key=lambda record: (view.settings.rank(record.demand), record.created_at))
     async for record in gate.loop.paced(found):
-        if _free(gate.view, record):
+        if is_free(gate.view, record):
             yield record
 
 

@@ -56,7 +56,7 @@ class Assessment:
 
     def content(self, record: Record) -> bool:
         """Whether a request, or its plan, has all that it should and no more."""
-        if record.reason or record.spare or record.cut_at or record.demand.invited:
+        if record.troubled or record.demand.invited:
             return False
         if record.scheduled:
             return not self.trouble(record)

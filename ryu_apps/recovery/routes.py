@@ -93,9 +93,10 @@ class Routes(Assessment):
                 return outcome
             return _NO_WAY_ROUND
         whole = not self._short(replace(demand, invited=()), held)
-        fits = (
-            not record.cut_at if demand.transfer else isinstance(room.quote(held, record.id), dict)
-        )
+        if demand.transfer:
+            fits = not record.cut_at
+        else:
+            fits = not isinstance(room.quote(held, record.id), Reason)
         if whole and fits:
             return held  # only its time was short, or it goes without a receiver
         if not demand.may_share or record.cut_at:

@@ -86,10 +86,10 @@ class Search:
     async def _preempt(self, demand: Demand) -> bool:
         """Whether there was room to take. A path with no backup is better than none."""
 
-        async def draft(placement: Placement) -> Proposal | None:
+        async def proposer(placement: Placement) -> Proposal | None:
             return self._onto(demand, placement) if self._gate.view.stands(self._record) else None
 
-        taken = await Preempt(self._gate, demand).run(draft)
+        taken = await Preempt(self._gate, demand).run(proposer)
         if taken is None and demand.protect and not self._record.placement:
-            taken = await Preempt(self._gate, demand.unprotected()).run(draft)
+            taken = await Preempt(self._gate, demand.unprotected()).run(proposer)
         return taken is not None

@@ -21,7 +21,7 @@ from ryu_apps.observe.events import subject_view
 from ryu_apps.observe.progress import show_progress
 from ryu_apps.observe.promises import fault_views, show_way_in_use
 from ryu_apps.recovery.drain import Drained
-from ryu_apps.recovery.homing import Moved
+from ryu_apps.recovery.moves import Moved
 
 
 def request_view(core: Core, record: Entry, tenant: str | None) -> api.RequestView:

@@ -27,13 +27,13 @@ _NEAR_WHEN_HUNGRY, _NEAR_WHEN_CONTENT = 0.03, 0.1
 Key = tuple[str, bool]
 
 
-class Lender:
-    """It costs nothing while no borrower is active."""
+class Lending:
+    """Reads what requests send, and sets borrowers' meters. Without borrowers it costs nothing."""
 
     def __init__(self, core: Core, clock: Callable[[], float]) -> None:
         self._core, self._view, self._clock = core, core.view, clock
         self.borrowers: dict[str, Sender] = {}
-        #: The others that are read.
+        #: The requests whose unused room can be lent, and whose meters are therefore read.
         self.lenders: list[Sender] = []
         self._senders: dict[Key, Sender] = {}
         self._on_slot: dict[int, dict[Key, Sender]] = defaultdict(dict)
