@@ -26,7 +26,7 @@ def demo(
         ),
     ] = None,
 ) -> None:
-    """Start a lab, admit requests, measure their traffic, show the tables, and clean up."""
+    """Start a lab, reserve, lend and reroute real traffic, and clean up."""
     from sluice.cli.demo_steps import run_demo
 
     run_demo(state if keep else None, listen or f"127.0.0.1:{8080 if keep else 0}")

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,9 @@ from netmodel.errors import SluiceError
 from sluice.cli import render
 from sluice.client import Client
 
-_H4 = "10.0.0.4"
+_H4, _H6 = "10.0.0.4", "10.0.0.6"
+#: How long the controller may take to follow a change, even on a very slow machine.
+_PATIENCE_S = 60
 
 
 def run_demo(keep_in: Path | None, listen: str) -> None:
@@ -40,8 +42,13 @@ def run_demo(keep_in: Path | None, listen: str) -> None:
         _heading("Start the controller and a lab of four switches")
         client, process = stack.enter_context(_network(state, listen))
         tour = _Tour(client, RunningLab(state))
-        for step in (tour.unicast, tour.multicast, tour.chain, tour.rejection, tour.tables):
-            step()
+        tour.unicast()
+        tour.borrowing()
+        tour.failure()
+        tour.multicast()
+        tour.chain()
+        tour.rejection()
+        tour.tables()
         if keep_in:
             _heading(f"Sluice stays at {client.url} until you press Ctrl-C")
             print(f"Try: sluice request list --url {client.url}", flush=True)
@@ -54,17 +61,8 @@ def run_demo(keep_in: Path | None, listen: str) -> None:
 
 @contextmanager
 def _network(state: Path, listen: str) -> Iterator[tuple[Client, "subprocess.Popen[str]"]]:
-    argv = [
-        sys.executable,
-        "-Pm",
-        "sluice",
-        "up",
-        "mesh",
-        "--state",
-        str(state),
-        "--listen",
-        listen,
-    ]
+    flags = "--state", str(state), "--listen", listen
+    argv = [sys.executable, "-Pm", "sluice", "up", "mesh", *flags]
     with subprocess.Popen(argv, stdout=subprocess.PIPE, text=True) as process:
         try:
             assert process.stdout
@@ -80,6 +78,14 @@ def _network(state: Path, listen: str) -> Iterator[tuple[Client, "subprocess.Pop
 
 def _heading(text: str) -> None:
     print(f"\n== {text}", flush=True)
+
+
+def _wait_until(condition: Callable[[], bool], what: str) -> None:
+    deadline = time.monotonic() + _PATIENCE_S
+    while not condition():
+        if time.monotonic() > deadline:
+            raise SluiceError(f"the demo waited in vain for {what}")
+        time.sleep(0.05)
 
 
 class _Tour:
@@ -102,13 +108,50 @@ class _Tour:
             return Sender(self.lab, source, _H4, port, mbps, seconds).finish(), receiver.finish()
 
     def unicast(self) -> None:
-        _heading("Admit a unicast request")
+        _heading("Reserve a rate, and be held to it")
         sent, received = self._udp(5001, 1, 0.3)
         print(f"Before admission, h4 receives {received.count} of {sent} datagrams from h1.")
         match = {"protocol": "udp", "dst_port": 5001}
         self._submit("active", id="video", source="h1", destinations=["h4"], mbps=10, match=match)
         _, received = self._udp(5001, 30, 2.5)
         print(f"h1 offers 30 Mbit/s, and h4 receives {received.mbps:.1f}.")
+
+    def borrowing(self) -> None:
+        _heading("Lend what is idle, and take it back")
+        path = self._switches_of("video")
+        self._submit(
+            "active", id="bulk", source="h5", destinations=["h6"], mbps=2, peak_mbps=50, path=path
+        )
+        with Sender(self.lab, "h5", _H6, 5004, 48, _PATIENCE_S):
+            _wait_until(lambda: self.client.request("bulk").get("allowed_mbps", 0) > 40, "a loan")
+            with Receiver(self.lab, "h6", 5004) as receiver:
+                time.sleep(1.5)
+                mbps = receiver.finish().mbps
+            print(f"h5 has booked 2 Mbit/s on the links of video, and gets {mbps:.1f} of their 50.")
+            sent, received = self._udp(5001, 9, 1.5)
+        print(f"Then video sends 9 Mbit/s, and h4 gets {received.count} of its {sent} datagrams.")
+        self.client.release("bulk")
+
+    def failure(self) -> None:
+        _heading("Cut a link under traffic")
+        a, b, *_ = home = self._switches_of("video")
+        with (
+            Receiver(self.lab, "h4", 5001) as receiver,
+            Sender(self.lab, "h1", _H4, 5001, 4, _PATIENCE_S),
+        ):
+            time.sleep(0.5)
+            self.lab.set_link(a, b, up=False)
+            _wait_until(lambda: self._switches_of("video") not in (home, []), "a new route")
+            time.sleep(0.5)
+            gap_ms = receiver.finish().longest_gap_ms
+        detour = ", ".join(self._switches_of("video"))
+        print(f"Without {a} - {b}, video goes by {detour}. Its longest pause was {gap_ms:.0f} ms.")
+        self.lab.set_link(a, b, up=True)
+        _wait_until(lambda: all(link["up"] for link in self.client.topology()["links"]), "the link")
+
+    def _switches_of(self, request_id: str) -> list[str]:
+        links = self.client.request(request_id).get("links")
+        return [links[0][0], *(head for _, head in links)] if links else []
 
     def multicast(self) -> None:
         _heading("Admit a multicast request")
@@ -145,14 +188,13 @@ class _Tour:
         render.print_instances(self.client.instances())
 
     def rejection(self) -> None:
-        _heading("Fill the links, and be turned away")
-        self._submit("active", id="backup", source="h5", destinations=["h6"], mbps=45)
+        _heading("Fill the links, and hear what would fit instead")
+        self._submit("active", id="backup", source="h5", destinations=["h6"], mbps=40)
         self._submit("rejected", id="too-much", source="h5", destinations=["h4"], mbps=45)
 
     def tables(self) -> None:
-        _heading("Read the tables back from the switches")
-        for switch in self.client.topology()["switches"]:
-            render.print_tables(self.client.flows(switch["name"]))
+        _heading("Read a switch's tables back, and follow a request through them")
+        render.print_tables(self.client.flows("s4"))
         render.print_trace(self.client.trace("tv"))
 
     def release(self) -> None:
