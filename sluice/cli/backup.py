@@ -1,17 +1,15 @@
 """`sluice backup` and `sluice restore`."""
 
-import os
 from contextlib import closing, suppress
 from pathlib import Path
-from tempfile import mkstemp
 from typing import Annotated
 
 import typer
 
 from mininet_topos.ownership import make_folder, touch
-from netmodel.errors import SluiceError
 from ryu_apps.config import DEFAULT_STATE
 from sluice.cli.options import StateOption, with_client
+from sluice.cli.outputs import is_stream, write_private
 from sluice.client import Client
 
 
@@ -21,28 +19,10 @@ def backup(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Where to put the copy.")],
 ) -> None:
     """Copy the store of a running controller. An older copy is replaced only by a whole one."""
-    data, target = client.backup(), file.resolve()
-    try:
-        if target.exists() and not target.is_file():  # a pipe or a device must stay what it is
-            file.write_bytes(data)
-            return
-        _replace(target, data)
-    except OSError as error:
-        raise SluiceError(f"cannot write {file}: {error.strerror}") from None
-    print(f"Wrote {file}, of {len(data):,} bytes.")
-
-
-def _replace(target: Path, data: bytes) -> None:
-    number, name = mkstemp(prefix=f".{target.name}.", dir=target.parent)
-    draft = Path(name)
-    try:
-        with os.fdopen(number, "wb") as out:
-            out.write(data)
-            out.flush()
-            os.fsync(number)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    data = client.backup()
+    write_private(file, data)
+    if not is_stream(file):  # it may be standard output
+        print(f"Wrote {file}, of {len(data):,} bytes.")
 
 
 def restore(
