@@ -14,7 +14,7 @@ from netmodel.sharing import Entries
 class Circuit(NamedTuple):
     """`traffic` is what the source sends, and `replies` what each receiver sends back, if any.
 
-    If a chain changes its addresses, `rewritten` has it as each receiver gets it.
+    If a chain changes addresses or ports, `rewritten` is the traffic as each receiver gets it.
     """
 
     serial: int
@@ -54,7 +54,7 @@ def circuit_for(serial: int, request: Request, demand: Demand, wiring: Wiring) -
         destination = wiring.hosts[demand.targets[0].name].ip
     match, source = request.match, wiring.hosts[demand.source.name].ip
     fields = source, destination, match.protocol, match.src_port, match.dst_port
-    traffic = Traffic(*fields, None, match.dscp, request.overrides is not None)
+    traffic = Traffic(*fields, dscp=match.dscp, overrides=request.overrides is not None)
     if match.source_prefix or match.destination_prefix:
         traffic = traffic._replace(
             source=(match.source_prefix or source).removesuffix("/32"),

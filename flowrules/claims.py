@@ -9,7 +9,8 @@ from flowrules.prefix_tree import PrefixTree
 from flowrules.traffic import PROTOCOLS, Traffic, prefix_of
 from netmodel.window import ALWAYS, Window
 
-#: A protocol, a source port and a destination port, as claims are filed. 0 is one left out.
+#: A protocol, a source port and a destination port, as claims are filed. None is a field that the
+#: claim leaves open, and 0 is one that the query leaves open.
 _Fields = tuple[str | int | None, int | None, int | None]
 #: A set that keeps its order.
 _Filed = dict[Traffic, None]
@@ -40,11 +41,11 @@ class Claims:
     def holder(
         self, wanted: Iterable[Traffic], window: Window = ALWAYS, besides: str | None = None
     ) -> tuple[str, Traffic] | None:
-        """A request, `besides` one, whose traffic overlaps any of `wanted`; with that traffic."""
+        """A claim that overlaps any of `wanted`, with its request, which is not `besides`."""
         for traffic in wanted:
-            for held in self.holders(traffic, window):
-                if held[0] != besides:
-                    return held
+            for request_id, claim in self.holders(traffic, window):
+                if request_id != besides:
+                    return request_id, claim
         return None
 
     def holders(self, wanted: Traffic, window: Window = ALWAYS) -> Iterator[tuple[str, Traffic]]:
@@ -86,9 +87,12 @@ class Claims:
         """
         turns = self._turns[traffic]
         first = max(0, bisect_left(turns, (window.start,)) - 1)
-        for i in chain(range(min(first, 1)), range(first, bisect_left(turns, (window.end,)))):
-            if turns[i][1] > window.start:
-                yield turns[i][2]
+        beyond = bisect_left(turns, (window.end,))
+        earliest = (0,) if first > 0 else ()
+        for i in chain(earliest, range(first, beyond)):
+            _, end, request_id = turns[i]
+            if end > window.start:
+                yield request_id
 
     def add(self, request_id: str, claimed: Iterable[Traffic], window: Window = ALWAYS) -> None:
         """Record a request's claims."""
@@ -157,9 +161,10 @@ def _indexed(traffic: Traffic) -> tuple[str | None, int | None, int | None]:
 
 
 def _filed_under(claim: Traffic) -> tuple[_Fields, ...]:
-    """A claim's fields for each shape of match that may ask. A port needs a protocol.
+    """A claim's keys: one for each choice of fields that a query may give.
 
-    A field that the asking match leaves out cannot rule an overlap out, so it is left out here too.
+    A field that a query leaves open overlaps any value, so it is 0 in the key. No query gives a
+    port without a protocol.
     """
     protocol, src_port, dst_port = _indexed(claim)
     return (
@@ -172,7 +177,7 @@ def _filed_under(claim: Traffic) -> tuple[_Fields, ...]:
 
 
 def _sought_under(wanted: Traffic) -> Iterator[_Fields]:
-    """For each field that a match gives, a claim that overlaps has the same or None."""
+    """A query's keys. In each field that it gives, an overlapping claim has the same or None."""
     protocol, src_port, dst_port = _indexed(wanted)
     return product(
         (protocol, None) if protocol else (0,),

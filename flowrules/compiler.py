@@ -47,7 +47,7 @@ def compile_rules(circuit: Circuit, placement: Placement, wiring: Wiring) -> lis
 
 
 def meter_of(circuit: Circuit, route: Route, wiring: Wiring, kbps: int) -> Meter:
-    """A borrower's meter at a rate. What is lent has no more than the default burst."""
+    """A borrower's meter at `kbps`. A rate above its booking gets at most the default burst."""
     leg = route.legs[0]
     booked = _meter(circuit, leg, None, wiring)
     if kbps <= leg.kbps:
@@ -195,7 +195,7 @@ def _hand_over(circuit: Circuit, leg: Leg, target: Stop, wiring: Wiring) -> tupl
 def _ingress(
     circuit: Circuit, leg: Leg, actions: tuple[Action, ...], wiring: Wiring
 ) -> Iterator[Rule]:
-    """What takes a leg's packets: from a host by their headers, else by their token."""
+    """The entries that take a leg's packets: a host's by their headers, an instance's by token."""
     origin, cookie = leg.origin, numbering.cookie(circuit.serial)
     from_instance, to_instance = isinstance(origin, Instance), isinstance(leg.targets[0], Instance)
     if circuit.multicast and from_instance != to_instance:

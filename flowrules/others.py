@@ -9,7 +9,11 @@ _OWN_GROUP_TYPES = "all", "fast_failover"
 
 
 def used_by_others(rules: Iterable[Rule]) -> set[Hashable]:
-    """The keys of those that a foreign flow uses, and of groups such as Sluice never makes."""
+    """The keys of the meters and groups that belong to other applications.
+
+    Those are the ones that a foreign flow uses, the groups of a type that Sluice never makes, and
+    the groups that lead to a group or that one leads to.
+    """
     keys: set[Hashable] = set()
     for rule in rules:
         if isinstance(rule, Group):

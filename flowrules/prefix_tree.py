@@ -12,7 +12,7 @@ Prefix = tuple[int, int]
 
 @dataclass(slots=True)
 class _Node(Generic[V]):
-    """One without a value is only there to join its two children."""
+    """A prefix in the tree. A node without a value only joins its two children."""
 
     start: int
     length: int

@@ -48,7 +48,7 @@ TO_BEST_EFFORT: Action = "goto_table", BEST_EFFORT_TABLE
 
 SYSTEM_PRIORITY = 1000
 #: The entries that let a host's traffic in. A request's traffic starts once one is installed.
-#: Those with a prefix or an override lie around it, between the other two priorities.
+#: A prefix lowers this and an override raises it, but it stays between the other two priorities.
 INGRESS_PRIORITY = 300
 LABEL_PRIORITY = 200
 

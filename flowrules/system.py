@@ -17,7 +17,7 @@ from flowrules.rules import (
 
 #: Destination unreachable, time exceeded and parameter problem.
 ICMP_ERRORS = 3, 11, 12
-#: An error that some request claims is carried by that request.
+#: Below every ingress, so that a request which claims an error carries it.
 _ERROR_PRIORITY = 1
 
 
@@ -44,7 +44,7 @@ def system_rules(switch: str, best_effort: bool = False) -> list[Rule]:
 
 
 def is_optional(rule: Rule) -> bool:
-    """Whether it is a system entry that a switch is of use without."""
+    """Whether it is a system entry for IGMP or ICMP errors. A switch can work without those."""
     if not isinstance(rule, Flow) or numbering.owner(rule) != numbering.SYSTEM:
         return False
     return ("eth_type", IPV4) in rule.match

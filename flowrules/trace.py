@@ -24,7 +24,7 @@ from flowrules.wiring import Attachment, Wiring
 from netmodel.agents import side_mac, side_of
 from netmodel.api import HopView
 from netmodel.placement import Instance
-from netmodel.ports import span
+from netmodel.ports import Ports, span
 
 Packet = dict[str, int | str]
 Port = tuple[str, int]
@@ -50,22 +50,26 @@ class Walk(NamedTuple):
 def sample(traffic: Traffic, in_port: int, vlan: int | None = None) -> Packet:
     """One packet of `traffic`. What it leaves open takes a value that requests seldom name."""
     source, destination = (str(IPv4Network(end)[-1]) if "/" in end else end for end in traffic[:2])
-    src_port, dst_port = (ports and span(ports)[0] for ports in traffic[3:5])
+    src_port = span(traffic.src_port)[0] if traffic.src_port else None
+    dst_port = span(traffic.dst_port)[0] if traffic.dst_port else None
     one = Traffic(source, destination, traffic.protocol, src_port, dst_port, dscp=traffic.dscp or 0)
     (match,) = one.matches_on(in_port, vlan)
     return {"eth_dst": "00:00:00:00:00:00", "ip_proto": 253, **dict(match)}
 
 
 def samples_of(traffic: Traffic) -> Iterator[Traffic]:
-    """Narrower sets within some traffic, spread over its prefixes and its ranges of ports."""
+    """Endless random parts of `traffic`, each with exact addresses and no range of ports."""
     chance = random.Random(0)
 
     def address(end: str) -> str:
         network = IPv4Network(end)
         return str(network[chance.randrange(network.num_addresses)])
 
+    def port(ports: Ports | None) -> int | None:
+        return chance.randint(*span(ports)) if ports else None
+
     while True:
-        src_port, dst_port = (ports and chance.randint(*span(ports)) for ports in traffic[3:5])
+        src_port, dst_port = port(traffic.src_port), port(traffic.dst_port)
         ends = address(traffic.source), address(traffic.destination)
         dscp = chance.randrange(64) if traffic.dscp is None else traffic.dscp
         yield Traffic(*ends, traffic.protocol, src_port, dst_port, traffic.sender, dscp)

@@ -1,4 +1,4 @@
-"""Which packets belong to a request, and which of two requests has those that both name."""
+"""Which packets belong to a request, and which request wins where two overlap."""
 
 from functools import lru_cache
 from ipaddress import IPv4Network
@@ -43,7 +43,7 @@ class Traffic(NamedTuple):
         return self.fields_overlap(other) and all(_within(a, b) or _within(b, a) for a, b in ends)
 
     def fields_overlap(self, other: "Traffic") -> bool:
-        """The same, were their addresses alike."""
+        """Whether the sets overlap in protocol, DSCP and ports. Addresses are left aside."""
         for mine, theirs in (self.protocol, other.protocol), (self.dscp, other.dscp):
             if mine != theirs and mine is not None and theirs is not None:
                 return False
@@ -67,23 +67,27 @@ class Traffic(NamedTuple):
         return _within(other.source, self.source) and _within(other.destination, self.destination)
 
     def has_longer_prefix(self, other: "Traffic") -> bool:
-        """Whether its addresses are some of the other set's, and not all."""
+        """Whether its addresses lie within the other set's, and at least one is narrower."""
         return self[:2] != other[:2] and other._covers_addresses(self)
 
     @property
     def priority(self) -> int:
-        """That of its entries: lower for each bit that its addresses leave open.
+        """The priority of its ingress entries, by which the narrower of two sets wins.
 
-        One that overrides is a step higher. Between two exact addresses there is room for a step
-        for each thing that it narrows, so there it can be overridden in turn.
+        With a prefix, it is one lower for each bit that the addresses leave open, and an override
+        adds one. Between two exact addresses, an override also adds one for each field that it
+        names and for each single port, so that a narrower set can override it in turn.
         """
-        if self.sender and (open_bits := 64 - sum(prefix_of(end)[1] for end in self[:2])):
-            return INGRESS_PRIORITY - open_bits + self.overrides
+        if self.sender:
+            open_bits = 64 - prefix_of(self.source)[1] - prefix_of(self.destination)[1]
+            if open_bits:
+                return INGRESS_PRIORITY - open_bits + self.overrides
         if not self.overrides:
             return INGRESS_PRIORITY
-        named = [self.protocol, self.src_port, self.dst_port, self.dscp]
+        fields = self.protocol, self.src_port, self.dst_port, self.dscp
+        named = len(fields) - fields.count(None)
         single_ports = isinstance(self.src_port, int) + isinstance(self.dst_port, int)
-        return INGRESS_PRIORITY + 1 + len(named) - named.count(None) + single_ports
+        return INGRESS_PRIORITY + 1 + named + single_ports
 
     def matches(self) -> list[Match]:
         """The OpenFlow matches for these packets, anywhere. Only a range of ports takes several."""
@@ -105,7 +109,7 @@ class Traffic(NamedTuple):
         return matches
 
     def matches_on(self, in_port: int, vlan: int | None = None) -> list[Match]:
-        """Those for the packets that arrive on one port with one tag, or with none."""
+        """The matches for these packets as they arrive on one port, in a VLAN or untagged."""
         tag = "vlan_vid", TAGGED | vlan if vlan else 0
         return [(("in_port", in_port), kind, tag, *rest) for kind, *rest in self.matches()]
 
@@ -118,7 +122,7 @@ class Traffic(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def prefix_of(end: str) -> Prefix:
-    """Several times quicker than `ipaddress`, and the text has been checked already."""
+    """Parse an address or a prefix that is known to be valid. `ipaddress` is much slower."""
     address, _, length = end.partition("/")
     return int.from_bytes(map(int, address.split("."))), int(length or 32)
 
@@ -127,4 +131,4 @@ def _within(narrow: str, wide: str) -> bool:
     if narrow == wide:
         return True
     (address, length), (network, wide_length) = prefix_of(narrow), prefix_of(wide)
-    return length >= wide_length and not (address ^ network) >> 32 - wide_length
+    return length >= wide_length and not (address ^ network) >> (32 - wide_length)
