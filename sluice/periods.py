@@ -44,6 +44,7 @@ class Periods:
             return self._known[place - 1]
         second, span = math.floor(time), _BEYOND_S[self._length]
         name = self._name(second)
+        # Search for the first second that has this name, and for the first later one that does not.
         before, after = range(second - span, second), range(second, second + span)
         start = before.start + bisect_left(before, True, key=lambda s: self._name(s) == name)
         end = after.start + bisect_left(after, True, key=lambda s: self._name(s) != name)
@@ -56,4 +57,5 @@ class Periods:
         if self._length != "hour":
             return when.strftime(_FORMATS[self._length])
         shown = when.isoformat(timespec="minutes")
-        return f"{shown[:13]}:00{shown[16:]}"
+        day_and_hour, offset = shown[:13], shown[16:]
+        return f"{day_and_hour}:00{offset}"

@@ -29,9 +29,9 @@ def zone_named(name: str) -> ZoneInfo:
 
 
 def on_the_clock(text: str, zone: tzinfo, after: datetime) -> datetime | None:
-    """The time that a text without a zone means there; None if it is no such text.
+    """Read a time that names no zone as a time in `zone`. Any other text gives None.
 
-    A time of day alone is its first coming `after` some time.
+    A time of day without a date means the first such time that is later than `after`.
     """
     with suppress(ValueError):
         if found := _TIME_OF_DAY.fullmatch(text.strip()):
@@ -60,11 +60,13 @@ def series(
     turns = _turns(start, deadline, repeat)
     if until:
         turns = takewhile(lambda turn: turn[0].date() <= until, turns)
-    fields, requests = request.model_dump(mode="json", exclude_defaults=True), []
-    for begins, ends in islice(turns, min(times or MAX_BATCH + 1, MAX_BATCH + 1)):
+    too_many = MAX_BATCH + 1
+    fields = request.model_dump(mode="json", exclude_defaults=True)
+    fields["labels"] = {SERIES: request.id, **request.labels}
+    requests = []
+    for begins, ends in islice(turns, min(times or too_many, too_many)):
         day = f"{begins.astimezone(UTC):%Y-%m-%dT%H%MZ}" if repeat == "hourly" else begins.date()
         fields |= {"id": f"{request.id}-{day}", "start_at": begins.timestamp()}
-        fields["labels"] = {SERIES: request.id, **request.labels}
         if ends:
             fields["deadline"] = ends.timestamp()
         requests.append(Request.parse(fields))
@@ -81,7 +83,10 @@ def _turns(
     def later(when: datetime, steps: int) -> datetime:
         if repeat == "hourly":
             return (when.astimezone(UTC) + timedelta(hours=steps)).astimezone(when.tzinfo)
-        return when + timedelta(days=steps * (7 if repeat == "weekly" else 1)) if steps else when
+        if steps == 0:  # even adding 0 would turn a repeated time's second showing into its first
+            return when
+        days = 7 * steps if repeat == "weekly" else steps
+        return when + timedelta(days=days)
 
     for steps in count():
         try:

@@ -90,17 +90,20 @@ def _lists_links(text: str, requests_expected: bool) -> bool:
         return False
     if not header and recognised(re.split(r"[\s,;|]+", text[:4096]), Arrival) > 1:
         return False
+    if "source" not in fields:
+        return True
     others = fields.keys() - {"source", "destinations", "id"}
-    if "source" in fields and others == {"mbps"} and any(map(_OF_LINKS.match, header)):
+    if not others:
+        notice("read as a list of links, since no column has the rate of a request (mbps)")
+        return True
+    if others != {"mbps"}:
+        return False
+    # Two names and a rate could be either.
+    if any(map(_OF_LINKS.match, header)):
         notice("read as a list of links; give --network to check it as requests")
         return True
-    if "source" in fields and others:
-        if others == {"mbps"}:
-            notice(f"read as requests; if it lists links, add ,speed={fields['mbps']} to its name")
-        return False
-    if "source" in fields:
-        notice("read as a list of links, since no column has the rate of a request (mbps)")
-    return True
+    notice(f"read as requests; if it lists links, add ,speed={fields['mbps']} to its name")
+    return False
 
 
 def _report(name: str, spec: str | None) -> dict[str, Any]:
@@ -114,7 +117,7 @@ def _report(name: str, spec: str | None) -> dict[str, Any]:
     try:
         rows = read_requests(file, Arrival)
     except SluiceError as error:
-        if not spec and (NO_HEADER in str(error) or not _names_a_field(file)):
+        if not spec and (NO_HEADER in str(error) or not _is_meant_for_requests(file)):
             raise SluiceError(f"{file}: {UNKNOWN}; {_NOR_REQUESTS}") from None
         raise
     if not rows:
@@ -131,7 +134,7 @@ def _report(name: str, spec: str | None) -> dict[str, Any]:
     return {"kind": "request", "summary": summary, "content": content}
 
 
-def _names_a_field(file: Path) -> bool:
+def _is_meant_for_requests(file: Path) -> bool:
     """Whether a file that cannot be read is meant to hold requests, by the words at its start."""
     with reading(file), file.open("rb") as opened:
         start = opened.read(START_BYTES)

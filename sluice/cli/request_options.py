@@ -78,7 +78,8 @@ def instant(when: str = "When to start") -> Any:
     def parse(text: str) -> str:
         if text.startswith("+"):
             with suppress(ValueError):
-                return str(round(time.time() + float(normalise(text, float, ("start_s",))), 3))
+                wait_s = float(normalise(text, float, ("start_s",)))
+                return str(round(time.time() + wait_s, 3))
             raise typer.BadParameter(f"expected a wait such as +90 or +2h, not {quote(text)}")
         return text
 
@@ -87,7 +88,7 @@ def instant(when: str = "When to start") -> Any:
 
 
 def names(options: list[str] | None) -> list[str]:
-    """The names in options that may each have several, with commas."""
+    """Split each value of a repeatable option at its commas."""
     return [name.strip() for given in options or () for name in given.split(",")]
 
 
@@ -111,6 +112,7 @@ def by_line(path: Path, numbered: Sequence[tuple[int, object]]) -> Iterator[None
     try:
         yield
     except ApiError as error:
-        if fault := re.match(r"requests\[(\d+)\]\.(.*)", str(error), re.DOTALL):
-            raise SluiceError(f"{path}: line {numbered[int(fault[1])][0]}: {fault[2]}") from None
+        if found := re.match(r"requests\[(\d+)\]\.(.*)", str(error), re.DOTALL):
+            line, _ = numbered[int(found[1])]
+            raise SluiceError(f"{path}: line {line}: {found[2]}") from None
         raise

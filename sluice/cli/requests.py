@@ -268,8 +268,10 @@ def rm(
     """Release requests, by their ids or by their labels."""
     if bool(request_ids) == bool(label):
         raise typer.BadParameter("give ids or --label, and not both")
-    view = client.release_labelled(*label, dry_run=dry_run) if label else None
-    view = view or _release_each(client, request_ids or [], dry_run)
+    if label:
+        view = client.release_labelled(*label, dry_run=dry_run)
+    else:
+        view = _release_each(client, request_ids or [], dry_run)
     if as_json:
         render.print_json(view)
         return

@@ -1,7 +1,7 @@
 """The flags of `sluice request add` that say when: a start, a deadline, and how they repeat."""
 
 import secrets
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, tzinfo
 from typing import Annotated, Any, NamedTuple
 
 import typer
@@ -23,34 +23,40 @@ class Schedule(NamedTuple):
     until: date | None
 
     def requests(self, fields: dict[str, Any]) -> list[Request]:
-        """The one request with some fields, or each turn of its series."""
+        """The request that has these fields and this schedule, or each turn of its series."""
         zone = zone_named(self.time_zone) if self.time_zone else UTC
-        given = {"start_at": self.start_at, "deadline": self.deadline}
-        local: dict[str, datetime] = {}
-        for name, text in given.items():
-            if text and (
-                when := on_the_clock(text, zone, local.get("start_at", datetime.now(UTC)))
-            ):
-                if not self.time_zone:
-                    why = (
-                        f"{quote(text)} needs its zone, as in 2030-01-31T09:00:00Z, or --time-zone"
-                    )
-                    raise typer.BadParameter(why, param_hint=f"--{name.replace('_', '-')}")
-                local[name] = when
-                fields = fields | {name: when.timestamp()}
-            elif text:
-                fields = fields | {name: text}
+        now = datetime.now(UTC)
+        start = self._local_time("--start-at", self.start_at, zone, after=now)
+        end = self._local_time("--deadline", self.deadline, zone, after=start or now)
+        fields = dict(fields)
+        if self.start_at:
+            fields["start_at"] = start.timestamp() if start else self.start_at
+        if self.deadline:
+            fields["deadline"] = end.timestamp() if end else self.deadline
         if not self.repeat:
             return [Request.parse(fields)]
+
         request = Request.parse({"id": f"s-{secrets.token_hex(4)}"} | fields)
         if request.start_at is None or not (request.duration_s or request.deadline):
             why = "needs --start-at, and --duration-s or --deadline"
             raise typer.BadParameter(why, param_hint="--repeat")
-        start = local.get("start_at") or datetime.fromtimestamp(request.start_at, zone)
-        end = local.get("deadline")
+        if not start:
+            start = datetime.fromtimestamp(request.start_at, zone)
         if request.deadline and not end:
             end = datetime.fromtimestamp(request.deadline, zone)
         return series(request, start, end, self.repeat, self.times, self.until)
+
+    def _local_time(
+        self, flag: str, text: str | None, zone: tzinfo, after: datetime
+    ) -> datetime | None:
+        """A flag's time, if it was given without a zone. `Request` reads all other forms."""
+        if not text:
+            return None
+        when = on_the_clock(text, zone, after)
+        if when and not self.time_zone:
+            why = f"{quote(text)} needs its zone, as in 2030-01-31T09:00:00Z, or --time-zone"
+            raise typer.BadParameter(why, param_hint=flag)
+        return when
 
 
 def schedule_flags(

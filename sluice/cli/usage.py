@@ -77,7 +77,8 @@ def usage(
     )
     if window.end <= window.start:
         raise SluiceError("--until must be later than --from")
-    groupings, periods = list(dict.fromkeys(by or ["tenant"])), period and Periods(period, zone)
+    groupings = list(dict.fromkeys(by or ["tenant"]))
+    periods = Periods(period, zone) if period else None
     question = summing.Question(groupings, periods, window, tenant or (), label or ())
     with collecting_notices() as notices:
         rows = summing.usage(read_records(records), question)
@@ -101,9 +102,9 @@ def usage(
 def _time(text: str, zone: tzinfo, flag: str) -> float:
     """A time of day alone is today's."""
     midnight = datetime.now(zone).replace(hour=0, minute=0, second=0, microsecond=0)
-    if when := on_the_clock(text, zone, midnight):
-        is_midnight = when == midnight + timedelta(days=1) and "-" not in text
-        return (midnight if is_midnight else when).timestamp()
+    end_of_yesterday = midnight - timedelta(microseconds=1)
+    if when := on_the_clock(text, zone, after=end_of_yesterday):
+        return when.timestamp()
     try:
         return float(TypeAdapter(Instant).validate_python(text))
     except ValidationError:

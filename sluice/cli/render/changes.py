@@ -21,7 +21,8 @@ def print_applied(view: ApplyView) -> None:
     for name in view["left"]:
         print(f"  {name} is no longer in the file; --prune releases it")
     if over := view["over"]:
-        print(f"  {over[0] if len(over) == 1 else f'{len(over)} requests'}: the time has passed")
+        which = over[0] if len(over) == 1 else f"{len(over)} requests"
+        print(f"  {which}: the time has passed")
     for refused in view.get("refused", ()):
         print(f"! {refused['id']}: {refused['reason']['code']}: {refused['reason']['message']}")
     counts = {kind: len(view[kind]) for kind in ("added", "changed", "removed")}
@@ -31,13 +32,15 @@ def print_applied(view: ApplyView) -> None:
         print(f"Nothing differs: {view['unchanged']} unchanged.")
     else:
         done = ", ".join(f"{count} {kind}" for kind, count in counts.items())
-        print(f"{'It would fit: ' * ('dry_run' in view)}{done}, {view['unchanged']} unchanged.")
+        opening = "It would fit: " if "dry_run" in view else ""
+        print(f"{opening}{done}, {view['unchanged']} unchanged.")
 
 
 def print_reloaded(view: ReloadView) -> None:
     """Print how the files differ, and then what that does to instances and requests."""
     dry = "dry_run" in view
-    is_, has = ("would be", "would move") if dry else ("is", "has moved")
+    is_ = "would be" if dry else "is"
+    has_moved = "would move" if dry else "has moved"
     for change in view["changes"]:
         print(change)
     for each in view["replaced"]:
@@ -45,7 +48,7 @@ def print_reloaded(view: ReloadView) -> None:
         where = f" on {each['to']}" if each["to"] != each["server"] else ""
         print(f"{each['id']} {is_} {how}{where}")
     for moved in view["moved"]:
-        print(f"{moved['id']} {has} to {route_text(moved['links'])}")
+        print(f"{moved['id']} {has_moved} to {route_text(moved['links'])}")
     for name in view["restored"]:
         print(f"{name} {is_} restored")
     for degraded in view["degraded"]:
@@ -60,15 +63,15 @@ def print_reloaded(view: ReloadView) -> None:
 
 def _differences(change: ChangeView) -> list[str]:
     before, after = dict(change["before"]), dict(change["after"])
-    words = []
+    takeover = []
     if "labels" in after:
-        was, now = (dict(terms.pop("labels")) for terms in (before, after))
-        owner = was.pop(APPLIED, None)
-        if owner != now.pop(APPLIED):
-            words.append(f"taken over from {owner}" if owner else "now kept by this file")
-        if was != now:
-            before["labels"], after["labels"] = was, now
-    return [f"{f} {_text(f, before[f])} -> {_text(f, after[f])}" for f in after] + words
+        old_labels, new_labels = dict(before.pop("labels")), dict(after.pop("labels"))
+        old_file, new_file = old_labels.pop(APPLIED, None), new_labels.pop(APPLIED)
+        if old_file != new_file:
+            takeover.append(f"taken over from {old_file}" if old_file else "now kept by this file")
+        if old_labels != new_labels:
+            before["labels"], after["labels"] = old_labels, new_labels
+    return [f"{f} {_text(f, before[f])} -> {_text(f, after[f])}" for f in after] + takeover
 
 
 def _text(field: str, value: Any) -> str:

@@ -52,7 +52,25 @@ def _progress_text(view: RequestView) -> str:
     words = f"{sent:,.1f} MB ({sent / view['request']['megabytes']:.0%})"
     if view["finished"]:
         return f"{words}, finished"
-    return f"{words}, expected to end {f'at {spell_time(round(end))}' if end else 'late'}"
+    when = f"at {spell_time(round(end))}" if end else "late"
+    return f"{words}, expected to end {when}"
+
+
+def _joined_text(view: RequestView) -> str:
+    if "joined" not in view:
+        return ""
+    return ", ".join(view["joined"]) or "nobody"
+
+
+def _preemption_details(view: RequestView) -> dict[str, str]:
+    if "preempts" not in view:
+        return {}
+    preempts = view["preempts"]
+    return {
+        "moves": ", ".join(preempts["moved"]),
+        "pre-empts": ", ".join(preempts["degraded"]),
+        "displaces": f"{preempts['others']} of other tenants" if "others" in preempts else "",
+    }
 
 
 def _phases_text(view: RequestView) -> str:
@@ -62,9 +80,9 @@ def _phases_text(view: RequestView) -> str:
 
 def _chain_text(view: RequestView) -> str:
     if "reliability" in view:
-        primary, *standbys = view["servers"]
-        spare = f", standing by on {', '.join(standbys)}" if standbys else ""
-        return f"{' > '.join(view['request']['chain'])} on {primary}{spare}"
+        primary, *spares = view["servers"]
+        waiting = f", standing by on {', '.join(spares)}" if spares else ""
+        return f"{' > '.join(view['request']['chain'])} on {primary}{waiting}"
     visits = zip(view["request"].get("chain", ()), view.get("servers", ()), strict=False)
     return " > ".join(f"{function} on {server}" for function, server in visits)
 
@@ -92,8 +110,10 @@ def _print_details(details: Mapping[str, str | None]) -> None:
 def print_decision(view: RequestView) -> None:
     """Print one decision in full."""
     would = {"active": "would be admitted", "scheduled": "would be scheduled"}
-    dry, preempts = view.get("dry_run"), view.get("preempts")
-    print(f"{view['id']}: {would.get(view['state'], view['state']) if dry else view['state']}")
+    state: str = view["state"]
+    if view.get("dry_run"):
+        state = would.get(state, state)
+    print(f"{view['id']}: {state}")
     details = {
         "reason" if "reason" in view else "route": _outcome(view),
         "backup": route_text(view["backup_links"]) if "backup_links" in view else "",
@@ -104,7 +124,7 @@ def print_decision(view: RequestView) -> None:
         "chain": _chain_text(view),
         "reliability": cell_text(view["reliability"]) if "reliability" in view else "",
         "group": view.get("group"),
-        "joined": (", ".join(view["joined"]) or "nobody") if "joined" in view else "",
+        "joined": _joined_text(view),
         "delay": f"{view['delay_ms']:g} ms" if "delay_ms" in view else "",
         "worst delay": f"{view['worst_delay_ms']:g} ms" if "worst_delay_ms" in view else "",
         "booked": _phases_text(view),
@@ -114,11 +134,7 @@ def print_decision(view: RequestView) -> None:
         "shared entries": ", ".join(view.get("shared_entries", ())),
         "starts": spell_time(view["starts_at"]) if "starts_at" in view else "",
         "ends": spell_time(view["expires_at"]) if "expires_at" in view else "",
-        "moves": (preempts and ", ".join(preempts["moved"])) or "",
-        "pre-empts": (preempts and ", ".join(preempts["degraded"])) or "",
-        "displaces": f"{preempts['others']} of other tenants"
-        if preempts and "others" in preempts
-        else "",
+        **_preemption_details(view),
         "tenant": view.get("tenant"),
         "labels": spell_labels(view["request"].get("labels", {})),
         "asked for": _request_text(view["request"]),
@@ -165,9 +181,8 @@ def print_batch(batch: BatchView) -> None:
         for warning in decision.get("warnings", ()):
             print(f"{decision['id']}: {warning}")
     admitted = sum(decision["state"] != "rejected" for decision in decisions)
-    print(
-        f"{'Would admit' if batch.get('dry_run') else 'Admitted'} {admitted} of {len(decisions)}."
-    )
+    verb = "Would admit" if batch.get("dry_run") else "Admitted"
+    print(f"{verb} {admitted} of {len(decisions)}.")
     _print_details(_scaling_details(batch.get("scaling")))
     if "bound" in batch:
         proof = ", and its plan is proven optimal" if batch.get("proven") else ""
