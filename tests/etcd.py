@@ -3,45 +3,26 @@
 import http.client
 import json
 import os
-import shutil
-import subprocess
 import threading
 from base64 import b64encode
 from contextlib import ExitStack, contextmanager, suppress
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlsplit
-
-import requests
 
 from ryu_apps.store.etcd_keys import Keys
 from tests.live.harness import free_ports
+from tests.servers import LoopbackServer, QuietHandler, ServerProcess
 from tests.waiting import wait_for
 
 
-class Member:
+class Member(ServerProcess):
     """One etcd process, on ports that it keeps across restarts."""
 
     def __init__(self, data, url, flags, ca):
-        self.data, self.url = data, url
-        self._argv, self._ca = ["etcd", f"--data-dir={data}", *flags], ca
-        self._process = None
-
-    def start(self):
         # Debian's etcd refuses to start on ARM unless it is told that this is meant.
         arm = {"ETCD_UNSUPPORTED_ARCH": "arm64"} if os.uname().machine == "aarch64" else {}
-        with self.data.with_suffix(".log").open("a") as log:
-            self._process = subprocess.Popen(self._argv, stderr=log, env=os.environ | arm)
-
-    def kill(self):
-        self._process.kill()
-        self._process.wait()
-
-    def serves(self):
-        assert self._process.poll() is None, self.data.with_suffix(".log").read_text()
-        with requests.Session() as session, suppress(requests.RequestException):
-            session.trust_env = False
-            return session.get(f"{self.url}/health", timeout=1, verify=self._ca or True).ok
-        return False
+        argv = ["etcd", f"--data-dir={data}", *flags]
+        super().__init__(argv, data.with_suffix(".log"), f"{url}/health", ca, arm)
+        self.data, self.url = data, url
 
     def leads(self):
         """Whether it is the leader among etcd's own members."""
@@ -62,7 +43,6 @@ class Member:
 @contextmanager
 def etcd_cluster(folder, size, *flags, ca=None):
     """Start some members with their data in `folder`. With a `ca`, they serve clients by TLS."""
-    assert shutil.which("etcd"), "etcd is not installed"
     ports = free_ports(2 * size)
     peers = {f"etcd{n}": f"http://127.0.0.1:{ports.pop()}" for n in range(size)}
     members = []
@@ -77,9 +57,8 @@ def etcd_cluster(folder, size, *flags, ca=None):
                 f"--initial-advertise-peer-urls={peer}",
                 f"--initial-cluster={','.join(map('='.join, peers.items()))}",
             ]
-            members.append(member := Member(folder / name, url, [*own, *flags], ca and str(ca)))
-            member.start()
-            stack.callback(member.kill)
+            member = Member(folder / name, url, [*own, *flags], ca and str(ca))
+            members.append(stack.enter_context(member))
         wait_for(lambda: all(member.serves() for member in members), 30, "etcd")
         yield members
 
@@ -123,7 +102,7 @@ def putting(key):
     return lambda call: put in call
 
 
-class Proxy(ThreadingHTTPServer):
+class Proxy(LoopbackServer):
     """Passes calls on to one member. A call is its path and its body, as one text.
 
     A fault is given a function that passes the call on, and returns the status and the body to
@@ -131,8 +110,8 @@ class Proxy(ThreadingHTTPServer):
     """
 
     def __init__(self, target):
-        super().__init__(("127.0.0.1", 0), _Relay)
-        self.url, self.target = f"http://127.0.0.1:{self.server_port}", urlsplit(target).netloc
+        super().__init__(_Relay)
+        self.target = urlsplit(target).netloc
         self.calls = []
         self._lock = threading.Lock()
         self.mend()
@@ -153,17 +132,8 @@ class Proxy(ThreadingHTTPServer):
                 return self._fault
         return lambda forward: forward()
 
-    def __enter__(self):
-        threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
-        return self
 
-    def __exit__(self, *_):
-        self.shutdown()
-        self.server_close()
-
-
-class _Relay(BaseHTTPRequestHandler):
-    protocol_version = "HTTP/1.1"
+class _Relay(QuietHandler):
     disable_nagle_algorithm = True
     timeout = 60
 
@@ -171,11 +141,8 @@ class _Relay(BaseHTTPRequestHandler):
         with suppress(OSError, http.client.HTTPException):  # either end has gone, so hang up
             super().handle()
 
-    def log_message(self, *_):
-        pass
-
     def do_POST(self):
-        path, body = self.path, self.rfile.read(int(self.headers["Content-Length"]))
+        path, body = self.path, self.read_body()
 
         def forward():
             connection = http.client.HTTPConnection(self.server.target, timeout=self.timeout)

@@ -2,8 +2,7 @@
 
 import json
 import shutil
-import subprocess
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -11,6 +10,7 @@ import requests
 import yaml
 
 from tests.live.harness import free_ports
+from tests.servers import ServerProcess
 from tests.waiting import wait_for
 
 DEPLOY = Path(__file__).resolve().parents[1] / "deploy"
@@ -62,40 +62,24 @@ class Prometheus:
 
         return wait_for(only_these, 30, f"just the alerts {names}")
 
-    def is_ready(self):
-        with suppress(requests.ConnectionError):
-            return self._session.get(f"http://{self._address}/-/ready", timeout=10).ok
-        return False
-
 
 @contextmanager
 def prometheus_server(folder, controller_url, token):
     """Run the shipped files, with only the target and the intervals changed."""
-    assert shutil.which("prometheus"), "prometheus is not installed"
     path = install(folder, token)
     config = yaml.safe_load(path.read_text())
     config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "250ms"}
     config["scrape_configs"][0]["static_configs"][0]["targets"] = [urlsplit(controller_url).netloc]
     path.write_text(yaml.safe_dump(config))
-    address, log_path = f"127.0.0.1:{free_ports(1)[0]}", folder / "prometheus.log"
+    address = f"127.0.0.1:{free_ports(1)[0]}"
     argv = [
         "prometheus",
         f"--config.file={path}",
         f"--storage.tsdb.path={folder}/data",
         f"--web.listen-address={address}",
     ]
-    with log_path.open("w") as log, requests.Session() as session:
+    process = ServerProcess(argv, folder / "prometheus.log", f"http://{address}/-/ready")
+    with process, requests.Session() as session:
         session.trust_env = False
-        process = subprocess.Popen(argv, stderr=log)
-        server = Prometheus(address, session)
-
-        def started():
-            assert process.poll() is None, log_path.read_text()
-            return server.is_ready()
-
-        try:
-            wait_for(started, 30, "Prometheus")
-            yield server
-        finally:
-            process.kill()
-            process.wait()
+        wait_for(process.serves, 30, "Prometheus")
+        yield Prometheus(address, session)
