@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import count
+from typing import NamedTuple
 
 from netmodel.errors import SluiceError
 from netmodel.network import DEFAULT_BUFFER_MS, DEFAULT_MTU, Host, Network, Server
@@ -13,8 +14,16 @@ _LONGEST_INTERFACE = 15
 #: A bridge is an interface too, and the kernel keeps these names for itself.
 _KERNEL_NAME = re.compile(r"lo|all|default|(tunl|sit|gre|gretap|erspan|ip6tnl|ip6gre|ip6?_vti)0")
 
-#: A cable's two nodes with their ports, and its rate, delay, buffer and MTU.
-_Run = tuple[tuple[str, int], tuple[str, int], float | None, float, float, int]
+
+class _Run(NamedTuple):
+    """A cable whose interfaces have no names yet. Each end is a node and its port."""
+
+    a: tuple[str, int]
+    b: tuple[str, int]
+    mbps: float | None
+    delay_ms: float
+    buffer_ms: float
+    mtu: int
 
 
 @dataclass(frozen=True)
@@ -66,15 +75,15 @@ def wire(network: Network) -> Cabling:
         taken[switch].add(port)
         return switch, port
 
-    largest = network.edge_mtus()
+    edge_mtus = network.edge_mtus()
 
     def edge(node: Host | Server, mbps: float | None) -> _Run:
         near = plug(node.switch, node.port)
-        return near, (node.name, 0), mbps, 0.0, DEFAULT_BUFFER_MS, largest[node.switch]
+        return _Run(near, (node.name, 0), mbps, 0.0, DEFAULT_BUFFER_MS, edge_mtus[node.switch])
 
     runs = [edge(host, host.mbps) for host in network.hosts]
     runs += [
-        (plug(k.a), plug(k.b), mbps, k.delay_ms, k.buffer_ms, k.mtu or DEFAULT_MTU)
+        _Run(plug(k.a), plug(k.b), mbps, k.delay_ms, k.buffer_ms, k.mtu or DEFAULT_MTU)
         for k in network.links
         for mbps in k.cables or [k.mbps]
     ]

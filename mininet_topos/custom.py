@@ -35,10 +35,11 @@ def read_shape(choice: str) -> Network:
 def _read(script: str, choice: str) -> Network:
     answer = _run(script, choice, "__custom__")
     if answer.get("no_topo") and script and not choice:
-        whole = _run(script, choice, "__main__")
-        if "error" not in whole:
+        as_main = _run(script, choice, "__main__")
+        if "error" not in as_main:
             notice("its main part is run too, with no program started and no file changed")
-        answer = answer if whole.get("no_topo") else whole
+        if not as_main.get("no_topo"):  # otherwise the first error says more
+            answer = as_main
     if "error" in answer:
         raise ValueError(answer["error"])
     if line := answer.get("stopped_at"):

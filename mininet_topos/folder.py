@@ -52,7 +52,7 @@ class Manifest(BaseModel):
     nodes: dict[str, Node] = {}
     #: Where each server's agent listens.
     agents: list[Path] = []
-    #: Why they can start no instance, if this machine is not fit for that.
+    #: Why this machine cannot run instances, if it cannot.
     why_no_chains: str | None = None
     shaper: Shaper | None = None
 

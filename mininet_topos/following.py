@@ -1,4 +1,4 @@
-"""Has a running lab follow a network file that has changed, as far as it can."""
+"""Applies a changed network file to a running lab, as far as that can be done."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -25,11 +25,13 @@ def follow(state: Path, network: Network) -> None:
         built = a in manifest.nodes and b in manifest.nodes[a].interfaces
         if not built or len(lab.interfaces(a, b)) != len(cables):
             lacking.append(f"{a} - {b}")
-        elif ends in before and list(map(_shape, cables)) != list(map(_shape, before[ends])):
+        elif ends in before and _shapes(cables) != _shapes(before[ends]):
             for near, far in (a, b), (b, a):
-                in_host, lines = not manifest.nodes[near].is_switch, list[str]()
-                for change in zip(lab.interfaces(near, far), before[ends], cables, strict=False):
-                    lines += manifest.shaper.changes(*change, in_host)
+                in_host = not manifest.nodes[near].is_switch
+                interfaces = lab.interfaces(near, far)
+                lines: list[str] = []
+                for interface, old, new in zip(interfaces, before[ends], cables, strict=False):
+                    lines += manifest.shaper.changes(interface, old, new, in_host)
                 run(lab.command(near, ["tc", "-batch", "-"]), "".join(f"{x}\n" for x in lines))
     if lacking:
         warn(f"The lab gets no new cables until it starts again: {', '.join(lacking[:5])}.")
@@ -42,5 +44,6 @@ def _by_ends(network: Network) -> dict[frozenset[str], list[Cable]]:
     return cables
 
 
-def _shape(cable: Cable) -> tuple[float | None, float, float]:
-    return cable.mbps, cable.delay_ms, cable.buffer_ms
+def _shapes(cables: list[Cable]) -> list[tuple[float | None, float, float]]:
+    """All that a running lab can change about some cables."""
+    return [(cable.mbps, cable.delay_ms, cable.buffer_ms) for cable in cables]

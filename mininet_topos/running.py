@@ -47,7 +47,7 @@ class RunningLab:
         return [*joining(pid), *inside(pid, ["env", *self._variables, *argv])]
 
     def instance_command(self, pid: int, argv: Sequence[str]) -> list[str]:
-        """The same for the instance whose process is `pid`. It runs in this process's folder."""
+        """A command line that runs `argv` in the instance of process `pid`, in this folder."""
         if not is_marked(pid, self._token):
             raise SluiceError("the instance is no longer running")
         here = ["env", f"--chdir={Path.cwd()}", *self._variables, *argv]
@@ -90,5 +90,5 @@ class RunningLab:
 def _may_enter(pid: int) -> bool:
     try:
         return os.geteuid() in (0, Path(f"/proc/{pid}").stat().st_uid)
-    except OSError:  # it has ended, which is said of the node that is asked for
+    except OSError:  # the process has ended, and `command` will say so
         return True

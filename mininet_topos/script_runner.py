@@ -55,7 +55,8 @@ class _Reading:
     """One run of a script. It ends with an answer as soon as the network is complete."""
 
     def __init__(self, script: str, choice: str, name: str) -> None:
-        self._script, self._choice, self._whole = script, choice, name == "__main__"
+        self._script, self._choice = script, choice
+        self._whole = name == "__main__"
         self._output = os.fdopen(os.dup(1), "w")
         os.dup2(2, 1)  # the script's prints, and its children's, stay out of the answer
         self._module = sys.modules[name] = ModuleType(name)
@@ -67,8 +68,9 @@ class _Reading:
         _limit_parts()
         stand_in_for_nodes(self._stop)
         text = Path(self._script).read_bytes() if self._script else b""
-        # One that builds its network by hand also starts it, and may clean the machine up first.
-        if self._whole or (b".addSwitch" in text and b"Topo" not in text):
+        # A script that builds its network by hand also starts it, and may run `mn -c` first.
+        builds_by_hand = b".addSwitch" in text and b"Topo" not in text
+        if self._whole or builds_by_hand:
             spare_the_machine(self._stop)
         Mininet.__init__ = lambda net, *args, **options: self._begin(net, args, options)
         cli.CLI.__init__ = lambda *_args, **_options: self._stop()
@@ -96,6 +98,7 @@ class _Reading:
         return _describe(net, _choose(self._module, self._choice))
 
     def _begin(self, net: Any, args: Any, options: Options) -> None:
+        """Stands in for `Mininet(...)`. It answers at once, unless the script may add more."""
         if self._net is not None and self._net.built:
             self._stop()
         given = args[0] if args else options.get("topo")
@@ -159,15 +162,17 @@ def _choose(module: ModuleType, choice: str) -> Any:
     if not choices:
         raise _NoTopo("defines no topology: it has no subclass of Topo, and makes no Mininet(...)")
     if not name and len(choices) == 1:
-        [build] = choices.values()
-    elif not (build := (defined | listed).get(name)):
-        problem = f"has no topology {name!r}" if name else "has several topologies"
-        names = ", ".join(map(str, choices))
-        raise _NoTopo(f"{problem}; add :NAME to the file's name, with one of {names}")
+        [(name, build)] = choices.items()
+    else:
+        build = (defined | listed).get(name)
+        if not build:
+            problem = f"has no topology {name!r}" if name else "has several topologies"
+            names = ", ".join(map(str, choices))
+            raise _NoTopo(f"{problem}; add :NAME to the file's name, with one of {names}")
     if needed := _lacking(build, args, options):
-        name, script = name or next(iter(choices)), Path(getattr(module, "__file__", "")).name
         cure = ",".join([choice or name, *(f"{parameter}=..." for parameter in needed)])
-        cure = f"{script}:{cure}" if script else cure
+        if hasattr(module, "__file__"):  # Mininet's own shapes are in no script
+            cure = f"{Path(str(module.__file__)).name}:{cure}"
         raise _NoTopo(f"{name} needs a value for {', '.join(needed)}; name it as {cure}")
     return build(*args, **options)
 
@@ -191,7 +196,7 @@ def _lacking(build: Any, args: list[Any], options: Options) -> list[str]:
 
 
 def _built(net: Any) -> Options:
-    """The same as `_describe` gives, of the nodes that a script has made."""
+    """The nodes and links that a script has made, in the form that `_describe` gives."""
     if net is None:
         raise _NoTopo("makes no Mininet(...)")
     if not net.built:

@@ -16,7 +16,7 @@ _FRAME_BYTES, _HEADER_BYTES = 1514, 14
 #: Timers fire late, so a token bucket must hold this many seconds' worth of the rate.
 _BUCKET_S = 0.001
 _MOST_BUCKET_BYTES = 2**30
-#: The bursts below the least depth of a meter are not booked, so a slow link has room for more.
+#: Every meter has a least depth, which is not booked, so a slow link holds more than its buffer.
 _LEAST_DEEP_FRAMES = 225
 _MOST_DEEP_FRAMES = 1_000_000
 _SHALLOW_FRAMES = 50
@@ -60,15 +60,17 @@ class Shaper:
 
     def changes(self, interface: str, old: Cable, new: Cable, in_host: bool) -> Iterator[str]:
         """Like `commands`, for an interface that is in use. Its queues stay, if they can."""
-        same_queues = bool(old.mbps and new.mbps) and self._delays(old) == self._delays(new)
-        if old.mbps and not same_queues:
+        commands = self.commands(interface, new, in_host)
+        if old.mbps and new.mbps and self._delays(old) == self._delays(new):
+            for line in commands:
+                kind, _, rest = line.split(maxsplit=2)
+                if kind != "filter" and "htb default" not in rest:  # these two have no rate in them
+                    yield f"{kind} change {rest}"
+            return
+        if old.mbps:
             yield f"qdisc del dev {interface} root"
-        for line in self.commands(interface, new, in_host) if new.mbps else ():
-            kind, _, rest = line.split(maxsplit=2)
-            if not same_queues:
-                yield line
-            elif kind != "filter" and "htb default" not in rest:
-                yield f"{kind} change {rest}"
+        if new.mbps:
+            yield from commands
 
     def _delays(self, cable: Cable) -> bool:
         return self.with_delay and bool(cable.delay_ms)

@@ -1,4 +1,4 @@
-"""Has Mininet's nodes keep their settings and start nothing, for a script that is only read."""
+"""Stand-ins for Mininet's nodes and for the machine, so that reading a script starts nothing."""
 
 import builtins
 import io
@@ -14,9 +14,9 @@ from typing import Any
 
 from mininet import clean, link, moduledeps, net, node, nodelib, util
 
-#: A script that has slept or run commands so often is taken to be in its experiment.
+#: After this many sleeps or commands, a script is taken to have finished building its network.
 _MOST_SLEEPS, _MOST_COMMANDS = 100, 1_000_000
-#: What a script must not do to the machine, by any way that is not stood in for.
+#: The audit events that are refused, in case a script reaches them past the stand-ins.
 _HARMFUL = (
     "os.exec", "os.fork", "os.kill", "os.posix_spawn", "os.remove", "os.rename", "os.rmdir",
     "os.spawn", "os.system", "os.truncate", "socket.bind", "socket.connect", "socket.sendto",
@@ -46,7 +46,7 @@ def stand_in_for_nodes(stop: Callable[[], object]) -> None:
             stop()
         listed = words[0] if len(words) == 1 and isinstance(words[0], list) else words
         for command in re.split(r"[;&|\n]", " ".join(map(str, listed))):
-            _follow(self, command)
+            _note_settings(self, command)
         return ""
 
     def shape(self: Any, **options: Any) -> Any:
@@ -80,8 +80,8 @@ def stand_in_for_nodes(stop: Callable[[], object]) -> None:
     net.Mininet.startTerms = nothing
 
 
-def _follow(host: Any, command: str) -> None:
-    """Take in a command that sets an address or a default route."""
+def _note_settings(host: Any, command: str) -> None:
+    """If a command sets an address or a default route, record that on the host."""
     interfaces = getattr(host, "nameToIntf", {})
     if (found := _IFCONFIG.search(command)) and found[1] in interfaces:
         interfaces[found[1]].ip = found[2]
@@ -96,7 +96,7 @@ def _follow(host: Any, command: str) -> None:
 
 
 class _Process:
-    """One that has ended at once, and said nothing."""
+    """Stands in for `Popen`: a process that has ended at once, with no output."""
 
     pid = returncode = 0
 

@@ -20,7 +20,7 @@ _ANSWER_S = 30
 
 
 class Stations:
-    """They end with the block, with this process or with the lab, and at most after `seconds`."""
+    """A process in each host. They end with the block, this process or the lab, or in `seconds`."""
 
     def __init__(self, lab: RunningLab, hosts: Iterable[str], seconds: float) -> None:
         argv = [sys.executable, "-IS", streams.__file__, str(seconds)]

@@ -28,7 +28,7 @@ SMALLEST_FRAME_BYTES = HEADER_BYTES + _START.size
 _SO_TIMESTAMPNS, _SO_RCVBUFFORCE = 35, 33
 _BUFFER_BYTES = 1 << 22
 #: How many datagrams are sent, or read from one socket, before other work has a turn.
-_TURN = 64
+_BATCH = 64
 #: How long after its stream's end a late frame is still sent.
 _OVER_S = 0.02
 #: Bounds the memory that a stray datagram's number can take.
@@ -49,11 +49,12 @@ class _Outgoing:
     until: float
     #: A frame that is later than this is left out, since the meter would drop such a burst.
     slack_s: float
-    turn: int = 0
+    #: Counts the frames that were left out too, which `sent` does not.
+    next_frame: int = 0
     sent: int = 0
 
-    def time_of(self, turn: int) -> float:
-        return self.start + (self.until - self.start) * turn / self.frames
+    def time_of(self, frame: int) -> float:
+        return self.start + (self.until - self.start) * frame / self.frames
 
 
 @dataclass
@@ -78,7 +79,7 @@ class _Incoming:
 
 
 class _Station:
-    """The public methods, but for `run`, are the orders."""
+    """The streams of one host. Each public method other than `run` is an order."""
 
     def __init__(self) -> None:
         self._poll = select.epoll()
@@ -135,7 +136,7 @@ class _Station:
             wake = self._due[0][0] if self._due else deadline
             for descriptor, _ in self._poll.poll(max(0.0, wake - now)):
                 if inbox := self._by_descriptor.get(descriptor):
-                    self._receive(inbox, most=_TURN)
+                    self._receive(inbox, most=_BATCH)
                 elif descriptor == sys.stdin.fileno():
                     if not (data := os.read(descriptor, 1 << 16)):
                         return
@@ -161,23 +162,28 @@ class _Station:
         self._users[place] -= 1
         if not self._users[place]:
             del self._users[place]
-            self._by_descriptor.pop(self._sockets.pop(place).fileno()).close()
+            unused = self._sockets.pop(place)
+            del self._by_descriptor[unused.fileno()]
+            unused.close()
 
     def _send_due(self) -> None:
-        for _ in range(_TURN):
-            if not self._due or self._due[0][0] > (now := time.monotonic()):
+        for _ in range(_BATCH):
+            now = time.monotonic()
+            if not self._due or self._due[0][0] > now:
                 return
             due, number = heapq.heappop(self._due)
-            if (stream := self._outgoing.get(number)) is None or now > stream.until + _OVER_S:
+            stream = self._outgoing.get(number)
+            if stream is None or now > stream.until + _OVER_S:
                 continue
             if now - due <= stream.slack_s:
                 self._send_one(number, stream)
-                stream.turn += 1
+                stream.next_frame += 1
             else:
                 missed_s = now - stream.slack_s - due
-                stream.turn += 1 + int(missed_s * stream.frames / (stream.until - stream.start))
-            if stream.turn < stream.frames:
-                heapq.heappush(self._due, (stream.time_of(stream.turn), number))
+                also_missed = int(missed_s * stream.frames / (stream.until - stream.start))
+                stream.next_frame += 1 + also_missed
+            if stream.next_frame < stream.frames:
+                heapq.heappush(self._due, (stream.time_of(stream.next_frame), number))
 
     def _send_one(self, number: int, stream: _Outgoing) -> None:
         data = _START.pack(number, stream.sent & 0xFFFFFFFF, time.time())
@@ -210,7 +216,8 @@ def _bound(address: str, port: int) -> socket.socket:
     except OSError:  # only the machine's root may pass its limit
         opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
     opened.bind((address, port))
-    if (packed := socket.inet_aton(address))[0] >> 4 == 0xE:
+    packed = socket.inet_aton(address)
+    if 224 <= packed[0] <= 239:  # a multicast group
         opened.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, packed + bytes(4))
     return opened
 

@@ -50,7 +50,7 @@ def require_programs(with_servers: bool = False) -> None:
 
 
 def has_kernel_datapath() -> bool:
-    """Whether the kernel has Open vSwitch's module. It loads that when a datapath is asked for."""
+    """Whether Open vSwitch's kernel module is loaded, or can be loaded on demand."""
     if Path("/sys/module/openvswitch").exists():
         return True
     modprobe = shutil.which("modprobe", path=full_path())
@@ -67,14 +67,14 @@ def require_agent() -> None:
     """Raise `SluiceError`, naming all that is missing, unless an agent can run here."""
     _require("the agent", _AGENT_PACKAGES)
     if os.geteuid() != 0:
-        raise _needs_root("the agent", "it makes interfaces on this machine's own")
+        raise _needs_root("the agent", "it adds network interfaces to this machine")
     require_chains()
 
 
 def require_chains() -> None:
     """Raise `SluiceError` unless nftables can set MACs in its egress hook, as instances do.
 
-    It is tried, since a distribution may add to an older kernel or leave out of a newer one.
+    It tries the rules, since a kernel's version does not tell what a distribution has built in.
     """
     try:
         run(["unshare", "--net", "nft", _EGRESS_CHAIN])

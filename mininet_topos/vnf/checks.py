@@ -11,7 +11,7 @@ from mininet_topos.vnf.log import Log
 from mininet_topos.vnf.plumbing import DIE_WITH_PARENT, in_instance
 from mininet_topos.vnf.watch import Timer, Watch, follow
 
-#: A controller waits 30 s for a start.
+#: How long `ready` may keep failing. It is under the 30 s that a controller waits for a start.
 READY_S = 20
 #: How long one run of `ready` may take, and how long `health` may go without a success.
 PATIENCE_S = 5

@@ -55,7 +55,9 @@ class Instance:
             self.backends = _among(balancer, balancer.backends if backends is None else backends)
             self._rules += turns(balancer, self.backends)
         self._error = ""
-        self._settled, self._stopping, self._steering = Event(), False, Lock()
+        self._settled = Event()
+        self._stopping = False
+        self._steering = Lock()
         self._process: subprocess.Popen[bytes] | None = None
         self._tally: IO[bytes] | None = None
 
@@ -166,8 +168,11 @@ class Instance:
         self._end(failure)
 
     def _end(self, failure: Failure) -> None:
-        why, output = Failure("it was stopped", "") if self._stopping else failure
-        if not self._settled.is_set():  # later output may tell of its users' packets
+        if self._stopping:
+            failure = Failure("it was stopped", "")
+        why, output = failure
+        # Only a failed start quotes the output, which may later show the users' packets.
+        if not self._settled.is_set():
             self._error = printable(f"{why}: {output}" if output else why)
         self._log.end(why, output)
         self._announce(forwarding=False)

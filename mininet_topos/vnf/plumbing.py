@@ -144,7 +144,7 @@ def in_network_of(pid: int, argv: list[str]) -> list[str]:
 def in_instance(pid: int, argv: Sequence[str]) -> list[str]:
     """A command line that runs `argv` with the network, files and processes that an instance sees.
 
-    nsenter forks, so the command is told when that ends.
+    nsenter runs the command as its child, so the command gets SIGTERM if nsenter ends.
     """
     spaces = ["--net", "--mount", "--wd"]
     # A built-in function shares the machine's processes, and only real root may join those.
