@@ -14,10 +14,10 @@ from netmodel.request import (
     Destinations,
     Megabytes,
     Partners,
-    Path,
     Priority,
     Protection,
     Seconds,
+    SwitchPath,
 )
 from netmodel.window import Instant
 
@@ -51,7 +51,9 @@ class Amendment(Model):
     burst_ms: Burst | None = Field(None, description="The new burst. Null gives the default.")
     peak_mbps: Mbps | None = Field(None, description="The new peak. Null removes it.")
     protect: Protection | None = Field(None, description="Whether it has a backup path, and which.")
-    path: Path | None = Field(None, description="The switches to follow. Null frees the route.")
+    path: SwitchPath | None = Field(
+        None, description="The switches to follow. Null frees the route."
+    )
     avoid: Avoid | None = Field(None, description="All that it stays off. Null is nothing.")
     apart_from: Partners | None = Field(
         None, description="All the requests that it shares no link with. Null is none."

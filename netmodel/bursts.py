@@ -9,8 +9,8 @@ JUMBO_MTU = 9216
 #: An Ethernet header, with a VLAN tag.
 HEADER_BYTES = 18
 
-#: Open vSwitch refills a bucket by whole milliseconds, and for at most as many as it holds. So one
-#: that holds few is rounded up to a whole number of them.
+#: Open vSwitch refills a bucket by whole milliseconds, and for at most as many as it holds. So a
+#: depth under `_FEW_MS` is rounded up to whole milliseconds, and to at least `_LEAST_MS`.
 _FEW_MS, _LEAST_MS = 50, 2
 
 

@@ -39,12 +39,14 @@ class Event(Model):
 
     @property
     def part(self) -> Failing:
-        """What it is about."""
+        """The part that goes down or comes up."""
         if self.link:
             return "link", *link_between(*self.link)
         if self.function and self.server:
             return "function", self.server, self.function
-        return ("server", self.server) if self.server else ("switch", self.switch or "")
+        if self.server:
+            return "server", self.server
+        return "switch", self.switch or ""
 
     @property
     def file(self) -> str:
@@ -58,6 +60,7 @@ class Event(Model):
 
 
 def _read(given: Any) -> Any:
+    """The events of a file, if `given` names one."""
     if not isinstance(given, str | Path):
         return given
     from netmodel.files.requests import read_requests  # which `sluice --help` does not need

@@ -16,7 +16,7 @@ COMMANDS = {"command", "ready", "health"}
 
 
 class Definition(Model):
-    """A built-in kind is given whole. Of commands there is only a digest."""
+    """What a function does: its built-in kind and settings, and a digest of any commands."""
 
     kind: Kind | None = None
     config: dict[str, Any] = Field(default_factory=dict)

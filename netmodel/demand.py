@@ -73,7 +73,7 @@ class Demand:
     path: tuple[str, ...] = ()
     #: The ids of the requests with which it must share no link.
     apart_from: tuple[str, ...] = ()
-    #: Set for a search in which it may share links with those, or with those that name it.
+    #: Set for a search that ignores `apart_from`, both its own and that of other requests.
     together: bool = False
     #: Whether its backups must share no switch either, but for its ends.
     protect_switches: bool = False
@@ -87,7 +87,7 @@ class Demand:
         sources, destinations = self.port_blocks
         balancers = (f.behaviour for f in self.chain if isinstance(f.behaviour, LoadBalancer))
         if reverse and any(backend.port for each in balancers for backend in each.targets):
-            return sources
+            return sources  # a backend replies from its own port, whichever port was asked for
         return sources * destinations
 
     @property
@@ -98,8 +98,10 @@ class Demand:
     @property
     def fastest_kbps(self) -> int:
         """The most that a transfer may book at once."""
-        most_kbps = self.transfer.most_kbps if self.transfer else None
-        return min(self.peak_kbps or _MOST_KBPS, _MOST_KBPS if most_kbps is None else most_kbps)
+        limit_kbps = _MOST_KBPS
+        if self.transfer and self.transfer.most_kbps is not None:
+            limit_kbps = self.transfer.most_kbps
+        return min(self.peak_kbps or _MOST_KBPS, limit_kbps)
 
     def transferring(self, transfer: Transfer) -> "Demand":
         """The same demand, with so much left to send by the end of its window."""
@@ -307,8 +309,9 @@ def _check_path(demand: Demand, switches: Collection[str], links: Collection[Arc
     for i, (a, b) in enumerate(pairwise(path), start=1):
         if (a, b) not in links and (b, a) not in links:
             raise InputError.at(("path", i), f"no link joins {a} and {b}")
-        for part in demand.avoid & {b, link_between(a, b)}:
-            raise InputError.at(("path", i), f"{spell_part(part)} is avoided")
+        for part in link_between(a, b), b:
+            if part in demand.avoid:
+                raise InputError.at(("path", i), f"{spell_part(part)} is avoided")
     for verb, end, host in ("begin", path[0], demand.source), ("end", path[-1], demand.targets[0]):
         if end != host.switch:
             raise InputError.at("path", f"must {verb} with {host.switch}, where {host.name} is")

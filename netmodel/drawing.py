@@ -27,7 +27,7 @@ _DIGITS = 6
 
 
 def draw_requests(network: Network, workload: Workload, series: Series | None) -> list[Demand]:
-    """The requests of a workload, with its fields as they are."""
+    """The requests of a workload that has been sized already."""
     switches = [Endpoint(switch.name, switch.name) for switch in network.switches]
     if len(switches) < 2:
         raise InputError.at("switches", "a workload needs at least two")
@@ -129,7 +129,8 @@ def _pareto(draw: random.Random, low: float, high: float, tail: float) -> float:
 
 def _slots(draw: random.Random, workload: Workload) -> Iterator[float]:
     whole = workload.whole_slots or not workload.per_slot
-    clock, peak = 0.0, 1 + workload.swing if workload.day else 1
+    peak = 1 + workload.swing if workload.day else 1
+    clock = 0.0
     while True:
         if workload.per_slot:
             clock += draw.expovariate(workload.per_slot * peak)
@@ -150,8 +151,8 @@ def _from_series(
 ) -> tuple[Iterator[float], _PairOf]:
     """The slot and the pair of each request."""
     draw = random.Random(f"matrices {workload.seed}")
-    whole = max(workload.count, arrivals_in(series, workload))
-    arrivals = list(islice(series.arrivals(draw, whole), workload.count))
+    total = max(workload.count, arrivals_in(series, workload))
+    arrivals = list(islice(series.arrivals(draw, total), workload.count))
     clocks = (time * workload.matrix_slots for time, _ in arrivals)
     slots = (int(clock) if workload.whole_slots else round(clock, _DIGITS) for clock in clocks)
     named = {switch.name: switch for switch in switches}

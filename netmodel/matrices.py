@@ -50,6 +50,7 @@ class Series:
 
         Matrix k lasts from time k to k + 1, and each pair's intensity is its traffic then.
         """
+        # Each arrival is a share of all the traffic, and falls in the matrix that reaches it.
         ends = list(accumulate(self.totals_mbps))
         shares = _rising(draw, count)
         share = next(shares, None)
@@ -65,7 +66,7 @@ class Series:
 
 
 def _rising(draw: random.Random, count: int) -> Iterator[float]:
-    """So many uniform numbers between 0 and 1, the smallest first."""
+    """`count` uniform numbers between 0 and 1, the smallest first."""
     above = 1.0
     for left in range(count, 0, -1):
         above *= (1 - draw.random()) ** (1 / left)

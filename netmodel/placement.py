@@ -84,7 +84,7 @@ class Leg(NamedTuple):
     trie: Trie | None = None
     burst_ms: float = DEFAULT_BURST_MS
     queue: Queue = Queue.RESERVED
-    #: How many entries its ingress is. A range of ports takes several.
+    #: How many entries its ingress takes. A range of ports needs several.
     ingress_entries: int = 1
 
     @property

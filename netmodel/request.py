@@ -39,7 +39,7 @@ Protection = Annotated[bool | Literal["switches"], WrapValidator(_protection)]
 DelayBound = Annotated[float, Field(gt=0, le=MAX_DELAY_MS)]
 Burst = Annotated[float, Field(gt=0, le=10_000)]
 Megabytes = Annotated[float, Field(ge=0.001, le=1e12)]
-Path = Annotated[Many[Name], Field(max_length=MAX_PATH)]
+SwitchPath = Annotated[Many[Name], Field(max_length=MAX_PATH)]
 Partners = Annotated[Many[Name], Field(max_length=MAX_APART)]
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 Dscp = Annotated[int, Field(ge=0, le=63)]
@@ -180,7 +180,7 @@ class Terms(Model):
     deadline: Instant | None = Field(
         None, description="When a transfer must be over: a Unix time, or one in RFC 3339."
     )
-    path: Path = Field(
+    path: SwitchPath = Field(
         (),
         description="The switches to follow exactly, from the source's to the destination's."
         " Unicast without a chain only.",
@@ -292,9 +292,11 @@ class Request(Terms):
     @field_validator("mbps")
     @classmethod
     def _rate_or_size(cls, mbps: float | None, info: ValidationInfo) -> float | None:
-        if mbps is None and info.data.get("megabytes", 0) is None:
+        if "megabytes" not in info.data:  # it was invalid, and has its own error
+            return mbps
+        if mbps is None and info.data["megabytes"] is None:
             raise ValueError("is required")
-        if mbps and info.data.get("megabytes"):
+        if mbps and info.data["megabytes"]:
             raise ValueError("a transfer's rate follows from its megabytes, so leave this out")
         return mbps
 
@@ -332,9 +334,9 @@ class Arrival(Request):
             raise InputError.at("on_slots", "give it together with off_slots")
         if self.megabytes and self.slots:
             raise InputError.at("slots", "a transfer ends at its deadline, so leave this out")
-        needed = (
-            ["source", "destinations"] if self.megabytes else ["source", "destinations", "mbps"]
-        )
+        needed = ["source", "destinations"]
+        if not self.megabytes:
+            needed.append("mbps")
         absent = [name for name in needed if not getattr(self, name)]
         if absent and (self.source or self.destinations or not (self.reliability or self.replicas)):
             raise InputError(*(Problem((name,), "is required") for name in absent))

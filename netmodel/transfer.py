@@ -15,6 +15,7 @@ _LEAST_HEADER_BYTES = 42
 _LAG_KBIT, _LONGEST_LAG_S = 6000, 120
 #: From this rate, TCP follows a rise within 10 s.
 BRISK_KBPS = 600
+_BYTES_PER_KBIT = 125
 
 
 class Transfer(NamedTuple):
@@ -35,12 +36,12 @@ class Transfer(NamedTuple):
     def kbit(self) -> float:
         """What to book for the rest, margin included."""
         left_bytes = (1 + _OVERRUN) * self.size_bytes - self.sent_bytes
-        return 0 if self.finished else max(0, left_bytes) * _BOOKED / 125
+        return 0 if self.finished else max(0, left_bytes) * _BOOKED / _BYTES_PER_KBIT
 
     @property
     def bare_kbit(self) -> float:
         """What the rest takes on the wire with no margin."""
-        return max(0, self.size_bytes - self.sent_bytes) * _WITH_HEADERS / 125
+        return max(0, self.size_bytes - self.sent_bytes) * _WITH_HEADERS / _BYTES_PER_KBIT
 
 
 def payload_bytes(frame_bytes: int, frames: int) -> int:
@@ -62,7 +63,9 @@ def lag_s(kbps: float) -> float:
 
 def lag_kbit(phases: Sequence[Phase], since: float) -> float:
     """How much of some phases TCP may leave unused, by following each rise late."""
-    total, used_kbps, free_at = 0.0, None, since
+    total = 0.0
+    # TCP sends at `used_kbps`, and does not follow a rise before `free_at`.
+    used_kbps, free_at = None, since
     for until, kbps in phases:
         if until <= since:
             continue
@@ -72,7 +75,8 @@ def lag_kbit(phases: Sequence[Phase], since: float) -> float:
             if free_at <= since:
                 free_at = since + lag_s(used_kbps)
             total += (kbps - used_kbps) * (min(until, free_at) - since)
-            used_kbps = kbps if free_at <= until else used_kbps
+            if free_at <= until:
+                used_kbps = kbps
         since = until
     return total
 
@@ -99,5 +103,6 @@ def end_of(phases: Sequence[Phase], since: float, kbit: float) -> float:
         if until > since:
             if kbps and kbps * (until - since) >= kbit:
                 return since + kbit / kbps
-            kbit, since = kbit - kbps * (until - since), until
+            kbit -= kbps * (until - since)
+            since = until
     return math.inf

@@ -10,10 +10,10 @@ from netmodel.errors import InputError
 from netmodel.fields import Mbps, Model, Span
 from netmodel.request import MAX_REPLICAS
 
-Share = Annotated[float, Field(ge=0, le=1)]
+_Proportion = Annotated[float, Field(ge=0, le=1)]
 MOST_REQUESTS = 100_000_000
 Count = Annotated[int, Field(ge=1, le=MOST_REQUESTS)]
-Bound = Annotated[float, Field(ge=1e-3, le=1e6)]
+_DelayMs = Annotated[float, Field(ge=1e-3, le=1e6)]
 Shape = Annotated[float, Field(ge=0.1, le=100)]
 Replicas = Annotated[int, Field(ge=1, le=MAX_REPLICAS)]
 PathText = Annotated[
@@ -52,8 +52,10 @@ class Workload(Model):
         default=None,
         description="Rates are Pareto with this shape, such as 1.2 (default: uniform).",
     )
-    multicast: Share = Field(default=0, description="The share of requests that are multicast.")
-    skew: Share = Field(default=0, description="The share of requests between the hot pairs.")
+    multicast: _Proportion = Field(
+        default=0, description="The share of requests that are multicast."
+    )
+    skew: _Proportion = Field(default=0, description="The share of requests between the hot pairs.")
     hot_pairs: Annotated[int, Field(ge=1, le=100_000)] = Field(
         default=5, description="How many pairs of switches the skew favours."
     )
@@ -64,7 +66,7 @@ class Workload(Model):
     day: Count | None = Field(
         default=None, description="Arrivals rise and fall once in this many slots."
     )
-    swing: Share = Field(
+    swing: _Proportion = Field(
         default=0.5, description="How far a day's peak is above its mean, as a share of the mean."
     )
     min_slots: Span = Field(default=1, description="The shortest stay, in slots.")
@@ -88,10 +90,10 @@ class Workload(Model):
     chain: Annotated[int, Field(ge=0, le=16)] = Field(
         default=0, description="Each request has a chain of 1 to this many different functions."
     )
-    min_delay_ms: Bound | None = Field(
+    min_delay_ms: _DelayMs | None = Field(
         default=None, description="The tightest delay bound (default: the loosest)."
     )
-    max_delay_ms: Bound | None = Field(
+    max_delay_ms: _DelayMs | None = Field(
         default=None, description="The loosest delay bound (default: no bounds)."
     )
     sharing: Literal["dedicated", "shared"] = Field(

@@ -61,28 +61,29 @@ def _following(network: Network, workload: Workload, series: Series) -> Workload
     if not workload.per_slot:
         at_a_time, stay = _in_force(network, workload, series)
         workload = workload.model_copy(update={"per_slot": at_a_time / stay})
-    count, whole = workload.count, arrivals_in(series, workload)
-    if not whole:
+    count, in_series = workload.count, arrivals_in(series, workload)
+    if not in_series:
         raise InputError.at(
             "matrices", "their traffic comes to no request; scale it up, or lower the rates"
         )
     if "count" not in workload.model_fields_set:
-        if whole > _MOST_UNASKED:
+        if in_series > _MOST_UNASKED:
             raise InputError.at(
                 "matrices",
-                f"their {fmean(series.totals_mbps):,.0f} Mbit/s come to {whole:,} requests, and"
+                f"their {fmean(series.totals_mbps):,.0f} Mbit/s come to {in_series:,} requests, and"
                 f" the limit is {_MOST_UNASKED:,}; scale them down, give a load or a count, or"
                 " name fewer",
             )
-        count = whole
+        count = in_series
+    offer = (
+        f"{len(series.matrices):,} × {workload.matrix_slots:,} slots are offered as requests"
+        f" of {workload.min_mbps:g} to {workload.max_mbps:g} Mbit/s"
+    )
+    if count < in_series:
+        offer += ", but the count stops them before the end"
     with reading(Path(workload.matrices or "")):
-        notice(
-            f"{len(series.matrices):,} × {workload.matrix_slots:,} slots are offered as requests"
-            f" of {workload.min_mbps:g} to {workload.max_mbps:g} Mbit/s"
-            + ", but the count stops them before the end"
-            * (count < whole)
-        )
-    return workload.model_copy(update={"count": min(count, whole)})
+        notice(offer)
+    return workload.model_copy(update={"count": min(count, in_series)})
 
 
 def _with_defaults(network: Network, workload: Workload) -> Workload:
@@ -96,7 +97,10 @@ def _with_defaults(network: Network, workload: Workload) -> Workload:
 
 
 def _in_force(network: Network, workload: Workload, series: Series | None) -> tuple[float, float]:
-    """How many requests at a time make up the load, or else the series; and their mean stay."""
+    """How many requests are in force at a time, and their mean stay.
+
+    The number follows from the load, or without one from the traffic of the series.
+    """
     trial = {
         "count": _SAMPLE_OF_TREES if workload.multicast and workload.load else _SAMPLE,
         "shift": False,
@@ -106,14 +110,15 @@ def _in_force(network: Network, workload: Workload, series: Series | None) -> tu
         network, workload.model_copy(update=trial), series.mean if series else None
     )
     stay = workload.mean_slots or fmean(demand.slots or 0 for demand in sample)
-    # Every request is given the mean rate, so that a heavy tail adds no noise to any one link.
     mean_kbps = fmean(demand.kbps for demand in sample)
     if series and not workload.load:
         return fmean(series.totals_mbps) * workload.matrix_scale / to_mbps(mean_kbps), stay
     from netmodel.load import requests_that_fill  # brings in SciPy
 
+    # Every request is given the mean rate, so that a heavy tail adds no noise to any one link.
     kbps = round(mean_kbps)
     full = requests_that_fill(network, (replace(demand, kbps=kbps) for demand in sample))
-    if math.isinf(at_a_time := (workload.load or 0) * full):
+    at_a_time = (workload.load or 0) * full
+    if math.isinf(at_a_time):
         raise InputError.at("load", "these requests take nothing that the network could run out of")
     return at_a_time, stay

@@ -26,7 +26,9 @@ _ALIASES = {
 }
 #: What may stand before a unit for these fields.
 _STEMS = {"mbps": _ALIASES["mbps"], "megabytes": ("size",)}
+#: How the name of a field ends if it has a unit.
 _AMOUNTS = "mbps", "_ms", "_s", "megabytes"
+#: A header with a unit. Its groups are the stem, a unit in brackets, and a unit as the last word.
 _UNIT = re.compile(
     r"(?:(.+?)(?:[ _]in)?[ _]*)?(?:[(\[] *([^\W\d][\w/]*) *[)\]]|(?<![^ _])([^\W\d_][^\s_]*))"
 )
@@ -119,27 +121,36 @@ def _walk(model: type[Model], parents: tuple[str, ...] = ()) -> Iterator[Column]
 
 def column_for(name: str, model: type[Model], tell: bool = True) -> Column | None:
     """The field that a header or a key means, if any."""
-    known, header, name = columns_of(model), name.strip(), field_name(name)
+    known = columns_of(model)
+    header, name = name.strip(), field_name(name)
     if "labels" in known and (label := _LABEL.fullmatch(header)):
         return Column(("labels",), label[1], str)
-    for field, aliases in _ALIASES.items() if name not in known else ():
+    if name in known:
+        return known[name]
+    for field, aliases in _ALIASES.items():
         if name in aliases and field in known:
             if tell and field == "mbps":
                 notice(f"{name} is read as Mbit/s, where it has no unit of its own")
             return known[field]
-    return known.get(name) or _with_unit(header, known)
+    return _with_unit(header, known)
 
 
 def _with_unit(header: str, known: dict[str, Column]) -> Column | None:
     """The field of a header such as `Bandwidth (kbps)` or `max_delay_us`, with that unit."""
-    if len(header) > _LONGEST_HEADER or not (found := _UNIT.fullmatch(header)):
+    if len(header) > _LONGEST_HEADER:
         return None
-    stem, unit = field_name(found[1] or "rate"), found[2] or found[3]
+    found = _UNIT.fullmatch(header)
+    if not found:
+        return None
+    before, in_brackets, last_word = found.groups()
+    unit = in_brackets or last_word
+    stem = field_name(before or "rate")
     stem = re.sub(r"(?<=_)(bandwidth|bw|rate)$", "mbps", stem)
     names = [field for field, aliases in _STEMS.items() if stem in aliases]
     for name in (*names, stem, f"{stem}_ms", f"{stem}_s", f"{stem}_mbps"):
+        is_amount = name in known and name.endswith(_AMOUNTS)
         # In brackets it is a unit for certain, so one that cannot be used is an error later.
-        if name in known and name.endswith(_AMOUNTS) and (found[2] or scale_of(name, unit)):
+        if is_amount and (in_brackets or scale_of(name, unit)):
             return known[name]._replace(unit=unit)
     return None
 

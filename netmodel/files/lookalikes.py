@@ -6,13 +6,16 @@ from netmodel.errors import quote
 from netmodel.files.table import Row
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_COUNT = re.compile(r"[0-9]{1,11}")
 _MOST_COLUMNS = 10
 
 
 def check_only_edges(rows: list[Row]) -> None:
     """Raise `ValueError`, naming a line, unless every row can only be an edge."""
+    if len(rows) < 2:
+        return
     for test in _matrix, _counts, _ragged, _fractions, _nodes:
-        if len(rows) > 1 and (found := test(rows)):
+        if found := test(rows):
             line, what = found
             raise ValueError(
                 f"line {line}: {what}, so this is not read as an edge list; keep only the links,"
@@ -34,21 +37,24 @@ def _matrix(rows: list[Row]) -> tuple[int, str] | None:
 
 def _counts(rows: list[Row]) -> tuple[int, str] | None:
     """Many formats begin with the numbers of their nodes and of their links."""
-    (line, first), rest = rows[0], [cells for _, cells in rows[1:]]
-    if len(first) > 3 or not all(
-        cell.isascii() and cell.isdigit() and len(cell) < 12 for cell in first
-    ):
+    line, first = rows[0]
+    if len(first) > 3 or not all(map(_COUNT.fullmatch, first)):
         return None
+    rest = [cells for _, cells in rows[1:]]
     nodes, links = int(first[0]), int(first[-1])
     names = {name for cells in rest for name in cells[:2]}
-    adds_up = len(rest) in (links, 2 * links, nodes + links)
-    apart = len(rest) > 1 and all(len(cells) != len(first) for cells in rest)
-    sure = nodes >= len(names) and (
-        len(rest) > 5 or (nodes == len(names) > 2 and first[0] not in names)
-    )
-    if apart or (adds_up and (sure or len(first) != len(rest[0]))):
-        return line, f"{quote(' '.join(first))} looks like the numbers of nodes and links"
-    return None
+    found = line, f"{quote(' '.join(first))} looks like the numbers of nodes and links"
+    if len(rest) > 1 and all(len(cells) != len(first) for cells in rest):
+        return found
+    # The rows may be the links, their two directions, or the nodes and then the links.
+    if len(rest) not in (links, 2 * links, nodes + links):
+        return None
+    if len(first) != len(rest[0]):
+        return found
+    if len(rest) > 5:
+        return found if nodes >= len(names) else None
+    # A short list may add up by chance, so it needs more evidence.
+    return found if nodes == len(names) > 2 and first[0] not in names else None
 
 
 def _ragged(rows: list[Row]) -> tuple[int, str] | None:
@@ -76,9 +82,13 @@ def _nodes(rows: list[Row]) -> tuple[int, str] | None:
         if len(cells) < 3 or cells[0] in listed or not _NUMBER.fullmatch(cells[1]):
             break
         listed[cells[0]] = cells[1]
-    links = [cells for _, cells in rows[len(listed) :]]
-    if len(listed) < 2 or 2 * sum(second in listed for second in listed.values()) > len(listed):
+    # If most of the second column are among those names, the rows are edges after all.
+    naming_others = sum(second in listed for second in listed.values())
+    if len(listed) < 2 or 2 * naming_others > len(listed):
         return None
-    worded = not any(map(_NUMBER.fullmatch, listed))
-    joined = len(links) > 1 and all(name in listed for cells in links for name in cells[:2])
-    return (rows[0][0], "it begins a table of nodes") if worded or joined else None
+    links = [cells for _, cells in rows[len(listed) :]]
+    named_in_words = not any(map(_NUMBER.fullmatch, listed))
+    links_follow = len(links) > 1 and all(name in listed for cells in links for name in cells[:2])
+    if named_in_words or links_follow:
+        return rows[0][0], "it begins a table of nodes"
+    return None

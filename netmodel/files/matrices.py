@@ -80,8 +80,10 @@ def _version(path: Path) -> tuple[int, ...]:
 def _read(
     files: Sequence[tuple[Path, object]], switches: Sequence[str], places: Sequence[tuple[str, str]]
 ) -> Series:
+    """Each file comes with its version, which only keeps the cache from giving an old series."""
+    paths = [path for path, _ in files]
     numbers: dict[Pair, int] = {}
-    matrices = [_packed(each, numbers) for each in _each([path for path, _ in files], switches)]
+    matrices = [_packed(entries, numbers) for entries in _matrices_in(paths, switches)]
     switch_of = _switches_of({name for pair in numbers for name in pair}, switches, dict(places))
     pairs = [(switch_of[source], switch_of[target]) for source, target in numbers]
     if local := {number for number, (source, target) in enumerate(pairs) if source == target}:
@@ -95,10 +97,11 @@ def _read(
     return Series(pairs, matrices)
 
 
-def _each(paths: Sequence[Path], switches: Sequence[str]) -> Iterator[list[Entry]]:
+def _matrices_in(paths: Sequence[Path], switches: Sequence[str]) -> Iterator[list[Entry]]:
     """Every matrix of some files, which must have one format."""
     first_of: dict[str, str] = {}
-    read, skipped = list[str](), list[str]()
+    read: list[str] = []
+    skipped: list[str] = []
     for path in paths:
         with about(path.name) if len(paths) > 1 else nullcontext():
             data = _unzipped(read_bytes(path))
@@ -113,9 +116,9 @@ def _each(paths: Sequence[Path], switches: Sequence[str]) -> Iterator[list[Entry
                         " such as 'folder/*.xml'"
                     )
             read.append(path.name)
-            yield from map(
-                list, parse_matrices(plain_spaces(decode(data, "cp1252")), kind, switches)
-            )
+            text = plain_spaces(decode(data, "cp1252"))
+            for entries in parse_matrices(text, kind, switches):
+                yield list(entries)  # read here, so that an error names this file
     if not read:
         raise ValueError(_UNKNOWN if paths else "there are no files")
     if skipped:

@@ -59,8 +59,12 @@ def matrix_format(start: str) -> str | None:
 
 
 def has_times(text: str) -> bool:
-    """Whether a table has a column of times that no request has."""
-    return _header(text).get("time", (0, "slot"))[1].lower() != "slot"
+    """Whether a table has a column of times, other than the `slot` that requests have too."""
+    header = _header(text)
+    if "time" not in header:
+        return False
+    _, title = header["time"]
+    return title.lower() != "slot"
 
 
 def parse_matrices(text: str, kind: str, switches: Sequence[str]) -> Iterable[Iterable[Entry]]:
@@ -212,7 +216,8 @@ def _numbers(text: str, switches: Sequence[str]) -> Iterator[list[Entry]]:
         if line.strip() and not line.lstrip().startswith("#")
     ]
     if not _is_number(_cells(lines[0][1])[-1]):
-        notice(f"line {lines.pop(0)[0]} is skipped as a header, and its names are not used")
+        header_line, _ = lines.pop(0)
+        notice(f"line {header_line} is skipped as a header, and its names are not used")
     rows: Iterable[tuple[int, list[str]]] = ((number, _cells(line)) for number, line in lines)
     if len(lines) == size and all(len(_cells(line)) == size for _, line in lines):
         rows = [(lines[0][0], list(chain.from_iterable(cells for _, cells in rows)))]

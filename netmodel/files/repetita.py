@@ -44,10 +44,13 @@ def parse_demands(text: str) -> Iterator[tuple[int, dict[str, object]]]:
     rows = (
         (line, cells) for line, cells in enumerate(map(str.split, text.split("\n")), 1) if cells
     )
-    (first, title), (line, header), empty, count = next(rows), next(rows), 0, 0
+    title_line, title = next(rows)
+    line, header = next(rows)
     if header != ["label", "src", "dest", "bw"]:
         raise ValueError(f"line {line}: expected label src dest bw")
-    for count, (line, cells) in enumerate(rows, 1):  # noqa: B007
+    count = empty = 0
+    for line, cells in rows:
+        count += 1
         if not re.fullmatch(r"\S+ \d{1,9} \d{1,9} \d{1,15}(\.\d*)?", " ".join(cells), re.ASCII):
             raise ValueError(f"line {line}: expected a label, two node numbers and kbit/s")
         label, source, target, kbps = cells[0], int(cells[1]), int(cells[2]), float(cells[3])
@@ -57,7 +60,7 @@ def parse_demands(text: str) -> Iterator[tuple[int, dict[str, object]]]:
         ends = {"source": f"h{source + 1}", "destinations": [f"h{target + 1}"]}
         yield line, {"id": label, **ends, "mbps": kbps / 1000}
     if title[1:] not in ([], [str(count)]):
-        raise ValueError(f"line {first}: DEMANDS says {quote(title[1])}, and has {count}")
+        raise ValueError(f"line {title_line}: DEMANDS says {quote(title[1])}, and has {count}")
     notice("REPETITA's nodes 0, 1, ... are read as their hosts h1, h2, ..., and bw as kbit/s")
     if empty:
         notice(f"demands of no traffic, or from a node to itself, which are left out: {empty}")

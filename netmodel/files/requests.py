@@ -83,11 +83,11 @@ def _point_to_matrices(start: str, separator: str, model: type[Model]) -> None:
     if kind == TABLE:
         if has_times(start):
             notice(f"a request's time is its slot; if this is a series of matrices, {_AS_MATRICES}")
-    elif kind and not any(
-        recognised(line.split(separator), model) > 1
-        for line in start.split("\n")[:MOST_TITLE_LINES]
-    ):
-        raise ValueError(f"this is {kind}, not requests; if it holds matrices, {_AS_MATRICES}")
+    elif kind:
+        lines = start.split("\n")[:MOST_TITLE_LINES]
+        has_header = any(recognised(line.split(separator), model) > 1 for line in lines)
+        if not has_header:
+            raise ValueError(f"this is {kind}, not requests; if it holds matrices, {_AS_MATRICES}")
 
 
 def _from_yaml(text: str) -> Iterator[tuple[int, Any]]:

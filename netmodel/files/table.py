@@ -113,18 +113,20 @@ def _find_header(rows: Iterator[Row], model: type[Model]) -> Row | None:
 
 def _columns(line: int, names: list[str], model: type[Model]) -> list[Column | None]:
     """Each header's field, or None if it names none. A near miss is refused as a typo."""
-    # A column such as `label` is often somebody's own, and no slip for `labels`.
+    # A column such as `label` is often the user's own, rather than a typo for `labels`.
     known = [name for name in columns_of(model) if name != "labels"]
     columns: list[Column | None] = []
     fields: set[tuple[str, ...]] = set()
-    if (named := sum(bool(name.strip()) for name in names)) > _MOST_COLUMNS:
+    named = sum(bool(name.strip()) for name in names)
+    if named > _MOST_COLUMNS:
         raise ValueError(f"line {line}: {named:,} columns, and the limit is {_MOST_COLUMNS:,}")
     for name in names:
         column, spelled = column_for(name, model), field_name(name)
         if column is None and spelled and get_close_matches(spelled, known, n=1, cutoff=0.75):
             raise ValueError(f"line {line}: {unknown('column', spelled, known)}")
         if column:
-            if (field := (*column.parents, column.field)) in fields:
+            field = (*column.parents, column.field)
+            if field in fields:
                 raise ValueError(f"line {line}: two columns give {column.field}")
             fields.add(field)
         columns.append(column)

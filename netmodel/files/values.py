@@ -143,7 +143,8 @@ def either_way(digits: str, point_groups: bool) -> str:
     fraction = part.rstrip("0")
     if fraction == part and point_groups:
         return f"write {whole}{part}, or for a fraction add a zero: {digits}0"
-    return f"write {whole}{part} or {f'{whole}.{fraction}' if fraction else whole}"
+    as_decimal = f"{whole}.{fraction}" if fraction else whole
+    return f"write {whole}{part} or {as_decimal}"
 
 
 def scale_of(field: str, unit: str) -> Decimal | None:
