@@ -7,6 +7,7 @@ from mininet_topos.cabling import Cable, wire
 from mininet_topos.folder import DESCRIPTION, LabFolder, read_description
 from mininet_topos.running import RunningLab
 from mininet_topos.tools import run, warn
+from netmodel.errors import some_of
 from netmodel.network import Network
 
 
@@ -34,7 +35,7 @@ def follow(state: Path, network: Network) -> None:
                     lines += manifest.shaper.changes(interface, old, new, in_host)
                 run(lab.command(near, ["tc", "-batch", "-"]), "".join(f"{x}\n" for x in lines))
     if lacking:
-        warn(f"The lab gets no new cables until it starts again: {', '.join(lacking[:5])}.")
+        warn(f"The lab gets no new cables until it starts again: {some_of(lacking)}.")
 
 
 def _by_ends(network: Network) -> dict[frozenset[str], list[Cable]]:

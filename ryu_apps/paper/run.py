@@ -53,6 +53,7 @@ class PaperRun:
         self._look_at, self.looks = math.inf, 0
         #: The requests that have yet to start, to get back all of their room, or to stop sending.
         self._unfinished: set[str] = set()
+        loop.run_until(lambda: True)  # the planners' tasks begin, so none is dropped unawaited
 
     def _time(self) -> float:
         return self.now

@@ -27,7 +27,7 @@ def restore(store: Store, values: Mapping[str, bytes], replace: bool) -> int:
     held = store.load()
     if (count := _requests_in(held)) and not replace:
         raise StoreError(
-            f"the store has {count:,} requests already; give --replace to lose them, "
+            f"the store has requests already ({count:,}); give --replace to lose them, "
             "or restore to another store"
         )
     store.commit({**dict.fromkeys(held), **values})

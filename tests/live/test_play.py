@@ -4,6 +4,7 @@ import json
 import re
 import signal
 import subprocess
+from functools import partial
 
 import pytest
 
@@ -70,7 +71,9 @@ def test_ctrl_c_reports_the_loss_of_a_cut_and_releases_only_the_plays_own(bed, t
         first, _ = frames_to(bed, "h2", "s2")
         wait_for(lambda: frames_to(bed, "h2", "s2")[0] > first + count, 60, "traffic")
 
-    with subprocess.Popen(argv, stdout=subprocess.PIPE, text=True) as process:
+    # A test run in a shell's background would pass an ignored SIGINT on.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(argv, stdout=subprocess.PIPE, text=True, preexec_fn=heed) as process:
         try:
             wait_for_frames(50)
             bed.lab.set_link("s2", "s3", up=False)

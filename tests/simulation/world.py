@@ -47,6 +47,14 @@ def network_of(links, servers=(), tcam=1000, mbps=100, mhz=4000, **more):
     )
 
 
+_PROCESSES = []
+
+
+def end_processes():
+    while _PROCESSES:
+        _PROCESSES.pop().die()
+
+
 class Process(Loop):
     """One run of the controller, put together as `Controller` does it."""
 
@@ -54,6 +62,7 @@ class Process(Loop):
         super().__init__(world.clock.read, partial(self._turn_in, 0))
         self.world, self.loop, self.alive, self.stalled = world, self, True, False
         self._due_at, self._coroutines = float("inf"), WeakSet()
+        _PROCESSES.append(self)
         self.topology = Topology(world.network)
         self.installer = Installer(self, self.topology)
         engine = Engine(world.network, world.settings)
