@@ -1,4 +1,12 @@
-"""`optimal`: the integer program of section 3.3, on the footprint that the ledger charges."""
+"""`optimal`: the integer program of section 3.3, on the footprint that the ledger charges.
+
+It starts from `lp_rounding`'s plan, and takes these steps until the plan meets the bound:
+
+1. A program that chooses servers as if hops were free may lower the bound.
+2. Column generation gives a Lagrangian bound at each round's prices.
+3. A program over those columns may improve the plan.
+4. The full program, over arcs, may improve both.
+"""
 
 import math
 from collections import defaultdict
@@ -175,6 +183,5 @@ def _over_arcs(
             candidate = router.assemble(chain.demand, *choice)
             if not isinstance(candidate, Reason):
                 found[name] = candidate.placement
-    return max(start, _fitting(ledger, found), key=worths.total), worths.tighten(
-        bound, solution.bound
-    )
+    best = max(start, _fitting(ledger, found), key=worths.total)
+    return best, worths.tighten(bound, solution.bound)

@@ -1,4 +1,12 @@
-"""`lp-rounding`: price the resources by a linear program over walks, then round its answer."""
+"""`lp-rounding`: price the resources by a linear program over walks, then round its answer.
+
+1. Place the requests one by one, the smallest for their worth first. If some are left, try
+   `cheapest_first` too. Stop if all that could fit alone are admitted.
+2. Generate columns: a linear program over the walks found so far gives each resource a price, and
+   each request adds its cheapest walks at those prices.
+3. Take the walks that fit, in order of their shares, and improve that choice by annealing.
+4. Book the best plan of all these, and then whatever still fits.
+"""
 
 import math
 from collections.abc import Mapping

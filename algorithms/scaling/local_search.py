@@ -1,4 +1,14 @@
-"""The default policy for shared chains: take part of a plan apart, rebuild it, keep the better."""
+"""The default policy for shared chains: take part of a plan apart, rebuild it, keep the better.
+
+A lone request takes its cheapest mix of sharing, launching, migrating and links. For several:
+
+1. Start from the best of a few quick plans.
+2. `_grow`: take some requests out, and insert them again with rejected ones, at prices by MHz.
+3. `_economize`: rebuild in the same way at the operator's costs.
+4. `shortened`: anneal the places of the new instances, and which requests they serve.
+
+The random choices are seeded.
+"""
 
 import random
 

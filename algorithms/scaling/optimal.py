@@ -1,4 +1,9 @@
-"""`optimal`: the most worth, the least cost and then the fewest hops, by integer programming."""
+"""`optimal`: the most worth, the least cost and then the fewest hops, by integer programming.
+
+The program is a relaxation, so the ledger may refuse parts of an answer. If a migration finds no
+room, the program is solved again with migrations in waves. Other refused choices are ruled out one
+by one. Both may exclude plans that fit, so only the first solution gives a bound.
+"""
 
 import math
 from typing import NamedTuple
