@@ -11,7 +11,7 @@ from algorithms.own.finding import find_own
 from algorithms.own.instances import Launches, open_server
 from algorithms.routing.serving import items, serving
 from algorithms.routing.vetting import vetted_reason
-from algorithms.scaling.migration import carry_out, migration_cost
+from algorithms.scaling.migration import carry_out, migration_cost, relocated
 from algorithms.user_code import PolicyError, blaming, params_for
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
@@ -87,8 +87,7 @@ def _migrated(problem: Problem, given: Migration) -> Migration:
         users = ledger.instances.get(old)
         if not (old.shared and users and users.keys() <= problem.running.keys()):
             raise PolicyError("it is not a shared instance whose users are all in problem.running")
-        server = open_server(ledger, wanted.server)
-        new = old._replace(server=server.name, switch=server.switch)
+        new = relocated(old, open_server(ledger, wanted.server))
         if wanted != new or new == old:
             raise PolicyError("the new instance must be the old one, on another server")
         if given.placements.keys() != users.keys():

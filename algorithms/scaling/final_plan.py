@@ -6,26 +6,26 @@ from algorithms.batch import Plan
 from algorithms.deadline import OUT_OF_TIME
 from algorithms.scaling.draft_plan import Draft, fresh_kbps, loads_kbps
 from algorithms.scaling.insertion import instances_on
-from algorithms.scaling.stages import Prices, Stages
+from algorithms.scaling.stages import Stages, Tariff
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.network import Server
 from netmodel.units import to_mbps
 
 #: Least delay, and of equally fast paths the one that launches least.
-FASTEST = Prices(lambda *_: 0.0, per_us=1.0)
+FASTEST = Tariff(lambda *_: 0.0, per_us=1.0)
 
 
 def conclude(draft: Draft) -> Plan:
     """The plan that a draft amounts to. `draft` is used up."""
     draft = pruned(draft)
     reasons = {
-        demand.id: _last_try(draft, demand) if draft.slot.deadline.allows(tried) else OUT_OF_TIME
+        demand.id: _last_try(draft, demand) if draft.context.deadline.allows(tried) else OUT_OF_TIME
         for tried, demand in enumerate(draft.waiting)
     }
     outcomes: dict[str, Outcome] = {
         demand.id: reasons.get(demand.id) or draft.admitted[demand.id]
-        for demand in draft.slot.problem.demands
+        for demand in draft.context.problem.demands
     }
     return Plan(outcomes, migrations=draft.migrations)
 
@@ -33,7 +33,7 @@ def conclude(draft: Draft) -> Plan:
 def pruned(draft: Draft) -> Draft:
     """A draft without the migrations that its requests can do without."""
     while True:
-        unwanted = (m for m in reversed(draft.migrations) if draft.slot.deadline.left())
+        unwanted = (m for m in reversed(draft.migrations) if draft.context.deadline.left())
         trials = filter(None, map(draft.without, unwanted))
         leaner = next((t for t in trials if len(t.admitted) == len(draft.admitted)), None)
         if leaner is None:
@@ -43,14 +43,16 @@ def pruned(draft: Draft) -> Draft:
 
 def _last_try(draft: Draft, demand: Demand) -> Reason | None:
     """Admit a demand by its fastest path after all, or name what stands in its way."""
-    slot = draft.slot
+    context = draft.context
     for end in demand.source, *demand.receivers:
-        if end.switch not in slot.graph.index:
+        if end.switch not in context.graph.index:
             return Reason("unreachable", f"switch {end.switch} is not connected")
-    if not slot.servers:
+    if not context.servers:
         return Reason("compute", "the chain needs a server, and none is open")
-    detours = {s.name: slot.delays.through(demand, (s.switch,)) for s in slot.servers.values()}
-    servers = [server for server in slot.servers.values() if detours[server.name] < inf]
+    detours = {
+        s.name: context.delays.through(demand, (s.switch,)) for s in context.servers.values()
+    }
+    servers = [server for server in context.servers.values() if detours[server.name] < inf]
     if not servers:
         return Reason(
             "unreachable", f"no links lead from {demand.source.switch} through a server to the end"
@@ -58,7 +60,7 @@ def _last_try(draft: Draft, demand: Demand) -> Reason | None:
     stages = Stages(draft, demand, FASTEST)
     if reason := _lacking(draft, demand, stages, servers):
         return reason
-    if not (paths := stages.paths(slot.delays, servers, 1e18)):
+    if not (paths := stages.paths(context.delays, servers, 1e18)):
         return _no_room(draft, servers, demand.mhz, "the servers cannot take the whole chain")
     reason = draft.admit(demand, instances_on(draft, demand, paths[0]))
     if not reason or reason.code != "delay":

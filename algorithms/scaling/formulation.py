@@ -17,7 +17,7 @@ from algorithms.milp import Program
 from algorithms.scaling.candidate_servers import CandidateServers
 from algorithms.scaling.costs import launch_cost
 from algorithms.scaling.draft_plan import loads_kbps
-from algorithms.scaling.migration import migration_cost as migration_cost
+from algorithms.scaling.migration import migration_cost, relocated
 from algorithms.scaling.route_constraints import (
     ALL_SERVERS,
     Stage,
@@ -123,7 +123,7 @@ class Formulation:
         settled = all(u in running and len(ledger.placements[u].routes) == 1 for u in users)
         if function and function.movable and settled and old.mhz <= self._largest_move:
             others = (server for server in self._open if server.name != old.server)
-            places += [old._replace(server=s.name, switch=s.switch) for s in others]
+            places += [relocated(old, server) for server in others]
         for new in places:
             variable = self._offer(new, 0 if new == old else migration_cost(ledger, old, new))
             self._free[new] = (old.max_kbps or math.inf) - ledger.load(old)

@@ -3,9 +3,10 @@
 from collections.abc import Collection, Iterable, Mapping
 from math import inf
 
-from algorithms.scaling.draft_plan import Draft, relocated
+from algorithms.scaling.draft_plan import Draft
 from algorithms.scaling.least_delays import allowance_us
-from algorithms.scaling.stages import MIGRATING, Path, Prices, Stages
+from algorithms.scaling.migration import relocated
+from algorithms.scaling.stages import MIGRATING, Path, Stages, Tariff
 from netmodel.demand import Demand
 from netmodel.placement import Instance
 
@@ -13,23 +14,23 @@ from netmodel.placement import Instance
 _MOST_TRIES = 6
 
 
-def insert(draft: Draft, demands: Iterable[Demand], prices: Prices) -> Draft:
+def insert(draft: Draft, demands: Iterable[Demand], tariff: Tariff) -> Draft:
     """Admit each demand that can be, in turn, on its cheapest path. `draft` is used up."""
     # Sharing alone is quick to search and beats any move. The last search is for when moves that
     # cannot be made have crowded out the paths that need none.
-    staying = prices._replace(moving=None)
+    staying = tariff._replace(moving=None)
     sharing = staying._replace(launch=lambda *_: inf)
-    searches = [prices] if prices.moving is None else [sharing, prices, staying]
+    searches = [tariff] if tariff.moving is None else [sharing, tariff, staying]
     for tried, demand in enumerate(demands):
-        if not draft.slot.deadline.allows(tried):
+        if not draft.context.deadline.allows(tried):
             break
-        delays = draft.slot.delays_with_room(draft.ledger, min(demand.rates))
+        delays = draft.context.delays_with_room(draft.ledger, min(demand.rates))
         for search in searches:
             stages = Stages(draft, demand, search)
-            paths = stages.paths(delays, draft.slot.near(demand), allowance_us(demand))
+            paths = stages.paths(delays, draft.context.near(demand), allowance_us(demand))
             tries = (_follow(draft, demand, path) for path in paths[:_MOST_TRIES])
             draft = next(filter(None, tries), draft)
-            if demand.id in draft.admitted or (search is prices and not paths):
+            if demand.id in draft.admitted or (search is tariff and not paths):
                 break
     return draft
 
@@ -82,7 +83,7 @@ def _clear(
             if instance.number not in used
             for refuge in refuges
             if draft.ledger.free_mhz(refuge.name) - owed.get(refuge.name, 0) >= instance.mhz
-            and not draft.slot.spent
+            and not draft.context.spent
         )
         if not (moved := next(filter(None, moves), None)):
             return None

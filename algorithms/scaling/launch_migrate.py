@@ -9,10 +9,12 @@ import numpy as np
 from algorithms.batch import Plan, Problem
 from algorithms.blocks.feedback_arcs import order
 from algorithms.blocks.gap import assign
-from algorithms.scaling.draft_plan import Draft, Slot, fresh_kbps, loads_kbps, relocated
+from algorithms.scaling.context import Context
+from algorithms.scaling.draft_plan import Draft, fresh_kbps, loads_kbps
 from algorithms.scaling.final_plan import conclude, pruned
 from algorithms.scaling.insertion import insert
 from algorithms.scaling.least_delays import allowance_us
+from algorithms.scaling.migration import relocated
 from algorithms.scaling.stages import LAUNCHING, MIGRATING
 from netmodel.demand import Demand
 from netmodel.functions import Function
@@ -22,12 +24,12 @@ from netmodel.placement import Instance
 
 def launch_migrate(problem: Problem) -> Plan:
     """Share, launch or migrate, whichever the assignment finds most profitable."""
-    return conclude(assigned(Slot(problem), migrating=True))
+    return conclude(assigned(Context(problem), migrating=True))
 
 
 def launch_only(problem: Problem) -> Plan:
     """Algorithm 4.1 without migrations, which the thesis calls ALG-V."""
-    return conclude(assigned(Slot(problem), migrating=False))
+    return conclude(assigned(Context(problem), migrating=False))
 
 
 def function_order(problem: Problem) -> list[str]:
@@ -37,11 +39,11 @@ def function_order(problem: Problem) -> list[str]:
     return order((name for chain in chains for name in chain), arcs)
 
 
-def assigned(slot: Slot, migrating: bool) -> Draft:
+def assigned(context: Context, migrating: bool) -> Draft:
     """The draft that the assignments lead to."""
-    assignment = _Assignment(Draft(slot), migrating)
-    for name in function_order(slot.problem):
-        assignment.serve(slot.functions[name])
+    assignment = _Assignment(Draft(context), migrating)
+    for name in function_order(context.problem):
+        assignment.serve(context.functions[name])
     draft = assignment.draft
     for demand in assignment.alive:
         chosen = assignment.chosen[demand.id]
@@ -77,7 +79,7 @@ class _Assignment:
     def __init__(self, draft: Draft, migrating: bool) -> None:
         self.draft, self._migrating = draft, migrating
         #: The demands that have found every function so far, and their instances by stage.
-        self.alive = list(draft.slot.problem.demands)
+        self.alive = list(draft.context.problem.demands)
         self.chosen: dict[str, dict[int, Instance]] = {demand.id: {} for demand in self.alive}
         self._users: dict[Instance, list[_Item]] = {}
 
@@ -88,7 +90,7 @@ class _Assignment:
         be, and the problem is solved again for the items that are left.
         """
         barred: set[tuple[Instance | None, str]] = set()
-        while (items := self._items(function)) and self.draft.slot.deadline.left():
+        while (items := self._items(function)) and self.draft.context.deadline.left():
             bins = [b for b in self._bins(function) if (b.instance, b.server.name) not in barred]
             total = sum(item.kbps for item in items)
             profits = [[b.profit * self._suits(item, b) for b in bins] for item in items]
@@ -118,7 +120,7 @@ class _Assignment:
         return items
 
     def _bins(self, function: Function) -> list[_Bin]:
-        draft, servers = self.draft, self.draft.slot.servers
+        draft, servers = self.draft, self.draft.context.servers
         roomy = [name for name in servers if self._free_mhz(name) >= function.mhz]
         launch = _profit(function.setup_cost + function.slot_cost)
         bins = [_Bin(launch, fresh_kbps(function.max_mbps), servers[name], None) for name in roomy]
@@ -152,7 +154,7 @@ class _Assignment:
         """Whether a demand can still meet its bound with this stage on a server."""
         stops = {stage: i.switch for stage, i in self.chosen[item.demand.id].items()}
         stops[item.stage] = server.switch
-        delay_us = self.draft.slot.delays.through(item.demand, [stops[s] for s in sorted(stops)])
+        delay_us = self.draft.context.delays.through(item.demand, [stops[s] for s in sorted(stops)])
         return delay_us <= allowance_us(item.demand)
 
     def _may_follow(self, instance: Instance, server: Server) -> bool:

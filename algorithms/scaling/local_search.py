@@ -14,12 +14,13 @@ import random
 
 from algorithms.batch import Plan, Problem
 from algorithms.deadline import Deadline
-from algorithms.scaling.draft_plan import Draft, Slot, loads_kbps
+from algorithms.scaling.context import Context
+from algorithms.scaling.draft_plan import Draft, loads_kbps
 from algorithms.scaling.final_plan import FASTEST, conclude, pruned
 from algorithms.scaling.insertion import insert
 from algorithms.scaling.launch_migrate import assigned
 from algorithms.scaling.shortening import shortened
-from algorithms.scaling.stages import LAUNCHING, MIGRATING, Prices, with_links
+from algorithms.scaling.stages import LAUNCHING, MIGRATING, Tariff, with_links
 from netmodel.demand import Demand
 
 #: Effort is counted in rounds so that the plan is the same on any machine that has the time.
@@ -39,38 +40,39 @@ def local_search(problem: Problem) -> Plan:
     `launch_only`. So it never admits less than they do, if there is time to run them.
     """
     limit_s, demands = problem.settings.time_limit_s, problem.demands
-    slot = Slot(problem, end := Deadline(limit_s))
-    by_size = sorted(demands, key=lambda demand: _size(slot, demand))
-    if len(demands) == 1 and (alone := _alone(slot)).admitted:
+    end = Deadline(limit_s)
+    context = Context(problem, end)
+    by_size = sorted(demands, key=lambda demand: _size(context, demand))
+    if len(demands) == 1 and (alone := _alone(context)).admitted:
         return conclude(alone)
-    slot.steers = True
-    fastest = _filled(insert(Draft(slot), demands, FASTEST))
+    context.steers = True
+    fastest = _filled(insert(Draft(context), demands, FASTEST))
     # Giving each rejection its reason, at the end, takes no longer than that did.
-    slot.deadline = Deadline(2 * end.left() - limit_s)
+    context.deadline = Deadline(2 * end.left() - limit_s)
     small = len(demands) <= _LARGE
-    starts = [pruned(insert(Draft(slot), by_size, MIGRATING if small else LAUNCHING))]
-    if small and slot.deadline.left():
-        starts.append(_filled(assigned(slot, migrating=False)))
+    starts = [pruned(insert(Draft(context), by_size, MIGRATING if small else LAUNCHING))]
+    if small and context.deadline.left():
+        starts.append(_filled(assigned(context, migrating=False)))
     best = max(*starts, fastest, key=lambda draft: draft.merit)
     if len(demands) > 1:
         rounds, draw = min(_ROUNDS_PER_REQUEST * len(demands), _MOST_ROUNDS), random.Random(0)
-        slot.routes_left = _MOST_ROUTES
+        context.routes_left = _MOST_ROUTES
         best = _grow(best, rounds, draw)
-        slot.routes_left = _MOST_ROUTES // 2
+        context.routes_left = _MOST_ROUTES // 2
         best = shortened(pruned(_economize(best, rounds // 2, draw)))
-    slot.deadline = end
+    context.deadline = end
     return conclude(best)
 
 
-def _alone(slot: Slot) -> Draft:
+def _alone(context: Context) -> Draft:
     """The cheapest way for a lone request."""
-    slot.steers = False
-    demands = slot.problem.demands
-    draft = insert(Draft(slot), demands, with_links(MIGRATING, slot))
-    if not slot.hop_cost:
+    context.steers = False
+    demands = context.problem.demands
+    draft = insert(Draft(context), demands, with_links(MIGRATING, context))
+    if not context.hop_cost:
         return draft
     # That search shares wherever it can, and a launch nearby may cost less than the links.
-    launching = insert(Draft(slot), demands, with_links(LAUNCHING, slot))
+    launching = insert(Draft(context), demands, with_links(LAUNCHING, context))
     return max(pruned(draft), launching, key=lambda one: one.merit)
 
 
@@ -79,34 +81,36 @@ def _filled(draft: Draft) -> Draft:
     return draft
 
 
-def _size(slot: Slot, demand: Demand) -> float:
+def _size(context: Context, demand: Demand) -> float:
     """The MHz that a demand would take for each unit of its worth, if it paid for its shares."""
     mhz = sum(
         function.mhz * (kbps / 1000 / function.max_mbps if function.max_mbps else 0.1)
         for function, kbps in zip(demand.chain, loads_kbps(demand), strict=True)
     )
-    return mhz / max(slot.worths.of[demand.id], 1e-300)
+    return mhz / max(context.worths.of[demand.id], 1e-300)
 
 
 def _grow(best: Draft, rounds: int, draw: random.Random) -> Draft:
     """Walk among drafts that are worth no less, whatever they cost, and return the best seen."""
-    current, slot = best, best.slot
+    current, context = best, best.context
+
+    def roughly_by_size(demands: list[Demand], least_factor: float) -> list[Demand]:
+        return sorted(demands, key=lambda d: _size(context, d) * draw.uniform(least_factor, 1))
+
     # No search helps those that are too slow through every server.
-    hopeless = {demand.id for demand in best.waiting if not slot.near(demand)}
+    hopeless = {demand.id for demand in best.waiting if not context.near(demand)}
     for _ in range(rounds):
         waiting = [demand for demand in current.waiting if demand.id not in hopeless]
-        if not waiting or slot.spent:
+        if not waiting or context.spent:
             break
         trial = _ruin(current, draw)
         withdrawn = [demand for demand in trial.waiting if demand.id in current.admitted]
-        newcomers = sorted(waiting, key=lambda d: _size(slot, d) * draw.uniform(0.1, 1))[
-            :_MOST_NEWCOMERS
-        ]
-        queue = sorted(withdrawn + newcomers, key=lambda d: _size(slot, d) * draw.uniform(0.3, 1))
+        newcomers = roughly_by_size(waiting, 0.1)[:_MOST_NEWCOMERS]
+        queue = roughly_by_size(withdrawn + newcomers, 0.3)
         if draw.random() < 0.5:
             first = draw.choice(waiting)
             queue = [first, *(demand for demand in queue if demand is not first)]
-        trial = insert(trial, queue, _scarcity(slot, draw))
+        trial = insert(trial, queue, _scarcity(context, draw))
         if trial.worth >= current.worth:
             current = trial
             best = max(best, current, key=lambda draft: draft.merit)
@@ -116,29 +120,29 @@ def _grow(best: Draft, rounds: int, draw: random.Random) -> Draft:
 def _economize(best: Draft, rounds: int, draw: random.Random) -> Draft:
     """Rebuild parts of a draft at the operator's costs, and keep each gain."""
     for _ in range(rounds):
-        if not (best.launches or best.migrations) or best.slot.spent:
+        if not (best.launches or best.migrations) or best.context.spent:
             break
         trial = _ruin(best, draw)
         withdrawn = [demand for demand in trial.waiting if demand.id in best.admitted]
         draw.shuffle(withdrawn)
-        trial = insert(trial, withdrawn, _outlay(best.slot, draw))
+        trial = insert(trial, withdrawn, _outlay(best.context, draw))
         best = max(trial, best, key=lambda draft: draft.merit)
     return best
 
 
-def _outlay(slot: Slot, draw: random.Random) -> Prices:
+def _outlay(context: Context, draw: random.Random) -> Tariff:
     """The operator's costs, shaken, since what is best for one request may not be for the next."""
-    bias = {name: draw.uniform(1, 1.2) for name in slot.servers}
+    bias = {name: draw.uniform(1, 1.2) for name in context.servers}
     moving = draw.choice((None, 1.0, 2.0))
-    prices = Prices(lambda f, server: (f.setup_cost + f.slot_cost) * bias[server.name], moving)
-    return with_links(prices, slot) if slot.hop_cost else prices
+    tariff = Tariff(lambda f, server: (f.setup_cost + f.slot_cost) * bias[server.name], moving)
+    return with_links(tariff, context) if context.hop_cost else tariff
 
 
-def _scarcity(slot: Slot, draw: random.Random) -> Prices:
+def _scarcity(context: Context, draw: random.Random) -> Tariff:
     """Prices by MHz, of which a move takes none. Each round favours different servers."""
-    bias = {name: draw.uniform(1, 1.5) for name in slot.servers}
+    bias = {name: draw.uniform(1, 1.5) for name in context.servers}
     moving = 1e-3 if draw.random() < 0.5 else None
-    return Prices(lambda function, server: function.mhz * bias[server.name], moving)
+    return Tariff(lambda function, server: function.mhz * bias[server.name], moving)
 
 
 def _ruin(draft: Draft, draw: random.Random) -> Draft:

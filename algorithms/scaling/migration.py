@@ -15,11 +15,16 @@ from netmodel.placement import Instance, Placement
 from netmodel.units import to_mbps
 
 
+def relocated(instance: Instance, server: Server) -> Instance:
+    """What an instance becomes on another server."""
+    return instance._replace(server=server.name, switch=server.switch)
+
+
 def plan_migration(
     ledger: Ledger, running: Mapping[str, Demand], instance: Instance, server: Server
 ) -> Migration | Reason:
     """A migration that keeps every delay bound and whose overlap fits. Books nothing."""
-    new = instance._replace(server=server.name, switch=server.switch)
+    new = relocated(instance, server)
     trial = ledger.copy()
     router = Router(trial, np.zeros(len(trial.resources)))
     placements = {}

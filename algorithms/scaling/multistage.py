@@ -1,7 +1,8 @@
 """The baseline of section 4.4.1."""
 
 from algorithms.batch import Plan, Problem
-from algorithms.scaling.draft_plan import Draft, Slot
+from algorithms.scaling.context import Context
+from algorithms.scaling.draft_plan import Draft
 from algorithms.scaling.final_plan import FASTEST, conclude
 from algorithms.scaling.insertion import insert
 
@@ -11,4 +12,4 @@ def multistage(problem: Problem) -> Plan:
 
     It shares an instance that lies on that path, launches the rest, and never migrates.
     """
-    return conclude(insert(Draft(Slot(problem)), problem.demands, FASTEST))
+    return conclude(insert(Draft(Context(problem)), problem.demands, FASTEST))

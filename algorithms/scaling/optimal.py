@@ -13,7 +13,8 @@ import numpy as np
 from algorithms.batch import Migration, Plan, Problem
 from algorithms.deadline import Deadline
 from algorithms.routing.router import Router
-from algorithms.scaling.draft_plan import Draft, Slot
+from algorithms.scaling.context import Context
+from algorithms.scaling.draft_plan import Draft
 from algorithms.scaling.final_plan import conclude
 from algorithms.scaling.formulation import Choice, Formulation, Goal
 from algorithms.scaling.launch_migrate import launch_only
@@ -88,7 +89,7 @@ def _shorten(problem: Problem, start: _Found, best: _Found, deadline: Deadline) 
     """Give a plan that took no heed of links the last step of `local_search`, as `start` had."""
     if best is start or not deadline.left():
         return best
-    plan = conclude(shortened(Draft.of(Slot(problem, deadline), best.plan)))
+    plan = conclude(shortened(Draft.of(Context(problem, deadline), best.plan)))
     return max(best, _assess(problem, plan), key=lambda found: found.merit)
 
 
@@ -179,7 +180,7 @@ def _migrate(
 
 
 def _assess(problem: Problem, plan: Plan) -> _Found:
-    draft = Draft.of(Slot(problem), plan)
+    draft = Draft.of(Context(problem), plan)
     first = {instance.number: instance for instance in problem.ledger.instances}
     choice = Choice(
         {first[migration.old.number]: migration.new for migration in plan.migrations},

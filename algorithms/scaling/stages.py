@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 from math import inf
 from typing import NamedTuple
 
+from algorithms.scaling.context import Context
 from algorithms.scaling.costs import EFFORT
-from algorithms.scaling.draft_plan import Draft, Slot, fresh_kbps, loads_kbps
+from algorithms.scaling.draft_plan import Draft, fresh_kbps, loads_kbps
 from algorithms.scaling.least_delays import LeastDelays
 from algorithms.scaling.link_counts import crossings
 from netmodel.demand import Demand
@@ -19,7 +20,7 @@ _BEAM = 12
 _FREE_LINK = 1e-6
 
 
-class Prices(NamedTuple):
+class Tariff(NamedTuple):
     """What a search minimizes. Sharing is free, and with no price for moving nothing moves."""
 
     launch: Callable[[Function, Server], float]
@@ -34,12 +35,12 @@ def _money(function: Function, _: Server) -> float:
 
 
 #: The operator's costs, with delay to break ties.
-LAUNCHING, MIGRATING = Prices(_money), Prices(_money, 1.0)
+LAUNCHING, MIGRATING = Tariff(_money), Tariff(_money, 1.0)
 
 
-def with_links(prices: Prices, slot: Slot) -> Prices:
+def with_links(tariff: Tariff, context: Context) -> Tariff:
     """The same prices, and the operator's for links. If those are free, they break ties."""
-    return prices._replace(per_hop=slot.hop_cost or _FREE_LINK)
+    return tariff._replace(per_hop=context.hop_cost or _FREE_LINK)
 
 
 class Node(NamedTuple):
@@ -71,17 +72,17 @@ class Eviction(NamedTuple):
 class Stages:
     """The ways to serve a demand on a draft as it stands."""
 
-    def __init__(self, draft: Draft, demand: Demand, prices: Prices) -> None:
-        self._draft, self._demand, self._prices = draft, demand, prices
-        self._per_hop = prices.per_hop * crossings(demand)
-        self._free = {name: max(0, draft.ledger.free_mhz(name)) for name in draft.slot.servers}
+    def __init__(self, draft: Draft, demand: Demand, tariff: Tariff) -> None:
+        self._draft, self._demand, self._tariff = draft, demand, tariff
+        self._per_hop = tariff.per_hop * crossings(demand)
+        self._free = {name: max(0, draft.ledger.free_mhz(name)) for name in draft.context.servers}
         self._evictions: dict[str, list[Eviction]] = {}
 
     def paths(self, delays: LeastDelays, servers: list[Server], allowance_us: float) -> list[Path]:
         """Some paths within the allowance and the servers' MHz, cheapest first, by beam search."""
         demand = self._demand
-        source, per_us = demand.source.switch, self._prices.per_us
-        hops, per_hop = self._draft.slot.hops_over(delays), self._per_hop
+        source, per_us = demand.source.switch, self._tariff.per_us
+        hops, per_hop = self._draft.context.hops_over(delays), self._per_hop
         stages = []
         for function, kbps in zip(demand.chain, loads_kbps(demand), strict=True):
             if not (nodes := self.nodes(function, kbps, servers)):
@@ -111,7 +112,7 @@ class Stages:
 
     def nodes(self, function: Function, kbps: int, servers: list[Server]) -> list[Node]:
         """The ways to get one function on any of `servers`."""
-        draft, prices = self._draft, self._prices
+        draft, tariff = self._draft, self._tariff
         if kbps > fresh_kbps(function.max_mbps):
             return []
         # The fullest come first, which leaves the roomy ones to large requests.
@@ -127,13 +128,13 @@ class Stages:
         for server in servers:
             here = [instance for _, instance in usable if instance.server == server.name]
             nodes += [Node(0.0, server, instance) for instance in here[:wanted]]
-            launch = prices.launch(function, server) + EFFORT
+            launch = tariff.launch(function, server) + EFFORT
             if len(here) < wanted and launch + self._clearing(server.name, function.mhz) < inf:
                 nodes.append(Node(launch, server))
                 lacking[server.name] = wanted
-        if prices.moving is not None and lacking:
+        if tariff.moving is not None and lacking:
             moves = [
-                Node(cost * prices.moving + EFFORT, server, instance)
+                Node(cost * tariff.moving + EFFORT, server, instance)
                 for _, instance in usable
                 for cost, server in draft.destinations(instance)
                 if server.name in lacking
@@ -159,7 +160,7 @@ class Stages:
 
     def _clearing(self, server: str, mhz: int) -> float:
         """The price of having `mhz` free on a server."""
-        lack, moving = mhz - self._free[server], self._prices.moving
+        lack, moving = mhz - self._free[server], self._tariff.moving
         if lack <= 0:
             return 0.0
         if moving is None:
@@ -191,8 +192,8 @@ class Stages:
         self, stages: list[list[Node]], delays: LeastDelays
     ) -> list[dict[str, tuple[float, float]]]:
         """By stage and switch, the least delay and the least price from there to the end."""
-        per_us, per_hop = self._prices.per_us, self._per_hop
-        hops = self._draft.slot.hops_over(delays)
+        per_us, per_hop = self._tariff.per_us, self._per_hop
+        hops = self._draft.context.hops_over(delays)
         bounds: list[dict[str, tuple[float, float]]] = []
         later: list[tuple[str, float, float]] = []
         for nodes in reversed(stages):
