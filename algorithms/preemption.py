@@ -103,7 +103,7 @@ class Preemption:
         """Distinct placements, found by releasing rivals a priority at a time, lowest first."""
         emptied, seen = self._ledger.copy(), set()
         free = self._ledger.room_for(demand).residual
-        need = emptied.by_kind(demand.kbps, max(1, demand.mhz))
+        need = emptied.by_kind(max(1, demand.kbps), max(1, demand.mhz))
         for _, level in groupby(sorted(rivals, key=lambda d: d.priority), lambda d: d.priority):
             for rival in level:
                 emptied.release(rival.id)

@@ -7,7 +7,7 @@ import pytest
 from algorithms.engine import Engine
 from netmodel.errors import InputError
 from ryu_apps.paper.controller import PaperController
-from sluice import Settings, load_requests, simulate, upper_bound
+from sluice import Network, Settings, load_requests, simulate, upper_bound
 from sluice.simulator import to_demands
 from tests.oracles.calendar import Calendar
 from tests.oracles.networks import network_of, random_network
@@ -179,3 +179,18 @@ def test_pre_emption_overbooks_nothing_and_takes_only_from_lower_priorities(seed
         calendar.booked = {r: (d.window, engine.ledger.booking(r)) for r, d in booked.items()}
         assert not calendar.overbooked(demand.slot)
     assert timetable.preempted
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_replicas_without_traffic_preempt_without_a_warning():
+    network = Network.parse(
+        {
+            "switches": [{"name": "a"}, {"name": "b"}],
+            "links": [{"a": "a", "b": "b"}],
+            "servers": [{"name": f"m{s}", "switch": s, "mhz": 100} for s in "ab"],
+            "functions": [{"name": "f", "mhz": 100}],
+        }
+    )
+    low = {"id": "low", "chain": ["f"], "replicas": 2}
+    high = low | {"id": "high", "priority": 1, "slot": 1}
+    assert states(network, low, high) == {"low": "preempted", "high": "active"}
