@@ -4,6 +4,10 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 NOTICE = "Compiling algorithms"
 LIST_UNCOMPILED = """
 import importlib, pkgutil, algorithms
@@ -22,9 +26,6 @@ print(*(f"{k.__module__}.{k.__name__}" for k in KERNELS if k not in reached))
 """
 TWO_KERNELS = """
 from algorithms.compiled import kernel
-import pytest
-
-pytestmark = pytest.mark.slow
 
 @kernel
 def one():
