@@ -15,7 +15,7 @@ from algorithms.engine import place_quickly
 from algorithms.ledger import Ledger
 from algorithms.queues.strict import linger_s
 from algorithms.retiming import held_back, retime
-from algorithms.routing.router import Router
+from algorithms.routing.router import Router, fewest_links
 from algorithms.settings import Settings
 from algorithms.timeline import to_time
 from netmodel.decision import OfferField, Reason
@@ -71,7 +71,8 @@ class Openings:
 
     def most_each_way(self, demand: Demand, ceiling: int) -> tuple[int, int]:
         """Like `most_kbps`, with the way back. If that must be lower, both have one limit."""
-        if (kbps := self.most_kbps(demand, ceiling)) or not demand.reverse_kbps:
+        kbps = self.most_kbps(demand, ceiling)
+        if kbps or not demand.reverse_kbps:
             return kbps, demand.reverse_kbps
 
         def capped(most: int) -> Demand:
@@ -108,7 +109,7 @@ class Openings:
         return bisect_left(shorter, True, lo=1, key=too_long) / 10
 
     def least_delay_us(self, demand: Demand) -> int | None:
-        """The least bound above its own with which a strict demand fits, likewise."""
+        """The least bound above its own with which a strict demand fits, to 0.1 ms."""
         if not (demand.strict and demand.max_delay_us):
             return None
         room, endless = self._ledger.room_for(demand), to_us(MAX_DELAY_MS)
@@ -131,7 +132,7 @@ class Openings:
         since = round(max(since, demand.transfer.since), 3)
         demand = demand.transferring(demand.transfer._replace(since=since))
         ledger = self._ledger
-        router = Router(ledger, np.zeros(len(ledger.resources)))
+        router = fewest_links(ledger)
 
         def fits(tenths: int) -> bool:
             later = due_by(demand, tenths / 10)
@@ -173,11 +174,13 @@ class Openings:
         start, shortages = max(now, demand.window.start), None
         for _ in range(_MOST_LEAPS):
             demand = demand.during(Window.of(now, start, duration))
-            if self.fits(demand, room := self._ledger.room_for(demand)):
+            room = self._ledger.room_for(demand)
+            if self.fits(demand, room):
                 return start
             shortages = self._shortages(demand) if shortages is None else shortages
             shortages = shortages[shortages[:, 2] > start * 1000 + 0.5]
-            if (start := self._leap(room, demand, shortages)) == math.inf:
+            start = self._leap(room, demand, shortages)
+            if start == math.inf:
                 break
         return None
 
@@ -199,7 +202,7 @@ class Openings:
         return ends[bisect_left(ends, True, lo=1, key=too_late) - 1]
 
     def _shortages(self, demand: Demand) -> Ints:
-        """Rows of (slot, from, to, amount), for each time that a slot lacks an amount in demand."""
+        """Rows of (slot, from, to, amount), for each time that a slot lacks what may be needed."""
         ledger, found = self._ledger, []
         rates = {
             *demand.rates,

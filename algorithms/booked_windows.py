@@ -37,14 +37,13 @@ def stays_of(placement: Placement, window: Window) -> list[Stay]:
     for until, kbps in route.phases:
         if start < (end := min(until, window.end)):
             same = not stays and kbps == route.phases[0].kbps
-            stays.append(
-                Stay(placement if same else Placement((route.at_rate(kbps),)), Window(start, end))
-            )
+            phase = placement if same else Placement((route.at_rate(kbps),))
+            stays.append(Stay(phase, Window(start, end)))
             start = end
     return stays or [Stay(placement, window)]
 
 
-class Bookings(Protocol):
+class Booked(Protocol):
     """What a calendar reads of a ledger."""
 
     @property
@@ -66,7 +65,7 @@ def hull(stays: Sequence[Stay]) -> Window:
     return reduce(Window.hull, (stay.window for stay in stays)) if stays else ALWAYS
 
 
-def needs(ledger: Bookings, placement: Placement) -> Charge:
+def needs(ledger: Booked, placement: Placement) -> Charge:
     """What a placement takes if it shares nothing."""
     charge = ledger.takes(placement)
     for common in commons(ledger, placement).values():
@@ -78,7 +77,7 @@ def needs(ledger: Bookings, placement: Placement) -> Charge:
 class Calendar(Timeline):
     """A ledger's timeline, plus when each user of an instance or a shared entry leaves."""
 
-    def __init__(self, ledger: Bookings) -> None:
+    def __init__(self, ledger: Booked) -> None:
         steps: dict[Hashable, Steps] = {}
         charges: dict[Common, Charge] = {}
         self._leaving: dict[Common, list[float]] = {}
@@ -97,7 +96,7 @@ class Calendar(Timeline):
         return self._leaving[common][-1]
 
     def redraw(
-        self, ledger: Bookings, request_id: str, held: Placement | None, stays: Sequence[Stay]
+        self, ledger: Booked, request_id: str, held: Placement | None, stays: Sequence[Stay]
     ) -> Callable[[], None]:
         """Replace a request's steps with those of `held` and `stays`. Returns an undo function.
 
@@ -138,7 +137,7 @@ class Calendar(Timeline):
         return twin
 
 
-def commons(ledger: Bookings, placement: Placement) -> dict[Common, Charge]:
+def commons(ledger: Booked, placement: Placement) -> dict[Common, Charge]:
     """The instances and shared entries of a placement, with what each takes."""
     if not placement.has_commons:
         return {}
@@ -147,7 +146,7 @@ def commons(ledger: Bookings, placement: Placement) -> dict[Common, Charge]:
     return instances | {entry: {slots["table", entry.switch]: 1} for entry in placement.shared}
 
 
-def _own_steps(ledger: Bookings, held: Placement | None, stays: Sequence[Stay]) -> Steps:
+def _own_steps(ledger: Booked, held: Placement | None, stays: Sequence[Stay]) -> Steps:
     if held is None:
         return steps_of({}, ((window, needs(ledger, placement)) for placement, window in stays))
     now = ledger.takes(held)
@@ -156,7 +155,7 @@ def _own_steps(ledger: Bookings, held: Placement | None, stays: Sequence[Stay]) 
     return steps_of(now, ((w, now if p is held else ledger.takes(p)) for p, w in stays))
 
 
-def _ends(ledger: Bookings, held: Placement, stays: Sequence[Stay]) -> _Ends:
+def _ends(ledger: Booked, held: Placement, stays: Sequence[Stay]) -> _Ends:
     if not (mine := commons(ledger, held)):
         return {}
     ends = [(mine if p is held else commons(ledger, p), w.end) for p, w in stays]

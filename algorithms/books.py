@@ -1,13 +1,10 @@
-"""A ledger, as those see it who may only read it."""
+"""The type of a ledger that may only be read."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
 from algorithms.booked_windows import Stay
-from algorithms.compiled import Ints
+from algorithms.compiled import Flags, Ints
 from algorithms.graph import Graph
 from algorithms.ledger import Ledger
 from algorithms.outlook import Outlook
@@ -42,7 +39,7 @@ class Books(Protocol):
     @property
     def used(self) -> Ints: ...
     @property
-    def is_table(self) -> NDArray[np.bool_]: ...
+    def is_table(self) -> Flags: ...
     @property
     def counts_ids(self) -> bool: ...
     @property

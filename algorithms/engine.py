@@ -8,8 +8,6 @@ from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 
-import numpy as np
-
 from algorithms.batch import BatchPolicy, Plan, Problem, placements_in
 from algorithms.books import Books
 from algorithms.deadline import Deadline
@@ -24,14 +22,14 @@ from algorithms.routing.guarded import Guarded
 from algorithms.routing.policy import Policy, PolicyError, Shortest
 from algorithms.routing.priced import Priced
 from algorithms.routing.prices import Prices
-from algorithms.routing.router import Router
+from algorithms.routing.router import Router, fewest_links
 from algorithms.routing.trees import TREES
 from algorithms.scaling.migration import carry_out, needed_for
 from algorithms.settings import BUILT_IN, Settings
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import NOWHERE, Demand
 from netmodel.network import Link, Network, Server, Switch
-from netmodel.placement import Endpoint, Placement
+from netmodel.placement import Endpoint, Instance, Placement
 from netmodel.window import Window
 
 #: Enough for a policy that learns to revise its prices once.
@@ -263,7 +261,8 @@ class Engine:
 
     def families(self, demands: Iterable[Demand]) -> list[list[Demand]]:
         """The chains, in groups that share a policy and their room, the highest priority first."""
-        if not (demands := [demand for demand in demands if demand.chain]):
+        demands = [demand for demand in demands if demand.chain]
+        if not demands:
             return []
         ledger, settings = self.ledger, list(BATCH_POLICIES)
         room = cache(lambda window: ledger.room(window).tobytes() if ledger.books_ahead else None)
@@ -271,9 +270,9 @@ class Engine:
         groups: dict[Hashable, list[Demand]] = {}
         for demand in demands:
             when = demand.window if demand.window.ahead else room(demand.window)
-            # A policy could not tell that two strict routes, each of which fits, do not together.
+            # A strict chain is alone, since a policy cannot tell whether two of them fit together.
             queues = demand.strict and demand.id, bursts_count and demand.burst_ms
-            # Nor could it keep two of its own plan apart.
+            # So is one with `apart_from`, since a policy cannot keep two of its chains apart.
             where = ledger.barred(demand), bool(demand.apart_from) and demand.id
             key = demand.priority, deciding_setting(demand), where, when, queues
             groups.setdefault(key, []).append(demand)
@@ -291,19 +290,26 @@ def hide_unusable(ledger: Books, room: Ledger, window: Window, running: dict[str
     servers = {server.name for server in room.network.servers if server.switch in room.graph.index}
     numbers = Counter(instance.number for instance in room.instances)
     for instance in [instance for instance in room.instances if instance.shared]:
-        usable = instance.server in servers and numbers[instance.number] == 1
-        usable = usable and ledger.free_mhz(instance.server) >= 0
-        if usable and ledger.books_ahead and (end := ledger.end_of(instance)) < window.end:
-            slot = ledger.slots["server", instance.server]
-            usable = ledger.room(Window(end, window.end)).item(slot) >= instance.mhz
-        for user in () if usable else room.instances.pop(instance):
-            running.pop(user, None)
+        settled = instance.server in servers and numbers[instance.number] == 1
+        if not (settled and _can_stay(ledger, instance, window.end)):
+            for user in room.instances.pop(instance):
+                running.pop(user, None)
+
+
+def _can_stay(ledger: Books, instance: Instance, until: float) -> bool:
+    """Whether an instance's server has room for it from now until some time."""
+    if ledger.free_mhz(instance.server) < 0:
+        return False
+    if not ledger.books_ahead or ledger.end_of(instance) >= until:
+        return True
+    room = ledger.room(Window(ledger.end_of(instance), until))
+    return room.item(ledger.slots["server", instance.server]) >= instance.mhz
 
 
 def place_quickly(room: Books, demand: Demand, settings: Settings) -> Outcome:
     """A placement for one demand, by the quickest methods, and with no prices. Books nothing."""
     if not demand.chain:
-        return Router(room, np.zeros(len(room.resources)), TREES[settings.tree]).place(demand)
+        return fewest_links(room, TREES[settings.tree]).place(demand)
     quickest = settings.with_default("chain_policy").model_copy(update=_QUICKEST)
     problem = Problem(room.copy(), [demand], quickest, {})
     problem.ledger.release(demand.id)
@@ -349,11 +355,11 @@ def _with_toll(policy: BatchPolicy, problem: Problem) -> Plan:
         limited = settings.model_copy(update={"time_limit_s": began})
         plan = policy(Problem(problem.ledger.copy(), demands, limited, problem.running))
         placed = placements_in(plan.outcomes)
-        dear = {
-            name: no for name, o in placed.items() if (no := toll.refusal(problem.ledger, name, o))
-        }
+        refusals = {name: toll.refusal(problem.ledger, name, p) for name, p in placed.items()}
+        dear = {name: refusal for name, refusal in refusals.items() if refusal}
         declined |= dear
-        if not (demands := [demand for demand in demands if demand.id not in dear]):
+        demands = [demand for demand in demands if demand.id not in dear]
+        if not demands:
             return Plan(declined)
         worth_retrying = dear and (plan.migrations or len(placed) < len(plan.outcomes))
         if not worth_retrying or deadline.left() < began / 2:

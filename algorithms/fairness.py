@@ -31,7 +31,10 @@ def fair_shares(
 
 @kernel
 def _fill(wants: Floats, starts: Ints, limits: Ints, factors: Floats, room: Floats) -> Floats:
-    """All shares rise as one `level`. Each stops at its want, or when one of its limits is full."""
+    """All shares rise as one `level`. Each stops at its want, or when one of its limits is full.
+
+    A share is -1 while it rises, and a limit's weight is what the rising shares draw on it.
+    """
     shares, weights = np.full(len(wants), -1.0), np.zeros(len(room))
     for cell in range(len(limits)):
         weights[limits[cell]] += factors[cell]
@@ -41,7 +44,9 @@ def _fill(wants: Floats, starts: Ints, limits: Ints, factors: Floats, room: Floa
             for limit in range(len(room)):
                 if weights[limit] > 1e-9 and room[limit] < level * weights[limit]:
                     level, full = max(0.0, room[limit] / weights[limit]), limit
-            for user in range(len(wants)) if full >= 0 else range(modest, modest + 1):
+            # If no limit fills first, only the share with the least want stops.
+            users = range(len(wants)) if full >= 0 else range(modest, modest + 1)
+            for user in users:
                 cells = range(starts[user], starts[user + 1])
                 stops = full < 0
                 for cell in cells:

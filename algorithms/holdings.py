@@ -78,7 +78,7 @@ class Holdings(Slots):
         )
 
     def number_after(self, last: int) -> None:
-        """Give new instances the numbers that follow one."""
+        """Number new instances from `last` + 1 on."""
         # Shared with copies, so that no two of them give out the same number.
         self.numbers = iter(range(last + 1, 2**62))
 
@@ -89,7 +89,9 @@ class Holdings(Slots):
     def quote(self, placement: Placement, request_id: str | None = None) -> Charge | Reason:
         """What booking a placement would take, less what the request holds; or why it cannot."""
         charge = self._cost(placement, request_id)
-        return charge if isinstance(charge, Reason) else self.shortfall(charge) or charge.copy()
+        if isinstance(charge, Reason):
+            return charge
+        return self.shortfall(charge) or charge.copy()
 
     def _cost(
         self, placement: Placement, request_id: str | None, force: bool = False
@@ -111,9 +113,8 @@ class Holdings(Slots):
                 slot = self.slots["server", instance.server]
                 charge[slot] = charge.get(slot, 0) + instance.mhz
             if instance.max_kbps is not None and not force:
-                free = instance.max_kbps - sum(
-                    n for r, n in (users or {}).items() if r != request_id
-                )
+                others_kbps = sum(n for r, n in (users or {}).items() if r != request_id)
+                free = instance.max_kbps - others_kbps
                 if kbps > free:
                     name = f"{instance.function} on {instance.server}"
                     full = Bottleneck("instance", (instance.function, instance.server))

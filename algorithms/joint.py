@@ -14,21 +14,21 @@ from algorithms.batch import Plan, Problem
 from algorithms.compiled import Floats, Ints, kernel
 from algorithms.deadline import Deadline
 from algorithms.ledger import Ledger
-from algorithms.routing.router import Candidate, Router
+from algorithms.routing.router import Candidate, Router, fewest_links
 from algorithms.routing.trees import TREES
 from algorithms.settings import Settings
 from netmodel.decision import Outcome, Reason
 from netmodel.demand import Demand
 from netmodel.placement import Placement
 
-#: In each round, every request chooses so many times.
+#: The most rounds, and how often each request chooses in one.
 _ROUNDS, _SWEEPS = 40, 60
 #: In the worth of a typical request: what overbooking one slot costs at first and in the end, and
 #: what any slot costs, so that routes are short.
 _SOFT, _HARD, _PER_HOP = 0.02, 2.0, 0.002
-#: A price moves by this times the share by which its slot is over or under, up to a tenth.
+#: A price moves by this times its slot's excess, as a share of the room and at most a tenth.
 _STEP = 0.1
-#: Prices say little about a few large requests. Of so many, each is also tried last.
+#: Prices say little about a few large requests. In a batch up to this size, each is tried last too.
 _FEW = 64
 
 #: For each request its first candidate, and for each candidate its first slot and amount.
@@ -59,20 +59,21 @@ def route_jointly(problem: Problem) -> Plan:
             best = max(best, _book(ledger, settings, by_worth, chosen), key=worth)
         if is_last:
             break
-    for demand in by_worth if len(demands) <= _FEW else ():
-        if deadline.left() and isinstance(best[demand.id], Placement):
-            best = max(best, _without(demand, ledger, settings, by_worth, best), key=worth)
+    if len(demands) <= _FEW:
+        for demand in by_worth:
+            if deadline.left() and isinstance(best[demand.id], Placement):
+                best = max(best, _put_last(demand, ledger, settings, by_worth, best), key=worth)
     return Plan({demand.id: best[demand.id] for demand in demands})
 
 
-def _without(
+def _put_last(
     demand: Demand,
     ledger: Ledger,
     settings: Settings,
     order: Sequence[Demand],
     plan: dict[str, Outcome],
 ) -> dict[str, Outcome]:
-    """The plan in which those that were left out may first have one request's room."""
+    """The plan again, with one request's room offered first to those that were left out."""
     kept = {r: p for r, p in plan.items() if isinstance(p, Placement) and r != demand.id}
     return _book(ledger, settings, [*(d for d in order if d is not demand), demand], kept)
 
@@ -88,9 +89,8 @@ def _book(
             continue
         if trial.book(demand, placement) is None:
             outcomes[demand.id] = placement
-    weights = np.zeros(len(ledger.resources))
-    for demand in (demand for demand in order if demand.id not in outcomes):
-        outcome = Router(trial.room_for(demand), weights, TREES[settings.tree]).place(demand)
+    for demand in [demand for demand in order if demand.id not in outcomes]:
+        outcome = fewest_links(trial.room_for(demand), TREES[settings.tree]).place(demand)
         if isinstance(outcome, Placement):
             outcome = trial.book(demand, outcome) or outcome
         outcomes[demand.id] = outcome
@@ -98,7 +98,7 @@ def _book(
 
 
 class _Negotiation:
-    """It takes all windows to overlap, which errs on the safe side."""
+    """The pools and the prices. All windows are taken to overlap, which errs on the safe side."""
 
     def __init__(self, ledger: Ledger, settings: Settings, demands: Sequence[Demand]) -> None:
         self._demands, self._tree, self._is_table = demands, TREES[settings.tree], ledger.is_table
@@ -107,11 +107,10 @@ class _Negotiation:
         for room in self._rooms:
             np.minimum(self._free, room.residual.clip(0), out=self._free)
         self._values = np.array([settings.value(demand) for demand in demands], dtype=np.float64)
-        #: What a typical request is worth for each unit that it takes of a slot.
         total_kbps = max(1, sum(demand.kbps for demand in demands))
-        self._units = self._values.sum() / np.where(
-            ledger.is_table, max(1, len(demands)), total_kbps
-        )
+        totals = np.where(ledger.is_table, max(1, len(demands)), total_kbps)
+        #: What a typical request is worth for each unit that it takes of a slot.
+        self._units = self._values.sum() / totals
         self._prices, self._load = np.zeros(len(self._free)), np.zeros(len(self._free))
         #: Each request's candidates by their slots, and the number of the one that it has, or -1.
         self._pools: list[dict[tuple[int, ...], Candidate]] = [{} for _ in demands]
@@ -155,6 +154,7 @@ class _Negotiation:
 
 @kernel
 def _take(pools: _Pools, owner: int, pick: int, sign: int, load: Floats) -> None:
+    """Add a request's candidate to the load, or with a `sign` of -1 take it off."""
     firsts, starts, slots, amounts = pools
     if pick >= 0:
         for cell in range(starts[firsts[owner] + pick], starts[firsts[owner] + pick + 1]):

@@ -106,7 +106,8 @@ class Ledger(QueuedHoldings):
             return charge
         if not force:
             refusal = self._lack(request_id, placement, stays, ahead, charge)
-            if refusal := refusal or self.queue_refusal(request_id, placement, stays):
+            refusal = refusal or self.queue_refusal(request_id, placement, stays)
+            if refusal:
                 return refusal
         self._queue(request_id, placement, stays)
         varies = not ahead and _varies(stays)
@@ -175,14 +176,14 @@ class Ledger(QueuedHoldings):
         """Refuse to join an instance or a shared entry whose server or table is overbooked."""
         if not (placement.route.instances or placement.route.legs[0].trie):
             return None
-        had = commons(self, held) if (held := self.placements.get(request_id)) else {}
-        joined = (
-            charge for common, charge in commons(self, placement).items() if common not in had
-        )
-        free = self.residual.item
-        return self.shortfall(
-            {slot: n for one in joined for slot, n in one.items() if free(slot) < 0}
-        )
+        held = self.placements.get(request_id)
+        had = commons(self, held) if held else {}
+        overbooked: Charge = {}
+        for common, charge in commons(self, placement).items():
+            for slot, amount in charge.items():
+                if common not in had and self.residual.item(slot) < 0:
+                    overbooked[slot] = amount
+        return self.shortfall(overbooked)
 
     def release(self, request_id: str) -> None:
         """Give back whatever the request holds."""
@@ -317,9 +318,8 @@ class Ledger(QueuedHoldings):
         steps = self.timeline.within(to_tick(since), to_tick(window.end))
         undo()
         if (at_once < first).any():  # what is overdue to leave has its room for a moment more
-            steps = with_overdue(
-                steps, to_tick(min(since + _OVERDUE_S, window.end)), first - at_once
-            )
+            gone_at = to_tick(min(since + _OVERDUE_S, window.end))
+            steps = with_overdue(steps, gone_at, first - at_once)
         own = np.zeros_like(first)
         for slot, amount in self.takes(held).items() if held else ():
             own[slot] = amount
@@ -381,10 +381,12 @@ class Ledger(QueuedHoldings):
 
 
 def _varies(stays: Sequence[Stay]) -> bool:
+    """Whether any of a booking's stays has yet to begin."""
     return any(stay.window.ahead for stay in stays)
 
 
 def _ahead(stays: Sequence[Stay]) -> bool:
+    """Whether a booking has stays, and all of them have yet to begin."""
     for stay in stays:
         if not stay.window.ahead:
             return False

@@ -1,14 +1,14 @@
 """Other routes for requests in force, onto which they can move without loss."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 
 import numpy as np
 
 from algorithms.books import Books
-from algorithms.compiled import Floats
+from algorithms.compiled import Floats, Ints
 from algorithms.graph import Graph
-from algorithms.ledger import Ledger
+from algorithms.ledger import Charge, Ledger
 from algorithms.routing.router import Router
 from algorithms.routing.search import distances
 from netmodel.decision import Outcome, Reason
@@ -48,8 +48,18 @@ def length(placement: Placement) -> int:
     return sum(len(leg.arcs) for route in placement.routes for leg in route.legs)
 
 
+def overbooked(free: Ints, slots: Iterable[int]) -> Charge:
+    """Those of some slots that have less than nothing free, and by how much."""
+    return {slot: -free.item(slot) for slot in slots if free.item(slot) < 0}
+
+
+def relief(taken: Mapping[int, int], excess: Charge) -> float:
+    """How much a request's leaving would help: 1 for each slot whose excess it would end."""
+    return sum(min(taken.get(slot, 0) / short, 1) for slot, short in excess.items())
+
+
 def detours(graph: Graph) -> Callable[[Placement], bool]:
-    """A quick test, which is false only for a placement that no other could be shorter than."""
+    """A quick test of whether a placement might be shortened. It errs towards yes."""
 
     @cache
     def hops_from(switch: str) -> Floats:

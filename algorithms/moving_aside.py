@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from algorithms.ledger import Charge, Ledger
-from algorithms.moving import elsewhere, length, nearest_fits
+from algorithms.moving import elsewhere, length, nearest_fits, overbooked, relief
 from algorithms.routing.policy import Policy
 from algorithms.routing.router import Candidate
 from netmodel.demand import Demand
@@ -13,9 +13,9 @@ from netmodel.placement import Placement
 #: The demand of a request that is at rest, by its id.
 AtRest = Callable[[str], Demand | None]
 
-#: So many requests may move, of so many that are tried for one placement.
+#: For one placement: the most requests that may move, and the most that are tried.
 MOST_MOVED, _MOST_TRIED = 4, 12
-#: A request that moves may cross so many more links.
+#: The most links that a move may add to a request.
 _MOST_LONGER = 2
 
 
@@ -27,7 +27,7 @@ class Aside(NamedTuple):
 
 
 def is_simple(demand: Demand) -> bool:
-    """Whether a request may move others aside, and be moved. Those have the least to lose."""
+    """Whether a request is of a kind that may move others aside, and be moved."""
     return not (demand.chain or demand.strict or demand.transfer or demand.invited)
 
 
@@ -55,12 +55,12 @@ def move_aside(ledger: Ledger, policy: Policy, demand: Demand, at_rest: AtRest) 
 def _clear(
     ledger: Ledger, policy: Policy, demand: Demand, placement: Placement, at_rest: AtRest
 ) -> dict[str, Placement] | None:
+    """The moves after which a placement fits, or None if none are found."""
     trial, wanted = ledger.copy(), ledger.takes(placement)
     trial.book(demand, placement, force=True)
 
     def excess() -> Charge:
-        free = trial.room(demand.window)
-        return {slot: -free.item(slot) for slot in wanted if free.item(slot) < 0}
+        return overbooked(trial.room(demand.window), wanted)
 
     moved, over = dict[str, Placement](), excess()
     for rival in _in_the_way(ledger, demand, over, at_rest)[:_MOST_TRIED]:
@@ -81,7 +81,7 @@ def _rerouted(trial: Ledger, policy: Policy, demand: Demand) -> Placement | None
 
 
 def _in_the_way(ledger: Ledger, demand: Demand, over: Charge, at_rest: AtRest) -> list[Demand]:
-    """The requests on overbooked slots: those that would help most first, the smallest first."""
+    """The requests on overbooked slots: those that would help most first, then the smallest."""
     ranked = []
     for request_id, held in (*ledger.placements.items(), *ledger.reserved.items()):
         taken = ledger.packed(held).unpacked()
@@ -92,8 +92,7 @@ def _in_the_way(ledger: Ledger, demand: Demand, over: Charge, at_rest: AtRest) -
             and rival.priority <= demand.priority
             and rival.window.overlaps(demand.window)
         ):
-            relief = sum(min(taken.get(slot, 0) / short, 1) for slot, short in over.items())
-            ranked.append((-relief, rival.kbps, rival.id, rival))
+            ranked.append((-relief(taken, over), rival.kbps, rival.id, rival))
     return [rival for *_, rival in sorted(ranked)]
 
 

@@ -17,7 +17,7 @@ from algorithms.chains.walks import cheapest
 from algorithms.compiled import Floats
 from algorithms.engine import place_quickly
 from algorithms.ledger import Charge, Ledger
-from algorithms.moving import Place, elsewhere
+from algorithms.moving import Place, elsewhere, overbooked, relief
 from algorithms.routing.router import Router
 from algorithms.settings import Settings
 from netmodel.decision import NO_ROOM, Outcome, Reason
@@ -80,10 +80,11 @@ class Preemption:
         for placement in self._placements(demand, rivals, place):
             if room := self._clear(demand, placement, rivals):
                 harm = self._harm(room, unit)
-                best = min(best or (harm, room), (harm, room), key=lambda option: option[0])
+                if best is None or harm < best[0]:
+                    best = harm, room
                 if not room.ousted:
                     break
-        return best and best[1]
+        return best[1] if best else None
 
     def _cost(self, demand: Demand, unit: float) -> float:
         """The harm of ousting a request: 1, plus its value relative to the mean, `unit`."""
@@ -127,8 +128,7 @@ class Preemption:
         limited = [instance for instance in placement.loads if instance.max_kbps]
 
         def excess(window: Window) -> Charge:
-            free = trial.room(window.within(demand.window))
-            over = {slot: -free.item(slot) for slot in wanted if free.item(slot) < 0}
+            over = overbooked(trial.room(window.within(demand.window)), wanted)
             for i in limited:  # an instance's rate limit has no ledger slot, so use its server's
                 if (kbps := trial.load(i) - (i.max_kbps or 0)) > 0:
                     over.setdefault(trial.slots["server", i.server], kbps)
@@ -141,9 +141,9 @@ class Preemption:
             for rival in order:
                 if not excess(demand.window):
                     return
-                if rival.id not in room.moved and excess(rival.window).keys() & self._needs(
-                    rival.id
-                ):
+                if rival.id in room.moved:
+                    continue
+                if excess(rival.window).keys() & self._needs(rival.id):
                     yield rival
 
         order = self._in_order(rivals, excess(demand.window))
@@ -168,9 +168,8 @@ class Preemption:
         unit = fmean(map(self._settings.value, users)) if users else 0
 
         def bargain(rival: Demand) -> tuple[float, ...]:
-            held = self._needs(rival.id)
-            relief = sum(min(held.get(slot, 0) / short, 1) for slot, short in excess.items())
-            return rival.priority, -relief / self._cost(rival, unit), rival.payment
+            helps = relief(self._needs(rival.id), excess)
+            return rival.priority, -helps / self._cost(rival, unit), rival.payment
 
         users.reverse()  # of equals, the newest gives way
         return sorted(users, key=bargain)
@@ -186,11 +185,8 @@ class Preemption:
 
         def find(room: Books, instances: tuple[Instance, ...]) -> Outcome:
             outcome = self._router._replace(ledger=room).place(rival, instances)
-            if (
-                rival.chain
-                and not (rival.replicated or rival.shared)
-                and isinstance(outcome, Reason)
-            ):
+            dedicated = rival.chain and not (rival.replicated or rival.shared)
+            if dedicated and isinstance(outcome, Reason):
                 return place_quickly(room, rival, self._settings)
             return outcome
 

@@ -8,7 +8,7 @@ import numpy as np
 from algorithms.booked_windows import Stay, hull
 from algorithms.compiled import Ints
 from algorithms.holdings import Holdings
-from algorithms.queues.buffers import PER_KBIT, Buffers, spans_of, steps_in
+from algorithms.queues.buffers import PER_KBIT, Buffers, in_tenths, spans_of
 from algorithms.queues.strict import StrictQueues
 from algorithms.shortfalls import MAKES_ANOTHER_LATE, lacking_buffer
 from algorithms.slots import Charge
@@ -39,8 +39,9 @@ class QueuedHoldings(Holdings):
         #: Each request's placements with their windows. Absent for a booking without time limits.
         self.stays: dict[str, Sequence[Stay]] = {}
         self._buffers, self.strict = Buffers(), StrictQueues()
-        #: On a view: its window; and if it is folded, the burst and the kbit/s that went.
+        #: On a view, the window that it is for.
         self._window: Window | None = None
+        #: On a folded view: the demand's burst, and the kbit/s that its buffer took off each slot.
         self._folded: tuple[int, Ints] | None = None
 
     def _number(self, network: Network) -> bool:
@@ -62,7 +63,7 @@ class QueuedHoldings(Holdings):
 
     def _buffered_kbps(self, request_id: str, window: Window, burst_ms: float) -> Ints:
         """For each slot, the rate whose burst fits what the other requests leave of its buffer."""
-        allowed = self._buffers.free(self, request_id, window) // steps_in(burst_ms)
+        allowed = self._buffers.free(self, request_id, window) // in_tenths(burst_ms)
         return np.where(self._buffers.capacity > 0, allowed, self.capacity)
 
     def counts_bursts(self, burst_ms: float) -> bool:
@@ -83,12 +84,12 @@ class QueuedHoldings(Holdings):
         self, request_id: str, placement: Placement, stays: Sequence[Stay]
     ) -> Reason | None:
         """Why the queues cannot take a placement in place of what the request holds."""
-        if self.counts_bursts(placement.burst_ms) and (
-            lack := self._buffers.lack(self, request_id, placement, stays)
-        ):
-            reason = self._lacking_buffer(*lack)
-            when = IN_WINDOW if self.books_ahead or hull(stays).ahead else ""
-            return reason.reworded(reason.message + when)
+        if self.counts_bursts(placement.burst_ms):
+            lack = self._buffers.lack(self, request_id, placement, stays)
+            if lack:
+                reason = self._lacking_buffer(*lack)
+                when = IN_WINDOW if self.books_ahead or hull(stays).ahead else ""
+                return reason.reworded(reason.message + when)
         if placement.worst_us is None:
             return None
         late = self.strict.overruns(request_id, self._spans(placement, stays))
@@ -106,25 +107,26 @@ class QueuedHoldings(Holdings):
         """For a demand that is booked by force: the links whose queues are over, in its kbit/s."""
         excess: Charge = {}
         if self.counts_bursts(demand.burst_ms):
-            burst, free = steps_in(demand.burst_ms), self._buffers.free(self, "", window)
+            burst, free = in_tenths(demand.burst_ms), self._buffers.free(self, "", window)
             over = np.flatnonzero(free < 0).tolist()
             excess = {slot: -(free.item(slot) // burst) for slot in over}
-        for overrun in self.strict.overruns_of(demand.id, window) if demand.strict else ():
-            excess.update(
-                (self.slots[q], demand.kbps) for q in overrun.way.queues if q in self.slots
-            )
+        if demand.strict:
+            for overrun in self.strict.overruns_of(demand.id, window):
+                slots = [self.slots[q] for q in overrun.way.queues if q in self.slots]
+                excess.update(dict.fromkeys(slots, demand.kbps))
         return excess
 
     def queue_ends(self, demand: Demand) -> list[float]:
         """Each time at which the queues may gain room for a demand, in order."""
         ends = self._buffers.falls(self) if self.counts_bursts(demand.burst_ms) else set()
-        for usages in self.strict.usages.values() if demand.strict else ():
-            ends.update(usage.window.end for usage in usages)
+        if demand.strict:
+            for usages in self.strict.usages.values():
+                ends.update(usage.window.end for usage in usages)
         return sorted(ends - {math.inf})
 
     def _fold(self, view: "QueuedHoldings", demand: Demand) -> None:
         """Leave a view no more of each link than the buffer lets the demand have."""
-        burst, held = steps_in(demand.burst_ms), self.placements.get(demand.id)
+        burst, held = in_tenths(demand.burst_ms), self.placements.get(demand.id)
         allowed = self._buffers.free(self, demand.id, demand.window) // burst
         if held and not demand.window.ahead:
             for slot, kbps in self.takes(held).items():

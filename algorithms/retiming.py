@@ -40,7 +40,9 @@ def ways_in(ledger: Books, demand: Demand, place: Place) -> Iterator[Placement]:
     if demand.transfer:  # a later deadline may be on offer, so its rate must not rule a route out
         steady = replace(demand, transfer=None, peak_kbps=1, kbps=1)
     others = nearest_fits(ledger, demand, lambda router: place(router, steady))
-    return chain([held] if held else [], () if held and demand.chain else others)
+    if not held:
+        return others
+    return chain([held], () if demand.chain else others)
 
 
 def retime(
@@ -58,7 +60,8 @@ def retime(
     tried = set()
     for way in ways:
         rivals = _in_the_way(ledger, demand, way, transfers)
-        if rivals and (key := frozenset(rival.id for rival in rivals)) not in tried:
+        key = frozenset(rival.id for rival in rivals)
+        if rivals and key not in tried:
             tried.add(key)
             if found := _plan_afresh(ledger, demand, rivals, router, place, way):
                 return found
@@ -104,38 +107,57 @@ def _plan_afresh(
     place: Place,
     way: Placement,
 ) -> Retiming | None:
-    trial, placements = ledger.copy([demand.id, *(rival.id for rival in rivals)]), {}
+    """Slow the rivals down, and then time them and the demand again, by their deadlines."""
+    trial = ledger.copy([demand.id, *(rival.id for rival in rivals)])
     routes = {r.id: held.route for r in rivals if (held := trial.booking(r.id))}
-    is_new, may_lag_too = trial.booking(demand.id) is None, True
+    is_new = trial.booking(demand.id) is None
+    may_lag_too = True
     if demand.transfer and is_new:  # it may lag only if it would without these rivals
         for rival in rivals:
             trial.book(rival, Placement((routes[rival.id].at_rate(0),)), force=True)
         may_lag_too = lags(demand, timed(trial.room_for(demand), demand, way.route).route)
-    for rival in rivals:  # each keeps its entries, its way back and a brisk rate
-        route = routes[rival.id]
-        least = tuple(Phase(until, min(kbps, _brisk_kbps(rival))) for until, kbps in route.phases)
-        trial.book(rival, Placement((route.in_phases(least),)), force=True)
+    for rival in rivals:
+        trial.book(rival, _slowed(rival, routes[rival.id]), force=True)
     if demand.transfer and is_new:
-        slow = replace(demand, peak_kbps=min(demand.fastest_kbps, _brisk_kbps(demand)))
-        if (brisk := timed(trial.room_for(demand), slow, way.route)).fits:
-            trial.book(demand, Placement((brisk.route,)))
-    for each in sorted([demand, *rivals], key=lambda d: (bool(d.transfer), d.window.end, d.id)):
-        if each is demand and is_new:
+        _keep_brisk_rate(trial, demand, way.route)
+
+    def place_demand() -> Placement | None:
+        if is_new:
             trial.release(demand.id)
-        room, outcome = trial.room_for(each), None
-        if each is demand:
-            outcome = place(router._replace(ledger=room), demand)
-            if isinstance(outcome, Placement) and lags(each, outcome.route) and not may_lag_too:
-                return None
-        else:
-            route, shortage, *_ = timed(room, each, routes[each.id])
-            if lags(each, route) and not lags(each, routes[each.id]):
-                return None
-            outcome = shortage or Placement((route,))
-        if isinstance(outcome, Reason) or trial.book(each, outcome):
+        found = place(router._replace(ledger=trial.room_for(demand)), demand)
+        if isinstance(found, Reason) or (lags(demand, found.route) and not may_lag_too):
             return None
-        placements[each.id] = outcome
+        return found
+
+    placements = {}
+    for each in sorted([demand, *rivals], key=lambda d: (bool(d.transfer), d.window.end, d.id)):
+        new = place_demand() if each is demand else _retimed(trial, each, routes[each.id])
+        if new is None or trial.book(each, new):
+            return None
+        placements[each.id] = new
     placement = placements.pop(demand.id)
-    return Retiming(
-        placement, {r: new for r, new in placements.items() if new != ledger.booking(r)}
-    )
+    changed = {r: new for r, new in placements.items() if new != ledger.booking(r)}
+    return Retiming(placement, changed)
+
+
+def _slowed(transfer: Demand, route: Route) -> Placement:
+    """What a transfer keeps in any case: its entries, its way back and a brisk rate."""
+    most_kbps = _brisk_kbps(transfer)
+    phases = tuple(Phase(until, min(kbps, most_kbps)) for until, kbps in route.phases)
+    return Placement((route.in_phases(phases),))
+
+
+def _keep_brisk_rate(trial: Ledger, transfer: Demand, route: Route) -> None:
+    """Book a brisk rate for a new transfer, so that those planned before it leave it that."""
+    slow = replace(transfer, peak_kbps=min(transfer.fastest_kbps, _brisk_kbps(transfer)))
+    brisk = timed(trial.room_for(transfer), slow, route)
+    if brisk.fits:
+        trial.book(transfer, Placement((brisk.route,)))
+
+
+def _retimed(trial: Ledger, transfer: Demand, old: Route) -> Placement | None:
+    """New rates on a transfer's route. None if they fall short, or would make it begin to lag."""
+    new = timed(trial.room_for(transfer), transfer, old)
+    if new.shortage or (lags(transfer, new.route) and not lags(transfer, old)):
+        return None
+    return Placement((new.route,))

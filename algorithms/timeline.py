@@ -68,7 +68,9 @@ def _in_order(rows: Steps) -> Steps:
 
 def to_tick(time: float) -> int:
     """An instant in the milliseconds that steps have."""
-    return round(time * 1000) if math.isfinite(time) else _FOREVER if time > 0 else -_FOREVER
+    if math.isfinite(time):
+        return round(time * 1000)
+    return _FOREVER if time > 0 else -_FOREVER
 
 
 class Timeline:

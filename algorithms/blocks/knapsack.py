@@ -1,9 +1,8 @@
 """The 0-1 knapsack problem, exactly where that is cheap and within a chosen factor otherwise."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from algorithms.compiled import Floats, Ints, kernel
+from algorithms.compiled import Flags, Floats, Ints, kernel
 
 #: Up to this many cells, an exact table takes about a millisecond.
 _SMALL_TABLE = 1_000_000
@@ -28,7 +27,7 @@ def knapsack(sizes: Ints, profits: Floats, capacity: int, epsilon: float = 0.1) 
     return np.flatnonzero(useful)
 
 
-def _pack(sizes: Ints, profits: Floats, capacity: int, epsilon: float) -> NDArray[np.bool_]:
+def _pack(sizes: Ints, profits: Floats, capacity: int, epsilon: float) -> Flags:
     most = int(np.searchsorted(np.cumsum(np.sort(sizes)), capacity, side="right"))
     if capacity * epsilon <= 2 * most or capacity * len(sizes) <= _SMALL_TABLE:
         return _trace(_table(sizes, profits, np.zeros(capacity + 1)), sizes, capacity)
@@ -55,7 +54,7 @@ def _pack(sizes: Ints, profits: Floats, capacity: int, epsilon: float) -> NDArra
 
 
 @kernel
-def _table(widths: Ints, gains: Floats, best: Floats) -> NDArray[np.bool_]:
+def _table(widths: Ints, gains: Floats, best: Floats) -> Flags:
     """Raise `best`, the gain for each total width, item by item; and note where each item did."""
     taken = np.zeros((len(widths), len(best)), dtype=np.bool_)
     for item in range(len(widths)):
@@ -68,7 +67,7 @@ def _table(widths: Ints, gains: Floats, best: Floats) -> NDArray[np.bool_]:
 
 
 @kernel
-def _trace(taken: NDArray[np.bool_], widths: Ints, total: int) -> NDArray[np.bool_]:
+def _trace(taken: Flags, widths: Ints, total: int) -> Flags:
     chosen = np.zeros(len(widths), dtype=np.bool_)
     for item in range(len(widths) - 1, -1, -1):
         if taken[item, total]:

@@ -1,10 +1,8 @@
 """The baseline MH: small chains first, each through the server nearest to its source."""
 
-import numpy as np
-
 from algorithms.batch import Plan, Problem
 from algorithms.chains.walks import Walks, book, obstacle
-from algorithms.routing.router import Candidate, Router
+from algorithms.routing.router import Candidate, Router, fewest_links
 from algorithms.routing.search import BLOCKED, HOP
 from algorithms.routing.trees import TREES
 from netmodel.decision import Outcome, Reason
@@ -14,7 +12,7 @@ from netmodel.demand import Demand
 def min_hop(problem: Problem) -> Plan:
     """Decide a slot in order of MHz, by hop count over whatever still has room."""
     ledger, settings = problem.ledger, problem.settings
-    router = Router(ledger, np.zeros(len(ledger.resources)), TREES[settings.tree])
+    router = fewest_links(ledger, TREES[settings.tree])
     outcomes: dict[str, Outcome] = {}
     for demand in sorted(problem.demands, key=lambda demand: demand.mhz):
         found = obstacle(ledger, demand) or _nearest(router, demand, settings.simple_paths)

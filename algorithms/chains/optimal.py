@@ -22,7 +22,7 @@ from algorithms.chains.server_distances import ServerDistances
 from algorithms.deadline import Deadline
 from algorithms.ledger import Ledger
 from algorithms.milp import Program, Solution
-from algorithms.routing.router import Router
+from algorithms.routing.router import fewest_links
 from netmodel.decision import Reason
 from netmodel.placement import Placement
 
@@ -177,7 +177,7 @@ def _over_arcs(
     solution = program.maximize(deadline.left(), start=ones)
     if solution.values is None:
         return start, bound
-    router, found = Router(ledger, np.zeros(len(ledger.residual))), {}
+    router, found = fewest_links(ledger), {}
     for name, chain in chains.items():
         if choice := chain.decode(solution.values):
             candidate = router.assemble(chain.demand, *choice)

@@ -6,14 +6,13 @@ A step that does not fit books nothing, and gives the reason. `weights` has a va
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from algorithms.batch import Migration, Problem
 from algorithms.books import Books
 from algorithms.compiled import Floats
 from algorithms.moving import elsewhere
+from algorithms.own.instances import instances_at, may_migrate
 from algorithms.replicas.replica_sites import Sites
-from algorithms.routing.router import Router
+from algorithms.routing.router import Router, fewest_links
 from algorithms.routing.trees import TREES
 from algorithms.scaling.migration import carry_out, plan_migration
 from algorithms.user_code import PolicyError
@@ -41,17 +40,13 @@ def book_chain(
     """A chain on one server, or with a place for each function: a server, or a shared instance."""
     ledger = problem.ledger
     places = [at] * len(demand.chain) if isinstance(at, Server) else list(at)
-    if len(places) != len(demand.chain) or not all(
-        isinstance(p, Server | Instance) for p in places
-    ):
+    all_places = all(isinstance(place, Server | Instance) for place in places)
+    if len(places) != len(demand.chain) or not all_places:
         raise PolicyError(
             f"book_chain needs a Server, or a Server or an Instance for each of the"
             f" {len(demand.chain)} functions of {demand.id}, not {quote(at)}"
         )
-    instances = tuple(
-        ledger.new_instance(function, place, demand.shared) if isinstance(place, Server) else place
-        for function, place in zip(demand.chain, places, strict=True)
-    )
+    instances = instances_at(ledger, demand, places)
     return _booked(problem, demand, _router(problem, ledger, weights).place(demand, instances))
 
 
@@ -63,8 +58,7 @@ def book_replicas(problem: Problem, demand: Demand, servers: Sequence[Server]) -
 def book_migration(problem: Problem, instance: Instance, server: Server) -> Migration | Reason:
     """Move a running shared instance and its users. Do so before any new demand is booked."""
     ledger = problem.ledger
-    users = ledger.instances.get(instance)
-    if not (instance.shared and users and users.keys() <= problem.running.keys()):
+    if not may_migrate(problem, instance):
         return Reason("conflict", f"{instance.name} is not a shared instance that may move now")
     if server.name == instance.server:
         return Reason("conflict", f"{instance.name} is on {server.name} already")
@@ -88,8 +82,8 @@ def book_move(problem: Problem, demand: Demand, weights: Floats | None = None) -
 
 
 def _router(problem: Problem, room: Books, weights: Floats | None) -> Router:
-    weights = np.zeros(len(room.resources)) if weights is None else weights
-    return Router(room, weights, TREES[problem.settings.tree])
+    tree = TREES[problem.settings.tree]
+    return fewest_links(room, tree) if weights is None else Router(room, weights, tree)
 
 
 def _booked(problem: Problem, demand: Demand, outcome: Outcome) -> Outcome:

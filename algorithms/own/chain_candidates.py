@@ -7,6 +7,7 @@ from itertools import chain
 from algorithms.chains.server_distances import ServerDistances
 from algorithms.chains.walks import Walks, cheapest, obstacle, weighted_router
 from algorithms.ledger import Ledger
+from algorithms.own.instances import instances_at
 from algorithms.replicas.replica_sites import Sites
 from algorithms.routing.search import BLOCKED
 from algorithms.settings import Settings
@@ -69,9 +70,9 @@ def _replicated(
 def _shared(
     ledger: Ledger, demand: Demand, settings: Settings, most: int
 ) -> list[Placement] | Reason:
-    """The ways to share take turns, and each adds the next placement of its own that is new."""
+    """The ways of sharing take turns. In its turn, each adds its next placement that fits."""
     obstructed = obstacle(ledger, demand)
-    if obstructed and obstructed.code == "unreachable":  # one of MHz does not rule sharing out
+    if obstructed and obstructed.code == "unreachable":  # a lack of MHz leaves it sharing
         return obstructed
     router = weighted_router(ledger, settings)
     servers = sorted(ledger.open_servers(), key=ServerDistances(router, demand).least)
@@ -83,11 +84,8 @@ def _shared(
             if places is None or places in tried:
                 continue
             tried.add(places)
-            instances = tuple(
-                ledger.new_instance(function, place, True) if isinstance(place, Server) else place
-                for function, place in zip(demand.chain, places, strict=True)
-            )
-            if isinstance(found := router.place(demand, instances), Reason):
+            found = router.place(demand, instances_at(ledger, demand, places))
+            if isinstance(found, Reason):
                 refusals.append(found)
                 continue
             placements.append(found)

@@ -29,8 +29,11 @@ def setting_for(name: str, in_use: Collection[str]) -> str:
     """The setting that a policy's bare name is meant for, given those that decide a workload."""
     others = sorted(setting for setting in in_use if setting != "policy")
     if ":" not in name:
-        knowing = [setting for setting in (*others, "policy") if name in BUILT_IN[setting]]
-        return (knowing or (others if len(in_use) == 1 else ()) or ["policy"])[0]
+        for setting in (*others, "policy"):
+            if name in BUILT_IN[setting]:
+                return setting
+        # The name is unknown, and this is the setting under which that is reported.
+        return others[0] if others and len(in_use) == 1 else "policy"
     if not others or is_routing_policy(load("policy", name)):
         return "policy"
     if len(others) > 1:
@@ -54,6 +57,7 @@ def check_params(runs: Iterable[Settings]) -> None:
     if (policies and not taken) or any(p.kind is p.VAR_KEYWORD for p in taken):
         return
     names = list(dict.fromkeys(parameter.name for parameter in taken))
-    for name in (name for settings in runs for name in settings.params if name not in names):
+    strays = [name for settings in runs for name in settings.params if name not in names]
+    if strays:
         why = "" if policies else ": only a policy of your own takes any"
-        raise InputError.at("params", unknown("parameter", name, names) + why)
+        raise InputError.at("params", unknown("parameter", strays[0], names) + why)

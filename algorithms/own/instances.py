@@ -1,7 +1,9 @@
-"""Checks the instances that a user's placement passes."""
+"""The instances that a user's plan may pass, launch and move."""
 
 from collections import Counter
+from collections.abc import Sequence
 
+from algorithms.batch import Problem
 from algorithms.ledger import Ledger
 from algorithms.replicas.reliability import Target
 from algorithms.routing.serving import items, serving
@@ -21,7 +23,7 @@ class Launches:
         self._real: dict[Instance, Instance] = {}
 
     def serving(self, demand: Demand, given: Placement) -> Placement:
-        """A new demand's placement, built anew from parts that are true; or `PolicyError`."""
+        """A new demand's placement, rebuilt from its checked parts; or `PolicyError`."""
         routes = items(given.routes, Route)
         if len(routes) > 1 and demand.chain and not demand.replicated:
             raise PolicyError("it has several routes, but asks for no replicas")
@@ -75,6 +77,22 @@ class Launches:
                 f" {target.achieved(servers)}"
             )
         return Placement(placement.routes, target.achieved(servers))
+
+
+def instances_at(
+    ledger: Ledger, demand: Demand, places: Sequence[Server | Instance]
+) -> tuple[Instance, ...]:
+    """For each function of a chain, the instance that is given, or a new one on the server."""
+    return tuple(
+        ledger.new_instance(function, place, demand.shared) if isinstance(place, Server) else place
+        for function, place in zip(demand.chain, places, strict=True)
+    )
+
+
+def may_migrate(problem: Problem, instance: Instance) -> bool:
+    """Whether an instance is shared and running, and the problem lets all its users move."""
+    users = problem.ledger.instances.get(instance)
+    return bool(instance.shared and users and users.keys() <= problem.running.keys())
 
 
 def open_server(ledger: Ledger, name: str) -> Server:

@@ -8,7 +8,7 @@ from types import MappingProxyType
 from algorithms.batch import Migration, Plan, Problem
 from algorithms.ledger import Ledger
 from algorithms.own.finding import find_own
-from algorithms.own.instances import Launches, open_server
+from algorithms.own.instances import Launches, may_migrate, open_server
 from algorithms.routing.serving import items, serving
 from algorithms.routing.vetting import vetted_reason
 from algorithms.scaling.migration import carry_out, migration_cost, relocated
@@ -35,8 +35,10 @@ def own_plan(setting: str, problem: Problem) -> Plan:
         if not (isinstance(given, Plan) and isinstance(given.outcomes, Mapping)):
             raise PolicyError(f"it must give a Plan of outcomes by id, not {quote(given)}")
         demands = {demand.id: demand for demand in problem.demands}
-        for request_id in given.outcomes.keys() - demands.keys():
-            raise PolicyError(f"its plan has {quote(request_id)}, which is not in problem.demands")
+        for request_id in given.outcomes:
+            if request_id not in demands:
+                stray = quote(request_id)
+                raise PolicyError(f"its plan has {stray}, which is not in problem.demands")
         if given.migrations and setting != "scaling_policy":
             raise PolicyError("only a policy for shared chains may migrate instances")
         if setting == "move_policy":
@@ -84,12 +86,12 @@ def _migrated(problem: Problem, given: Migration) -> Migration:
     ledger = problem.ledger
     old, wanted = items((given.old, given.new), Instance)
     with _about(f"the migration of {old.name}"):
-        users = ledger.instances.get(old)
-        if not (old.shared and users and users.keys() <= problem.running.keys()):
+        if not may_migrate(problem, old):
             raise PolicyError("it is not a shared instance whose users are all in problem.running")
         new = relocated(old, open_server(ledger, wanted.server))
         if wanted != new or new == old:
             raise PolicyError("the new instance must be the old one, on another server")
+        users = ledger.instances[old]
         if given.placements.keys() != users.keys():
             raise PolicyError("it needs a placement for each of its users, and no others")
         placements = {}

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from algorithms.booked_windows import Bookings, Stay, hull
+from algorithms.booked_windows import Booked, Stay, hull
 from algorithms.compiled import Ints
 from algorithms.timeline import Steps, Timeline, steps_of
 from netmodel.network import DEFAULT_BUFFER_MS, Network
@@ -17,20 +17,20 @@ from netmodel.units import to_kbps
 from netmodel.window import ALWAYS, Window
 
 #: Bursts count in tenths of a millisecond, so an amount of buffer is a tenth of a bit.
-_STEPS_PER_MS = 10
-PER_KBIT = 1000 * _STEPS_PER_MS
+_TENTHS_PER_MS = 10
+PER_KBIT = 1000 * _TENTHS_PER_MS
 #: Routes that are only draining are held now, and promised for no time to come.
 _JUST_NOW = Window(end=0)
 
 
-class _Ledger(Bookings, Protocol):
+class _Ledger(Booked, Protocol):
     @property
     def network(self) -> Network: ...
 
 
-def steps_in(burst_ms: float) -> int:
-    """A burst in the unit of the bookings."""
-    return max(1, math.ceil(round(burst_ms * _STEPS_PER_MS, 6)))
+def in_tenths(burst_ms: float) -> int:
+    """A burst in tenths of a millisecond, rounded up."""
+    return max(1, math.ceil(round(burst_ms * _TENTHS_PER_MS, 6)))
 
 
 class Buffers:
@@ -60,7 +60,7 @@ class Buffers:
         ]
         self.capacity = np.pad(self.capacity, (0, len(ledger.resources) - known))
         for there, back, mbps, buffer_ms in sizes:
-            amount = max(1, to_kbps(mbps)) * steps_in(buffer_ms)
+            amount = max(1, to_kbps(mbps)) * in_tenths(buffer_ms)
             self.capacity[ledger.slots[there]] = self.capacity[ledger.slots[back]] = amount
             self.shallowest_ms = min(self.shallowest_ms, buffer_ms)
         if len(self.capacity) > known:
@@ -140,7 +140,7 @@ class Buffers:
             alike = placement if len(by_burst) == 1 else Placement(routes)
             for slot, kbps in ledger.takes(alike).items():
                 if size(slot):
-                    amounts[slot] = max(amounts.get(slot, 0), kbps * steps_in(burst_ms))
+                    amounts[slot] = max(amounts.get(slot, 0), kbps * in_tenths(burst_ms))
         return amounts
 
     def copy(self, ledger: _Ledger, about: Collection[str] | None) -> "Buffers":

@@ -3,11 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from algorithms.compiled import Floats, Ints, kernel
-
-Flags = NDArray[np.bool_]
+from algorithms.compiled import Flags, Floats, Ints, kernel
 
 #: A round takes out up to this many items, and passes over this share of those it could put in.
 _MOST_REMOVED, _SKIPPED = 6, 0.2

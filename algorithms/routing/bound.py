@@ -75,28 +75,28 @@ def check_covered(demands: Sequence[Demand]) -> None:
         raise InputError.at("priority", "the bound does not cover requests that give up their room")
 
 
-def _least(problem: Relaxation, effort: float) -> float:
+def _least(relaxation: Relaxation, effort: float) -> float:
     if not 0 < effort < math.inf:
         raise InputError.at("effort", "must be a number above 0")
-    if not problem.values.any():
+    if not relaxation.values.any():
         return 0.0
-    prices = _descend(problem, max(10, round(_ROUNDS * effort * problem.affordable)))
-    rent = float((prices * problem.capacity).sum())
-    return _best_multiple(problem.values, problem.least_costs(prices), rent)
+    prices = _descend(relaxation, max(10, round(_ROUNDS * effort * relaxation.affordable)))
+    rent = float((prices * relaxation.capacity).sum())
+    return _best_multiple(relaxation.values, relaxation.least_costs(prices), rent)
 
 
-def _descend(problem: Relaxation, rounds: int) -> Floats:
+def _descend(relaxation: Relaxation, rounds: int) -> Floats:
     """Raise the prices of overbooked resources, and lower the others.
 
     Each step is scaled by the resource's recent excess, as in Adam, so that a resource with a
     little slack becomes free as quickly as an idle one.
     """
-    capacity = np.maximum(problem.capacity, 1e-6)
-    rents = np.full(capacity.shape, problem.values.sum() / capacity.size / 4)
+    capacity = np.maximum(relaxation.capacity, 1e-6)
+    rents = np.full(capacity.shape, relaxation.values.sum() / capacity.size / 4)
     drift, spread, settled = np.zeros((3, *capacity.shape))
     tail = rounds // 4
     for done, step in enumerate(np.geomspace(_FIRST_STEP, _LAST_STEP, rounds), 1):
-        excess = np.minimum(problem.load(rents / capacity) / capacity - 1, 10)
+        excess = np.minimum(relaxation.load(rents / capacity) / capacity - 1, 10)
         drift += (excess - drift) * max(0.4, 1 / done)
         spread += (excess**2 - spread) * max(0.05, 1 / done)
         rents *= np.exp(step * drift / np.sqrt(spread + 1e-12))

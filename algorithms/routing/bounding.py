@@ -23,6 +23,8 @@ _SPARE_US = 10_000
 _MOST_ROUNDS = 40
 #: The shares of that room to try. More room makes its own burst grow more, which delays others.
 _SHARES = (1, 0.5, 0.25)
+#: The weight of a link that a search should stay off. It is longer than any bound.
+SHUNNED_US = 1e10
 
 
 class Unbounded(NamedTuple):
@@ -75,7 +77,8 @@ class _Bounding:
             least_us = math.ceil(trial.needs_us)
             spare_us = min(slack_us - least_us, max(_SPARE_US, self._burst_us()))
             for share in _SHARES:
-                roomy = self._try(wait_us := least_us + int(spare_us * share))
+                wait_us = least_us + int(spare_us * share)
+                roomy = self._try(wait_us)
                 if roomy.needs_us <= wait_us and not roomy.harms:
                     return roomy.route
         # Its burst grows with the wait that it is allowed, so the least wait is a fixed point.
@@ -129,7 +132,3 @@ def quickest_weights(ledger: Books, demand: Demand) -> Floats:
         wait_us = math.inf if too_fast else waits.get(queue, 0)
         weights[ledger.slots[queue]] = delay_us + min(own_us + wait_us, SHUNNED_US)
     return weights
-
-
-#: Longer than any bound.
-SHUNNED_US = 1e10

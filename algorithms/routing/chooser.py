@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from algorithms.books import Books
-from algorithms.compiled import Floats, Ints, kernel
+from algorithms.compiled import Flags, Floats, Ints, kernel
 from algorithms.ledger import Ledger
 from algorithms.packed import rows_of
 from algorithms.read_only import behind
@@ -131,7 +131,7 @@ class Chooser(Agent, Policy):
 
 
 @kernel
-def _shun(weights: Floats, slots: Ints, is_table: NDArray[np.bool_]) -> None:
+def _shun(weights: Floats, slots: Ints, is_table: Flags) -> None:
     for slot in slots:
         if not is_table[slot]:
             weights[slot] *= _DETOUR

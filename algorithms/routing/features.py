@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from algorithms.books import Books
-from algorithms.compiled import Floats, Ints, kernel
+from algorithms.compiled import Flags, Floats, Ints, kernel
 from algorithms.packed import rows_of
 from algorithms.routing.router import Candidate
 from netmodel.demand import Demand
@@ -216,7 +216,7 @@ def _of_servers(ledger: Books, placement: Placement) -> tuple[float, ...]:
 
 @kernel
 def _describe(
-    features: Features, taken: Ints, residual: Ints, capacity: Ints, is_table: NDArray[np.bool_]
+    features: Features, taken: Ints, residual: Ints, capacity: Ints, is_table: Flags
 ) -> None:
     """Write a route's features: its number of links, and four shares of capacity if it is booked.
 

@@ -9,7 +9,7 @@ from algorithms.books import Books
 from algorithms.compiled import Ints
 from algorithms.read_only import ReadOnly, behind, lending
 from algorithms.routing.policy import Policy, PolicyError
-from algorithms.routing.router import Candidate, Router, read_only, vetted
+from algorithms.routing.router import Candidate, Router, vetted, with_read_only_charge
 from algorithms.routing.serving import serving
 from algorithms.routing.trees import TREES, TreeMethod
 from algorithms.routing.vetting import by_slot, vetted_reason
@@ -92,7 +92,7 @@ class Guarded(Policy):
         if not self._overrides("decline"):
             return None
         with self._calling("decline", router.ledger) as books:
-            lent = read_only(candidate)
+            lent = with_read_only_charge(candidate)
             objection = self._policy.decline(router._replace(ledger=books), demand, lent)
             if objection and not isinstance(objection, str):
                 raise PolicyError(f"it must give a reason in words or None, not {quote(objection)}")
@@ -100,8 +100,10 @@ class Guarded(Policy):
 
     def decide(self, ledger: Books, demand: Demand) -> Outcome:
         # Where it can, the guard takes the steps itself, so that it can say which one failed.
-        if not self._overrides("decide") and type(router := self._own_router(ledger)) is Router:
-            return self._decide_on(self._plain(router), demand)
+        if not self._overrides("decide"):
+            router = self._own_router(ledger)
+            if type(router) is Router:
+                return self._decide_on(self._plain(router), demand)
         with self._calling("decide", ledger) as books:
             outcome = self._policy.decide(books, demand)
             if isinstance(outcome, Placement):

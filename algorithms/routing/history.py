@@ -14,7 +14,7 @@ MOST_LEVEL = 1e4
 MEMORY = 2000
 #: A stay or a value that is this many times above or below the typical one is an outlier.
 OUTLYING = 1e4
-#: No request means a value under this, in any unit.
+#: A value above 0 and under this is taken for junk, whatever its unit.
 LEAST_VALUE = 1e-12
 _LOG_OUTLYING = math.log(OUTLYING)
 
@@ -30,7 +30,7 @@ class Typical:
     count: _Count = 0
 
     def add(self, value: float) -> None:
-        """Take in a value other than 0. An outlier counts as the nearest value that is none."""
+        """Take in a value other than 0. An outlier is first clipped to the limit for those."""
         if value > 0:
             step = math.log(value) - self.log
             if self.count and abs(step) > _LOG_OUTLYING:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from algorithms.books import Books
-from algorithms.routing.router import Router
+from algorithms.routing.router import fewest_links
 from netmodel.decision import NO_ROOM, Reason
 from netmodel.demand import Demand
 from netmodel.units import to_kbps
@@ -43,7 +43,7 @@ class IdleNetwork:
 def _routes(ledger: Books, demand: Demand) -> bool:
     if not demand.targets:  # it asks for replicas alone
         return True
-    router = Router(ledger.idle(), np.zeros(len(ledger.resources)))
+    router = fewest_links(ledger.idle())
     return not isinstance(router.route(demand), Reason)
 
 

@@ -2,11 +2,9 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from algorithms.books import Books
 from algorithms.routing.legs import unrouted_legs
-from algorithms.routing.router import Candidate, Router
+from algorithms.routing.router import Candidate, Router, fewest_links
 from algorithms.routing.trees import TREES
 from algorithms.settings import Settings
 from algorithms.toll import Toll
@@ -75,9 +73,9 @@ class Policy:
             outcome = self.decide(ledger, demand)
             return outcome if isinstance(outcome, Reason) and outcome.code == "policy" else None
         if placement:
-            steady = (
-                Placement((placement.route.at_rate(demand.kbps),)) if demand.transfer else placement
-            )
+            steady = placement
+            if demand.transfer:  # it is judged at its mean rate
+                steady = Placement((placement.route.at_rate(demand.kbps),))
             candidate = Candidate(placement, ledger.takes(steady))
         else:
             candidate = Candidate(Placement((Route(tuple(unrouted_legs(demand, ())), 0),)), {})
@@ -92,4 +90,4 @@ class Shortest(Policy):
     """SHORTEST-UC and SHORTEST-MC: the fewest links among those with room."""
 
     def router(self, ledger: Books) -> Router:
-        return Router(ledger, np.zeros(len(ledger.resources)), self.tree)
+        return fewest_links(ledger, self.tree)

@@ -33,8 +33,8 @@ _PATIENCE, _MARKDOWN = 24, 0.8
 _STAY_POWER = 0.75
 #: Under `volume` the value grows with the stay, and that power would favour the longest too much.
 _STAY_POWER_FOR_VOLUME = 0.95
-#: A search for requests to move takes as long as dozens of decisions. So each decision earns only
-#: a part of one that fails, and so many can be saved up.
+#: A search for requests to move takes as long as dozens of decisions, so those that fail are
+#: rationed. Each decision earns a part of one, and the second figure is the most that are saved up.
 _SEARCHES_EARNED, _MOST_SEARCHES = 0.02, 16
 #: It looks at every booking, so among more than these it counts as several.
 _BOOKINGS_PER_SEARCH = 1000
@@ -111,7 +111,9 @@ class Priced(Policy):
             value *= math.exp(history.stay.log)
         if objective == settings.objective:
             return objective, value, history.value
-        return objective, value, history.payment if objective == "revenue" else Typical(0.0, 1)
+        if objective == "revenue":
+            return objective, value, history.payment
+        return objective, value, Typical(0.0, 1)  # by count, every request is worth 1
 
     def router(self, ledger: Books) -> Router:
         books = behind(ledger)
@@ -206,7 +208,7 @@ class Priced(Policy):
         self._count(ledger, prices)
 
     def _is_junk(self, ledger: Books, demand: Demand, outcome: Outcome, value: float) -> bool:
-        """Whether a request has terms that nobody means, or could not fit an idle network."""
+        """Whether a request has absurd terms, or could not fit an idle network."""
         idle = self._idle
         if idle is None or idle.capacity is not ledger.capacity:
             idle = self._idle = IdleNetwork(ledger)
@@ -216,7 +218,7 @@ class Priced(Policy):
         return isinstance(outcome, Reason) and not idle.would_take(ledger, demand, outcome)
 
     def _doubts(self, evidence: int) -> bool:
-        """Outliers are ignored, until a run of them outnumbers what they differ from."""
+        """Count an outlier, and say whether to ignore it. A run longer than `evidence` counts."""
         self._outliers_in_a_row += 1
         return self._outliers_in_a_row <= evidence
 

@@ -10,11 +10,10 @@ from collections.abc import Collection, Container, Mapping
 import numpy as np
 
 from algorithms.books import Books
-from algorithms.compiled import Floats, Ints, kernel
+from algorithms.compiled import Flags, Floats, Ints, kernel
 from algorithms.packed import rows_of
 from algorithms.routing.history import MEMORY, MOST_LEVEL, Typical
 from algorithms.routing.search import changed_slots
-from algorithms.routing.trees import Flags
 from netmodel.placement import Resource
 from netmodel.units import to_kbps
 
@@ -242,10 +241,8 @@ def _add_amounts(amounts: Floats, kind: Ints, booking: Ints) -> None:
         amounts[_TOTAL, kind[booking[0, i]]] += booking[1, i]
     for k in range(amounts.shape[1]):
         if amounts[_TOTAL, k]:
-            amounts[_COUNT, k] = min(amounts[_COUNT, k] + 1, MEMORY)
-            amounts[_LOG, k] += (math.log(amounts[_TOTAL, k]) - amounts[_LOG, k]) / amounts[
-                _COUNT, k
-            ]
+            count = amounts[_COUNT, k] = min(amounts[_COUNT, k] + 1, MEMORY)
+            amounts[_LOG, k] += (math.log(amounts[_TOTAL, k]) - amounts[_LOG, k]) / count
 
 
 @kernel
@@ -264,11 +261,8 @@ def _rescale(
 @kernel
 def _move(table: Floats, slot: int, step: float, rest: float, most_paid: float) -> None:
     """Multiply a level by e^step, down to `rest`. Lower it instead if its users pay too much."""
-    level, paid, affordable = (
-        table[_LEVEL, slot],
-        table[_PAID, slot],
-        most_paid * table[_WORTH, slot],
-    )
+    level, paid = table[_LEVEL, slot], table[_PAID, slot]
+    affordable = most_paid * table[_WORTH, slot]
     least = min(level, rest)
     if paid > affordable:
         step, least = min(step, -abs(step) * (1 - affordable / paid)), _LEAST_LEVEL

@@ -61,7 +61,7 @@ class Router(NamedTuple):
         if self.ledger.trusted:
             return self._route(demand, instances)
         found = vetted(self)._route(demand, instances)
-        return found if isinstance(found, Reason) else read_only(found)
+        return found if isinstance(found, Reason) else with_read_only_charge(found)
 
     def _route(self, demand: Demand, instances: tuple[Instance, ...]) -> Candidate | Reason:
         router = self._off_lossy_links(demand) if self.ledger.lossy else self
@@ -72,7 +72,7 @@ class Router(NamedTuple):
         return router._search(demand, instances)
 
     def _in_time(self, demand: Demand) -> Candidate | Reason:
-        """Links that each have room for a transfer may not have it at the same times."""
+        """A transfer's route. Several are tried, as links may have room at different times."""
         router, refusal = self._replace(weights=self.weights.copy()), None
         for _ in range(_MOST_TRANSFER_ROUTES):
             found = router._search(demand, ())
@@ -224,8 +224,7 @@ class Router(NamedTuple):
     def _hurry(self, demand: Demand, slow: Candidate, bound_us: int) -> Candidate | Reason:
         """Trade cost for delay by Lagrangian relaxation (LARAC), from the fastest route down."""
         instances = slow.placement.route.instances
-        unweighted = Router(self.ledger, np.zeros_like(self.weights))
-        fast = unweighted._attempt(demand, 1.0, instances)
+        fast = fewest_links(self.ledger)._attempt(demand, 1.0, instances)
         if isinstance(fast, Reason):
             return fast
         if self._slowest(demand, fast) > bound_us:
@@ -298,9 +297,10 @@ class Router(NamedTuple):
         if trie := ledger.trie_for(demand):
             legs = [leg._replace(trie=trie) for leg in legs]
         for number, leg in enumerate(legs):
-            links = (
-                tuple(paths[number]) if number < len(paths) else self._links(residual, leg, haste)
-            )
+            if number < len(paths):
+                links = tuple(paths[number])
+            else:
+                links = self._links(residual, leg, haste)
             leg = leg._replace(links=links)
             while leg.trie and ledger.tries.clash(leg.shared):
                 leg = leg._replace(trie=leg.trie._replace(salt=leg.trie.salt + 1))
@@ -349,6 +349,11 @@ class Router(NamedTuple):
         return links
 
 
+def fewest_links(ledger: Books, tree: TreeMethod = shortest_path_tree) -> Router:
+    """A router without weights, which takes the fewest links that have room."""
+    return Router(ledger, np.zeros(len(ledger.resources)), tree)
+
+
 def vetted(router: Router) -> Router:
     """A user's router in the form that the kernels need, or `PolicyError` if it has a fault."""
     ledger, per_mbps = behind(router.ledger), bool(router.per_mbps)
@@ -356,6 +361,6 @@ def vetted(router: Router) -> Router:
     return router._replace(ledger=ledger, weights=weights, tree=tree, per_mbps=per_mbps)
 
 
-def read_only(candidate: Candidate) -> Candidate:
+def with_read_only_charge(candidate: Candidate) -> Candidate:
     """A candidate for a user's code, which cannot reach the charge that will be booked."""
     return Candidate(candidate.placement, MappingProxyType(dict(candidate.charge.items())))

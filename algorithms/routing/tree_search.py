@@ -1,9 +1,8 @@
 """Local search on a multicast tree: try the moves of `hubs` and `key_paths` until none saves."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from algorithms.compiled import Floats, Ints, kernel
+from algorithms.compiled import Flags, Floats, Ints, kernel
 from algorithms.graph import Graph
 from algorithms.routing.hubs import insert, possible_hubs
 from algorithms.routing.key_paths import rejoin
@@ -45,7 +44,7 @@ def _descend(
 
 
 @kernel
-def _accept(costs: Floats, trial: Ints, tree: Ints, weight: float, due: NDArray[np.bool_]) -> float:
+def _accept(costs: Floats, trial: Ints, tree: Ints, weight: float, due: Flags) -> float:
     """Make the trial the tree, and the nodes that changed due again. Returns the tree's weight."""
     # Blocked arcs make a move's own sums inexact, so only the whole weight can be trusted.
     tried = _weight(trial, costs)

@@ -3,15 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from algorithms.compiled import Floats, Ints, kernel
+from algorithms.compiled import Flags, Floats, Ints, kernel
 from algorithms.graph import Graph
 from algorithms.routing.dual_ascent import paid_arcs
 from algorithms.routing.search import distances, relax
 from algorithms.routing.tree_search import improve
-
-Flags = NDArray[np.bool_]
 
 #: (graph, arc costs, root, terminals) -> arcs. Terminals out of reach are left out.
 TreeMethod = Callable[[Graph, Floats, int, Ints], Ints]

@@ -6,7 +6,7 @@ import numpy as np
 
 from algorithms.batch import Migration
 from algorithms.ledger import Ledger
-from algorithms.routing.router import Router
+from algorithms.routing.router import fewest_links
 from algorithms.routing.search import distances
 from netmodel.decision import Reason
 from netmodel.demand import Demand
@@ -26,7 +26,7 @@ def plan_migration(
     """A migration that keeps every delay bound and whose overlap fits. Books nothing."""
     new = relocated(instance, server)
     trial = ledger.copy()
-    router = Router(trial, np.zeros(len(trial.resources)))
+    router = fewest_links(trial)
     placements = {}
     for request_id in ledger.instances[instance]:
         held = ledger.placements[request_id]

@@ -8,11 +8,9 @@ by one. Both may exclude plans that fit, so only the first solution gives a boun
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from algorithms.batch import Migration, Plan, Problem
 from algorithms.deadline import Deadline
-from algorithms.routing.router import Router
+from algorithms.routing.router import fewest_links
 from algorithms.scaling.context import Context
 from algorithms.scaling.draft_plan import Draft
 from algorithms.scaling.final_plan import conclude
@@ -146,7 +144,7 @@ def _realize(problem: Problem, choice: Choice) -> tuple[Plan, list[Choice]]:
         for draft, function in zip(chain, demand.chain, strict=True):
             if draft.number < 0 and draft not in real:
                 real[draft] = ledger.new_instance(function, servers[draft.server], shared=True)
-        router = Router(ledger, np.zeros(len(ledger.residual)))
+        router = fewest_links(ledger)
         found = router.route(demand, tuple(real.get(i, i) for i in chain))
         if not (isinstance(found, Reason) or ledger.reserve(demand.id, found.placement)):
             outcomes[demand.id] = found.placement
