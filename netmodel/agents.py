@@ -1,11 +1,13 @@
 """The types, addresses and limits shared by the controller and a server's agent."""
 
+import secrets
 from pathlib import Path
 from typing import Literal, NotRequired
 
 from typing_extensions import TypedDict
 
 from netmodel.definitions import Definition
+from netmodel.errors import SluiceError
 from netmodel.fields import Many, Model, Name
 
 #: `west` faces a request's source, and `east` its destination.
@@ -24,6 +26,9 @@ MOST_LOG_BYTES = 64 * 1024
 
 #: Every instance answers ARP for this, so the controller can probe it without its agent.
 PROBE_ADDRESS = "169.254.0.2"
+
+#: The HTTP headers in which a poll names a controller's run, and an order shows its ticket.
+RUN_HEADER, TICKET_HEADER = "Sluice-Run", "Sluice-Ticket"
 
 _PREFIXES: dict[Side, str] = {"west": "0e:01", "east": "0e:02"}
 
@@ -44,6 +49,36 @@ def side_of(mac: str) -> tuple[int, Side] | None:
 def lab_socket(folder: Path, index: int) -> Path:
     """Where a lab's agent listens, by its server's index in the network file."""
     return folder / f"{index}.sock"
+
+
+class StaleTicket(SluiceError):
+    """An agent has refused an order, since the ticket is not the one that it gave last."""
+
+
+class Fence:
+    """Keeps a controller's late order from stopping an instance that its successor has adopted.
+
+    Each run of a controller names itself when it asks for the status, and is given a ticket to show
+    with its orders. The ticket changes whenever the name does. A controller that is alive can
+    always ask for the new one, so runs need no order, and no clock is involved.
+    """
+
+    def __init__(self) -> None:
+        self._run: str | None = None
+        # A random start, so that no ticket outlasts a restart of the agent.
+        self._ticket = secrets.randbits(48)
+
+    def ticket_for(self, run: str) -> int:
+        """The ticket of a run that asks for the status. It voids those of all other runs."""
+        if run != self._run:
+            self._run = run
+            self._ticket += 1
+        return self._ticket
+
+    def check(self, ticket: int | None) -> None:
+        """Raise `StaleTicket` unless the ticket is the latest. Older controllers show none."""
+        if ticket is not None and ticket != self._ticket:
+            raise StaleTicket("the agent has since restarted, or answered another controller")
 
 
 class Order(Model):
@@ -90,6 +125,8 @@ class AgentStatus(TypedDict):
     #: The digest of each function's commands in the agent's file. The first releases give none.
     commands: NotRequired[dict[str, str]]
     endings: NotRequired[list[Ending]]
+    #: What a caller that has named its run is to show with its orders. See `Fence`.
+    ticket: NotRequired[int]
 
 
 class InstanceLog(TypedDict):

@@ -155,7 +155,7 @@ class Controller:
         if won := off_hub(standby.contest):
             log.warning("this controller now leads")
             self._store, self._term = won[0], won[0].term
-            self._agents.guard = self._term.check
+            self._agents.tickets.check_lead = self._term.check
             self._lead(*won)
             self._standby = None
         elif standby.leader and standby.leader != known:

@@ -10,7 +10,7 @@ from mininet_topos.vnf import cgroups, plumbing
 from mininet_topos.vnf.connections import Connection, Connections
 from mininet_topos.vnf.instance import Instance
 from mininet_topos.vnf.log import Log
-from netmodel.agents import AgentStatus, InstanceLog, InstanceStatus, Order
+from netmodel.agents import AgentStatus, Fence, InstanceLog, InstanceStatus, Order, StaleTicket
 from netmodel.definitions import COMMANDS, digest_of_commands
 from netmodel.errors import InputError, SluiceError, quote, unknown
 from netmodel.functions import Function
@@ -66,6 +66,7 @@ class Agent:
         # A random start, or a caller could mistake a restarted agent for an unchanged one.
         self._revision = secrets.randbits(30)
         self._closed = False
+        self._fence = Fence()
         plumbing.shield(uplink)
 
     def reload(self) -> None:
@@ -74,30 +75,38 @@ class Agent:
             self._file = _File.of(self._read_again())
             self._bump()
 
-    def status(self, after: int | None = None, counters: bool = False) -> AgentStatus:
-        """The live instances, once the revision differs from `after` or a second has passed."""
+    def status(
+        self, after: int | None = None, counters: bool = False, run: str | None = None
+    ) -> AgentStatus:
+        """The live instances, once the revision differs from `after` or a second has passed.
+
+        A controller that names its `run` also gets a ticket.
+        """
         with self._changed:
+            ticket = self._fence.ticket_for(run) if run else None
             self._changed.wait_for(lambda: self._revision != after, _LONG_POLL_S)
             revision = self._revision
             live = [i for _, i in sorted(self._instances.items()) if i.forwarding]
             endings = [log.ending for log in self._logs.values() if log.ending]
-        return {
+        status: AgentStatus = {
             "port": self._port,
             "revision": revision,
             "instances": [_entry(instance, counters) for instance in live],
             "commands": self._file.commands,
             "endings": endings,
         }
+        if ticket is not None:
+            status["ticket"] = ticket
+        return status
 
-    def start(self, number: int, order: Order) -> InstanceStatus:
+    def start(self, number: int, order: Order, ticket: int | None = None) -> InstanceStatus:
         """Have instance `number` run what is ordered, and return once it forwards."""
         function, addresses = self._interpret(order)
         try:
-            instance = self._find_or_start(
-                Instance(number, function, addresses, order.backends), order
-            )
+            wanted = Instance(number, function, addresses, order.backends)
+            instance = self._find_or_start(wanted, order, ticket)
             instance.wait_started()
-        except (Conflict, InputError):
+        except (Conflict, InputError, StaleTicket):
             raise
         except SluiceError as error:
             raise SluiceError(f"{order.function} cannot start: {error}") from None
@@ -122,7 +131,7 @@ class Agent:
             fields |= catalogue[name].model_dump(include=COMMANDS)
         return Function.parse(fields), definition.addresses
 
-    def _find_or_start(self, wanted: Instance, order: Order) -> Instance:
+    def _find_or_start(self, wanted: Instance, order: Order, ticket: int | None) -> Instance:
         number = wanted.number
         while True:
             with self._changed:
@@ -139,6 +148,7 @@ class Agent:
                     raise Conflict(f"instance {number} runs {quote(last.function.name)} already")
                 if last.digest == wanted.digest or order.definition is None:
                     return last
+                self._fence.check(ticket)
             last.stop()  # the old instance must free its MAC addresses before a new one starts
 
     def _log(self, number: int, order: Order) -> Log:
@@ -152,11 +162,13 @@ class Agent:
         self._logs[number] = log
         return log
 
-    def stop(self, number: int) -> None:
+    def stop(self, number: int, ticket: int | None = None) -> None:
         """End an instance, if there is one with this number, and forget its log."""
         with self._changed:
+            self._fence.check(ticket)
             self._logs.pop(number, None)
-        if instance := self._instances.get(number):
+            instance = self._instances.get(number)
+        if instance:
             instance.stop()
 
     def read_log(self, number: int) -> InstanceLog:

@@ -18,7 +18,7 @@ from urllib.parse import parse_qs
 from mininet_topos.open_files import limit_for_agent
 from mininet_topos.vnf.agent import Agent, Conflict, Missing
 from mininet_topos.vnf.connections import parse_state
-from netmodel.agents import MOST_STATE_BYTES, Order
+from netmodel.agents import MOST_STATE_BYTES, RUN_HEADER, TICKET_HEADER, Order, StaleTicket
 from netmodel.errors import InputError, SluiceError, quote
 from netmodel.fields import Many, Model
 
@@ -97,6 +97,8 @@ class _Handler(BaseHTTPRequestHandler):
             status, answer = HTTPStatus.NOT_FOUND, {"error": str(error)}
         except Conflict as error:
             status, answer = HTTPStatus.CONFLICT, {"error": str(error)}
+        except StaleTicket as error:
+            status, answer = HTTPStatus.PRECONDITION_FAILED, {"error": str(error)}
         except SluiceError as error:
             status, answer = HTTPStatus.INTERNAL_SERVER_ERROR, {"error": str(error)}
         body = b"" if answer is None else json.dumps(answer).encode()
@@ -132,7 +134,8 @@ class _Handler(BaseHTTPRequestHandler):
         if (self.command, path) == ("GET", "/instances"):
             query = {name: values[-1] for name, values in parse_qs(rest).items()}
             after = _integer("after", query["after"]) if "after" in query else None
-            return HTTPStatus.OK, agent.status(after, query.get("counters") == "1")
+            counters = query.get("counters") == "1"
+            return HTTPStatus.OK, agent.status(after, counters, self.headers.get(RUN_HEADER))
         if (self.command, path) == ("POST", "/reload"):
             agent.reload()
             return HTTPStatus.NO_CONTENT, None
@@ -140,9 +143,9 @@ class _Handler(BaseHTTPRequestHandler):
             match self.command, found[2]:
                 case "PUT", None:
                     order = Order.parse(_json(body, '{"function": "nat"}'))
-                    return HTTPStatus.OK, agent.start(number, order)
+                    return HTTPStatus.OK, agent.start(number, order, self._ticket())
                 case "DELETE", None:
-                    agent.stop(number)
+                    agent.stop(number, self._ticket())
                     return HTTPStatus.NO_CONTENT, None
                 case "GET", "/state":
                     return HTTPStatus.OK, agent.read_state(number)
@@ -155,6 +158,10 @@ class _Handler(BaseHTTPRequestHandler):
                     served = _Served.parse(_json(body, '{"backends": ["h2"]}'))
                     return HTTPStatus.OK, agent.serve(number, served.backends)
         return HTTPStatus.NOT_FOUND, {"error": f"there is no {self.command} {quote(path)}"}
+
+    def _ticket(self) -> int | None:
+        text = self.headers.get(TICKET_HEADER)
+        return None if text is None else _integer(TICKET_HEADER, text)
 
     def log_message(self, format: str, *args: Any) -> None:
         """Keep no access log: the controller asks every second."""

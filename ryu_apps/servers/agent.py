@@ -6,12 +6,22 @@ import os
 import socket
 import ssl
 from collections.abc import Callable
+from http import HTTPStatus
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from pydantic import TypeAdapter, ValidationError
 
-from netmodel.agents import MOST_STATE_BYTES, AgentStatus, InstanceLog, InstanceStatus, Order
+from netmodel.agents import (
+    MOST_STATE_BYTES,
+    RUN_HEADER,
+    TICKET_HEADER,
+    AgentStatus,
+    InstanceLog,
+    InstanceStatus,
+    Order,
+    StaleTicket,
+)
 from netmodel.errors import SluiceError, printable, quote
 
 T = TypeVar("T")
@@ -32,7 +42,10 @@ class AgentError(SluiceError):
 
 
 class Agent:
-    """The agent at `unix:PATH`, `http://HOST:PORT` or `https://HOST:PORT`."""
+    """The agent at `unix:PATH`, `http://HOST:PORT` or `https://HOST:PORT`.
+
+    `run` and `ticket` are for the agent's `Fence`. They go in headers, which an old agent ignores.
+    """
 
     def __init__(self, url: str, resolve: Callable[[str], list[str]] = lambda host: [host]) -> None:
         """Raises `ValueError` for any other kind of URL. `resolve` gives a name's addresses."""
@@ -57,27 +70,32 @@ class Agent:
         if parts.scheme == "https":
             self._tls = ssl.create_default_context()
 
-    def status(self, after: int | None = None, counters: bool = False) -> AgentStatus:
+    def status(
+        self, after: int | None = None, counters: bool = False, run: str | None = None
+    ) -> AgentStatus:
         """What runs on the server. With `after`, waits up to a second for another revision."""
+        named = {RUN_HEADER: run} if run else {}
         if counters:
-            answer = self._call("GET", "/instances?counters=1", _READ_TIMEOUT_S)
+            answer = self._call("GET", "/instances?counters=1", _READ_TIMEOUT_S, headers=named)
             return self._read(_STATUS, answer)
         query = "" if after is None else f"?after={after}"
         try:
-            answer = self._call("GET", f"/instances{query}", _POLL_TIMEOUT_S)
+            answer = self._call("GET", f"/instances{query}", _POLL_TIMEOUT_S, headers=named)
         except AgentError:  # it may be the controller that stalled
-            answer = self._call("GET", "/instances", _SECOND_CHANCE_S)
+            answer = self._call("GET", "/instances", _SECOND_CHANCE_S, headers=named)
         return self._read(_STATUS, answer)
 
-    def start(self, number: int, order: Order) -> InstanceStatus:
+    def start(self, number: int, order: Order, ticket: int | None = None) -> InstanceStatus:
         """Start an instance, and wait until it forwards."""
         body = order.model_dump_json(exclude_defaults=True).encode()
-        answer = self._call("PUT", f"/instances/{number}", _CHANGE_TIMEOUT_S, body)
+        answer = self._call(
+            "PUT", f"/instances/{number}", _CHANGE_TIMEOUT_S, body, _showing(ticket)
+        )
         return self._read(_INSTANCE, answer)
 
-    def stop(self, number: int) -> None:
+    def stop(self, number: int, ticket: int | None = None) -> None:
         """Stop an instance, and wait until it is gone."""
-        self._call("DELETE", f"/instances/{number}", _CHANGE_TIMEOUT_S)
+        self._call("DELETE", f"/instances/{number}", _CHANGE_TIMEOUT_S, headers=_showing(ticket))
 
     def serve(self, number: int, backends: list[str]) -> InstanceStatus:
         """Have a balancer give new connections to these backends alone."""
@@ -121,7 +139,14 @@ class Agent:
         self._addresses = []
         raise failure
 
-    def _call(self, method: str, path: str, timeout_s: float, body: bytes | None = None) -> bytes:
+    def _call(
+        self,
+        method: str,
+        path: str,
+        timeout_s: float,
+        body: bytes | None = None,
+        headers: dict[str, str] | None = None,
+    ) -> bytes:
         connection = (
             http.client.HTTPSConnection(
                 self._host, self._port, timeout=timeout_s, context=self._tls
@@ -135,7 +160,7 @@ class Agent:
                 connection.sock = socket.socket(socket.AF_UNIX)
                 connection.sock.settimeout(timeout_s)
                 connection.sock.connect(self._path)
-            connection.request(method, self._prefix + path, body, self._headers)
+            connection.request(method, self._prefix + path, body, self._headers | (headers or {}))
             response = connection.getresponse()
             raw = response.read(MOST_STATE_BYTES)
         except (OSError, UnicodeError, http.client.HTTPException) as error:
@@ -143,8 +168,15 @@ class Agent:
         finally:
             connection.close()
         if response.status >= 300 and (method, response.status) != ("DELETE", 404):
-            raise AgentError(_complaint(raw) or f"{self.url} answered with {response.status}")
+            complaint = _complaint(raw) or f"{self.url} answered with {response.status}"
+            if response.status == HTTPStatus.PRECONDITION_FAILED:
+                raise StaleTicket(complaint)
+            raise AgentError(complaint)
         return raw
+
+
+def _showing(ticket: int | None) -> dict[str, str]:
+    return {} if ticket is None else {TICKET_HEADER: str(ticket)}
 
 
 def _complaint(raw: bytes) -> str | None:

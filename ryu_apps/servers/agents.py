@@ -1,6 +1,7 @@
 """The agents of all servers, called from the loop. Each call has a green thread of its own."""
 
 from collections.abc import Callable
+from functools import partial
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,6 +20,7 @@ from netmodel.placement import Instance
 from ryu_apps.framework import in_green_thread, resolve
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.servers.agent import Agent, AgentError
+from ryu_apps.servers.tickets import Tickets
 
 T = TypeVar("T")
 
@@ -36,7 +38,7 @@ def declared_agents(network: Network) -> dict[str, Agent]:
 
 
 class RemoteAgents:
-    """The real `Agents`. `guard` may forbid a call that changes anything, by a `SluiceError`."""
+    """The real `Agents`. They change nothing while another controller may be leading."""
 
     def __init__(self, switches: Switches) -> None:
         self._switches = switches
@@ -44,7 +46,7 @@ class RemoteAgents:
         self._servers: dict[str, tuple[int, Server]] = {}
         self._agents: dict[str, Agent] = {}
         self._edition = -1
-        self.guard: Callable[[], None] = lambda: None
+        self.tickets = Tickets(lambda server: self.status(server, None))
         self._follow_file()
         switches.topology.listeners.append(self._follow_file)
 
@@ -70,10 +72,12 @@ class RemoteAgents:
         index, declared = self._servers[server]
         if not declared.agent and (server not in self._agents or after is None):
             self._find_in_lab(server, index, declared.switch)
-        return await in_green_thread(self._agent(server).status, after, counters)
+        call = partial(in_green_thread, self._agent(server).status, after, counters)
+        return await self.tickets.ask(server, call)
 
     async def start(self, instance: Instance, order: Order) -> InstanceStatus:
-        return await self._change(self._agent(instance.server).start, instance.number, order)
+        call = partial(in_green_thread, self._agent(instance.server).start, instance.number, order)
+        return await self.tickets.order(instance.server, call)
 
     async def serve(self, instance: Instance, backends: list[str]) -> InstanceStatus:
         return await self._change(self._agent(instance.server).serve, instance.number, backends)
@@ -82,14 +86,14 @@ class RemoteAgents:
         return await in_green_thread(self._agent(server).read_log, number)
 
     async def stop(self, server: str, number: int) -> None:
-        await self._change(self._agent(server).stop, number)
+        await self.tickets.order(server, partial(in_green_thread, self._agent(server).stop, number))
 
     async def copy_state(self, source: Instance, target: Instance) -> None:
         state = await in_green_thread(self._agent(source.server).read_state, source.number)
         await self._change(self._agent(target.server).merge_state, target.number, state)
 
     async def _change(self, call: Callable[..., T], *args: Any) -> T:
-        self.guard()
+        self.tickets.check_lead()
         return await in_green_thread(call, *args)
 
     def _agent(self, server: str) -> Agent:

@@ -13,6 +13,10 @@ from pathlib import Path
 
 import pytest
 
+from netmodel.agents import Order, StaleTicket
+from netmodel.definitions import Definition
+from netmodel.functions import Function
+from ryu_apps.servers.agent import Agent, AgentError
 from tests.live.harness import SLUICE
 from tests.live.test_functions import cpu_group, is_running
 from tests.waiting import wait_for
@@ -35,12 +39,16 @@ def agent(*flags, env):
             process.terminate()
 
 
+def enter(process):
+    with Path(f"/proc/{process.pid}/ns/net").open() as namespace:
+        assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0
+
+
 def ask(running, method, path, token, tls=None):
     process, port = running
 
     def call():
-        with Path(f"/proc/{process.pid}/ns/net").open() as namespace:
-            assert ctypes.CDLL(None).setns(namespace.fileno(), 0) == 0
+        enter(process)
         if tls:
             connection = http.client.HTTPSConnection("127.0.0.1", port, timeout=20, context=tls)
         else:
@@ -70,6 +78,36 @@ def test_only_the_token_holder_is_served_and_instances_die_with_the_agent():
         wait_for(lambda: not is_running(entry["pid"]), 5, "the instance to end")
     with agent(env=WITH_TOKEN):
         assert group is None or not group.parent.exists()
+
+
+def test_only_the_latest_controller_or_one_without_tickets_ends_an_instance(monkeypatch):
+    def firewall(*ports):
+        function = Function.parse({"name": "firewall", "config": {"deny_ports": list(ports)}})
+        return Order(function="firewall", definition=Definition.of(function, {}))
+
+    def converse(process, port):
+        enter(process)
+        client = Agent(f"http://127.0.0.1:{port}")
+        old = client.status(run="old")["ticket"]
+        adopted = client.start(1, firewall(22), old)
+        new = client.status(run="new")["ticket"]
+        with pytest.raises(StaleTicket):
+            client.stop(1, old)
+        with pytest.raises(StaleTicket):
+            client.start(1, firewall(23), old)
+        with pytest.raises(AgentError, match="Sluice-Ticket: must be a whole number"):
+            client.stop(1, "soon")
+        unnamed = client.status()
+        assert (unnamed["instances"], "ticket" in unnamed) == ([adopted], False)
+        assert client.start(1, firewall(23), new)["digest"] != adopted["digest"]
+        client.start(2, firewall(22))
+        client.stop(1, new)
+        client.stop(2)
+        assert client.status()["instances"] == []
+
+    monkeypatch.setenv("SLUICE_AGENT_TOKEN", TOKEN)
+    with agent(env=WITH_TOKEN) as running, ThreadPoolExecutor(1) as thread:
+        thread.submit(converse, *running).result()
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl makes the certificate")

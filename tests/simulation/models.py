@@ -2,11 +2,13 @@
 
 import heapq
 from collections import Counter, deque
+from functools import partial
 from itertools import count
 
 from flowrules import numbering
 from flowrules.diff import rank
 from flowrules.rules import CONTROLLER, LABEL_PRIORITY, LLDP, Flow, Group, Meter
+from netmodel.agents import Fence, StaleTicket
 from netmodel.decision import Reason
 from netmodel.definitions import digest_of_commands
 from netmodel.errors import SluiceError
@@ -15,6 +17,7 @@ from ryu_apps.core.channel import Channel, Counters
 from ryu_apps.core.loop import Future
 from ryu_apps.core.protocols import StoreError
 from ryu_apps.core.topology import Features, PortState
+from ryu_apps.servers.tickets import Tickets
 
 
 class Clock:
@@ -320,6 +323,7 @@ class Server:
         """The agent starts afresh with a network file. With `names_only`, it is a released one."""
         self.instances.clear()
         self.endings.clear()
+        self.fence = None if names_only else Fence()
         digests = {name: digest_of_commands(f) for name, f in network.catalogue.items()}
         self.commands = None if names_only else {n: d for n, d in digests.items() if d}
         self.bump()
@@ -344,13 +348,15 @@ class Server:
         for poll in polls:
             poll()
 
-    def status(self, reply, after):
+    def status(self, reply, after, run):
+        ticket = {"ticket": self.fence.ticket_for(run)} if self.fence and run else {}
+
         def answer():
             listed = [self._entry(number) for number in sorted(self.instances)]
             status = {"port": self.declared.port, "revision": self.revision, "instances": listed}
             if self.commands is not None:
                 status |= {"commands": self.commands, "endings": list(self.endings.values())}
-            reply(status)
+            reply(status | ticket)
 
         if after == self.revision:
             self._polls.append(answer)
@@ -391,6 +397,14 @@ class Server:
         self.details[number]["backends"] = backends
         return reply(self._entry(number))
 
+    def fenced_stop(self, reply, number, ticket):
+        try:
+            if self.fence:
+                self.fence.check(ticket)
+        except StaleTicket as error:
+            return reply(error)
+        return self.stop(reply, number)
+
     def stop(self, reply, number):
         if self.instances.pop(number, None):
             self.bump()
@@ -412,6 +426,7 @@ class Agents:
 
     def __init__(self, world, process):
         self._world, self._process = world, process
+        self._tickets = Tickets(lambda server: self.status(server, None))
 
     def _call(self, name, timeout_s, verb, *args):
         clock, server, answer = self._world.clock, self._world.servers.get(name), Future()
@@ -443,7 +458,7 @@ class Agents:
         return answer
 
     async def status(self, server, after, counters=False):
-        return await self._call(server, 2.1, "status", after)
+        return await self._tickets.ask(server, partial(self._call, server, 2.1, "status", after))
 
     async def start(self, instance, order):
         return await self._call(instance.server, 30, "start", instance.number, order)
@@ -452,7 +467,7 @@ class Agents:
         return await self._call(instance.server, 30, "serve", instance.number, backends)
 
     async def stop(self, server, number):
-        await self._call(server, 30, "stop", number)
+        await self._tickets.order(server, partial(self._call, server, 30, "fenced_stop", number))
 
     async def copy_state(self, source, target):
         state = await self._call(source.server, 30, "read_state", source.number)
