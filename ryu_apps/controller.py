@@ -23,8 +23,10 @@ from ryu_apps.core.state import State
 from ryu_apps.core.topology import Topology
 from ryu_apps.discovery.hosts import HostDiscovery
 from ryu_apps.discovery.links import LinkDiscovery
-from ryu_apps.discovery.throttle import SIGNAL_WEIGHT
+from ryu_apps.discovery.throttle import ICMP_IGMP_WEIGHT
 from ryu_apps.framework import in_thread, off_hub
+from ryu_apps.icmp_igmp.error_relay import ErrorRelay
+from ryu_apps.icmp_igmp.querier import Querier
 from ryu_apps.observe import health
 from ryu_apps.observe.doctor import Doctor
 from ryu_apps.observe.link_load import LinkLoad
@@ -42,8 +44,6 @@ from ryu_apps.rest.http import Application, HttpError, Route
 from ryu_apps.rest.server import serve_http
 from ryu_apps.rest.upkeep import RELOAD_PATH, Upkeep, reload_route
 from ryu_apps.servers.agents import RemoteAgents
-from ryu_apps.signals.errors import Errors
-from ryu_apps.signals.querier import Querier
 from ryu_apps.solver import Solvers
 from ryu_apps.store import restart
 from ryu_apps.store.base import Store
@@ -176,7 +176,7 @@ class Controller:
         self._journal = loop.wait(restart.restore(core, contents, partial(in_thread, store.commit)))
         fleet.watch()
         links, hosts = LinkDiscovery(self._installer), HostDiscovery(switches, core.view)
-        errors, querier = Errors(switches, core.view), Querier(core, switches)
+        errors, querier = ErrorRelay(switches, core.view), Querier(core, switches)
 
         def on_frame(channel: OpenFlowChannel, port: int, frame: bytes) -> None:
             origin = switches.beacons.origin(frame)
@@ -185,7 +185,7 @@ class Controller:
             if links.hear_again(receiver, sender) if sender else self.topology.peer(receiver):
                 return
             packet = None if sender else read_packet(frame)
-            if not hosts.throttle.admits(channel, port, SIGNAL_WEIGHT if packet else 1):
+            if not hosts.throttle.admits(channel, port, ICMP_IGMP_WEIGHT if packet else 1):
                 return
             if sender:
                 links.hear(channel, port, sender)

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 PACKETS_PER_S = 100
 BURST = 500
 #: What an ICMP error or an IGMP report counts as. A busy router sends many, and in good faith.
-SIGNAL_WEIGHT = 0.05
+ICMP_IGMP_WEIGHT = 0.05
 MUTE_S = 2.0
 _CHECK_S = 0.25
 #: Open vSwitch applies NO_PACKET_IN to table misses alone, and ARP and LLDP have entries.

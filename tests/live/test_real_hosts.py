@@ -9,7 +9,7 @@ import pytest
 
 from mininet_topos.folder import LabFolder
 from mininet_topos.probe import Receiver, Sender
-from ryu_apps.signals.errors import BURST, ERRORS_PER_S
+from ryu_apps.icmp_igmp.error_relay import BURST, ERRORS_PER_S
 from tests.live import frames, in_host
 from tests.live.tcp import Connection
 from tests.live.traffic import admit, udp

@@ -6,8 +6,8 @@ import pytest
 from os_ken.lib.packet import ethernet, icmp, igmp, ipv4, packet, udp
 
 from flowrules.traffic import Traffic
+from ryu_apps.icmp_igmp.querier import _drops, _wants
 from ryu_apps.openflow.packets import frame_of, query, read_error, read_packet, read_reports
-from ryu_apps.signals.querier import _drops, _wants
 
 GROUP, SOURCE, OTHER = "239.1.1.1", "10.0.0.1", "10.0.0.9"
 

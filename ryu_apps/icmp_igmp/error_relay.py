@@ -23,7 +23,7 @@ ERRORS_PER_S, BURST = 20, 100
 _MOST_CHAINS = 8
 
 
-class Errors:
+class ErrorRelay:
     """Takes the errors that switches hand to the controller."""
 
     def __init__(self, switches: Switches, view: View) -> None:

@@ -1,1 +1,0 @@
-"""What hosts and routers say about requests' packets: ICMP errors, and IGMP's joins and leaves."""
