@@ -1,9 +1,19 @@
 """What the controller's process hears from its terminal, and tells its service manager."""
 
+import logging
 import os
 import signal
 import socket
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+
+from netmodel.api import ReloadView
+from netmodel.errors import SluiceError
+from ryu_apps.core.loop import Loop
+
+log = logging.getLogger(__name__)
+
+_STATUS_S = 0.25
 
 
 class Signals:
@@ -71,3 +81,50 @@ class ServiceManager:
         if self._address:
             with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as out:
                 out.sendto(message.encode(errors="replace"), self._address)
+
+
+class Supervision:
+    """Reloads when a signal asks for that, and tells the service manager how things stand."""
+
+    def __init__(self, loop: Loop, reload: Callable[[], Awaitable[ReloadView]]) -> None:
+        self._loop, self._reload = loop, reload
+        self.signals, self._manager = Signals(), ServiceManager()
+        self._reloading = False
+        #: Why the last reload by a signal failed, unless some reload has succeeded since.
+        self._failure: str | None = None
+
+    def keep_telling(self, started: Callable[[], bool], status: Callable[[], str]) -> None:
+        """Tell the service manager from now on, if there is one."""
+
+        async def tell() -> None:
+            if self._reloading:
+                return
+            words = status()
+            if self._failure:
+                words += f"; the last reload changed nothing: {self._failure}"
+            self._manager.tell(started(), words)
+
+        if self._manager.listens:
+            self._loop.every(_STATUS_S, tell)
+
+    def reload_if_asked(self) -> None:
+        """Begin a reload if a signal has come. One that comes during a reload waits for its end."""
+        if not self._reloading and self.signals.take_reload():
+            self._reloading = True
+            self._loop.spawn(self._reload_and_log())
+
+    def note_reloaded(self) -> None:
+        """A reload has succeeded, whoever asked for it."""
+        self._failure = None
+
+    async def _reload_and_log(self) -> None:
+        self._manager.reloading()
+        try:
+            view = await self._reload()
+            log.warning("reloaded: %s", "; ".join(view["changes"]) or "nothing differs")
+        except SluiceError as error:
+            self._failure = str(error)
+            log.warning("not reloaded, so nothing has changed: %s", error)
+        except Exception as error:
+            self._loop.report(error)
+        self._reloading = False

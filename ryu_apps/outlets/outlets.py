@@ -26,17 +26,17 @@ class Outlets:
         self.recorder: Recorder | None = None
         self._webhook: Webhook | None = None
         #: How much each outlet has had to drop.
-        self.losses: dict[str, Callable[[], int]] = {}
+        self.dropped: dict[str, Callable[[], int]] = {}
         if operation.record:
             lines = Lines(operation.record, core.loop, in_thread, time.time)
             self.recorder = Recorder(core, lines, operation.hold_down_s)
-            self.losses["record"] = lambda: lines.lost
+            self.dropped["record"] = lambda: lines.lost
         if operation.webhook:
             from ryu_apps.outlets import webhook  # its HTTP library is slow to import
 
             hook = self._webhook = webhook.Webhook(operation.webhook, core.loop, in_thread)
             core.history.listeners.append(lambda event: hook.add(event_view(core, event, None)))
-            self.losses["webhook"] = lambda: hook.dropped
+            self.dropped["webhook"] = lambda: hook.dropped
 
     def note_setup(self, tenants: Iterable[Tenant]) -> None:
         """The controller has started, or has been reloaded."""

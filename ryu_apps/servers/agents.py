@@ -38,15 +38,15 @@ def declared_agents(network: Network) -> dict[str, Agent]:
 
 
 class RemoteAgents:
-    """The real `Agents`. They change nothing while another controller may be leading."""
+    """The real `Agents`. `check_lead` may forbid any change, by raising a `SluiceError`."""
 
-    def __init__(self, switches: Switches) -> None:
-        self._switches = switches
+    def __init__(self, switches: Switches, check_lead: Callable[[], None]) -> None:
+        self._switches, self._check_lead = switches, check_lead
         #: Each server that has been declared, with its place in the file that first had it.
         self._servers: dict[str, tuple[int, Server]] = {}
         self._agents: dict[str, Agent] = {}
         self._edition = -1
-        self.tickets = Tickets(lambda server: self.status(server, None))
+        self._tickets = Tickets(lambda server: self.status(server, None), check_lead)
         self._follow_file()
         switches.topology.listeners.append(self._follow_file)
 
@@ -73,11 +73,11 @@ class RemoteAgents:
         if not declared.agent and (server not in self._agents or after is None):
             self._find_in_lab(server, index, declared.switch)
         call = partial(in_green_thread, self._agent(server).status, after, counters)
-        return await self.tickets.ask(server, call)
+        return await self._tickets.ask(server, call)
 
     async def start(self, instance: Instance, order: Order) -> InstanceStatus:
         call = partial(in_green_thread, self._agent(instance.server).start, instance.number, order)
-        return await self.tickets.order(instance.server, call)
+        return await self._tickets.order(instance.server, call)
 
     async def serve(self, instance: Instance, backends: list[str]) -> InstanceStatus:
         return await self._change(self._agent(instance.server).serve, instance.number, backends)
@@ -86,14 +86,16 @@ class RemoteAgents:
         return await in_green_thread(self._agent(server).read_log, number)
 
     async def stop(self, server: str, number: int) -> None:
-        await self.tickets.order(server, partial(in_green_thread, self._agent(server).stop, number))
+        await self._tickets.order(
+            server, partial(in_green_thread, self._agent(server).stop, number)
+        )
 
     async def copy_state(self, source: Instance, target: Instance) -> None:
         state = await in_green_thread(self._agent(source.server).read_state, source.number)
         await self._change(self._agent(target.server).merge_state, target.number, state)
 
     async def _change(self, call: Callable[..., T], *args: Any) -> T:
-        self.tickets.check_lead()
+        self._check_lead()
         return await in_green_thread(call, *args)
 
     def _agent(self, server: str) -> Agent:

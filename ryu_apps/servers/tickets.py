@@ -15,14 +15,18 @@ _RETRIES = 3
 
 
 class Tickets:
-    """Keeps the ticket that each agent gave last. `poll` must get a server's status by `ask`."""
+    """Keeps the ticket that each agent gave last.
 
-    def __init__(self, poll: Callable[[str], Awaitable[object]]) -> None:
-        self._poll = poll
+    `poll` gets a server's status, by way of `ask`. `check_lead` raises `SluiceError` while another
+    controller may be leading.
+    """
+
+    def __init__(
+        self, poll: Callable[[str], Awaitable[object]], check_lead: Callable[[], None]
+    ) -> None:
+        self._poll, self._check_lead = poll, check_lead
         self._run = secrets.token_hex(8)
         self._by_server: dict[str, int] = {}
-        #: Raises `SluiceError` while another controller may be leading.
-        self.check_lead: Callable[[], None] = lambda: None
 
     async def ask(
         self, server: str, call: Callable[[str | None], Awaitable[AgentStatus]]
@@ -36,7 +40,7 @@ class Tickets:
     def _name(self) -> str | None:
         """A controller that may have lost the lead gives none, to spare the leader's ticket."""
         try:
-            self.check_lead()
+            self._check_lead()
         except SluiceError:
             return None
         return self._run
@@ -50,5 +54,5 @@ class Tickets:
         return await call(self._ticket(server))
 
     def _ticket(self, server: str) -> int | None:
-        self.check_lead()
+        self._check_lead()
         return self._by_server.get(server)

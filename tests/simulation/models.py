@@ -426,7 +426,7 @@ class Agents:
 
     def __init__(self, world, process):
         self._world, self._process = world, process
-        self._tickets = Tickets(lambda server: self.status(server, None))
+        self._tickets = Tickets(lambda server: self.status(server, None), lambda: None)
 
     def _call(self, name, timeout_s, verb, *args):
         clock, server, answer = self._world.clock, self._world.servers.get(name), Future()

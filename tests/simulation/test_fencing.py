@@ -63,7 +63,7 @@ def test_the_live_controller_is_not_locked_out(net, event):
 
 
 def test_a_controller_that_may_be_deposed_neither_orders_nor_voids_the_leaders_ticket(net):
-    fence, sent = Fence(), []
+    fence, sent, doubts = Fence(), [], []
 
     async def status(run):
         return {"ticket": fence.ticket_for(run)} if run else {}
@@ -72,12 +72,16 @@ def test_a_controller_that_may_be_deposed_neither_orders_nor_voids_the_leaders_t
         sent.append(ticket)
         fence.check(ticket)
 
-    def in_doubt():
-        raise SluiceError("it may have lost the lead")
+    def check_lead():
+        if doubts:
+            raise SluiceError(*doubts)
 
-    old, new = (Tickets(lambda server: pytest.fail("a ticket was stale")) for _ in range(2))
+    def poll(server):
+        pytest.fail("a ticket was stale")
+
+    old, new = Tickets(poll, check_lead), Tickets(poll, lambda: None)
     net.wait(old.ask("m1", status))
-    old.check_lead = in_doubt
+    doubts.append("it may have lost the lead")
     net.wait(new.ask("m1", status))
     net.wait(old.ask("m1", status))
     with pytest.raises(SluiceError, match="lost the lead"):
