@@ -25,7 +25,8 @@ def read(path: Path) -> dict[str, bytes]:
 def restore(store: Store, values: Mapping[str, bytes], replace: bool) -> int:
     """Have a store hold just these values, in one commit. Returns how many are requests."""
     held = store.load()
-    if (count := _requests_in(held)) and not replace:
+    count = _requests_in(held)
+    if count and not replace:
         raise StoreError(
             f"the store has requests already ({count:,}); give --replace to lose them, "
             "or restore to another store"

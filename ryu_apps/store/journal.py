@@ -68,7 +68,8 @@ class Journal:
                 changes[schema.EXPIRED + record.id] = encode_expiry(record)
                 self._expired.add(record.id)
             elif record.id in self._expired and record.state != "rejected":
-                changes[schema.EXPIRED + record.id] = self._owed[schema.EXPIRED + record.id] = None
+                changes[schema.EXPIRED + record.id] = None
+                self._owed[schema.EXPIRED + record.id] = None
                 self._expired.remove(record.id)
             self._due |= changes
             if retry:
@@ -85,8 +86,10 @@ class Journal:
     async def catch_up(self) -> None:
         """Store what is owed, what discovery has found and what the policy has learned."""
         engine = self._core.engine
-        if (decisions := prices.decisions(engine)) not in (None, self._decisions):
-            self._decisions, self._owed[schema.PRICES] = decisions, prices.encode(engine)
+        decisions = prices.decisions(engine)
+        if decisions is not None and decisions != self._decisions:
+            self._decisions = decisions
+            self._owed[schema.PRICES] = prices.encode(engine)
         await first(self._soon())
         await self.save_history()
 
@@ -101,7 +104,8 @@ class Journal:
         """Store the events that there are now, unless the store fails."""
         self._stories_due = len(self._core.history.unsaved)
         while self._stories_due:
-            await first(commit := self._soon())
+            commit = self._soon()
+            await first(commit)
             if commit.error:
                 return
         if self._last:
@@ -118,11 +122,21 @@ class Journal:
             self._next = self._last = self._core.loop.spawn(self._flush(self._last), bulk=False)
         return self._next
 
+    def _take_unsaved(self) -> list[str]:
+        """The subjects whose stories go with the next commit."""
+        unsaved = self._core.history.unsaved
+        subjects = list(islice(unsaved, min(self._stories_due, _MOST_STORIES)))
+        self._stories_due = self._stories_due - len(subjects) if subjects else 0
+        for subject in subjects:
+            del unsaved[subject]
+        return subjects
+
     async def _flush(self, earlier: Future[None] | None) -> None:
         if earlier and not earlier.done:
             await first(earlier)
         core, topology, owed = self._core, self._core.topology, self._owed
-        due, self._due, self._owed, self._next = owed | self._due, {}, {}, None
+        due = owed | self._due
+        self._due, self._owed, self._next = {}, {}, None
         revision = self._revision
         # Until the switches are back, the store knows the network better than discovery.
         if revision != topology.revision and not topology.settling:
@@ -132,12 +146,9 @@ class Journal:
         if any(key.startswith(schema.REQUEST) for key in due):
             counters = {"serial": core.circuits.last_serial, "instance": self._last_instance}
             due[schema.COUNTERS] = to_json(counters)
-        history = core.history
-        subjects = list(islice(history.unsaved, min(self._stories_due, _MOST_STORIES)))
-        self._stories_due -= len(subjects) or self._stories_due
+        subjects = self._take_unsaved()
         for subject in subjects:
-            del history.unsaved[subject]
-            story = history.stories.get(subject)
+            story = core.history.stories.get(subject)
             due[schema.STORY + subject] = encode_story(story) if story and story.events else None
         due = {k: v for k, v in due.items() if v is None or v != self._held.get(k)}
         self.committing_since = core.loop.now
@@ -150,7 +161,7 @@ class Journal:
             if not self._failing:
                 log.warning("%s", error)
             self._failing, self._owed = True, owed | self._owed
-            history.unsaved.update(dict.fromkeys(subjects))
+            core.history.unsaved.update(dict.fromkeys(subjects))
             raise
         finally:
             self.committing_since = None

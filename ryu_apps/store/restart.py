@@ -1,21 +1,15 @@
 """Carries on from a store, so that switches and servers keep what they have."""
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 
-from netmodel.decision import Reason
-from netmodel.demand import Demand
-from netmodel.network import Network
-from netmodel.placement import Route, link_between
+from netmodel.placement import link_between
 from ryu_apps.core.core import Core
 from ryu_apps.core.event_messages import narrate
 from ryu_apps.core.history import NETWORK
-from ryu_apps.core.protocols import StoreError
-from ryu_apps.core.records import AtRisk, Placed, Record, Unplaced
 from ryu_apps.core.topology import Topology
-from ryu_apps.planning.restating import addresses_of, readdressed, remeasured, renamed, resized
 from ryu_apps.store import prices
+from ryu_apps.store.adoption import adopt
 from ryu_apps.store.contents import Contents
 from ryu_apps.store.journal import Commit, Journal
 from ryu_apps.store.network import recall
@@ -31,7 +25,7 @@ _DISCOVERY_S = 1.5
 
 
 async def restore(core: Core, contents: Contents, commit: Commit) -> Journal:
-    """Fill a new core, and write to the store from now on. One that is refused is left as it is."""
+    """Fill a new core, and write to the store from now on. A refused store is left as it is."""
     topology, ledger = core.topology, core.engine.ledger
     placed = (record.holding for record in contents.records if record.holding)
     needed = {switch for holding in placed for switch in holding.entries}
@@ -40,19 +34,16 @@ async def restore(core: Core, contents: Contents, commit: Commit) -> Journal:
     recall(last_known, contents.switches, needed)
     if contents.switches:
         ledger.update(last_known.known())
-    switches, links = last_known.parts()
-    there = {
-        *switches,
-        *(link_between(*k) for k in links),
-        *(s.name for s in topology.declared.servers),
-    }
-    ledger.closed = contents.drained & there
+    switches, arcs = last_known.parts()
+    links = (link_between(*arc) for arc in arcs)
+    servers = (server.name for server in topology.declared.servers)
+    ledger.closed = contents.drained & {*switches, *links, *servers}
     ledger.number_after(contents.last_instance)
     ledger.timeline.put({})  # kept up from now on, so that no call has to wait for it
     await _recall_history(core, contents)
     for ended in contents.expired:
         core.archive.inherit(ended)
-    changed = await _adopt(core, contents.records)
+    changed = await adopt(core, contents.records)
     core.faults.recall(core.view.records.values())
     core.circuits.last_serial = contents.last_serial
     if contents.prices:
@@ -80,80 +71,6 @@ async def _recall_history(core: Core, contents: Contents) -> None:
     core.ids.recall(history.stories.items())
 
 
-async def _adopt(core: Core, stored: list[Record]) -> list[Record]:
-    """Book the records, the most valuable first. Returns those that could not stay as stored."""
-    topology, rank = core.topology, core.engine.settings.rank
-    addresses, changed, moving = addresses_of(topology), [], []
-    # What is running comes before reservations, of which many may be over.
-    ranked = sorted(stored, key=lambda r: (r.scheduled, rank(r.demand)))
-    async for record in core.loop.paced(ranked):
-        current = _restated(topology, readdressed(renamed(topology, record), addresses))
-        lost = current.reason if record.placement and not current.placement else None
-        if reason := lost or core.adopt(current):
-            if topology.declared == Network():
-                raise _file_forgotten(record, reason)
-            log.warning("%s has lost its room: %s", record.id, reason.message)
-            current = current.degraded(reason)
-            if core.adopt(current):
-                core.adopt(current := current.ousted(reason))
-            if record.placement:
-                narrate(
-                    core.history, "at_risk" if record.scheduled else "degraded", record, current
-                )
-        elif record.spare and not current.spare and topology.declared == Network():
-            raise _file_forgotten(record, Reason("compute", "its servers are unknown"))
-        if current != record:
-            changed.append(current)
-        if current.installed and current.spare:
-            moving.append(current)
-    for record in moving:
-        core.adopt_spare(record)
-    return changed
-
-
-def _file_forgotten(record: Record, reason: Reason) -> StoreError:
-    return StoreError(
-        f"the store was written with a network file, and without one {record.id} would be cut off "
-        f"({reason.message}); give --network again, or choose another folder with --state"
-    )
-
-
-def _restated(topology: Topology, record: Record) -> Record:
-    """The record, with the delays, sizes and reliability that the network file gives now.
-
-    Recovery then moves it if it misses its delay bound, or adds replicas if it has too few.
-    """
-    demand, placement = record.demand, record.placement
-    for route in placement.routes if placement else ():
-        for reason in _gone(topology, demand, route):
-            return _restated(topology, record.degraded(reason))
-    left = (route for route in record.spare if not any(_gone(topology, demand, route)))
-    spare, standing = tuple(resized(demand, route) for route in left), record.standing
-    if isinstance(standing, Unplaced):
-        return replace(record, standing=Unplaced(standing.reason, spare))
-    placement = remeasured(topology, demand, standing.placement)
-    if isinstance(standing, AtRisk):
-        return replace(record, standing=AtRisk(placement, standing.reason))
-    return replace(record, standing=Placed(placement, spare))
-
-
-def _gone(topology: Topology, demand: Demand, route: Route) -> Iterator[Reason]:
-    wiring, servers = topology.wiring, topology.declared.servers
-    if reason := topology.withdrawn(demand):
-        yield reason
-    for i in route.instances:
-        if i.server not in wiring.servers or (i.server, i.switch) not in (
-            (server.name, server.switch) for server in servers
-        ):
-            yield Reason("compute", f"server {i.server} is not on {i.switch}")
-    for name, switch in route.hosts():
-        if name not in wiring.hosts or wiring.hosts[name].switch != switch:
-            yield Reason("unreachable", f"host {name} is not up on {switch}")
-    for a, b in route.arcs():
-        if (a, b) not in wiring.ports:
-            yield Reason("unreachable", f"link {a} - {b} is gone")
-
-
 async def settle(core: Core, contents: Contents, found: bool = False) -> None:
     """Delay placements until the stored and declared parts are up, or their timeouts pass.
 
@@ -163,11 +80,11 @@ async def settle(core: Core, contents: Contents, found: bool = False) -> None:
 
     async def wait(condition: Callable[[], bool], patience_s: float) -> None:
         """Patience starts again as long as more is found, since a large network takes long."""
-        missing, left = None, len(topology.missing())
-        while missing is None or left < missing:
-            if await core.loop.until(condition, patience_s):
+        missing = len(topology.missing())
+        while not await core.loop.until(condition, patience_s):
+            before, missing = missing, len(topology.missing())
+            if missing >= before:
                 return
-            missing, left = left, len(topology.missing())
 
     # What the store has never seen is expected too, since the file says that it is there.
     seen = {

@@ -1,8 +1,8 @@
 """The stored values, as JSON. What earlier formats lack is optional, so they are read as they are.
 
-Each has a number of its own because an earlier Sluice would misread it: one of format 1 would
-install a reservation at once, and one of format 2 knows no faults, no strict requests and no
-borrowers.
+The format's number still rises, because an earlier Sluice would misread later values. One of
+format 1 would install a reservation at once, and one of format 2 knows no faults, no strict
+requests and no borrowers.
 """
 
 from typing import Annotated, Literal, NotRequired, TypeVar

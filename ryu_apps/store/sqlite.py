@@ -219,7 +219,8 @@ class SqliteStore(SqliteFile):
                     writer.execute("BEGIN")
                     for statement in statements:
                         writer.execute(*statement)
-            self._outdated &= not changes
+            if changes:
+                self._outdated = False
         except sqlite3.Error as error:
             if self._writer:
                 # Emptying the log lets the next commit use its room, even on a full disk.

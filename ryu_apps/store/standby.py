@@ -22,8 +22,10 @@ class Standby:
         """Take the lead if it is free, and with it the store and all that it holds."""
         store = None
         try:
-            if isinstance(result := self._election.contest(), Term):
-                return (store := EtcdStore(result)), store.load()
+            result = self._election.contest()
+            if isinstance(result, Term):
+                store = EtcdStore(result)
+                return store, store.load()
         except (EtcdUnavailable, Deposed) as error:
             if store:
                 store.close()
