@@ -5,17 +5,13 @@ import os
 import resource
 import socket
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from contextlib import closing, suppress
-from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import eventlet
 import eventlet.wsgi
 
-from flowrules.numbering import is_own_cookie
-from flowrules.rules import LLDP
 from netmodel.errors import SluiceError
 from ryu_apps.config import FRAMEWORK_VARIABLE, Address
 from ryu_apps.framework.sockets import Tls, serve
@@ -23,38 +19,39 @@ from ryu_apps.framework.sockets import Tls, serve
 T = TypeVar("T")
 
 NAME = os.environ.get(FRAMEWORK_VARIABLE, "os-ken")
-_PACKAGE = "ryu" if NAME == "ryu" else "os_ken"
+PACKAGE = "ryu" if NAME == "ryu" else "os_ken"
 
 if NAME == "ryu":
     eventlet.wsgi.ALREADY_HANDLED = b""  # Ryu imports this name, which eventlet has dropped
 
 
-def _load(module: str) -> Any:
+def load(module: str) -> Any:
+    """A module of the framework that is in use."""
     try:
-        return importlib.import_module(f"{_PACKAGE}.{module}")
+        return importlib.import_module(f"{PACKAGE}.{module}")
     except ModuleNotFoundError as error:
         if error.name != "ryu":
             raise
         raise SluiceError("Ryu is not installed: run scripts/install-ryu in a checkout") from None
 
 
-_hub = _load("lib.hub")
-_apps = _load("base.app_manager")
-_controller = _load("controller.controller")
-_handler = _load("controller.handler")
-events = _load("controller.ofp_event")
-ofproto = _load("ofproto.ofproto_v1_3")
-parser = _load("ofproto.ofproto_v1_3_parser")
-packet = _load("lib.packet.packet")
-ethernet = _load("lib.packet.ethernet")
-arp = _load("lib.packet.arp")
-lldp = _load("lib.packet.lldp")
-ipv4 = _load("lib.packet.ipv4")
-icmp = _load("lib.packet.icmp")
+_hub = load("lib.hub")
+app_manager = load("base.app_manager")
+controller = load("controller.controller")
+_handler = load("controller.handler")
+events = load("controller.ofp_event")
+ofproto = load("ofproto.ofproto_v1_3")
+parser = load("ofproto.ofproto_v1_3_parser")
+packet = load("lib.packet.packet")
+ethernet = load("lib.packet.ethernet")
+arp = load("lib.packet.arp")
+lldp = load("lib.packet.lldp")
+ipv4 = load("lib.packet.ipv4")
+icmp = load("lib.packet.icmp")
 
-_BaseApp: Any = _apps.RyuApp if NAME == "ryu" else _apps.OSKenApp
-_Handshake: Any = _load("controller.ofp_handler").OFPHandler
-HANDSHAKE: str = _Handshake.__module__
+_BaseApp: Any = app_manager.RyuApp if NAME == "ryu" else app_manager.OSKenApp
+Handshake: Any = load("controller.ofp_handler").OFPHandler
+HANDSHAKE: str = Handshake.__module__
 CONNECTED, DISCONNECTED = _handler.MAIN_DISPATCHER, _handler.DEAD_DISPATCHER
 
 Event: Any = _hub.Event
@@ -84,103 +81,27 @@ def prepare() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     # The framework's echo requests would queue behind a slow switch's work, and time out.
-    _controller.CONF.set_override("maximum_unreplied_echo_requests", 0)
+    controller.CONF.set_override("maximum_unreplied_echo_requests", 0)
     # Disable the framework's listener: Sluice must catch bind errors and wrap each socket.
-    _Handshake.start = _BaseApp.start
-
-
-def start_guests(names: Sequence[str]) -> None:
-    """Start the handshake and the user's applications, unless Ryu's manager has done that."""
-    manager = _apps.AppManager.get_instance()
-    if manager.applications:
-        _hide_flows()
-        return
-    for name in names:
-        try:
-            if Path(name).is_file():  # the framework would take a SyntaxError for "no such module"
-                compile(Path(name).read_bytes(), name, "exec")
-            found = manager.load_app(name)
-        except SyntaxError as error:
-            where = f"{error.filename}: line {error.lineno}"
-            why = f"SyntaxError: {error.msg} (applications are read as Python 3)"
-            raise SluiceError(f"--app: {where}: {why}") from None
-        except Exception as error:  # whatever the user's module raises as it loads
-            raise SluiceError(f"--app: cannot load {name}: {error}{_other_framework()}") from None
-        if found is None:
-            raise SluiceError(f"--app: {name} has no application for {NAME}{_other_framework()}")
-    try:
-        manager.load_apps([*dict.fromkeys(names), HANDSHAKE])
-        if f"{_PACKAGE}.topology.switches" in sys.modules:  # as `--observe-links` does
-            _controller.CONF.set_override("observe_links", True)
-        manager.instantiate_apps(**manager.create_contexts())
-    except Exception as error:
-        raise SluiceError(f"--app: an application failed to start: {error!r}") from None
-    _hide_flows()
-    shared = _load("ofproto.ofproto_protocol").ProtocolDesc().supported_ofp_version
-    if ofproto.OFP_VERSION not in shared:
-        raise SluiceError("--app: every application must list OpenFlow 1.3 in its OFP_VERSIONS")
-
-
-def _hide_flows() -> None:
-    """Two of Ryu's applications take every flow for their own, and fail on these."""
-
-    def may_be_theirs(flow: dict[str, Any]) -> bool:
-        return not (is_own_cookie(flow["cookie"]) or flow["match"].get("dl_type") == LLDP)
-
-    def their_flows(*arguments: Any, **options: Any) -> dict[str, list[dict[str, Any]]]:
-        listed = ofctl.get_flow_stats(*arguments, **options)
-        return {dpid: list(filter(may_be_theirs, flows)) for dpid, flows in listed.items()}
-
-    for name, holder in ("rest_qos", "QoS"), ("rest_firewall", "Firewall"):
-        if module := sys.modules.get(f"ryu.app.{name}") or sys.modules.get(name):
-            ofctl = _load("lib.ofctl_v1_3")
-            filtered = SimpleNamespace(**vars(ofctl) | {"get_flow_stats": their_flows})
-            getattr(getattr(module, holder, None), "_OFCTL", {})[ofproto.OFP_VERSION] = filtered
+    Handshake.start = _BaseApp.start
 
 
 def section(name: str) -> dict[str, str]:
     """A section of the configuration files that Ryu's manager was given."""
     sections: dict[str, dict[str, list[str]]] = {}
-    for path in _controller.CONF.config_file:
-        _load("cfg").oslo_config.cfg.ConfigParser(path, sections).parse()
+    for path in controller.CONF.config_file:
+        load("cfg").oslo_config.cfg.ConfigParser(path, sections).parse()
     return {key: values[-1] for key, values in sections.get(name, {}).items()}
 
 
 def is_set(option: str) -> bool:
     """Whether the user has given one of the framework's own options."""
-    return bool(_controller.CONF.get_location(option).location.is_user_controlled)
-
-
-def _other_framework() -> str:
-    other = "os-ken" if NAME == "ryu" else "ryu"
-    return f"; if it is written for {other}, give --framework {other}"
-
-
-def has_guests() -> bool:
-    """Whether any application runs that is not Sluice's own."""
-    running = _apps.AppManager.get_instance().applications.values()
-    return not all(isinstance(app, App | _Handshake) for app in running)
-
-
-def guest_routes(take_over: bool = False) -> Callable[..., Iterable[bytes]] | None:
-    """The WSGI application with the routes of Ryu's applications, such as `ofctl_rest`.
-
-    With `take_over`, Ryu's manager will not serve it.
-    """
-    manager = _apps.AppManager.get_instance()
-    for key, context in manager.contexts.items():
-        if type(context).__name__ == "WSGIApplication":
-            _guest_routes[:] = [manager.contexts.pop(key) if take_over else context]
-            break
-    return _guest_routes[0] if _guest_routes else None
-
-
-_guest_routes: list[Callable[..., Iterable[bytes]]] = []
+    return bool(controller.CONF.get_location(option).location.is_user_controlled)
 
 
 def start_app(app_class: type[T], *args: Any) -> T:
     """Create an application, connect its handlers and start it."""
-    app = _apps.AppManager.get_instance().instantiate(app_class, *args)
+    app = app_manager.AppManager.get_instance().instantiate(app_class, *args)
     app.start()
     started: T = app
     return started
@@ -193,12 +114,16 @@ def serve_openflow(
 ) -> None:
     """Accept switches in the background. `wrap` comes between each socket and the framework."""
 
+    def end_handshake(wire: Any) -> None:
+        """A switch that never finishes its handshake would keep its socket for ever."""
+        if hasattr(wire, "take") and wire.take is None:
+            wire.close()
+
     def converse(connection: Any, peer: Address) -> None:
         with closing(wrap(connection)) as wire:
-            # One that never finishes its handshake would keep its socket for ever.
-            timer = eventlet.spawn_after(_HELLO_S, lambda: getattr(wire, "take", 1) or wire.close())
+            timer = eventlet.spawn_after(_HELLO_S, end_handshake, wire)
             try:
-                _controller.datapath_connection_factory(wire, peer)
+                controller.datapath_connection_factory(wire, peer)
             finally:
                 timer.cancel()
 

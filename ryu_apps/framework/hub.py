@@ -48,7 +48,8 @@ current_stopwatch: ContextVar[Stopwatch | None] = ContextVar("stopwatch", defaul
 
 def start_stopwatch() -> Stopwatch:
     """Count this green thread's time from now on."""
-    current_stopwatch.set(stopwatch := Stopwatch())
+    stopwatch = Stopwatch()
+    current_stopwatch.set(stopwatch)
     return stopwatch
 
 

@@ -17,6 +17,10 @@ from ryu_apps.framework.hub import sleep, start_stopwatch, waiting
 log = logging.getLogger(__name__)
 
 _HANDSHAKE_S = 10
+#: How much to read at once: more than a TLS record, so that nothing decrypted is left behind.
+CHUNK_BYTES = 65_536
+#: What a socket that does not block raises in place of waiting.
+NOT_YET = BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError
 
 #: Gives the context for a new connection, since a reload may have changed it; None for no TLS.
 Tls = Callable[[], ssl.SSLContext | None]

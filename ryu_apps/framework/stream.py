@@ -15,12 +15,9 @@ import eventlet.wsgi
 
 from ryu_apps.config import Address
 from ryu_apps.framework.hub import Watch, get_hub, take_turn, waiting
+from ryu_apps.framework.sockets import CHUNK_BYTES, NOT_YET
 
 Wsgi = Callable[..., Iterable[bytes]]
-
-#: More than a TLS record, so that nothing decrypted is ever left behind.
-_CHUNK_BYTES = 65_536
-_NOT_YET = BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError
 
 
 class Stream:
@@ -50,9 +47,11 @@ class Stream:
 
     def readline(self, most: int | None = None) -> bytes:
         """A line with its end. It lacks one if it is `most` bytes long, or the stream is over."""
-        most = most or _CHUNK_BYTES
+        most = most or CHUNK_BYTES
         while not (end := self._buffer.find(b"\n", self._at, self._at + most) + 1):
-            if len(self._buffer) - self._at >= most or not (more := self._receive(self._idle_s)):
+            too_long = len(self._buffer) - self._at >= most
+            more = b"" if too_long else self._receive(self._idle_s)
+            if not more:
                 end = self._at + most
                 break
             self._buffer, self._at = self._buffer[self._at :] + more, 0
@@ -70,7 +69,8 @@ class Stream:
         while missing:
             take_turn()
             began = time.monotonic()
-            if not (more := self._receive(min(within_s, self._idle_s))):
+            more = self._receive(min(within_s, self._idle_s))
+            if not more:
                 break
             within_s -= time.monotonic() - began
             parts.append(more[:missing])
@@ -84,7 +84,7 @@ class Stream:
         while rest:
             try:
                 rest = rest[self.connection.send(rest) :]
-            except _NOT_YET:
+            except NOT_YET:
                 late = TimeoutError("timed out")
                 waiting(eventlet.hubs.trampoline, self.connection, False, True, self._idle_s, late)
 
@@ -129,7 +129,7 @@ class Stream:
 
     def _receive(self, within_s: float) -> bytes:
         if self._lent:
-            return self.connection.recv(_CHUNK_BYTES)
+            return self.connection.recv(CHUNK_BYTES)
         self._deadline = time.monotonic() + within_s
         while True:
             if self._deadline < self._alarm_at:
@@ -142,8 +142,8 @@ class Stream:
             finally:
                 self._reader = None
             try:
-                return self.connection.recv(_CHUNK_BYTES)
-            except _NOT_YET:
+                return self.connection.recv(CHUNK_BYTES)
+            except NOT_YET:
                 continue
 
     def _on_readable(self) -> None:

@@ -20,6 +20,7 @@ from ryu_apps.openflow.checks import Malformed
 from ryu_apps.openflow.foreign import ForeignFlows
 from ryu_apps.openflow.ids import Ids, NoId
 from ryu_apps.openflow.listed import flow_packets, parse_meter
+from ryu_apps.openflow.queries import WHOLE_COOKIE
 from ryu_apps.openflow.tables import (
     TableReader,
     is_ours,
@@ -73,7 +74,7 @@ class OpenFlowChannel(Channel):
         self.ids: Ids | None = None
         self.on_port: Callable[[OpenFlowChannel, int], None] = lambda *_: None
         self.on_frame: Callable[[OpenFlowChannel, int, bytes], None] = lambda *_: None
-        found = [p for p in datapath.ports.values() if _counts(p.port_no, p.config, p.state)]
+        found = [p for p in datapath.ports.values() if _is_usable(p.port_no, p.config, p.state)]
         self.ports = {p.port_no: _port_state(p.hw_addr, p.config, p.state) for p in found}
         #: Each port's configuration as the switch connected.
         self.configured: dict[int, int] = {port.port_no: port.config for port in found}
@@ -106,23 +107,29 @@ class OpenFlowChannel(Channel):
         return self.expect(self._xid, len(exchange.edits))
 
     def send(self, edits: Sequence[Edit]) -> Future[Refusals]:
-        messages, by_xid, phase, refusals, new_rates = [], {}, None, [], []
+        messages, by_xid, refusals, new_rates = [], {}, [], []
+        last_phase = None
         for edit in sorted(edits, key=rank):
             try:
-                if (sent := self.ids.outward(edit) if self.ids else edit) is None:
-                    continue
+                sent = self.ids.outward(edit) if self.ids else edit
             except NoId:
                 refusals.append((edit, Reason("tcam", f"{self.name} has no meter or group left")))
                 continue
-            if phase not in (None, phase := rank(edit)):
+            if sent is None:
+                continue
+            phase = rank(edit)
+            if last_phase is not None and phase != last_phase:
                 messages.append(encode.barrier(0))
-            by_xid[xid := self._next_xid()] = edit
+            last_phase = phase
+            xid = self._next_xid()
+            by_xid[xid] = edit
             messages.append(encode.message(sent, xid))
             if isinstance(meter := sent.rule, Meter):
                 self._given.pop(meter.id, None)
                 if sent.verb != "delete":
                     self._given[meter.id] = meter[2:]
-                    new_rates += [meter] * (meter[2:] not in self._rounded)
+                    if meter[2:] not in self._rounded:
+                        new_rates.append(meter)
         messages.append(encode.barrier(self._next_xid()))
         answer = self._exchange(b"".join(messages), _Exchange(_BARRIER_DUE, by_xid, refusals))
         for meter in {meter[2:]: meter for meter in new_rates}.values():
@@ -133,8 +140,11 @@ class OpenFlowChannel(Channel):
         """Read a meter straight back, so that an audit can tell rounding from tampering."""
 
         def note() -> None:
-            for entry in () if answer.error or refusals else decode.entries(answer.result()):
-                if (held := parse_meter(self.name, entry)).id == meter.id:
+            if answer.error or refusals:
+                return
+            for entry in decode.entries(answer.result()):
+                held = parse_meter(self.name, entry)
+                if held.id == meter.id:
                     self._rounded[meter[2:]] = held[2:]
 
         if len(self._rounded) > _MOST_RATES + len(self._given):
@@ -212,12 +222,15 @@ class OpenFlowChannel(Channel):
             found = meter_counters(p for a in answers if a.done and not a.error for p in a.result())
             counted.set({short[n]: counters for n, counters in found if n in short})
 
-        answers[-1].then(gather) if answers else gather()
+        if answers:
+            answers[-1].then(gather)
+        else:
+            gather()
         return counted
 
     def count_flows(self, serial: int) -> Future[dict[Match, int]]:
         # Open vSwitch finds a whole cookie at once, and otherwise goes through all its flows.
-        mask = 2**64 - 1 - (_ID_BITS if self.ids else 0)
+        mask = WHOLE_COOKIE - (_ID_BITS if self.ids else 0)
         query = encode.flows_with(numbering.cookie(serial), mask, table=0)
         answer, counted = self.query(ofproto.OFPMP_FLOW, query), Future[dict[Match, int]]()
 
@@ -343,7 +356,7 @@ class OpenFlowChannel(Channel):
 
     def _on_port_status(self, message: bytes) -> None:
         reason, number, mac, config, state = decode.port_status(message)
-        if number in self.ports or _counts(number, config, state):
+        if number in self.ports or _is_usable(number, config, state):
             self.ports[number] = _port_state(mac, config, state)
             if reason == ofproto.OFPPR_DELETE:
                 del self.ports[number]
@@ -381,7 +394,7 @@ def _explain(rule: Rule, error: str, table_full: bool) -> Reason:
     return Reason("switch", f"{rule.switch} refused a {type(rule).__name__.lower()}: {error}")
 
 
-def _counts(number: int, config: int, state: int) -> bool:
+def _is_usable(number: int, config: int, state: int) -> bool:
     """Whether a port may lead somewhere. A switch's own does once it has been brought up."""
     return number < ofproto.OFPP_MAX or (number == LOCAL and _port_state("", config, state).up)
 

@@ -11,6 +11,7 @@ from flowrules.wiring import Attachment
 from netmodel.queues import Queue
 from ryu_apps.core.channel import TOKEN_BYTES, Probe
 from ryu_apps.framework import arp, ethernet, icmp, ipv4, lldp, packet
+from ryu_apps.openflow.packets import LEAST_FRAME
 
 _BROADCAST = "ff:ff:ff:ff:ff:ff"
 NO_ADDRESS = "0.0.0.0"
@@ -22,7 +23,7 @@ _OWN = bytes.fromhex(CONTROLLER_MAC.replace(":", ""))
 _PROBER_MAC = numbering.token(numbering.SYSTEM, 0)
 _PROBER = bytes.fromhex(_PROBER_MAC.replace(":", ""))
 #: A probe's token follows the ARP message, or is the port's id in LLDP.
-_TOKEN_AT, _LEAST_FRAME = 42, 60
+_TOKEN_AT = 42
 
 
 class Arp(NamedTuple):
@@ -46,6 +47,10 @@ def _frame(
     return bytes(frame.data[:12] + tag + frame.data[12:])
 
 
+def _arp_request(mac: str, sender: str, wanted: str) -> Any:
+    return arp.arp_ip(arp.ARP_REQUEST, mac, sender, "00:00:00:00:00:00", wanted)
+
+
 def is_own(frame: bytes) -> bool:
     """Whether the controller sent a frame, or is being answered."""
     return _OWN in (frame[:6], frame[6:12]) or frame[6:12] == _PROBER
@@ -60,13 +65,13 @@ def arp_probe(
     Every host answers the default sender. But to one that is checking whether the address is
     free, that looks like a rival's check (RFC 5227).
     """
-    request = arp.arp_ip(arp.ARP_REQUEST, CONTROLLER_MAC, sender, "00:00:00:00:00:00", address)
+    request = _arp_request(CONTROLLER_MAC, sender, address)
     return _frame(mac, CONTROLLER_MAC, ARP, request, vlan=vlan)
 
 
 def unforwarded_arp(source: str) -> bytes:
     """An ARP request to an address that no bridge passes on."""
-    request = arp.arp_ip(arp.ARP_REQUEST, source, "0.0.0.0", "00:00:00:00:00:00", "0.0.0.0")
+    request = _arp_request(source, NO_ADDRESS, NO_ADDRESS)
     return _frame(lldp.LLDP_MAC_NEAREST_BRIDGE, source, ARP, request)
 
 
@@ -74,14 +79,13 @@ def probe_frame(probe: Probe) -> bytes:
     """A frame that every switch sends to the controller by one of its system entries."""
     blank = _blank_probe(probe.queue)
     frame = blank[:_TOKEN_AT] + probe.token + blank[_TOKEN_AT + TOKEN_BYTES :]
-    return frame.ljust(max(_LEAST_FRAME, _ETHERNET_HEADER + probe.size), b"\0")
+    return frame.ljust(max(LEAST_FRAME, _ETHERNET_HEADER + probe.size), b"\0")
 
 
 @lru_cache
 def _blank_probe(queue: Queue) -> bytes:
     if queue == Queue.BEST_EFFORT:  # LLDP would go ahead of requests
-        nobody = "0.0.0.0"
-        request = arp.arp_ip(arp.ARP_REQUEST, CONTROLLER_MAC, nobody, "00:00:00:00:00:00", nobody)
+        request = _arp_request(CONTROLLER_MAC, NO_ADDRESS, NO_ADDRESS)
         return _frame(lldp.LLDP_MAC_NEAREST_BRIDGE, _PROBER_MAC, ARP, request)
     local = lldp.ChassisID.SUB_LOCALLY_ASSIGNED
     fields = [

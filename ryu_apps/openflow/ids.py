@@ -39,12 +39,14 @@ class _Range:
             short = self._free.pop() if self._free else next(self._unused, None)
             if short is None:
                 raise NoId
-            if (short := short or self.most) not in self.long and short not in self.foreign:
+            short = short or self.most
+            if short not in self.long and short not in self.foreign:
                 self.bind(long, short)
         return self.short[long]
 
     def give_up(self, long: int) -> int:
-        del self.long[short := self.short.pop(long)]
+        short = self.short.pop(long)
+        del self.long[short]
         self._free.append(short)
         return short
 
@@ -113,8 +115,11 @@ class Ids:
 
     def taken_by_another(self, rule: Rule) -> None:
         """The switch says that it has the id that was chosen for a new meter or group."""
-        if not isinstance(rule, Flow) and (ids := self._ranges.get(type(rule))):
-            ids.foreign.update([ids.give_up(rule.id)] if rule.id in ids.short else [])
+        if isinstance(rule, Flow):
+            return
+        ids = self._ranges.get(type(rule))
+        if ids and rule.id in ids.short:
+            ids.foreign.add(ids.give_up(rule.id))
 
     def inward(self, rule: Rule) -> Rule | None:
         """A rule of the switch as the core knows it; None for a meter or group of another's."""

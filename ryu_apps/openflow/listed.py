@@ -54,6 +54,16 @@ def parse_flow(switch: str, raw: bytes) -> Flow:
     return Flow(switch, priority, _match(raw[_MATCH_AT:match_end]), actions, cookie, meter, table)
 
 
+def flow_priority(raw: bytes) -> int:
+    """The priority of such an entry, for those who need not parse the rest."""
+    return int.from_bytes(raw[12:14])
+
+
+def flow_cookie(raw: bytes) -> int:
+    """The cookie of such an entry."""
+    return int.from_bytes(raw[24:32])
+
+
 def flow_packets(raw: bytes) -> tuple[Match, int]:
     """The match of such an entry, and the packets that it has counted."""
     match_length = _FLOW.unpack_from(raw)[-1]
@@ -87,7 +97,7 @@ def _match(raw: bytes) -> Match:
 
 
 def _plain_fields(raw: bytes) -> list[Field] | None:
-    """A match that has only such fields. The framework takes twenty times as long over one."""
+    """The fields of a match, if all are `_PLAIN_FIELDS`. The framework is twenty times slower."""
     fields: list[Field] = []
     at = 4
     while at < len(raw):

@@ -12,7 +12,8 @@ from flowrules.traffic import PROTOCOLS, Traffic
 _PROTOCOL_NAMES = {number: name for name, number in PROTOCOLS.items()}
 _HEADER = struct.Struct("!BBHHHBBH4s4s")
 _FRAGMENT_BITS, _OFFSET_BITS = 0x3FFF, 0x1FFF
-_LEAST_FRAME = 60
+#: Ethernet pads a shorter frame to so many bytes.
+LEAST_FRAME = 60
 #: How much an error may quote beyond the IP header. TCP needs 8 bytes, and tracepath 32.
 _MOST_QUOTED = 32
 
@@ -49,7 +50,8 @@ def read_packet(frame: bytes) -> Packet | None:
     start = 4 * (first & 15)
     if protocol not in (ICMP, IGMP) or first >> 4 != 4 or fragment & _FRAGMENT_BITS:
         return None
-    if not _HEADER.size <= start <= length - 8 <= len(data) - 8 or _checksum(data[start:length]):
+    is_whole = _HEADER.size <= start and start + 8 <= length <= len(data)
+    if not is_whole or _checksum(data[start:length]):
         return None
     source, destination = map(socket.inet_ntoa, ends)
     macs = frame[:6].hex(":"), frame[6:12].hex(":")
@@ -65,7 +67,7 @@ def frame_of(packet: Packet, options: bytes = b"", service: int = 0) -> bytes:
     macs = bytes.fromhex((packet.eth_dst + packet.eth_src).replace(":", ""))
     tag = struct.pack("!HH", VLAN, packet.vlan) if packet.vlan else b""
     frame = macs + tag + IPV4.to_bytes(2) + _summed(header, 10) + _summed(packet.payload, 2)
-    return frame.ljust(_LEAST_FRAME, b"\0")
+    return frame.ljust(LEAST_FRAME, b"\0")
 
 
 def _checksum(data: bytes) -> int:
@@ -124,8 +126,10 @@ def read_reports(packet: Packet) -> list[Report]:
     if message[0] in (_V1_REPORT, _V2_REPORT, _V2_LEAVE):
         leaves = message[0] == _V2_LEAVE
         return [Report(socket.inet_ntoa(message[4:8]), nobody, not leaves, drops_rest=leaves)]
+    if message[0] != _V3_REPORT:
+        return []
     reports, at = [], 8
-    for _ in range(int.from_bytes(message[6:8]) if message[0] == _V3_REPORT else 0):
+    for _ in range(int.from_bytes(message[6:8])):
         if at + 8 > len(message):
             break
         kind, extra_words, count, group = struct.unpack_from("!BBH4s", message, at)

@@ -8,6 +8,8 @@ from ryu_apps.framework import ofproto
 from ryu_apps.openflow.decode import entries
 from ryu_apps.openflow.encode import ANY_TABLE, flows_with
 
+#: The mask that asks for one cookie and no other.
+WHOLE_COOKIE = 2**64 - 1
 #: So many fit one message several times over. A switch does nothing else while it lists them.
 _FLOWS_PER_QUERY = 128
 #: Open vSwitch does split its replies, and goes through its whole table for each query.

@@ -18,8 +18,9 @@ from ryu_apps.core.channel import Counters
 from ryu_apps.framework import ofproto
 from ryu_apps.openflow.decode import entries
 from ryu_apps.openflow.encode import GROUP_TYPES
-from ryu_apps.openflow.listed import parse_flow, parse_group, parse_meter
+from ryu_apps.openflow.listed import flow_priority, parse_flow, parse_group, parse_meter
 from ryu_apps.openflow.queries import (
+    WHOLE_COOKIE,
     Queryable,
     count_flows,
     counted,
@@ -91,12 +92,19 @@ class TableReader:
     async def _stand_ins_for(self, keys: set[Hashable]) -> list[Flow]:
         """Those that were there last time are asked for by their cookies, which is quicker."""
         channel, found = self._channel, list[Flow]()
-        for cookies in {(flow.cookie, 2**64 - 1) for flow in self._stand_ins}, {(0, 0)}:
-            for cookie in cookies if len(found) < len(keys) else ():
-                async for entry in list_flows(channel, *cookie):
-                    if int.from_bytes(entry[12:14]) in (0, SYSTEM_PRIORITY):
-                        flow = parse_flow(channel.name, entry)
-                        found += [flow] * (flow.key in keys and flow not in found)
+
+        async def seek(cookie: int, mask: int) -> None:
+            async for entry in list_flows(channel, cookie, mask):
+                if flow_priority(entry) in (0, SYSTEM_PRIORITY):
+                    flow = parse_flow(channel.name, entry)
+                    if flow.key in keys and flow not in found:
+                        found.append(flow)
+
+        if keys:
+            for cookie in {flow.cookie for flow in self._stand_ins}:
+                await seek(cookie, WHOLE_COOKIE)
+        if len(found) < len(keys):
+            await seek(0, 0)
         self._stand_ins = found
         return found
 

@@ -8,24 +8,20 @@ Every message passes `checks` first, and a switch that sends a malformed one is 
 
 import logging
 import socket
-import ssl
 import struct
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from ryu_apps.framework import Event, Watch, ofproto, parser
+from ryu_apps.framework import CHUNK_BYTES, NOT_YET, Event, Watch, ofproto, parser
 from ryu_apps.openflow import checks, decode
 from ryu_apps.openflow.checks import Malformed
 from ryu_apps.openflow.encode import HEADER
 
 log = logging.getLogger(__name__)
 
-#: More than a TLS record, so that nothing decrypted is ever left behind.
-_CHUNK_BYTES = 65_536
 _MOST_WAITING = 1000
-_NOT_YET = BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError
 
 #: Sees the type and the xid of a message, and all of it. Says whether it has dealt with it.
 Take = Callable[[int, int, bytes], bool]
@@ -73,7 +69,8 @@ class Wire:
         if len(self._left) > _MOST_WAITING:
             return
         try:
-            if not (more := self._connection.recv(_CHUNK_BYTES)):
+            more = self._connection.recv(CHUNK_BYTES)
+            if not more:
                 raise ConnectionError
             data, at = self._unread + more, 0
             while at + HEADER.size <= len(data) and self._reading.on:
@@ -85,7 +82,7 @@ class Wire:
                 self._receive(kind, xid, data[at : at + length])
                 at += length
             self._unread = data[at:]
-        except _NOT_YET:
+        except NOT_YET:
             pass
         except OSError:
             self.close()
@@ -107,7 +104,8 @@ class Wire:
         can_follow = checks.check(message)
         if kind == ofproto.OFPT_MULTIPART_REPLY:
             self._unfinished.count(xid, message)
-        if (self.take or self._greet)(kind, xid, message):
+        take = self.take or self._greet
+        if take(kind, xid, message):
             return
         if can_follow:
             self._leave(kind, xid, message)
@@ -177,7 +175,7 @@ class Wire:
 
     def _write(self) -> None:
         try:
-            with suppress(*_NOT_YET):
+            with suppress(*NOT_YET):
                 del self._unsent[: self._connection.send(self._unsent)]
         except OSError:
             self.close()
