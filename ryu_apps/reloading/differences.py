@@ -25,7 +25,8 @@ def of_access(old: Access, new: Access) -> Iterator[str]:
     yield from _of_parts(was, now)
     for token, tenant in new.tenant_tokens.items():
         earlier = old.tenant_tokens.get(token)
-        if f"tenant {tenant.name}" in was and not (earlier and earlier.name == tenant.name):
+        same_token = earlier is not None and earlier.name == tenant.name
+        if f"tenant {tenant.name}" in was and not same_token:
             yield f"tenant {tenant.name} has a new token"
     for kind, before, after in zip(
         ("read-write", "read-only"), old.tokens, new.tokens, strict=True

@@ -49,7 +49,9 @@ def check_can_follow(known: KnownNetwork, new: Network, busy_servers: set[str]) 
         raise InputError.at("duplex", "changing it takes a restart")
     names = {dpid: name for name, dpid in new.dpids.items()}
     for name, switch in known.switches.items():
-        if names.get(switch.dpid, name) != name or new.dpids.get(name, switch.dpid) != switch.dpid:
+        renamed = names.get(switch.dpid, name) != name
+        renumbered = new.dpids.get(name, switch.dpid) != switch.dpid
+        if renamed or renumbered:
             why = f"{name} is known by the dpid {switch.dpid}, and changing either takes a restart"
             raise InputError.at("switches", why)
     places = {server.name: server.place for server in old.servers}

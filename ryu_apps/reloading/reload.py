@@ -14,7 +14,8 @@ from ryu_apps.framework import in_thread
 from ryu_apps.planners import Planners
 from ryu_apps.reloading import differences
 from ryu_apps.reloading.files import Files, check_can_follow, checked, read_again
-from ryu_apps.reloading.following import OnPaper, follow, no_outcome
+from ryu_apps.reloading.following import OnPaper, follow
+from ryu_apps.reloading.outcome import no_outcome
 from ryu_apps.servers.agents import RemoteAgents
 
 log = logging.getLogger(__name__)
@@ -57,19 +58,19 @@ class Reloader:
         return new
 
     async def _foresee(self, new: Files) -> ReloadView:
-        if not (self.planners and _differs(new, self.files)):
+        if not (self.planners and _network_differs(self.files, new)):
             return no_outcome()
         return await in_thread(OnPaper(self.planners.core).follow, new.network)
 
     async def _take(self, new: Files, changes: list[str]) -> ReloadView:
-        old, self.files, planners = self.files, new, self.planners
+        network_differs, planners = _network_differs(self.files, new), self.planners
+        self.files = new
         if planners:
             planners.core.set_tenants(new.access.tenant_tokens.values())
             words = f"the files were read again: {'; '.join(changes) or 'nothing differs'}"
             planners.core.history.add(f"{NETWORK}controller", "reloaded", words)
         for listener in self.listeners:
             listener(new)
-        network_differs = _differs(new, old)
         if self._config.on_network and network_differs:
             try:
                 await in_thread(self._config.on_network, new.network)
@@ -79,20 +80,19 @@ class Reloader:
             await self._ask_agents()
         if not network_differs:
             return no_outcome()
-        if self.planners:
+        if self.planners:  # a standby may have taken the lead meanwhile
             return await follow(self.planners, new.network)
         self._topology.declare(new.network)
         return no_outcome()
 
     async def _ask_agents(self) -> None:
-        """Each reads its own file again. One that cannot is found stale, if that matters."""
+        """Have each agent read its own file again. If one cannot, its next status shows that."""
         servers = filter(self._topology.server_is_up, self._topology.declared.servers)
         for call in [self._loop.spawn(self.agents.reload(server.name)) for server in servers]:
             with suppress(SluiceError):
                 await call
 
 
-def _differs(new: Files, old: Files) -> bool:
-    """A delay that is given differs from the same one assumed, since no measure replaces it."""
-    one, other = (files.network.model_dump(exclude_unset=True) for files in (new, old))
-    return one != other
+def _network_differs(old: Files, new: Files) -> bool:
+    """Writing out a default counts too: a measured delay replaces only one that is not given."""
+    return old.network.model_dump(exclude_unset=True) != new.network.model_dump(exclude_unset=True)
