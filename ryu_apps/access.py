@@ -63,12 +63,12 @@ class Access(Model):
 
     def _read(self, field: str, read: Callable[[Any], T]) -> T:
         path: Path | None = getattr(self, field)
-        if field not in self._piped:
-            value = read(path)
-            if path is None or path.is_file():
-                return value
+        if field in self._piped:
+            return cast(T, self._piped[field])
+        value = read(path)
+        if path is not None and not path.is_file():
             self._piped[field] = value
-        return cast(T, self._piped[field])
+        return value
 
     @cached_property
     def tokens(self) -> Tokens:

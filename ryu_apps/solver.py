@@ -12,6 +12,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -56,11 +57,11 @@ class Solvers:
         self, policy: Callable[[Problem], T], problem: Problem, large: bool, account: Account | None
     ) -> T:
         async with self._places[large]:
-            work = (self._in_worker, policy, problem) if large else (policy, problem)
-            found: T = await self._in_thread(*work, account=account)
+            solve = partial(self._in_worker, policy) if large else policy
+            found: T = await self._in_thread(solve, problem, account=account)
         return found
 
-    def _in_worker(self, policy: BatchPolicy, problem: Problem) -> Plan:
+    def _in_worker(self, policy: Callable[[Problem], object], problem: Problem) -> Plan:
         ledger = problem.ledger.copy()
         ledger.number_after(_PROVISIONAL)
         users = set(chain.from_iterable(ledger.instances.values()))

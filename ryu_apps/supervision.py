@@ -70,7 +70,8 @@ class ServiceManager:
         """Say whether the start is over, and how things stand, if either is news."""
         if (started, status) != self._told:
             self._told = started, status
-            self._send("READY=1\n" * started + f"STATUS={' '.join(status.split())}")
+            ready = "READY=1\n" if started else ""
+            self._send(f"{ready}STATUS={' '.join(status.split())}")
 
     def reloading(self) -> None:
         """Say that a reload has begun. The next `tell` ends it."""

@@ -28,7 +28,7 @@ _MOST_STRAY_PROBES = 256
 #: How long a host may go on checking that an address is free, after each of its probes.
 _CHECKING_S = 5.0
 _MOST_CHECKS = 1024
-#: A round's probes have a link-local sender, but for these rounds after a port has come up.
+#: The rounds whose probes come from 0.0.0.0, counted from when a port last came up.
 _PLAIN_ROUNDS, _THEN_EVERY = (2, 4, 8), 16
 
 
@@ -98,12 +98,16 @@ class HostDiscovery:
             channel.emit(frames.arp_probe(address, vlan=vlan, sender=sender), ports)
 
     def _sender_of_round(self) -> str:
-        """A host listens for rivals before its first check, and may begin one at any time."""
+        """The sender of this round's probes.
+
+        A host that is checking its address takes a probe from 0.0.0.0 for a rival's, and may begin
+        such a check at any time. So few rounds have that sender, though every host answers it.
+        """
         switches = self.topology.switches.values()
         ports_up = sum(port.up for switch in switches for port in switch.ports.values())
         self._calm_rounds = 0 if ports_up > self._ports_up else self._calm_rounds + 1
         self._ports_up, rounds = ports_up, self._calm_rounds
-        plain = rounds in _PLAIN_ROUNDS or (rounds and not rounds % _THEN_EVERY)
+        plain = rounds in _PLAIN_ROUNDS or (rounds > 0 and rounds % _THEN_EVERY == 0)
         return frames.NO_ADDRESS if plain else frames.LINK_LOCAL
 
     async def _round(self) -> None:

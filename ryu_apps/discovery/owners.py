@@ -37,7 +37,8 @@ class Owners:
 
     def _attach(self, name: str, claim: Attachment) -> None:
         self._topology.attach(name, claim)
-        self._topology.vlans.add(claim.vlan if len(self._topology.vlans) < _MOST_VLANS else None)
+        vlans = self._topology.vlans
+        vlans.add(claim.vlan if len(vlans) < _MOST_VLANS else None)
         self._stranded.discard(name)
         for code in ("unanswered_arp", "misplaced_host", "refused_claim"):
             self._topology.symptoms.clear(code, name)

@@ -49,15 +49,20 @@ class ErrorRelay:
         for record, side in concerned[:_MOST_CHAINS]:
             if record.circuit.traffic.priority < best or not self._allows(record):
                 continue
-            route = _route_of(record)
-            if route.instances:
-                visit = len(route.instances) - 1 if side == "east" else 0
-                self._to_instance(record, visit, side, packet)
-            else:
-                sender = record.demand.source if side == "east" else record.demand.receivers[0]
-                host = self._topology.wiring.hosts[sender.name]
-                if not (self._switches.installer.best_effort and host.vlan == packet.vlan):
-                    self._to_host(host, packet)
+            self._send_back(record, side, packet)
+
+    def _send_back(self, record: Record, side: Side, packet: Packet) -> None:
+        """Pass on an error that has come from one side of a request."""
+        instances = _route_of(record).instances
+        if instances:
+            visit = len(instances) - 1 if side == "east" else 0
+            self._to_instance(record, visit, side, packet)
+            return
+        sender = record.demand.source if side == "east" else record.demand.receivers[0]
+        host = self._topology.wiring.hosts[sender.name]
+        carried_anyway = self._switches.installer.best_effort and host.vlan == packet.vlan
+        if not carried_anyway:
+            self._to_host(host, packet)
 
     def _arriving(self, about: Traffic, segment: object) -> Iterator[tuple[Record, Side]]:
         """The requests that bring such a packet to a receiver on a segment."""
@@ -73,7 +78,7 @@ class ErrorRelay:
                 yield record, "east"
 
     def _returning(self, about: Traffic, segment: object) -> Iterator[tuple[Record, Side]]:
-        """Those that bring it back to their source there."""
+        """The requests that bring such a packet, as a reply, to their source on a segment."""
         hosts, answered = self._topology.wiring.hosts, about.replies()
         for record in self._view.may_carry(answered):
             at_source = hosts[record.demand.source.name].segment == segment

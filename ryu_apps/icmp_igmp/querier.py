@@ -37,7 +37,7 @@ class _Interest:
 
 
 class Querier:
-    """It speaks only on the ports of hosts that an active request with `igmp` names."""
+    """Sends queries only on the ports of hosts that an active request with `igmp` names."""
 
     def __init__(self, core: Core, switches: Switches) -> None:
         self._core, self._switches = core, switches
@@ -65,7 +65,9 @@ class Querier:
         self._survey()
         segment, now = (*port, packet.vlan), self._loop.now
         interests, changed = self._interests.get(segment, {}), False
-        for report in read_reports(packet) if interests else ():
+        if not interests:
+            return
+        for report in read_reports(packet):
             for (source, group), interest in interests.items():
                 if group != report.group:
                     continue
@@ -117,7 +119,7 @@ class Querier:
         if ask_all:
             self._ask_all_at = now + PERIOD_S
         for segment, interests in self._interests.items():
-            if not self._topology.switch_is_up(segment[0]):  # so its hosts cannot be heard
+            if not self._topology.switch_is_up(segment[0]):  # its hosts are checked once it is back
                 for interest in interests.values():
                     interest.checks_left, interest.due_at = _CHECKS + 1, now
                 continue

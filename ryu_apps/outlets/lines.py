@@ -14,7 +14,7 @@ from ryu_apps.core.loop import Future, Loop, Semaphore
 
 log = logging.getLogger(__name__)
 
-#: Lines gather for this long, and after a failed write for this long.
+#: How long lines gather before a write, and how long a failed write waits to be tried again.
 _GATHER_S, _RETRY_S = 0.05, 1.0
 #: With this much waiting to be written, further lines are lost.
 MOST_WAITING_BYTES = 32_000_000
@@ -92,7 +92,8 @@ class Lines:
     async def flush(self) -> None:
         """Write what is waiting, or keep it if that fails."""
         async with self._writing:
-            if not (text := bytes(self._waiting)):
+            text = bytes(self._waiting)
+            if not text:
                 return
             try:
                 is_new = await self._in_thread(_append, self._path, text)

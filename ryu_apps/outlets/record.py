@@ -21,7 +21,7 @@ _USAGE_S, _LOOK_S = 55, 5
 _OUTAGES = ("link_down", "switch_down", "host_down", "server_down", "drained")
 
 
-class _Tally(NamedTuple):
+class _Recorded(NamedTuple):
     """A request's totals as the record has them, and when they were last known to be so."""
 
     entry: Entry
@@ -36,14 +36,14 @@ class Recorder:
     def __init__(self, core: Core, lines: Lines, hold_down_s: float | None = None) -> None:
         self._core, self._lines, self._hold_down_s = core, lines, hold_down_s
         self._started_at = core.view.now
-        self._tallies: dict[str, _Tally] = {}
+        self._recorded: dict[str, _Recorded] = {}
         #: The requests with bytes that the record lacks.
-        self._counted: dict[str, None] = {}
+        self._unrecorded: dict[str, None] = {}
         self._setup: dict[str, Any] | None = None
         #: Where the record says that hosts are, and the revision of the network that it has.
         self._hosts: dict[str, Attachment] = {}
         self._revision = -1
-        #: The admissions that a restart has told of, before it has taken up their requests.
+        #: The admissions that a restart has told of, kept until it has taken up their requests.
         self._recalled: dict[str, dict[str, Any]] = {}
         lines.on_rotated = self._begin_file
         core.settled.then(self._add_recalled)
@@ -70,7 +70,7 @@ class Recorder:
     async def finish(self) -> None:
         """Record the bytes up to now, before the controller stops."""
         await self._core.usage.read_all()
-        for request_id in list(self._counted):
+        for request_id in list(self._unrecorded):
             self._add_usage(request_id)
         self._add_recalled()
         await self._lines.flush()
@@ -143,12 +143,12 @@ class Recorder:
         if entry:
             if request_id in self._recalled:
                 self._lines.add(self._recalled.pop(request_id) | _identity(entry))
-            if request_id in self._counted:
+            if request_id in self._unrecorded:
                 self._add_usage(request_id)
             if not entry.installed:
-                self._tallies.pop(request_id, None)
-            elif request_id in self._tallies:
-                self._tallies[request_id] = self._tallies[request_id]._replace(entry=entry)
+                self._recorded.pop(request_id, None)
+            elif request_id in self._recorded:
+                self._recorded[request_id] = self._recorded[request_id]._replace(entry=entry)
             line |= _details(entry)
             story = core.history.stories[request_id]
             # A rejection leaves the totals of the id's last request in the story.
@@ -165,17 +165,19 @@ class Recorder:
         self._recalled.clear()
 
     def _count(self, request_id: str, reverse: bool, new: Counters) -> None:
-        """The story has yet to gain what is new."""
+        """A meter has been read. This is called before its new bytes are added to the story."""
         core = self._core
         entry, story = core.view.records.get(request_id), core.history.stories[request_id]
-        if entry is None or request_id in self._counted:
+        if entry is None or request_id in self._unrecorded:
             return
         since = core.view.now
         if new.bytes:
-            known = self._tallies.get(request_id)
+            known = self._recorded.get(request_id)
             since = known.time if known else self._began(entry)
-            self._counted[request_id] = None
-        self._tallies[request_id] = _Tally(entry, story.carried_bytes, story.dropped_bytes, since)
+            self._unrecorded[request_id] = None
+        self._recorded[request_id] = _Recorded(
+            entry, story.carried_bytes, story.dropped_bytes, since
+        )
 
     def _began(self, entry: Record) -> float:
         """The earliest time of the bytes in a request's first reading."""
@@ -184,17 +186,19 @@ class Recorder:
 
     async def _add_due_usage(self) -> None:
         self._add_hosts()
-        async for request_id in self._core.loop.paced(list(self._counted)):
-            if request_id not in self._counted:
+        async for request_id in self._core.loop.paced(list(self._unrecorded)):
+            if request_id not in self._unrecorded:
                 continue
-            if abs(self._core.view.now - self._tallies[request_id].time) >= _USAGE_S:
+            if abs(self._core.view.now - self._recorded[request_id].time) >= _USAGE_S:
                 self._add_usage(request_id)
 
     def _add_usage(self, request_id: str) -> None:
-        del self._counted[request_id]
-        was, story = self._tallies[request_id], self._core.history.stories[request_id]
+        del self._unrecorded[request_id]
+        was, story = self._recorded[request_id], self._core.history.stories[request_id]
         now = self._core.view.now
-        self._tallies[request_id] = _Tally(was.entry, story.carried_bytes, story.dropped_bytes, now)
+        self._recorded[request_id] = _Recorded(
+            was.entry, story.carried_bytes, story.dropped_bytes, now
+        )
         self._lines.add(
             {
                 "time": round(now, 3),

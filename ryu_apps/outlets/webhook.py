@@ -80,7 +80,9 @@ class Webhook:
                 allow_redirects=False,
                 stream=True,
             ) as reply:
-                length = reply.headers.get("Content-Length", "0" * (reply.status_code == 204))
+                length = reply.headers.get(
+                    "Content-Length", "0" if reply.status_code == 204 else ""
+                )
                 if length.isdecimal() and int(length) <= _LONGEST_REPLY:
                     reply.raw.drain_conn()
                 return reply.status_code, f"answered {reply.status_code}"

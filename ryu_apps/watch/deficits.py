@@ -8,7 +8,7 @@ from typing import NamedTuple
 _LEAST_SHARE, _LEAST_PACKETS = 0.01, 2
 #: How far a counter may lag in the best of many counts, and in any one.
 _LAG_S, _LONGEST_LAG_S = 0.7, 2.0
-#: The numbers of latest counts in which loss is sought. The smaller it is, the more that takes.
+#: The numbers of latest counts in which loss is sought. A small loss shows only in many.
 _SPANS = 3, 9, 15, 21, 30, 45, 60, 90
 _MANY_COUNTS, _ENOUGH_S = 9, 4.0
 #: Counters are in step if they have moved together in so many counts, which are this close.
@@ -44,8 +44,12 @@ def lost_share(counts: Sequence[Count], queued_s: float) -> float | None:
     lag_s = 0 if _are_in_step(counts[-_IN_STEP_COUNTS:]) else _LAG_S
     # What is lost never turns up, so any fall of the deficit shows how far the counters are out.
     jitter = max(0, *(one.deficit - later.deficit for one, later in pairwise(counts)))
-    spans = (counts[-span:] for span in _SPANS if span <= len(counts))
-    return next(filter(None, (_lost_in(span, queued_s, lag_s, jitter) for span in spans)), None)
+    for span in _SPANS:
+        if span > len(counts):
+            break
+        if share := _lost_in(counts[-span:], queued_s, lag_s, jitter):
+            return share
+    return None
 
 
 def _are_in_step(counts: Sequence[Count]) -> bool:

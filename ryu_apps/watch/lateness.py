@@ -85,14 +85,17 @@ class Lateness:
         now = self._loop.now
         for rotation in self._suspected, self._all:
             await self._loop.pace()
-            lines = [k for k in rotation.take(_LINES_PER_ROUND, now) if k not in self._in_flight]
-            if lines := [line for line in lines if self._prober.reaches(line.arc)]:
+            lines = list(filter(self._may_probe, rotation.take(_LINES_PER_ROUND, now)))
+            if lines:
                 self._in_flight.update(lines)
                 self._loop.spawn(self._probe(lines))
         async for request_id in self._loop.paced(self._judged.take(_JUDGED_PER_ROUND, now)):
             record = self._users.active.get(request_id)
             if record and self._core.view.stands(record):
                 self._judge(record)
+
+    def _may_probe(self, line: Line) -> bool:
+        return line not in self._in_flight and self._prober.reaches(line.arc)
 
     async def _probe(self, lines: list[Line]) -> None:
         switches = list(dict.fromkeys(switch for line in lines for switch in line.arc))
@@ -115,8 +118,10 @@ class Lateness:
         self._samples[line].add(time_us)
         if time_us > self._topology.delay_us[line.arc] + _SLOW_US:
             self._suspects[line] = _SAMPLES
-        elif (left := self._suspects.pop(line, 0)) > 1:
-            self._suspects[line] = left - 1
+        else:
+            left = self._suspects.pop(line, 0)
+            if left > 1:
+                self._suspects[line] = left - 1
 
     def _judge(self, record: Record) -> None:
         faults, bound_us = self._core.faults, record.demand.max_delay_us

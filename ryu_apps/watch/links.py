@@ -72,8 +72,10 @@ class LinkMeasures:
     async def _round(self) -> None:
         self._follow_topology()
         now = self._loop.now
-        for place, gauge in enumerate(list(islice(self._gauges.values(), _FIRST_TURNS))):
-            if now - gauge.measured_at >= _TURN_S and (place < _TURNS or gauge.turn is None):
+        next_in_line = list(islice(self._gauges.values(), _FIRST_TURNS))
+        for place, gauge in enumerate(next_in_line):
+            has_place = place < _TURNS or gauge.turn is None
+            if has_place and now - gauge.measured_at >= _TURN_S:
                 self._begin_turn(gauge)
         if now >= self._quiet_until:
             self._tell()
@@ -130,7 +132,8 @@ class LinkMeasures:
         looks: list[Look] = []
         lost = 0
         while len(looks) < _LOOKS:
-            if (look := await look_at(self._prober, link)) is None:
+            look = await look_at(self._prober, link)
+            if look is None:
                 lost += 1
                 if lost > 1 + len(looks) // 2:  # the link is down, or a queue is full
                     return

@@ -19,7 +19,7 @@ _ROUND_S = 0.3
 #: A round puts about so many questions to switches for requests in turn, and for suspects.
 _QUESTIONS, _SUSPECTS_QUESTIONS = 12, 24
 _LAP_S, _SUSPECTS_LAP_S = 0.75, 0.1
-#: A hint makes a request a suspect for this long. Others keep the readings of this long.
+#: A hint makes a request a suspect for this long. Any other keeps only readings as recent as that.
 _SUSPECT_S, _LEAST_READINGS = 10.0, 3
 #: Loss has ended once so many readings in a row say so.
 _CLEAN_READINGS = 3
@@ -30,7 +30,7 @@ _RECALLED_SHARE, _RECALLED_S = 0.1, 6.0
 
 
 @dataclass
-class _Account:
+class _Evidence:
     """What the counters of one route have shown."""
 
     route: Route
@@ -68,7 +68,7 @@ class Losses:
     def __init__(self, core: Core, users: Users, links: LossyLinks) -> None:
         self._core, self._loop, self._topology = core, core.loop, core.topology
         self._users, self._links = users, links
-        self._accounts: dict[str, _Account] = {}
+        self._evidence: dict[str, _Evidence] = {}
         #: Until when each request is a suspect.
         self._suspects: dict[str, float] = {}
         self._being_read: set[str] = set()
@@ -91,8 +91,8 @@ class Losses:
                 self._links.suspect(arc)
             if record.installed and Tally(self._core.installer, record).wholes:
                 message = self._core.faults.of(record.id).get("loss")
-                account = _Account(record.installed.route, [], _RECALLED_SHARE, message)
-                self._accounts[record.id] = account
+                evidence = _Evidence(record.installed.route, [], _RECALLED_SHARE, message)
+                self._evidence[record.id] = evidence
                 self._suspects[record.id] = self._loop.now + _SUSPECT_S
         await self._loop.sleep(_RECALLED_S)
         recalled, self._recalled = self._recalled, set()
@@ -100,12 +100,12 @@ class Losses:
             self._update(request_id)
 
     def _on_changed(self, request_id: str) -> None:
-        record, account = self._users.active.get(request_id), self._accounts.get(request_id)
+        record, evidence = self._users.active.get(request_id), self._evidence.get(request_id)
         route = record.installed.route if record and record.installed else None
-        if account and route and _way(route) == _way(account.route):
-            account.route, account.readings = route, []
-        elif account:
-            del self._accounts[request_id]
+        if evidence and route and _way(route) == _way(evidence.route):
+            evidence.route, evidence.readings = route, []
+        elif evidence:
+            del self._evidence[request_id]
         self._update(request_id)
 
     def _on_link(self, arc: Arc) -> None:
@@ -115,11 +115,12 @@ class Losses:
     def _update(self, request_id: str) -> None:
         if (record := self._users.active.get(request_id)) is None:
             return
-        account, lossy = self._accounts.get(request_id), self._links.lossy
-        message = account.message if account else None
-        for arc in arcs_of(record) if lossy else ():
-            if arc in lossy and lossy[arc].seen_by_probes:
-                message = f"{self._links.describe(arc)}, and is on its route"
+        evidence, lossy = self._evidence.get(request_id), self._links.lossy
+        message = evidence.message if evidence else None
+        if lossy:
+            for arc in arcs_of(record):
+                if arc in lossy and lossy[arc].seen_by_probes:
+                    message = f"{self._links.describe(arc)}, and is on its route"
         if message or request_id not in self._recalled:
             self._core.faults.set(record, "loss", message)
 
@@ -134,12 +135,12 @@ class Losses:
 
     def _begin_reading(self, request_id: str) -> int:
         """Returns the number of switches that are asked."""
-        record, account = self._users.active.get(request_id), self._accounts.get(request_id)
-        losing = account is not None and account.share is not None
+        record, evidence = self._users.active.get(request_id), self._evidence.get(request_id)
+        losing = evidence is not None and evidence.share is not None
         if not losing and self._loop.now >= self._suspects.get(request_id, 0):
             self._suspects.pop(request_id, None)
-        if account and request_id in self._core.view.loans.by_request:
-            del self._accounts[request_id]
+        if evidence and request_id in self._core.view.loans.by_request:
+            del self._evidence[request_id]
             self._update(request_id)
         if record is None or request_id in self._being_read or not self._is_steady(record):
             return 0
@@ -167,8 +168,8 @@ class Losses:
 
     async def _take_in(self, record: Record, tally: Tally, reading: Reading) -> None:
         assert record.installed
-        account = self._accounts.setdefault(record.id, _Account(record.installed.route))
-        readings = account.readings
+        evidence = self._evidence.setdefault(record.id, _Evidence(record.installed.route))
+        readings = evidence.readings
         if readings and not follows(readings[-1], reading):
             readings.clear()
         readings.append(reading)
@@ -183,13 +184,14 @@ class Losses:
             del readings[: -max(recent, _LEAST_READINGS)]
             return
         queued_s = max(self._topology.link(*hop.ends).buffer_ms for hop in tally.hops) / 1000
-        recovering = account.is_recovering(wholes.values())
+        recovering = evidence.is_recovering(wholes.values())
         if not recovering and (lost := await self._first_loss(wholes, queued_s)):
-            (start, end), account.share = lost
+            (start, end), share = lost
             hops = await self._counts(tally, tally.hops, readings)
             on_hop = await self._first_loss(hops, queued_s)
             where = self._blame(*on_hop) if on_hop else f"between {start} and {end}"
-            account.message = f"about {lost[1]:.0%} of its packets are lost {where}"
+            evidence.share = share
+            evidence.message = f"about {share:.0%} of its packets are lost {where}"
         del readings[: 1 - deficits.MOST_COUNTS]
         self._update(record.id)
 

@@ -18,7 +18,7 @@ from ryu_apps.watch.rotation import Rotation
 log = logging.getLogger(__name__)
 
 _ROUND_S = 0.1
-#: A round tries so many suspects, and as many lossy arcs. It patrols one, and compares counters.
+#: A round tries so many suspects and as many lossy arcs, and compares the counters of so many arcs.
 _TRIED_PER_ROUND, _COMPARED_PER_ROUND = 3, 25
 #: The probes of a round, if they take no more than this share of the link.
 _PROBES, _PATROL_PROBES, _MOST_SHARE, _PROBE_BITS = 10, 8, 0.02, 480
@@ -94,7 +94,7 @@ class _Trial:
 class LossyLinks:
     """Any hint makes an arc a suspect. It is then tried with probes, which decide.
 
-    Those go ahead of requests, so an arc that has no room for them gets them only for good reason.
+    Probes go ahead of requests, so a full arc gets them only on firmer evidence than a hint.
     """
 
     def __init__(self, core: Core, prober: Prober, measures: LinkMeasures, load: Load) -> None:
@@ -137,9 +137,8 @@ class LossyLinks:
         booked_mbps = to_mbps(self._ledger.usage("link", *arc)[0])
         if booked_mbps <= (1 - _MOST_SHARE) * self._topology.link(*arc).mbps:
             return True
-        return self._load.rates(arc) != (None, None) and not is_full(
-            self._load, self._topology, arc
-        )
+        is_measured = self._load.rates(arc) != (None, None)
+        return is_measured and not is_full(self._load, self._topology, arc)
 
     def _open(self, arc: Arc, rest_s: float) -> None:
         rested = self._loop.now - self._let_go_at.get(arc, float("-inf")) >= rest_s
@@ -242,6 +241,5 @@ class LossyLinks:
 
     def describe(self, arc: Arc) -> str:
         """Says what a lossy arc does."""
-        return (
-            f"{spell_part(link_between(*arc))} loses about {self.lossy[arc].share:.0%} of packets"
-        )
+        name = spell_part(link_between(*arc))
+        return f"{name} loses about {self.lossy[arc].share:.0%} of packets"

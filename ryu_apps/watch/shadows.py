@@ -93,6 +93,7 @@ class Shadows:
         symptoms.note("shadowing_rule", (switch, victim), message)
 
     def _is_named(self, switch: str, flow: Flow) -> bool:
+        """Whether a rule has been reported already, for what it does to discovery."""
         finding = self._topology.symptoms.about("shadowing_rule", (switch, "discovery"))
         return finding is not None and finding.message.startswith(_name(flow))
 
@@ -113,7 +114,9 @@ class Shadows:
             if self._takes_all(flow, IPV4):
                 return flow, "IPv4 packets before the rules of requests get them"
         flows = [flow for flow in flows if dict(flow.match).get("eth_type", IPV4) == IPV4]
-        async for record in paced(list(self._core.view.records.values()) if flows else ()):
+        if not flows:
+            return None
+        async for record in paced(list(self._core.view.records.values())):
             for priority, packets in self._packets(record, switch):
                 async for flow in paced(flows):
                     if flow.priority >= priority and _overlaps(flow, packets):
@@ -143,7 +146,8 @@ class Shadows:
                     if host := hosts.get(self._topology.host_name(address)):
                         macs[field] = host.mac
                 # An ingress has a match of its own, and an entry for a label takes all the rest.
-                for match in claim.matches_on(0)[: 1 if admits(rule) else None]:
+                matches = claim.matches_on(0)
+                for match in matches[:1] if admits(rule) else matches:
                     yield rule.priority, dict(match) | macs | dict(rule.match)
 
 

@@ -47,7 +47,9 @@ class Tally:
         rules = installer.rules_of(circuit.serial)
         for n, leg in enumerate(route.legs):
             label = numbering.label(circuit.serial, route.version, n, leg.queue)
-            if leg.links and not leg.trie and (starts := list(_writers(rules, label))):
+            if not leg.links or leg.trie:
+                continue
+            if starts := list(_writers(rules, label)):
                 self._add(leg, label, [flow for flow in starts if flow.switch == starts[0].switch])
         metered = [(rule.switch, rule.meter) for rule in rules if isinstance(rule, Flow)]
         #: The places whose meter other entries use too.
@@ -76,9 +78,12 @@ class Tally:
     async def read(self) -> Reading | None:
         """None if a switch does not answer, or lacks an entry or a meter."""
         loop = self._installer.loop
-        channels = {s: channel for s in self.switches if (channel := self._installer.channel(s))}
-        if len(channels) < len(self.switches):
-            return None
+        channels = {}
+        for switch in self.switches:
+            channel = self._installer.channel(switch)
+            if channel is None:
+                return None
+            channels[switch] = channel
         flows = {s: channel.count_flows(self._serial) for s, channel in channels.items()}
         metered = {p: channels[self._entries[p][0]].count([n]) for p, n in self._meters.items()}
         at = loop.steady()

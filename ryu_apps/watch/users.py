@@ -65,8 +65,9 @@ class Users:
                 self._remove(old)
             if new and new.installed:
                 self._add(new)
-            for listener in self.listeners if old or request_id in self.active else ():
-                listener(request_id)
+            if old or request_id in self.active:
+                for listener in self.listeners:
+                    listener(request_id)
 
     def _add(self, record: Record) -> None:
         self.active[record.id] = record
