@@ -1,4 +1,8 @@
-"""False alarms in ten minutes of traffic on a full network, with one core kept busy."""
+"""False alarms in ten minutes of traffic on a full network, with one core kept busy.
+
+Four switches have links of 10 Mbit/s that are booked in full. The traffic has bursts, multicast, a
+sender over its rate and a flood. Any fault or finding is a false alarm.
+"""
 
 import subprocess
 import sys

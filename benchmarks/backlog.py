@@ -1,4 +1,9 @@
-"""The controller's CPU time when much is due at once, against the same work without the trouble."""
+"""The controller's CPU time when much is due at once, against the same work without the trouble.
+
+Each measurement has a new lab, a ring of four switches under `shortest`, and the figure is the
+median of 3 rounds. The reservations start 0.3 s after their link is cut. The releases have nothing
+to do with the degraded requests.
+"""
 
 import os
 import time

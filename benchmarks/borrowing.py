@@ -1,5 +1,8 @@
 """Senders that go on and off, with floors that borrow, on SNDlib's matrices.
 
+The controller's own planners run in virtual time. Senders have no headers, and follow a new rate at
+once. The max-min optimum shares links out anew at every instant.
+
 SLUICE_MATRICES names other networks, with commas, and SLUICE_SEED draws other workloads.
 """
 

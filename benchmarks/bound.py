@@ -1,4 +1,9 @@
-"""How far the upper bound lies above the linear optimum, and how long it takes."""
+"""How far the upper bound lies above the linear optimum, and how long it takes.
+
+Column generation finds a fractional solution, on 50 switches with a tenth of the thesis's
+capacities. The cases are 2,000 unicast requests, 400 multicast requests, and 1,600 unicast requests
+that leave again, in few enough slots for a period each.
+"""
 
 import time
 from collections.abc import Iterable

@@ -1,4 +1,8 @@
-"""Chains on GÉANT: the requests that each policy admits, as a share of the optimum."""
+"""Chains on GÉANT: the requests that each policy admits, as a share of the optimum.
+
+There are 9 servers. With the thesis's parameters they run out. With a tenth of the links' speed and
+four times the servers' MHz, the links do.
+"""
 
 import time
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,10 @@
-"""One slot of 160 chains on 600 switches, against Algorithm 3.1 transcribed into networkx."""
+"""One slot of 160 chains on 600 switches, against Algorithm 3.1 transcribed into networkx.
+
+Chains have one to three functions, and the graph is Barabási-Albert's. The transcription,
+`tests/oracles/greedy_chains.py`, rebuilds the auxiliary graph for each request and searches it
+twice for each server. Its time is extrapolated from 6 of the waiting requests in each of about 10
+evenly spaced rounds.
+"""
 
 import time
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,9 @@
-"""Admissions a second with 32 clients at once, against those with one."""
+"""Admissions a second with 32 clients at once, against those with one.
+
+Each client has one connection, and sends a request once its last is answered. The figure is the
+median of 5 alternating rounds of 1,500, on the line of `install`. With 32 clients the controller
+fills its one core, while one client also waits for the disk and the switches.
+"""
 
 import asyncio
 import json

@@ -1,4 +1,8 @@
-"""The controller's CPU time for each admission, against a release's in the same lab."""
+"""The controller's CPU time for each admission, against a release's in the same lab.
+
+Each controller has a line of four switches. Its user and system time are counted over 7 alternating
+rounds of 1,000 requests.
+"""
 
 import json
 from collections.abc import Iterable

@@ -1,4 +1,10 @@
-"""One whole decision at 250 switches, against networkx's search alone."""
+"""One whole decision at 250 switches, against networkx's search alone.
+
+Sluice's time is `Engine.preview` of a one-way unicast request: weights, search, fit, threshold and
+placement. The baseline is a bidirectional Dijkstra on the same weights, whose graph is ready before
+the clock starts. About 30% of link capacity is booked. Times are CPU time over 500 requests, as the
+median of alternating rounds.
+"""
 
 import math
 import random

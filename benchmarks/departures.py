@@ -1,5 +1,8 @@
 """The CPU time of a whole simulation with departures, against a release.
 
+There are 30,000 requests on each network. Each version runs in a process of its own, and the figure
+is the median of 7 alternating rounds.
+
 SLUICE_SEED draws other workloads.
 """
 

@@ -1,4 +1,7 @@
-"""Requests admitted on shared entries, against entries of their own, under the same policy."""
+"""Requests admitted on shared entries, against entries of their own, under the same policy.
+
+The same requests, between random switches, are offered under `--objective count`, on two seeds.
+"""
 
 from collections.abc import Iterable
 from itertools import product

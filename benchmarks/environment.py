@@ -1,4 +1,9 @@
-"""A step and a copy of the Gymnasium environment, beside a decision of the simulator."""
+"""A step and a copy of the Gymnasium environment, beside a decision of the simulator.
+
+It steps through 5,000 requests at load 2 with Gymnasium's default wrappers, on GÉANT and on 250
+switches with and without multicast. The baseline is `shortest` on the same requests, and figures
+are medians of five rounds.
+"""
 
 import copy
 import gc

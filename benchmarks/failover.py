@@ -1,4 +1,8 @@
-"""How long traffic stops when an instance is killed under it."""
+"""How long traffic stops when an instance is killed under it.
+
+The chain is a firewall and a NAT on three switches. The firewall is killed ten times, with a spare
+replica and without. Gaps are measured as in `protection`.
+"""
 
 import os
 import signal

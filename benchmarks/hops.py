@@ -1,4 +1,9 @@
-"""Shared chains: the links that the default's plans cross, beside the fewest possible."""
+"""Shared chains: the links that the default's plans cross, beside the fewest possible.
+
+Chains of one to five functions join pairs of SNDlib's demand matrices, on links that do not fill,
+and servers have about twice the MHz needed. The bound is an independent integer program with as
+many instances of each function, which may split a chain and has 30 s.
+"""
 
 import random
 import time

@@ -1,4 +1,11 @@
-"""From POST to confirmed reply on a line of four switches, against bare flow-mods."""
+"""From POST to confirmed reply on a line of four switches, against bare flow-mods.
+
+Each request takes four flow-mods and a meter-mod, with the SQLite store on, and the rate counts
+only flow-mods. The baseline, `bare.py`, sends equivalent flow-mods and one barrier for each switch.
+There are 500 single requests in 10 alternating rounds, on an open connection, and 3 alternating
+batches. Sluice keeps up in bulk because it packs messages itself, and sends each switch's share as
+one buffer.
+"""
 
 import json
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,9 @@
-"""A link repair and an admission beside slow work, against the same on an idle controller."""
+"""A link repair and an admission beside slow work, against the same on an idle controller.
+
+A repair is the gap in a stream of a datagram each millisecond whose link is cut, as the median of
+9. An admission is the median of 100. Idle times are taken before and after. The silent switch is on
+no other request's route, and the batch shares its ingress with the repaired request.
+"""
 
 import time
 from collections.abc import Callable, Iterable, Iterator

@@ -1,4 +1,7 @@
-"""The CPU of a round of lending on model switches, against that of admissions."""
+"""The CPU of a round of lending on model switches, against that of admissions.
+
+There are 1,000 borrowers on 50 switches, and each sender is on a third of the time.
+"""
 
 import json
 import random

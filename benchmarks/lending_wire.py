@@ -1,4 +1,8 @@
-"""Borrowers and transfers with real TCP, on links that count Ethernet's framing."""
+"""Borrowers and transfers with real TCP, on links that count Ethernet's framing.
+
+Three switches are in a line, on wires of 20 and 10 Mbit/s. A share of a link is TCP's payload in
+its fifth second. Fair shares are over two bottlenecks, and the three transfers fill their link.
+"""
 
 import os
 from collections.abc import Callable, Iterable

@@ -1,4 +1,7 @@
-"""One whole decision under the default policy, against networkit's bare search."""
+"""One whole decision under the default policy, against networkit's bare search.
+
+The method is that of `decision`, with 40 requests booked for each switch.
+"""
 
 from collections.abc import Callable, Iterable
 from statistics import median

@@ -1,4 +1,8 @@
-"""How long protected traffic stops when a link of its path is cut."""
+"""How long protected traffic stops when a link of its path is cut.
+
+Each of four links is cut three times, under a stream of a datagram each millisecond. A gap is the
+longest silence, or the time that the lost datagrams span if that is more.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""The delay of a request with `max_delay_ms` beside busy neighbours, against its delay alone."""
+"""The delay of a request with `max_delay_ms` beside busy neighbours, against its delay alone.
+
+A wire of 10 Mbit/s, which counts Ethernet's 24 bytes a frame, is booked as 2 + 4 + 4. The request
+of 2 Mbit/s is express, and its delay is the median of three rounds of 5 s.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path

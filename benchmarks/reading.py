@@ -1,4 +1,8 @@
-"""How the time and the memory that reading takes grow with a file."""
+"""How the time and the memory that reading takes grow with a file.
+
+Networks of 2,000 and 20,000 links are read in five formats, and as many requests in four. Time is
+the least CPU time of three rounds, and memory is `tracemalloc`'s peak.
+"""
 
 import json
 import random

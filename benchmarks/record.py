@@ -1,4 +1,9 @@
-"""What `--record` adds to an admission, and how `sluice usage` grows with the record."""
+"""What `--record` adds to an admission, and how `sluice usage` grows with the record.
+
+Two controllers take the same requests, as in `cpu`, and the figure is the median ratio of 60
+alternating rounds of 200. The lines to sum are generated, in four files, with 1,000 requests in
+force. Memory is `tracemalloc`'s peak.
+"""
 
 import json
 import random

@@ -1,4 +1,12 @@
-"""Replicas for 1,000 requests on 10 servers: revenue and speed against the ILP, and memory."""
+"""Replicas for 1,000 requests on 10 servers: revenue and speed against the ILP, and memory.
+
+Requests have no endpoints, and pay 1 to 100. Servers have 2,000 to 4,000 MHz, and 20 functions take
+40 to 400. The integer program starts cold, and stops at a gap of 1% or after 20 s. Its time is the
+solver's alone, while a policy's includes every placement and reason.
+
+Memory is the peak of a process that runs `uniform` on requests for 1 to 10 replicas of 40 MHz, also
+on servers of about 20,000 MHz, where nearly all fit.
+"""
 
 import multiprocessing
 import random

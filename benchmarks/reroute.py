@@ -1,4 +1,7 @@
-"""From a link's failure to the last confirmed rule of 100 reroutes, against bare flow-mods."""
+"""From a link's failure to the last confirmed rule of 100 reroutes, against bare flow-mods.
+
+The figure is the median of 7 rounds on a ring of four switches.
+"""
 
 import json
 import subprocess

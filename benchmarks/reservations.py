@@ -1,4 +1,9 @@
-"""Admission latency with 10,000 and 100,000 reservations in the calendar, against none."""
+"""Admission latency with 10,000 and 100,000 reservations in the calendar, against none.
+
+Two controllers, each on a ring of eight switches, get the same requests in turn. One holds
+reservations of a minute to a day, spread over a year. There is a median for each of three kinds of
+request, 300 of each: with no end, with an end, and for later.
+"""
 
 import json
 import random

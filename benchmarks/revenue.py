@@ -1,4 +1,8 @@
-"""The revenue of chains that arrive one at a time and leave, under overload, against `min-hop`."""
+"""The revenue of chains that arrive one at a time and leave, under overload, against `min-hop`.
+
+2,500 chains that pay 1 to 100 are offered under `--objective revenue`, on the networks of the
+thesis's chapter 3 and on two seeds.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace

@@ -1,4 +1,9 @@
-"""Admission latency with 10,000 requests active, against that of the same network when empty."""
+"""Admission latency with 10,000 requests active, against that of the same network when empty.
+
+Requests arrive 25 a second for three periods of the audit, on the line of `install`, and each is
+released once it is confirmed. Time counts from when a request is due, so a stall counts against
+every request that it delays. The baseline is taken half before and half after.
+"""
 
 import json
 import time

@@ -1,4 +1,14 @@
-"""Shared chains: what each policy admits in one slot beside the optimum, and at what cost."""
+"""Shared chains: what each policy admits in one slot beside the optimum, and at what cost.
+
+The slot starts from the instances that three slots of `multistage` have left. 60% of the running
+requests leave after each, and no prices are paid. Cost is the slot's service, setup and migration
+cost, and the time of `optimal` includes that of the default.
+
+Chains have one to three of five functions, at 10 to 120 Mbit/s. An instance carries 400 Mbit/s and
+takes 100 to 400 MHz. Its setup costs its MHz, and a slot of service a fifth of that. Servers have
+600 to 1,200 MHz. The tight case has bounds of 12 to 30 ms and 6 servers, and the loose one 20 to 60
+ms and 4. The slot of 1,000 chains has 10 servers.
+"""
 
 import random
 import time

@@ -1,4 +1,8 @@
-"""The simulator's speed against the networkx oracle, how its time grows, and its memory."""
+"""The simulator's speed against the networkx oracle, how its time grows, and its memory.
+
+It runs `exponential` with the thesis's parameters, in CPU time. The oracle builds the thesis's
+split-node graph for each request. It is timed on every 50th request, with the same bookings.
+"""
 
 import os
 import subprocess

@@ -1,4 +1,8 @@
-"""How close modelled packets come to strict bounds, and what a strict admission costs."""
+"""How close modelled packets come to strict bounds, and what a strict admission costs.
+
+Strict requests are admitted until 20 have been crowded out. A model of packets, which was written
+without sight of the calculus, then aims all their bursts at one packet after another.
+"""
 
 import random
 import time

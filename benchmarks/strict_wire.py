@@ -1,4 +1,10 @@
-"""The delays of strict requests that burst together on real switches, against their bounds."""
+"""The delays of strict requests that burst together on real switches, against their bounds.
+
+A line of 10 Mbit/s wires, which count their framing and have no delay, is filled. Six requests over
+three or four hops send their whole bursts together for 20 s, beside floods in the other classes. A
+few slow bursts in a run decide the percentile. In the last case, one request shares one wire with
+two express ones that send 80 frames at once.
+"""
 
 import os
 from collections.abc import Iterable, Iterator

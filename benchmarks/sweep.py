@@ -1,4 +1,8 @@
-"""How much sooner a sweep ends on two workers than on one, on local cores and through Dask."""
+"""How much sooner a sweep ends on two workers than on one, on local cores and through Dask.
+
+The whole command is timed, for 72 trials of 10,000 requests: three networks, two loads, three
+policies and four seeds. Dask's workers are up before the clock starts, but have imported nothing.
+"""
 
 import subprocess
 import sys

@@ -1,4 +1,7 @@
-"""What an idle network of model switches costs the controller, against the released version."""
+"""What an idle network of model switches costs the controller, against the released version.
+
+The switches are models on loopback, one request is in force, and CPU time is taken over 30 s.
+"""
 
 import json
 import os

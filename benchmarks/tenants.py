@@ -1,4 +1,13 @@
-"""One tenant's admissions beside another that calls as fast as it can, against those alone."""
+"""One tenant's admissions beside another that calls as fast as it can, against those alone.
+
+The first tenant admits and releases 25 requests a second, each timed from when it is due. The
+median is set against that just before the load. The other has 2,000 requests, and calls from a
+process of its own, on 1 to 200 connections.
+
+The 24 cases have admissions, rejections, dry runs, listings, scrapes, batches, bad bodies and calls
+that get 429. In three of them the first tenant does not pause either. Limits are the defaults, but
+for 10 calls a second where 429 is the point.
+"""
 
 import json
 import random

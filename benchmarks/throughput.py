@@ -1,5 +1,13 @@
 """What `priced` carries, against the offline bound and against the thesis's policies.
 
+Capacities and rates are the thesis's, and all policies build trees by the default method. With a
+horizon, there are 50,000 requests and none leaves. Otherwise arrivals are Poisson, stays are 1 to
+100 slots, and a run lasts six mean stays from an empty network.
+
+Here load 1 offers as many requests at a time as `shortest` holds when it is saturated: it is given
+250, 500, 1,000 and so on, none of which leaves, until it rejects half. After the hot pairs shift,
+only the last quarter of the run counts.
+
 By default each measurement takes a few networks of the grid. SLUICE_GRID=full takes them all,
 and SLUICE_SEED draws other networks and workloads.
 """

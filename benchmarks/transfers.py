@@ -1,5 +1,9 @@
 """The bytes that transfers get through on SNDlib's matrices, against the same at steady rates.
 
+The controller's own planners run in virtual time, with deadlines of 2 to 400 s. The first 400 of
+1,200 slots do not count. The best for steady rates is the best of `priced`, `shortest` and
+`--objective volume`.
+
 SLUICE_MATRICES names other networks, with commas, and SLUICE_SEED draws other workloads.
 """
 

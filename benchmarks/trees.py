@@ -1,5 +1,8 @@
 """Multicast trees: what each method's trees cost, and take to find.
 
+Weights and CPU times are for 200 requests on a Waxman graph of 250 switches, after `exponential`
+has decided 1,000. `charikar` skips instances with over 1,000 destinations.
+
 SLUICE_PACE names a folder of Steiner instances from PACE 2018, with their weights in optima.csv.
 `local-search` was tuned on the odd-numbered instances of tracks 1 and 2, so judge it on the others.
 """

@@ -1,5 +1,8 @@
 """What traffic notices when today's controller replaces a released one.
 
+Each release admits requests of every kind that it has, and this version takes over its store and
+its rules under traffic. For a38b975, that includes reservations, tenants and shared entries.
+
 `python -m benchmarks.upgrade COMMIT` also writes a recording for tests/live/test_upgrade.py.
 """
 

@@ -1,4 +1,7 @@
-"""What it costs to watch many requests on model switches, against a release that watches none."""
+"""What it costs to watch many requests on model switches, against a release that watches none.
+
+The figure is the CPU time of an idle controller over 60 s.
+"""
 
 import json
 import random

@@ -1,4 +1,8 @@
-"""What `simulate --upgrades` finds within its cap on runs, against trying every part."""
+"""What `simulate --upgrades` finds within its cap on runs, against trying every part.
+
+Each network has three workloads of 3,000 unicast requests under `priced`, of which 12% to 18% are
+rejected.
+"""
 
 from collections.abc import Iterable
 from functools import partial

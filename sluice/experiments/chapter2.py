@@ -1,4 +1,14 @@
-"""Figures 2.2 to 2.6: online unicast and multicast (section 2.6)."""
+"""Figures 2.2 to 2.6: online unicast and multicast (section 2.6).
+
+The thesis does not give the density of its GT-ITM graphs, so these are Waxman graphs of mean degree
+4 and 10. Both directions of a link share its capacity. Requests ask for 1 to 50 Mbit/s at every
+scale, so at the default one each is ten times as large beside a link. At degree 4, that understates
+`priced`, and `exponential` without thresholds.
+
+A multicast request goes to 1% to 15% of the switches, and every policy builds shortest-path trees.
+Unless a figure varies them, α = β = 2n and σ = n − 1. In Figure 2.6, requests arrive as a Poisson
+process over about 200 slots, and each stays between 1 slot and the maximum.
+"""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,15 @@
-"""Figures 3.6 to 3.11: dedicated service chains (section 3.7)."""
+"""Figures 3.6 to 3.11: dedicated service chains (section 3.7).
+
+Capacities, link delays, rates and delay bounds are the thesis's, and `topologies` has the networks.
+The thesis gives neither chain lengths nor its functions' demands. Here a chain has one to three of
+`netmodel.generators.FUNCTIONS`, which fills GÉANT's servers at a little over 100 requests, as in
+the thesis.
+
+Servers then fill long before links, so admitting the smallest chains first, as `min-hop` does, is
+nearly optimal. The times in Figure 3.8 are reversed because `cheapest-first` searches again only
+for the request that is next in line. `optimal` starts from the plan of `lp-rounding`, and its time
+limit is by the clock.
+"""
 
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial

@@ -1,4 +1,13 @@
-"""Figures 4.6 to 4.8: shared instances that launch and migrate (section 4.4)."""
+"""Figures 4.6 to 4.8: shared instances that launch and migrate (section 4.4).
+
+The chapter gives almost no parameters. Networks, links and the functions' MHz and delays are those
+of chapter 3. The rest are chosen so that 40 requests fare about as they do in the thesis.
+
+An instance carries up to 400 Mbit/s, with a traffic ratio of 1. Its setup costs its MHz, and a slot
+of service a fifth of that. A migration costs its Mbit/s times the links crossed. `launch-migrate`
+moves only one or two instances in a slot, and admits at most two more requests than `launch-only`
+on average.
+"""
 
 import time
 from dataclasses import dataclass

@@ -1,4 +1,15 @@
-"""Figures 5.3 to 5.7: revenue from requests for replicas (section 5.7)."""
+"""Figures 5.3 to 5.7: revenue from requests for replicas (section 5.7).
+
+Servers, functions and replicas are the thesis's, and a request has no traffic. The thesis gives no
+payments: here they are uniform from 1 to 100, whatever the request's size. `greedy` takes requests
+as they come, and has filled the servers after about 55. `pairs` earns less than Algorithm 5.1
+because a pair holds only what its smaller server does.
+
+Figure 5.7 is flat. The threshold declines a request whose weights exceed K = 10 times its payment.
+At α = 2K, five replicas of the smallest function on full servers weigh 5 × 19 / 40 = 2.4, and the
+thesis's proof assumes payments of at least 1, so no request is ever declined. At 32K only payments
+under 4 can be, and α does not change which servers are lightest.
+"""
 
 import math
 from collections.abc import Mapping

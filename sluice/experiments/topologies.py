@@ -1,4 +1,9 @@
-"""The topologies and arrivals of chapters 3 and 4, with the capacities of section 3.7.1."""
+"""The topologies and arrivals of chapters 3 and 4, with the capacities of section 3.7.1.
+
+GÉANT is the Topology Zoo's map of 2012, with 37 switches to the thesis's 40. CAIDA's maps are of
+August 2024. They have 237, 560 and 1,108 two-way links, where the thesis counts 296, 762 and 886
+links in Rocketfuel's.
+"""
 
 import json
 import math

@@ -197,7 +197,17 @@ class Simulation:
         return served, sum(stint.end - stint.start for stint in stints)
 
     def frames(self, every: float | None = None) -> "Frames":
-        """The requests, and the network at `every` so many slots, as pandas frames."""
+        """The requests, and the network at `every` so many slots, as pandas frames.
+
+        They include the warm-up. By default there are at most 1,000 times.
+
+        - `requests`: each one's terms, `counted`, `admitted`, `reason`, `hops`, `delay_ms`,
+          `servers` and `availability`.
+        - `traffic`: at each time, the `requests` that have a route, and their `mbps`.
+        - `links`, `servers`: at each time, what is booked of each, its capacity and `utilisation`.
+        - `prices`: under `priced`, the `price` of a Mbit/s, an entry or a MHz for a typical stay,
+          in the objective's unit. They are sampled during the run, at most 1,000 times.
+        """
         from sluice.simulator import frames
 
         requests = frames.requests_frame(self.demands, self.decisions(), self.span)
