@@ -25,8 +25,8 @@ from benchmarks.released import running_from
 from benchmarks.report import Result, first_seed
 from netmodel.network import Network
 from sluice.periods import Periods
-from sluice.record_files import read_records
-from sluice.usage import Question, usage
+from sluice.records.files import read_records
+from sluice.records.usage import Question, usage
 
 _SMALL, _IN_FORCE, _FILES = 20_000, 1000, 4
 _SUMMING_ROUNDS, _ADMISSION_ROUNDS = 3, 60

@@ -14,7 +14,7 @@ from netmodel.workloads import Workload, generate
 from sluice.cli.upgrades import DEFAULT_RUNS
 from sluice.networks import load_network
 from sluice.simulator import simulate
-from sluice.upgrades import Upgrades, find_upgrades
+from sluice.simulator.upgrades import Upgrades, find_upgrades
 
 #: Each network has more parts than the cap, and a workload of which it rejects a tenth or more.
 WORKLOADS = {

@@ -14,11 +14,11 @@ from netmodel.errors import SluiceError
 from sluice.cli.render import print_table
 
 if TYPE_CHECKING:
-    from sluice.experiments.figure import Cell
-    from sluice.experiments.picture import Picture
-    from sluice.experiments.runner import Results, Workers
-    from sluice.experiments.summary import Row
-    from sluice.experiments.supplies import Supplies
+    from sluice.trials.cell import Cell
+    from sluice.trials.picture import Picture
+    from sluice.trials.runner import Results, Workers
+    from sluice.trials.summary import Row
+    from sluice.trials.supplies import Supplies
 
 OutOption = Annotated[
     Path,
@@ -52,9 +52,8 @@ def experiment(
 ) -> None:
     """Measure the thesis's figures again, resuming an interrupted run. No NAME lists them."""
     from sluice.experiments.catalog import select, titles
-    from sluice.experiments.picture import picture_of
-    from sluice.experiments.summary import figure_rows
-    from sluice.experiments.supplies import Supplies
+    from sluice.experiments.results import figure_rows, picture_of
+    from sluice.trials.supplies import Supplies
 
     if name is None:
         print_table("", ("Name", "Shows"), titles().items())
@@ -86,10 +85,10 @@ def sweep(
     ] = False,
 ) -> None:
     """Simulate a grid of your own, into CSV files and plots, resuming an interrupted run."""
-    from sluice.experiments.sweep_file import read_sweep
-    from sluice.experiments.sweep_pictures import pictures_of
-    from sluice.experiments.sweep_results import Findings, notices_of
-    from sluice.experiments.sweep_tables import summary_rows, trial_rows
+    from sluice.sweeps.file import read_sweep
+    from sluice.sweeps.pictures import pictures_of
+    from sluice.sweeps.results import Findings, notices_of
+    from sluice.sweeps.tables import summary_rows, trial_rows
 
     grid = read_sweep(file)
     workers = _workers(jobs, scheduler, grid.supplies)
@@ -107,7 +106,7 @@ def sweep(
 
 
 def _workers(jobs: int | None, scheduler: str | None, supplies: "Supplies") -> "Workers":
-    from sluice.experiments.cores import on_cores
+    from sluice.trials.cores import on_cores
 
     if scheduler is None:
         return partial(on_cores, jobs, supplies)
@@ -115,7 +114,7 @@ def _workers(jobs: int | None, scheduler: str | None, supplies: "Supplies") -> "
         raise SluiceError("--jobs is for this machine's cores, so leave it out with --scheduler")
     if find_spec("distributed") is None:
         raise SluiceError("--scheduler needs Dask: pip install 'sluice-sdn[cluster]'")
-    from sluice.experiments.cluster import on_cluster
+    from sluice.trials.cluster import on_cluster
 
     return partial(on_cluster, scheduler, supplies)
 
@@ -130,8 +129,8 @@ def _measure(
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    from sluice.experiments.cache import Cache
-    from sluice.experiments.runner import run_trials
+    from sluice.trials.cache import Cache
+    from sluice.trials.runner import run_trials
 
     bar = Progress(
         *Progress.get_default_columns(),
@@ -166,7 +165,7 @@ def _method(trials: int) -> str:
 
 
 def _write_table(rows: Iterable["Row"], path: Path) -> None:
-    from sluice.experiments.summary import write_csv
+    from sluice.trials.summary import write_csv
 
     write_csv(rows, path)
     print(f"Wrote {path}")
@@ -176,7 +175,7 @@ def _write_plots(pictures: Iterable["Picture"], caption: str, out: Path, prefix:
     if find_spec("matplotlib") is None:
         print("No plots without matplotlib: pip install 'sluice-sdn[plots]', then run again.")
         return
-    from sluice.experiments.plot import write_pdf, write_png
+    from sluice.trials.plot import write_pdf, write_png
 
     for picture in pictures:
         write_png(picture, caption, png := out / f"{prefix}{picture.name}.png")

@@ -5,8 +5,8 @@ from netmodel.errors import some_of
 from netmodel.placement import spell_part
 from sluice.cli.render import print_table, with_progress
 from sluice.cli.summaries import Summary
-from sluice.failures import Failure, single_failures
 from sluice.simulator import Run, mbps_of
+from sluice.simulator.single_failures import Failure, single_failures
 
 
 def summarize_failures(run: Run) -> Summary:

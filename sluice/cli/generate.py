@@ -12,7 +12,7 @@ from netmodel.workloads import Workload
 from sluice.cli.options import NETWORK_HELP, flags_from
 from sluice.cli.outputs import check_out, files_behind, replacing
 from sluice.networks import load_network
-from sluice.request_files import FORMATS
+from sluice.writers.request_files import FORMATS
 
 
 @flags_from("workload", Workload, "Workload")

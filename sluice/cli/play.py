@@ -25,7 +25,7 @@ from sluice.play.machine import Effort
 from sluice.play.player import Player
 from sluice.play.report import Machine, Row, report
 from sluice.play.script import Script, read_script
-from sluice.spreadsheets import csv_field
+from sluice.writers.spreadsheets import csv_field
 
 #: How long a call may take, and how much longer than the play its stations may live.
 _CALL_S, _OVERTIME_S = 30, 600

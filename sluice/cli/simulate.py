@@ -86,13 +86,13 @@ def simulate(
     from algorithms.engine import warm_up
     from algorithms.own.finding import check_params, own_policies
     from sluice import simulator
-    from sluice.record_files import is_record
-    from sluice.replay import replay
+    from sluice.records.files import is_record
+    from sluice.records.replay import replay
     from sluice.simulator.uncalled import settings_in_use
 
     if failures:  # these bring in the controller's core
         from sluice.cli.failures import print_failures, summarize_failures
-        from sluice.failures import at_its_busiest
+        from sluice.simulator.single_failures import at_its_busiest
 
     check_upgrade_flags(upgrades, upgrade_runs)
     seed_alone = Workload(seed=workload.seed if conditions.mttr else 0)

@@ -33,7 +33,7 @@ def bounds_of(network: Network, run: "Simulation", settings: Settings) -> Bounds
 
 def summarize(run: "Simulation") -> Summary:
     """A run's figures, as `--json` gives them."""
-    from sluice.replay import Replay
+    from sluice.records.replay import Replay
 
     (start, end), origin = run.span.measured, run.span.origin
     summary = {

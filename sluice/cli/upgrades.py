@@ -12,7 +12,7 @@ from sluice.cli.render import print_table, with_progress
 
 if TYPE_CHECKING:
     from sluice.simulator import Simulation
-    from sluice.upgrades import Runner, Trial
+    from sluice.simulator.upgrades import Runner, Trial
 
 Summary = dict[str, Any]
 
@@ -54,7 +54,7 @@ def summarize_upgrades(
     network: Network, run: "Runner", before: "Simulation", runs: int | None
 ) -> Summary:
     """The parts that are worth doubling, and how far the search went."""
-    from sluice.upgrades import find_upgrades  # it brings in the engine
+    from sluice.simulator.upgrades import find_upgrades  # it brings in the engine
 
     progress = partial(with_progress, "Upgrades")
     found = find_upgrades(network, run, runs or DEFAULT_RUNS, before, progress)

@@ -17,7 +17,7 @@ from sluice.cli.options import JsonOption
 from sluice.cli.request_options import SelectorOption
 from sluice.periods import Length, Periods
 from sluice.series import on_the_clock, zone_named
-from sluice.spreadsheets import csv_field
+from sluice.writers.spreadsheets import csv_field
 
 _TIMES = "2030-01-31, 2030-01-31T09:00, the same with a zone, or a Unix time"
 
@@ -61,8 +61,8 @@ def usage(
     as_json: JsonOption = False,
 ) -> None:
     """Sum the requests and bytes of a record, by tenant, label and period."""
-    from sluice import usage as summing
-    from sluice.record_files import read_records
+    from sluice.records import usage as summing
+    from sluice.records.files import read_records
 
     if as_csv and as_json:
         raise SluiceError("give either --csv or --json, not both")

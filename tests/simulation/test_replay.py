@@ -17,8 +17,8 @@ from netmodel.errors import InputError, SluiceError
 from netmodel.request import Request
 from netmodel.tenants import Tenant, name_of
 from sluice.cli import app
-from sluice.record_files import is_record
-from sluice.replay import replay
+from sluice.records.files import is_record
+from sluice.records.replay import replay
 from tests.simulation.faults import FUNCTIONS, LINKS
 from tests.simulation.recording import Recording
 from tests.simulation.scene import Scene

@@ -3,8 +3,8 @@
 import pytest
 
 from netmodel.tenants import Tenant
-from sluice.record_files import read_records
-from sluice.usage import Question, usage
+from sluice.records.files import read_records
+from sluice.records.usage import Question, usage
 from tests.simulation.recording import Recording
 from tests.simulation.scene import Sending
 from tests.simulation.test_apply import apply

@@ -17,9 +17,9 @@ from typer.testing import CliRunner
 from netmodel.errors import SluiceError
 from sluice.cli.experiment import experiment
 from sluice.experiments import catalog, chapter2
-from sluice.experiments.cache import Cache
 from sluice.experiments.chapter2 import Admission
-from sluice.experiments.summary import estimate
+from sluice.trials.cache import Cache
+from sluice.trials.summary import estimate
 from sluice.version import VERSION
 from tests.waiting import wait_for
 

@@ -10,8 +10,8 @@ import pytest
 
 import sluice
 from algorithms.ledger import Ledger
-from sluice.failures import at_its_busiest, single_failures
 from sluice.simulator import Run
+from sluice.simulator.single_failures import at_its_busiest, single_failures
 from tests.simulation.scene import TRIANGLE, Scene
 from tests.simulation.world import network_of
 

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import sluice
 from sluice.cli import app
-from sluice.request_files import FORMATS
+from sluice.writers.request_files import FORMATS
 
 SUFFIXES = ".jsonl", ".json", ".yaml", ".csv"
 KINDS = {

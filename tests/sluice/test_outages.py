@@ -11,8 +11,8 @@ import pytest
 import sluice
 from netmodel.conditions import Conditions
 from sluice import Settings, SluiceError, Workload
-from sluice.experiments.summary import estimate
 from sluice.simulator.outages import random_outages
+from sluice.trials.summary import estimate
 from tests.oracles.networks import network_of
 
 SHORTEST = Settings(policy="shortest")

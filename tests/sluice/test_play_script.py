@@ -7,7 +7,7 @@ import pytest
 
 import sluice
 from sluice.play.script import read_script
-from sluice.request_files import as_json_lines
+from sluice.writers.request_files import as_json_lines
 
 NETWORK = sluice.load_network("mesh")
 PLAIN = {"source": "s1", "destinations": ["s4"], "mbps": 1}

@@ -11,8 +11,8 @@ import sluice
 from netmodel.conditions import Conditions
 from netmodel.demand import Demand
 from sluice import Settings, Workload
-from sluice.experiments.summary import estimate
 from sluice.simulator import Run
+from sluice.trials.summary import estimate
 from tests.oracles.networks import network_of
 
 SHORTEST = Settings(policy="shortest")

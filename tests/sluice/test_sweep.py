@@ -14,7 +14,7 @@ import pytest
 from scipy import stats
 
 import sluice
-from sluice.experiments.sweep_file import read_sweep
+from sluice.sweeps.file import read_sweep
 from tests.waiting import wait_for
 
 MANUAL = Path(__file__).parents[2] / "docs" / "studies.md"

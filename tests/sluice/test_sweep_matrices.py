@@ -3,7 +3,7 @@
 import pytest
 
 import sluice
-from sluice.experiments.sweep_file import read_sweep
+from sluice.sweeps.file import read_sweep
 
 
 def test_a_cell_follows_the_content_and_its_worker_needs_no_file(tmp_path):

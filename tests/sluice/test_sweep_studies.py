@@ -9,9 +9,9 @@ import pytest
 
 import sluice
 from sluice.cli import experiment
-from sluice.experiments.plot import write_pdf, write_png
-from sluice.experiments.study import Bound
-from sluice.experiments.sweep_file import read_sweep
+from sluice.sweeps.cells import Bound
+from sluice.sweeps.file import read_sweep
+from sluice.trials.plot import write_pdf, write_png
 from sluice.version import VERSION
 
 LINE = """

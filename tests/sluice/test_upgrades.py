@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import sluice
 from netmodel.errors import SluiceError
 from sluice.cli import app
-from sluice.upgrades import find_upgrades
+from sluice.simulator.upgrades import find_upgrades
 
 SIZES = {
     ("links", "mbps"): "link",

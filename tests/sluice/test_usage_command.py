@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 from netmodel.errors import SluiceError
 from sluice.cli import app
 from sluice.periods import Periods
-from sluice.record_files import STDIN, read_records
+from sluice.records.files import STDIN, read_records
 
 BERLIN = ZoneInfo("Europe/Berlin")
 #: Every line falls on such a step, and so does every edge of a period.

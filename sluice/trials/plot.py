@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import MaxNLocator
 
-from sluice.experiments.picture import Chart, Picture
+from sluice.trials.picture import Chart, Picture
 from sluice.version import VERSION
 
 #: In inches: a column of a paper, its two columns, one chart's height, and a line of text.

@@ -9,7 +9,7 @@ from algorithms.settings import Objective, value_under
 from algorithms.toll import usage
 from netmodel.decision import Reason
 from netmodel.network import Network
-from sluice.simulator import Simulation
+from sluice.simulator.results import Simulation
 
 Kind = Literal["link", "host_link", "table", "meters", "groups", "server"]
 #: Runs one and the same workload on whatever network it is given.

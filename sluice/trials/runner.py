@@ -4,8 +4,8 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
-from sluice.experiments.cache import Cache
-from sluice.experiments.figure import Cell, Measures
+from sluice.trials.cache import Cache
+from sluice.trials.cell import Cell, Measures
 
 Results = dict[Cell, list[Measures]]
 

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from netmodel.errors import some_of
-from sluice.experiments.metrics import BOUNDS, BY_SIZE, Asked
-from sluice.experiments.runner import Results
-from sluice.experiments.sweep import Contender, Sweep
+from sluice.sweeps.grid import Contender, Sweep
+from sluice.sweeps.metrics import BOUNDS, BY_SIZE, Asked
+from sluice.trials.runner import Results
 
 #: A value for each seed, or None where a trial has none.
 Samples = Sequence[float | None]

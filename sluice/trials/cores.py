@@ -9,8 +9,8 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from multiprocessing.connection import Connection
 
 from netmodel.errors import SluiceError
-from sluice.experiments.runner import Batch, Finished
-from sluice.experiments.supplies import Supplies
+from sluice.trials.runner import Batch, Finished
+from sluice.trials.supplies import Supplies
 
 
 def on_cores(jobs: int | None, supplies: Supplies, batches: Sequence[Batch]) -> Finished:

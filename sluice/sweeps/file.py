@@ -17,20 +17,20 @@ from netmodel.files.text import collecting_notices, plain_spaces, read_text, rea
 from netmodel.network import Network
 from netmodel.request import Arrival
 from netmodel.workloads import Workload, generate, sized
-from sluice.experiments import sweep_entries as entries
-from sluice.experiments.metrics import BOUNDS, BY_SIZE, LABELS, Asked
-from sluice.experiments.own_files import add_metric
-from sluice.experiments.study import Flags, RunFlags
-from sluice.experiments.supplies import Supplies
-from sluice.experiments.sweep import Place, Site, Sweep
-from sluice.experiments.sweep_entries import MOST_TRIALS, RUN_FIELDS, Entry, Sections, within
-from sluice.experiments.sweep_policies import Lineup
-from sluice.experiments.sweep_tables import is_taken
 from sluice.networks import SCRIPT, SEED, file_in, load_network
 from sluice.simulator import load_requests
 from sluice.simulator.outages import listed_outages, random_outages
 from sluice.simulator.span import span_of
 from sluice.simulator.uncalled import settings_in_use
+from sluice.sweeps import entries
+from sluice.sweeps.cells import Flags, RunFlags
+from sluice.sweeps.entries import MOST_TRIALS, RUN_FIELDS, Entry, Sections, within
+from sluice.sweeps.grid import Place, Site, Sweep
+from sluice.sweeps.metrics import BOUNDS, BY_SIZE, LABELS, Asked
+from sluice.sweeps.own_files import add_metric
+from sluice.sweeps.policies import Lineup
+from sluice.sweeps.tables import is_taken
+from sluice.trials.supplies import Supplies
 
 
 def read_sweep(path: Path) -> Sweep:

@@ -7,9 +7,9 @@ from pathlib import PurePath
 from typing import Any
 
 from algorithms.settings import BUILT_IN
-from sluice.experiments.sweep import PARAM, Choice, Site
-from sluice.experiments.sweep_entries import spelled
 from sluice.networks import SEED
+from sluice.sweeps.entries import spelled
+from sluice.sweeps.grid import PARAM, Choice, Site
 
 #: What a flag is called, and its unit. Any other is called by its name.
 _WORDS = {

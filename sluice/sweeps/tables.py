@@ -6,11 +6,11 @@ from typing import Any
 
 from algorithms.settings import Settings
 from netmodel.workloads import Workload
-from sluice.experiments.metrics import BOUNDS, LABELS
-from sluice.experiments.study import RunFlags
-from sluice.experiments.summary import Row, estimate, ratio, rounded
-from sluice.experiments.sweep import PARAM, Choice, Contender, Place
-from sluice.experiments.sweep_results import Findings, Samples
+from sluice.sweeps.cells import RunFlags
+from sluice.sweeps.grid import PARAM, Choice, Contender, Place
+from sluice.sweeps.metrics import BOUNDS, LABELS
+from sluice.sweeps.results import Findings, Samples
+from sluice.trials.summary import Row, estimate, ratio, rounded
 
 _TAKEN = {
     *("network", "workload", "requests", "notice", "sluice_version"),

@@ -12,7 +12,7 @@ from netmodel.api import EventKind
 from netmodel.labels import has_labels
 from netmodel.window import ALWAYS, Window
 from sluice.periods import ALL_TIME, Period, Periods
-from sluice.record_files import Line, Time
+from sluice.records.files import Line, Time
 
 #: What `by` may have, apart from this and a label's name.
 GROUPINGS, LABEL = ("tenant", "request"), "label:"

@@ -10,7 +10,7 @@ from netmodel.demand import Demand
 from netmodel.errors import SluiceError
 from netmodel.placement import Part, Placement, link_between
 from ryu_apps.paper.rehearsal import Rehearsal
-from sluice.simulator import Run
+from sluice.simulator.run import Run
 
 
 class Failure(NamedTuple):

@@ -3,9 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from sluice.experiments.figure import Figure
-from sluice.experiments.runner import Results
-from sluice.experiments.summary import Estimate, summarize
+from sluice.trials.summary import Estimate
 
 
 class Chart(NamedTuple):
@@ -32,17 +30,3 @@ class Picture(NamedTuple):
     title: str
     charts: Sequence[Chart]
     columns: int
-
-
-def picture_of(figure: Figure, results: Results) -> Picture:
-    """The picture of one of the thesis's figures."""
-    charts = []
-    for panel in figure.panels:
-        curves = {
-            label: {point.x: point.value for point in points}
-            for label, points in summarize(panel, results).items()
-        }
-        metric = panel.metric
-        charts.append(Chart(panel.title, panel.x_label, metric.label, curves, log_y=metric.log))
-    title = f"Figure {figure.name.removeprefix('fig')}: {figure.title}"
-    return Picture(figure.name, title, charts, figure.columns)

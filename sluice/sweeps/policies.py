@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 from algorithms.own.finding import check_params, setting_for
 from algorithms.settings import BUILT_IN, Settings
 from ryu_apps.paper.controller import moves_requests
-from sluice.experiments.metrics import BOUNDS, Asked
-from sluice.experiments.own_files import add_policies
-from sluice.experiments.study import Bound, Flags, Study
-from sluice.experiments.supplies import Supplies
-from sluice.experiments.sweep import PARAM, Choice, Contender
-from sluice.experiments.sweep_entries import Entry, Fields, Written, within
 from sluice.simulator.uncalled import uncalled
+from sluice.sweeps.cells import Bound, Flags, Study
+from sluice.sweeps.entries import Entry, Fields, Written, within
+from sluice.sweeps.grid import PARAM, Choice, Contender
+from sluice.sweeps.metrics import BOUNDS, Asked
+from sluice.sweeps.own_files import add_policies
+from sluice.trials.supplies import Supplies
 
 #: The network, requests and conditions of a cell.
 Scene = tuple[str, str | Flags, Flags]

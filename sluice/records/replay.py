@@ -19,8 +19,8 @@ from ryu_apps.core.history import Event
 from ryu_apps.paper.edges import unlogged
 from ryu_apps.paper.recorded_calls import RecordedCalls
 from ryu_apps.paper.recorded_network import RecordedNetwork
-from sluice.record_files import Line, read_record
-from sluice.record_lines import (
+from sluice.records.files import Line, read_record
+from sluice.records.lines import (
     Amend,
     Apply,
     Call,
@@ -33,10 +33,10 @@ from sluice.record_lines import (
     Setup,
     Submit,
 )
+from sluice.records.verdicts import DECIDING, Key, Verdict, Verdicts
 from sluice.simulator import Simulation
 from sluice.simulator.span import Span
 from sluice.simulator.uncalled import settings_in_use, uncalled
-from sluice.verdicts import DECIDING, Key, Verdict, Verdicts
 
 #: Events of the network that are no further apart than this are one failure.
 _TOGETHER_S = 0.01

@@ -12,10 +12,17 @@ import algorithms
 import netmodel
 from netmodel.errors import SluiceError
 from ryu_apps import admission, core, lending, paper, planning, recovery
-from sluice import networks, simulator
-from sluice.experiments import comparison, metrics, topologies
-from sluice.experiments.figure import Cell, Measures
-from sluice.experiments.supplies import digest
+from sluice import simulator
+from sluice.trials.cell import Cell, Measures
+from sluice.trials.supplies import digest
+
+#: The files under `sluice/` that cells use, other than the simulator's.
+_USED_BY_CELLS = (
+    "networks.py",
+    "experiments/comparison.py",
+    "experiments/topologies.py",
+    "sweeps/metrics.py",
+)
 
 
 class Cache:
@@ -70,8 +77,8 @@ def fingerprint(cell: Cell) -> str:
 
 @cache
 def _fingerprint(cell_file: str) -> str:
-    modules = networks, comparison, metrics, topologies
-    files = [Path(cell_file), *(Path(inspect.getfile(module)) for module in modules)]
+    root = Path(__file__).parents[1]
+    files = [Path(cell_file), *(root / name for name in _USED_BY_CELLS)]
     controller = core, planning, admission, recovery, lending, paper
     for package in (netmodel, algorithms, *controller, simulator):
         files += sorted(Path(inspect.getfile(package)).parent.rglob("*.py"))

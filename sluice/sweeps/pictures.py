@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
 
-from sluice.experiments import wording
-from sluice.experiments.metrics import BOUNDS, BY_SIZE, LABELS
-from sluice.experiments.picture import Chart, Picture
-from sluice.experiments.summary import Estimate, estimate
-from sluice.experiments.sweep import Contender, Place
-from sluice.experiments.sweep_results import Column, Findings, rates_of
+from sluice.sweeps import wording
+from sluice.sweeps.grid import Contender, Place
+from sluice.sweeps.metrics import BOUNDS, BY_SIZE, LABELS
+from sluice.sweeps.results import Column, Findings, rates_of
+from sluice.trials.picture import Chart, Picture
+from sluice.trials.summary import Estimate, estimate
 
 _MOST_CHARTS, _COLUMNS = 12, 3
 #: How many keys of a user's metric are plotted. It may have one for each link.

@@ -15,7 +15,7 @@ from netmodel.files.document import MOST_YAML_BYTES
 from netmodel.files.table import unguarded
 from netmodel.files.text import MOST_BYTES, plain_spaces
 from netmodel.units import to_mbps, to_ms
-from sluice.spreadsheets import csv_field
+from sluice.writers.spreadsheets import csv_field
 
 _WORD = re.compile(r"\w[\w.-]*", re.ASCII)
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sluice.experiments.figure import Cell
-from sluice.experiments.metrics import Asked
-from sluice.experiments.study import Bound, Study
-from sluice.experiments.supplies import Supplies
+from sluice.sweeps.cells import Bound, Study
+from sluice.sweeps.metrics import Asked
+from sluice.trials.cell import Cell
+from sluice.trials.supplies import Supplies
 
 #: Among flags, and in the CSV files, this comes before the name of a policy's parameter.
 PARAM = "param_"

@@ -12,10 +12,10 @@ from distributed import Client, KilledWorker, as_completed
 from distributed.comm import get_address_host_port
 
 from netmodel.errors import SluiceError, quote, shorten
-from sluice.experiments.cache import fingerprint
-from sluice.experiments.figure import Measures
-from sluice.experiments.runner import Batch, Finished
-from sluice.experiments.supplies import Supplies
+from sluice.trials.cache import fingerprint
+from sluice.trials.cell import Measures
+from sluice.trials.runner import Batch, Finished
+from sluice.trials.supplies import Supplies
 
 _PATIENCE_S = 10
 

@@ -16,12 +16,12 @@ from netmodel.errors import SluiceError
 from netmodel.files.text import collecting_notices
 from netmodel.network import Network
 from netmodel.workloads import Workload, generate
-from sluice.experiments.figure import Measures
-from sluice.experiments.metrics import Asked, measures_of
-from sluice.experiments.supplies import fetch
 from sluice.networks import SEED, load_network
 from sluice.simulator import Run, to_demands
 from sluice.simulator.span import span_of
+from sluice.sweeps.metrics import Asked, measures_of
+from sluice.trials.cell import Measures
+from sluice.trials.supplies import fetch
 
 Flags = tuple[tuple[str, Any], ...]
 

@@ -12,8 +12,8 @@ from netmodel.errors import InputError, Location, Problem, SluiceError, quote, u
 from netmodel.fields import Model
 from netmodel.files.values import field_name, normalise
 from netmodel.workloads import Workload
-from sluice.experiments.study import RunFlags
-from sluice.experiments.sweep import PARAM, Choice
+from sluice.sweeps.cells import RunFlags
+from sluice.sweeps.grid import PARAM, Choice
 
 MOST_TRIALS = 1_000_000
 #: Failures follow the trial's seed, as requests do.

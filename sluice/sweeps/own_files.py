@@ -13,7 +13,7 @@ from algorithms.own.finding import find_own, own_policies
 from algorithms.settings import Settings
 from algorithms.user_code import PolicyError, blaming, is_library, load, params_for
 from netmodel.errors import InputError
-from sluice.experiments.supplies import Supplies, digest
+from sluice.trials.supplies import Supplies, digest
 
 #: While a user's code is loading, the files that are opened for reading.
 _opened: list[set[Path]] = []

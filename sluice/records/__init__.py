@@ -1,0 +1,1 @@
+"""What reads the record of `--record`: its files and lines, the sums of usage, and replays."""

@@ -1,0 +1,1 @@
+"""What several commands write: request files, and values for a spreadsheet."""
