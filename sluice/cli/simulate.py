@@ -2,14 +2,16 @@
 
 import json
 import sys
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
 
 import typer
 
 from algorithms.settings import Settings
 from netmodel.conditions import Conditions
+from netmodel.demand import Demand
 from netmodel.errors import SluiceError
 from netmodel.network import Network
 from netmodel.workloads import Workload, generate, sized
@@ -29,6 +31,7 @@ from sluice.networks import load_network
 from sluice.version import VERSION
 
 if TYPE_CHECKING:
+    from sluice.cli.scenes import Scene
     from sluice.simulator import Simulation
 
 _UNITS = {
@@ -39,6 +42,16 @@ _UNITS = {
 }
 #: With a smaller share than this admitted, a generated workload is probably the wrong size.
 _DWARFED = 0.25
+
+
+class _Extras(NamedTuple):
+    """The flags that ask for more than the summaries."""
+
+    out: Path | None
+    bound: bool
+    failures: bool
+    upgrades: bool
+    upgrade_runs: int | None
 
 
 @flags_from("conditions", Conditions, "Run")
@@ -83,99 +96,127 @@ def simulate(
     as_json: JsonOption = False,
 ) -> None:
     """Run requests through the controller's engine. Needs neither root nor switches."""
-    from algorithms.engine import warm_up
     from algorithms.own.finding import check_params, own_policies
-    from sluice import simulator
-    from sluice.records.files import is_record
-    from sluice.records.replay import replay
     from sluice.simulator.uncalled import settings_in_use
 
-    if failures:  # these bring in the controller's core
-        from sluice.cli.failures import print_failures, summarize_failures
-        from sluice.simulator.single_failures import at_its_busiest
-
-    check_upgrade_flags(upgrades, upgrade_runs)
-    seed_alone = Workload(seed=workload.seed if conditions.mttr else 0)
-    if requests and workload != seed_alone:
-        raise SluiceError("give either --requests or flags for a generated workload, not both")
-    if conditions.failure_seed is None:
-        conditions = conditions.model_copy(update={"failure_seed": workload.seed})
-    if failures and conditions.has_failures:
-        raise SluiceError("--failures begins from a sound network; leave out --events and --mttr")
+    extras = _Extras(out, bound, failures is not None, upgrades, upgrade_runs)
+    _check_flags(workload, requests, conditions, extras)
     if out:
         events = [event.file for event in conditions.events[:1]]
         check_out(out, [requests, *events, *files_behind(network, workload)])
-    own_policies(settings)
+    if conditions.failure_seed is None:
+        conditions = conditions.model_copy(update={"failure_seed": workload.seed})
+    own_policies(settings)  # refuses one that cannot be loaded
+
     described = load_network(network)
     workload = sized(described, workload)
     if workload.load:
         print(_describe(workload, bool(described.matrix)), file=sys.stderr)
-    record = requests if requests and is_record(requests) else None
-    if record and (bound or jointly or failures):
-        raise SluiceError("--bound, --jointly and --failures cannot be used with a record")
-    if record and conditions != Conditions(failure_seed=0):
-        raise SluiceError("a record has its own times and failures, so it takes no flags for a run")
-    if record:
-        replayed = replay(described, record, settings)
-        demands = list(replayed.demands)
-    elif requests:
-        demands = simulator.load_requests(described, requests)
-    else:
-        demands = generate(described, workload)
-    if bound and any(demand.chain for demand in demands):
-        raise SluiceError(
-            "--bound covers unicast and multicast; for chains, an optimal policy gives its own"
-        )
-    if bound and any(demand.transfer for demand in demands):
-        raise SluiceError("--bound covers steady rates, and not transfers")
-    in_use = settings_in_use(demands, jointly) or {"policy"}
+    scene = _scene(described, requests or workload, settings, jointly, conditions, extras)
+    if bound:
+        _check_bound(scene.demands)
+    in_use = settings_in_use(scene.demands, jointly) or {"policy"}
     variants = variants_of(settings, compare or [], in_use)
     with naming_flags():
         check_params(variants.values())
 
-    def run_on(network: Network, variant: Settings) -> "Simulation":
-        if record:
-            return replay(network, record, variant)
-        return simulator.Run(network, demands, variant, jointly, conditions).finish()
-
-    summaries: dict[str, Summary] = {}
-    said: set[str] = set()
-    for name, variant in variants.items():
-        warm_up(variant, chains=any(demand.chain for demand in demands))
-        run: Simulation
-        if record:
-            run, busiest = replayed if variant is settings else run_on(described, variant), None
-        else:
-            with naming_flags(Conditions.model_fields):
-                under_way = simulator.Run(described, demands, variant, jointly, conditions)
-            busiest = at_its_busiest(under_way) if failures else None
-            run = under_way.finish()
-        for notice in (notice for notice in run.notices if notice not in said):
-            print(f"With {name}: {notice}" if summaries else notice, file=sys.stderr)
-        said.update(run.notices)
-        if out and not summaries:
-            _write_decisions(run, out)
-        summaries[name] = summarize(run)
-        if busiest:
-            summaries[name] |= summarize_failures(busiest)
-        if upgrades:
-            again = partial(run_on, variant=variant)
-            summaries[name]["upgrades"] = summarize_upgrades(described, again, run, upgrade_runs)
-    roomiest = max(variants.values(), key=lambda variant: variant.entries == "shared")
-    bounds = bounds_of(described, run, roomiest) if bound else Bounds()
+    summaries, bounds = _run_each(scene, variants, extras)
     if as_json:
         about = {"sluice_version": VERSION, "objective": settings.objective}
         render.print_json({**about, **bounds._asdict(), "runs": summaries})
     else:
         revenue = settings.objective == "revenue" or "replica_policy" in in_use
         print_summaries(summaries, bounds, _UNITS[settings.objective], revenue)
-        if failures:
-            print_failures(summaries)
-        if upgrades:
-            print_upgrades(summaries, _UNITS)
-    most = max(summary["admitted"] for summary in summaries.values())
-    if most < _DWARFED * run.offered and not (requests or workload.load or settings.horizon):
+        _print_extras(summaries, extras)
+    is_sized = requests or workload.load or settings.horizon
+    if not is_sized and all(s["admitted"] < _DWARFED * s["offered"] for s in summaries.values()):
         print("This workload dwarfs the network; --load 1.5 would size one to it.", file=sys.stderr)
+
+
+def _check_flags(
+    workload: Workload, requests: Path | None, conditions: Conditions, extras: _Extras
+) -> None:
+    check_upgrade_flags(extras.upgrades, extras.upgrade_runs)
+    # --seed also draws random failures, so with those it may go with a file.
+    seed_alone = Workload(seed=workload.seed if conditions.mttr else 0)
+    if requests and workload != seed_alone:
+        raise SluiceError("give either --requests or flags for a generated workload, not both")
+    if extras.failures and conditions.has_failures:
+        raise SluiceError("--failures begins from a sound network; leave out --events and --mttr")
+
+
+def _check_bound(demands: Sequence[Demand]) -> None:
+    if any(demand.chain for demand in demands):
+        raise SluiceError(
+            "--bound covers unicast and multicast; for chains, an optimal policy gives its own"
+        )
+    if any(demand.transfer for demand in demands):
+        raise SluiceError("--bound covers steady rates, and not transfers")
+
+
+def _scene(
+    network: Network,
+    source: Path | Workload,
+    settings: Settings,
+    jointly: bool,
+    conditions: Conditions,
+    extras: _Extras,
+) -> "Scene":
+    """The requests of a workload, a request file or a record."""
+    from sluice.cli.scenes import Offered, Recorded
+    from sluice.records.files import is_record
+    from sluice.simulator import load_requests
+
+    if isinstance(source, Workload):
+        return Offered(network, generate(network, source), jointly, conditions)
+    if not is_record(source):
+        return Offered(network, load_requests(network, source), jointly, conditions)
+    if extras.bound or jointly or extras.failures:
+        raise SluiceError("--bound, --jointly and --failures cannot be used with a record")
+    if conditions != Conditions(failure_seed=0):
+        raise SluiceError("a record has its own times and failures, so it takes no flags for a run")
+    return Recorded(network, source, settings)
+
+
+def _run_each(
+    scene: "Scene", variants: dict[str, Settings], extras: _Extras
+) -> tuple[dict[str, Summary], Bounds]:
+    """The summary of a run under each variant, the chosen one first; and the bounds on all."""
+    from algorithms.engine import warm_up
+    from sluice.cli.failures import summarize_failures
+
+    summaries: dict[str, Summary] = {}
+    said: set[str] = set()
+    for name, variant in variants.items():
+        is_chosen = not summaries
+        warm_up(variant, chains=any(demand.chain for demand in scene.demands))
+        run, busiest = scene.run(variant, find_busiest=extras.failures)
+        for notice in run.notices:
+            if notice not in said:
+                print(notice if is_chosen else f"With {name}: {notice}", file=sys.stderr)
+        said.update(run.notices)
+        if extras.out and is_chosen:
+            _write_decisions(run, extras.out)
+        summary = summaries[name] = summarize(run)
+        if busiest:
+            summary |= summarize_failures(busiest)
+        if extras.upgrades:
+            again = partial(scene.run_on, settings=variant)
+            summary["upgrades"] = summarize_upgrades(scene.network, again, run, extras.upgrade_runs)
+    if not extras.bound:
+        return summaries, Bounds()
+    # All are held to one bound, so it must allow for whichever needs the fewest entries.
+    roomiest = max(variants.values(), key=lambda variant: variant.entries == "shared")
+    return summaries, bounds_of(scene.network, run, roomiest)
+
+
+def _print_extras(summaries: dict[str, Summary], extras: _Extras) -> None:
+    from sluice.cli.failures import print_failures
+
+    if extras.failures:
+        print_failures(summaries)
+    if extras.upgrades:
+        print_upgrades(summaries, _UNITS)
 
 
 def _write_decisions(run: "Simulation", out: Path) -> None:
@@ -189,11 +230,12 @@ def _describe(workload: Workload, matrix: bool) -> str:
     if workload.matrices:
         ends = "by the matrices"
     rates = f" of {workload.min_mbps:g} to {workload.max_mbps:g} Mbit/s {ends}"
+    if workload.max_replicas:  # they have no traffic
+        rates = ""
     stay = f"{workload.min_slots:,} to {workload.max_slots or 0:,} slots"
     if workload.mean_slots:
         stay = f"{workload.mean_slots:,} slots on average"
     return (
-        f"Load {workload.load:g} is {workload.count:,} requests"
-        f"{'' if workload.max_replicas else rates}, {workload.per_slot:.4g} a slot,"
-        f" that stay {stay}."
+        f"Load {workload.load:g} is {workload.count:,} requests{rates},"
+        f" {workload.per_slot:.4g} a slot, that stay {stay}."
     )

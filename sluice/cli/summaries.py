@@ -1,6 +1,7 @@
 """What `sluice simulate` reports of each run."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from algorithms.settings import Settings
@@ -109,45 +110,8 @@ def print_summaries(
     summaries: dict[str, Summary], bounds: Bounds, unit: str, revenue: bool
 ) -> None:
     """A column for each run."""
-    runs, (ceiling, fluid) = list(summaries.values()), bounds
-    rows = [
-        ["requests", *(run["offered"] for run in runs)],
-        ["admitted", *(run["admitted"] for run in runs)],
-        ["acceptance", *(_share(run["admitted"], run["offered"]) for run in runs)],
-        ["carried Mbit/s", *(run["carried_mbps"] for run in runs)],
-        ["mean Mbit/s", *(round(run["mean_mbps"], 3) for run in runs)],
-    ]
-    if "availability" in runs[0]:
-        rows.append(["availability", *(f"{run['availability']:.6f}" for run in runs)])
-        rows.append(["least availability", *(f"{run['least_availability']:.6f}" for run in runs)])
-        rows.append(["interrupted", *(run["interrupted"] for run in runs)])
-    if "decided" in runs[0]:
-        rows.append(
-            ["decisions that differ", *(f"{r['differing']} of {r['decided']}" for r in runs)]
-        )
-        rows.append(["on other routes", *(run["other_routes"] for run in runs)])
-    if revenue:
-        rows.append(["revenue", *(run["payments"] for run in runs)])
-    if ceiling is not None:
-        rows.append(["share of the bound", *(_share(run["value"], ceiling) for run in runs)])
-    if fluid is not None:
-        rows.append(["share of the fluid bound", *(_share(r["mean_mbps"], fluid) for r in runs)])
-    for code in dict.fromkeys(code for run in runs for code in run["rejections"]):
-        rows.append([f"rejected: {code}", *(run["rejections"].get(code, 0) for run in runs)])
-    if any(run["preempted"] for run in runs):
-        rows.append(["pre-empted at some time", *(run["preempted"] for run in runs)])
-    for key, label in ("moves", "moves"), ("sent_megabytes", "sent MB"), ("late", "late transfers"):
-        if any(run.get(key) for run in runs):
-            rows.append([label, *(run.get(key, 0) for run in runs)])
-    if runs[0]["slots"]:
-        for name in ("launches", "migrations", "setup_cost", "migration_cost"):
-            rows.append(
-                [name.replace("_", " "), *(sum(s[name] for s in run["slots"]) for run in runs)]
-            )
-        for name in ("service_cost", "link_cost"):
-            sums = (sum(s[name] * s["slots"] for s in run["slots"]) for run in runs)
-            rows.append([name.replace("_", " "), *sums])
-        rows.append(["total cost", *(run["total_cost"] for run in runs)])
+    runs = list(summaries.values())
+    rows = [*_outcome_rows(runs, bounds, revenue), *_event_rows(runs), *_cost_rows(runs)]
     if any(run["solves"] for run in runs):
         rows.append(["solver's bound", *(_solves(run["solves"]) for run in runs)])
     rows.append(["CPU seconds", *(f"{run['seconds']:.2f}" for run in runs)])
@@ -159,17 +123,71 @@ def print_summaries(
     )
     if any(run.get("by_reliability") for run in runs):
         _print_reliabilities(summaries)
-    render.print_table(
-        "Acceptance by size",
-        ["Mbit/s", *summaries],
-        (
-            [
-                f"{same[0]['min_mbps']:g} to {same[0]['max_mbps']:g}",
-                *(_share(size["admitted"], size["offered"]) for size in same),
-            ]
-            for same in zip(*(run["by_size"] for run in runs), strict=True)
-        ),
-    )
+    _print_sizes(summaries)
+    _print_busiest(summaries)
+    if bounds.bound is not None:
+        print(f"Upper bound on the offline optimum: {bounds.bound:.1f} {unit}")
+    if bounds.fluid_bound is not None:
+        print(f"Fluid bound on the mean: {bounds.fluid_bound:.1f} Mbit/s")
+
+
+def _outcome_rows(runs: list[Summary], bounds: Bounds, revenue: bool) -> Iterator[list[object]]:
+    yield ["requests", *(run["offered"] for run in runs)]
+    yield ["admitted", *(run["admitted"] for run in runs)]
+    yield ["acceptance", *(_share(run["admitted"], run["offered"]) for run in runs)]
+    yield ["carried Mbit/s", *(run["carried_mbps"] for run in runs)]
+    yield ["mean Mbit/s", *(round(run["mean_mbps"], 3) for run in runs)]
+    if "availability" in runs[0]:
+        yield ["availability", *(f"{run['availability']:.6f}" for run in runs)]
+        yield ["least availability", *(f"{run['least_availability']:.6f}" for run in runs)]
+        yield ["interrupted", *(run["interrupted"] for run in runs)]
+    if "decided" in runs[0]:
+        yield ["decisions that differ", *(f"{r['differing']} of {r['decided']}" for r in runs)]
+        yield ["on other routes", *(run["other_routes"] for run in runs)]
+    if revenue:
+        yield ["revenue", *(run["payments"] for run in runs)]
+    bound, fluid_bound = bounds
+    if bound is not None:
+        yield ["share of the bound", *(_share(run["value"], bound) for run in runs)]
+    if fluid_bound is not None:
+        yield ["share of the fluid bound", *(_share(r["mean_mbps"], fluid_bound) for r in runs)]
+
+
+def _event_rows(runs: list[Summary]) -> Iterator[list[object]]:
+    """A row for each thing that has happened in some run."""
+    for code in dict.fromkeys(code for run in runs for code in run["rejections"]):
+        yield [f"rejected: {code}", *(run["rejections"].get(code, 0) for run in runs)]
+    for key, label in (
+        ("preempted", "pre-empted at some time"),
+        ("moves", "moves"),
+        ("sent_megabytes", "sent MB"),
+        ("late", "late transfers"),
+    ):
+        if any(run.get(key) for run in runs):
+            yield [label, *(run.get(key, 0) for run in runs)]
+
+
+def _cost_rows(runs: list[Summary]) -> Iterator[list[object]]:
+    """The costs of shared instances, if there are any."""
+    if not runs[0]["slots"]:
+        return
+    for once in ("launches", "migrations", "setup_cost", "migration_cost"):
+        yield [once.replace("_", " "), *(sum(s[once] for s in run["slots"]) for run in runs)]
+    for recurring in ("service_cost", "link_cost"):
+        sums = (sum(s[recurring] * s["slots"] for s in run["slots"]) for run in runs)
+        yield [recurring.replace("_", " "), *sums]
+    yield ["total cost", *(run["total_cost"] for run in runs)]
+
+
+def _print_sizes(summaries: dict[str, Summary]) -> None:
+    rows = []
+    for same in zip(*(run["by_size"] for run in summaries.values()), strict=True):
+        rates = f"{same[0]['min_mbps']:g} to {same[0]['max_mbps']:g}"
+        rows.append([rates, *(_share(size["admitted"], size["offered"]) for size in same)])
+    render.print_table("Acceptance by size", ["Mbit/s", *summaries], rows)
+
+
+def _print_busiest(summaries: dict[str, Summary]) -> None:
     render.print_table(
         "Busiest resources",
         ["policy", "resource", "peak use"],
@@ -179,10 +197,6 @@ def print_summaries(
             for resource, share in run["busiest"].items()
         ),
     )
-    if ceiling is not None:
-        print(f"Upper bound on the offline optimum: {ceiling:.1f} {unit}")
-    if fluid is not None:
-        print(f"Fluid bound on the mean: {fluid:.1f} Mbit/s")
 
 
 def _print_reliabilities(summaries: dict[str, Summary]) -> None:

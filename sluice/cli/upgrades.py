@@ -2,19 +2,18 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from netmodel.errors import SluiceError
 from netmodel.network import Network
 from sluice.cli.render import print_table, with_progress
+from sluice.cli.summaries import Summary
 
 if TYPE_CHECKING:
     from sluice.simulator import Simulation
     from sluice.simulator.upgrades import Runner, Trial
-
-Summary = dict[str, Any]
 
 DEFAULT_RUNS = 50
 _MOST_ROWS = 10

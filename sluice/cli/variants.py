@@ -8,9 +8,11 @@ def variants_of(settings: Settings, compare: list[str], in_use: set[str]) -> dic
     """The settings of each run by its column's title, the chosen ones first."""
     # A column is named for the policies that decide in it.
     named = sorted(in_use - {"joint_policy"})
-    named += (s for s in ("joint_policy",) if s in in_use and settings.is_own(s))
+    if "joint_policy" in in_use and settings.is_own("joint_policy"):
+        named.append("joint_policy")
     variants = {" + ".join(map(settings.name_of, named)): settings}
-    for item in filter(None, (part.strip() for given in compare for part in given.split(","))):
+    items = (item.strip() for item in ",".join(compare).split(","))
+    for item in filter(None, items):
         try:
             variants.setdefault(item, _varied(settings, item, in_use))
         except SluiceError as error:
