@@ -5,7 +5,6 @@ median of 3 rounds. The reservations start 0.3 s after their link is cut. The re
 to do with the degraded requests.
 """
 
-import os
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -13,6 +12,7 @@ from statistics import median
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from benchmarks.cpu_time import cpu_s
 from benchmarks.report import Result
 from tests.live.harness import Testbed
 from tests.waiting import wait_for
@@ -32,8 +32,7 @@ _RING = {
 
 
 def _cpu_s(bed: Testbed) -> float:
-    stat = Path(f"/proc/{bed.controller.process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(stat[11]) + int(stat[12])) / os.sysconf("SC_CLK_TCK")
+    return cpu_s(bed.controller.process.pid)
 
 
 def _requests(count: int, **terms: Any) -> list[dict[str, Any]]:

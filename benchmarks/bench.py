@@ -5,7 +5,6 @@ through the lab's relay, whose delay on both sides would flatter every ratio.
 """
 
 import json
-import os
 import pickle
 import subprocess
 import sys
@@ -17,6 +16,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any
 
+from benchmarks.cpu_time import cpu_s
 from benchmarks.report import Result
 from flowrules.rules import Flow
 from mininet_topos import tools
@@ -45,16 +45,15 @@ class Bench:
     """The two controllers, as a benchmark drives them."""
 
     def __init__(self, bare: "subprocess.Popen[bytes]", port: int, pid: int) -> None:
-        self.port, self.pid = port, pid
+        self.port, self._pid = port, pid
         #: What is sent with each call.
         self.headers = {"Content-Type": "application/json"}
         self._bare = bare
         self._http = HTTPConnection("127.0.0.1", port, timeout=_TIMEOUT_S)
 
     def cpu_s(self) -> float:
-        """The CPU time that Sluice has used, in all its threads and in the kernel."""
-        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        """The CPU time that Sluice has used."""
+        return cpu_s(self._pid)
 
     def call(self, method: str, path: str, body: object = None) -> tuple[float, Any]:
         """Seconds from sending a call to Sluice to reading the last byte, and the reply."""

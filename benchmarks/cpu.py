@@ -34,14 +34,15 @@ BOTH = Network(
 )
 
 
-def _cpu_ms(bench: Bench, line: Network, clients: int) -> float:
+def admission_ms(bench: Bench, line: Network, clients: int, count: int = REQUESTS) -> float:
+    """The controller's CPU time for each of `count` admissions between the ends of a line."""
     source, destination = (host.name for host in line.hosts)
     ends = {"source": source, "destinations": [destination]}
     before = bench.cpu_s()
-    decisions = admit(bench, clients, (request(n) | ends for n in range(1, REQUESTS + 1)))
+    decisions = admit(bench, clients, (request(n) | ends for n in range(1, count + 1)))
     seconds = bench.cpu_s() - before
     release(bench, decisions)
-    return 1000 * seconds / REQUESTS
+    return 1000 * seconds / count
 
 
 def run() -> Iterable[Result]:
@@ -57,7 +58,7 @@ def main() -> None:
             theirs = stack.enter_context(controllers(TWIN, pair=1))
         for clients, who in ((1, "one client"), (CLIENTS, f"{CLIENTS} clients")):
             rounds = [
-                (_cpu_ms(ours, LINE, clients), _cpu_ms(theirs, TWIN, clients))
+                (admission_ms(ours, LINE, clients), admission_ms(theirs, TWIN, clients))
                 for _ in range(ROUNDS)
             ]
             now, then = map(median, zip(*rounds, strict=True))

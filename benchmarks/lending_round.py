@@ -11,8 +11,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from benchmarks.cpu_time import cpu_s
 from benchmarks.report import Result, first_seed
-from benchmarks.switches import cpu_s
 from benchmarks.watching import model_network
 from ryu_apps.lending.rounds import ROUND_S
 from tests.live.harness import ControllerProcess

@@ -13,17 +13,17 @@ import tracemalloc
 from collections.abc import Iterator
 from contextlib import ExitStack
 from datetime import UTC
+from functools import partial
 from pathlib import Path
 from statistics import median, quantiles
 from typing import Any
 
-from benchmarks.bench import Bench, controllers, in_lab
-from benchmarks.clients import CLIENTS, admit
-from benchmarks.cpu import BOTH, TWIN
-from benchmarks.install import LINE, release, request
+from benchmarks.bench import controllers, in_lab
+from benchmarks.clients import CLIENTS
+from benchmarks.cpu import BOTH, TWIN, admission_ms
+from benchmarks.install import LINE
 from benchmarks.released import running_from
 from benchmarks.report import Result, first_seed
-from netmodel.network import Network
 from sluice.periods import Periods
 from sluice.records.files import read_records
 from sluice.records.usage import Question, usage
@@ -97,22 +97,6 @@ def _summing() -> Iterator[Result]:
         yield Result("Ten times the record, memory", many / few, at_most=1.2, detail=detail)
 
 
-def _cpu_ns(bench: Bench) -> int:
-    """Of all its threads. `Bench.cpu_s` counts in ticks, which are too coarse for a short round."""
-    threads = Path(f"/proc/{bench.pid}/task").glob("*/schedstat")
-    return sum(int(thread.read_text().split()[0]) for thread in threads)
-
-
-def _cpu_ms(bench: Bench, line: Network, clients: int) -> float:
-    source, destination = (host.name for host in line.hosts)
-    ends = {"source": source, "destinations": [destination]}
-    before = _cpu_ns(bench)
-    decisions = admit(bench, clients, (request(n) | ends for n in range(1, _REQUESTS + 1)))
-    spent_ns = _cpu_ns(bench) - before
-    release(bench, decisions)
-    return spent_ns / 1e6 / _REQUESTS
-
-
 def run() -> Iterator[Result]:
     """Sum two sizes of record. Then give two controllers the same requests in alternation."""
     yield from _summing()
@@ -127,11 +111,13 @@ def main() -> None:
             recording = stack.enter_context(controllers(LINE, flags=["--record", str(path)]))
             plain = stack.enter_context(controllers(TWIN, pair=1))
         for clients, who in ((1, "one client"), (CLIENTS, f"{CLIENTS} clients")):
+            with_record = partial(admission_ms, recording, LINE, clients, _REQUESTS)
+            without_record = partial(admission_ms, plain, TWIN, clients, _REQUESTS)
             rounds = []
-            for number in range(_ADMISSION_ROUNDS):
-                order = -1 if number % 2 else 1  # so that neither always follows the other
-                sides = [(recording, LINE), (plain, TWIN)][::order]
-                rounds.append([_cpu_ms(bench, line, clients) for bench, line in sides][::order])
+            for _ in range(_ADMISSION_ROUNDS // 2):  # each goes first by turns
+                rounds.append((with_record(), without_record()))
+                plain_ms = without_record()
+                rounds.append((with_record(), plain_ms))
             with_it, without = map(median, zip(*rounds, strict=True))
             low, middle, high = quantiles((a / b for a, b in rounds), n=4)
             result = Result(

@@ -4,12 +4,12 @@ The switches are models on loopback, one request is in force, and CPU time is ta
 """
 
 import json
-import os
 import time
 from collections.abc import Iterable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks.cpu_time import cpu_s
 from benchmarks.released import COMMIT, exported, running_from
 from benchmarks.report import Result
 from tests.live.harness import ControllerProcess
@@ -19,12 +19,6 @@ from tests.waiting import wait_for
 #: The released version cannot discover `MANY` switches, so it is timed on `FEW`.
 MANY, FEW = 2000, 500
 SPAN_S = 30
-
-
-def cpu_s(pid: int) -> float:
-    """The processor time that a process has used."""
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def _idle(count: int, tree: Path) -> tuple[float, int, float]:

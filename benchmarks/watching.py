@@ -12,9 +12,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from benchmarks.cpu_time import cpu_s
 from benchmarks.released import exported, running_from
 from benchmarks.report import Result
-from benchmarks.switches import cpu_s
 from netmodel.generators import waxman
 from tests.live.harness import ControllerProcess
 from tests.live.model_switches import model_switches
