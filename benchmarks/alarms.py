@@ -47,7 +47,8 @@ def _start(bed: Testbed, stack: ExitStack) -> list[tuple[Sender, Receiver]]:
         far_end = stack.enter_context(Receiver(bed.lab, receiver, port, group))
         sender = Sender(bed.lab, request["source"], address, port, seconds=SPAN_S, **sent)
         stack.enter_context(sender)
-        conforming += [(sender, far_end)] * (sent["mbps"] <= terms["mbps"])
+        if sent["mbps"] <= terms["mbps"]:
+            conforming.append((sender, far_end))
     sink = bed.network.addresses["h4"]
     stack.enter_context(Sender(bed.lab, "h1", sink, 6000, _FLOOD_MBPS, SPAN_S, size=1472))
     stack.enter_context(subprocess.Popen([sys.executable, "-c", _BUSY]))
@@ -77,4 +78,6 @@ def run() -> Iterable[Result]:
     detail = f"the last link carried {sum(carried) / len(carried):.1f} of its 10 Mbit/s"
     detail += f"; senders within their rates lost {lost:,} datagrams"
     yield Result(f"Faults raised in {SPAN_S} s", faults, at_most=0, detail=detail)
-    yield Result("Findings and changed delays", len(findings), None, 0, "; ".join(findings))
+    yield Result(
+        "Findings and changed delays", len(findings), at_most=0, detail="; ".join(findings)
+    )

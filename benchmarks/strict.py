@@ -55,7 +55,8 @@ def _closeness(what: str, scenes: Iterable[Scene]) -> Iterator[Result]:
     )
 
 
-def _teeth(what: str, scenes: Iterable[Scene]) -> Result:
+def _overfilled(what: str, scenes: Iterable[Scene]) -> Result:
+    """Shows that the model can find late packets, where there are any."""
     late = []
     for scene in scenes:
         admitted = list(scene.promises)
@@ -116,7 +117,7 @@ def run() -> Iterable[Result]:
     for name, draw in _DRAWS.items():
         yield from _closeness(f"{name}, with delays", _scenes(draw, True))
         yield from _closeness(f"{name}, without delays", _scenes(draw, False))
-        yield _teeth(name, _scenes(draw, False))
+        yield _overfilled(name, _scenes(draw, False))
     geant = [(link.a, link.b) for link in load_network("geant").links]
     yield from _cost("the graph of geant", _roomy(geant))
     yield from _cost("a line of five", _roomy(list(pairwise("abcde"))))

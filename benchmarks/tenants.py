@@ -50,7 +50,9 @@ class Case(NamedTuple):
     def __str__(self) -> str:
         what = self.load if self.tenant == "greedy" else "calls that get 429"
         where = "one connection" if self.connections == 1 else f"{self.connections} connections"
-        return f"{'pipelined ' * (self.ahead > 1)}{what} on {where}"
+        if self.ahead > 1:
+            what = f"pipelined {what}"
+        return f"{what} on {where}"
 
 
 CASES = (

@@ -23,7 +23,7 @@ from sluice.simulator import Simulation, simulate
 MATRICES, LOADS = "atlanta,nobel-germany,nobel-us,norway", (2, 4)
 #: Deadlines are 2 to 400 s away, at a mean of 10 to 500 Mbit/s on links of 1,000.
 _TERMS = {"min_mbps": 10, "max_mbps": 500, "min_slots": 2, "max_slots": 400}
-#: Arrivals go on for so long, and count from the second time on.
+#: Arrivals go on for `_SLOTS`, and count after `_WARM_UP`.
 _SLOTS, _WARM_UP = 1200, 400
 
 

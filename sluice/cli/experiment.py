@@ -178,6 +178,8 @@ def _write_plots(pictures: Iterable["Picture"], caption: str, out: Path, prefix:
     from sluice.trials.plot import write_pdf, write_png
 
     for picture in pictures:
-        write_png(picture, caption, png := out / f"{prefix}{picture.name}.png")
-        write_pdf(picture, pdf := png.with_suffix(".pdf"))
+        png = out / f"{prefix}{picture.name}.png"
+        pdf = png.with_suffix(".pdf")
+        write_png(picture, caption, png)
+        write_pdf(picture, pdf)
         print(f"Wrote {png} and {pdf.name}")

@@ -24,7 +24,8 @@ def generate(
     ],
 ) -> None:
     """Write the requests that `simulate` would draw with the same flags."""
-    if (chosen := FORMATS.get(out.suffix.lower())) is None:
+    chosen = FORMATS.get(out.suffix.lower())
+    if chosen is None:
         raise SluiceError(f"--out: {out} must end in .jsonl, .json, .yaml or .csv")
     check_out(out, files_behind(network, workload))
     if workload.matrices and _would_join(out, Path(workload.matrices)):

@@ -82,7 +82,10 @@ def play(
         if out:
             _write(result, out)
     finally:
-        (render.print_json if as_json else _print)(result)
+        if as_json:
+            render.print_json(result)
+        else:
+            _print(result)
     for warning in result["warnings"]:
         typer.echo(warning, err=True)
     if not result["complete"]:

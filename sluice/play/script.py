@@ -246,9 +246,10 @@ def _apart_both_ways(cues: list[Cue]) -> Iterator[Cue]:
 def _with_ports(given: Iterator[Cue], network: Network) -> Iterator[Cue]:
     """Give each request a port that no other has meanwhile, and that no match names."""
     cues = list(given)
-    named = {span(ports) for cue in cues if (ports := cue.request.match.dst_port)}
+    named = {span(cue.request.match.dst_port) for cue in cues if cue.request.match.dst_port}
     taken = {port for first, last in named for port in range(first, last + 1)}
-    free, held = deque(port for port in _PORTS if port not in taken), list[tuple[float, int]]()
+    free = deque(port for port in _PORTS if port not in taken)
+    held: list[tuple[float, int]] = []  # a heap of ports, by when they are free again
     overridden = {cue.request.overrides for cue in cues}
     for cue in cues:
         while held and held[0][0] <= cue.arrives_s:

@@ -94,7 +94,8 @@ def read_records(paths: Sequence[Path]) -> Iterator[Line]:
     if len(paths) == 1:
         yield from read_record(paths[0])
         return
-    files = sorted(filter(None, map(_begin, dict.fromkeys(paths))), key=lambda file: file[0].time)
+    begun = filter(None, map(_begin, dict.fromkeys(paths)))
+    files = sorted(begun, key=lambda file: file[0].time)
     time, seen = -1.0, set[bytes]()
     for line in heapq.merge(*(lines for _, lines in files), key=attrgetter("time")):
         if line.time != time:
@@ -109,13 +110,13 @@ class _Lost(BaseModel):
 
 
 def _begin(path: Path) -> tuple[Line, Iterator[Line]] | None:
-    """A file's first line, and all its lines. It stays closed until the second is wanted."""
+    """A file's first line, and all its lines. The file is not held open while it waits."""
     lines = read_record(path)
     if path != STDIN and path.is_file() and (first := _first_line(path)):
         number = first.number
         return first, chain([first], (line for line in lines if line.number > number))
     first = next(lines, None)
-    return first and (first, chain([first], lines))
+    return None if first is None else (first, chain([first], lines))
 
 
 def _first_line(path: Path) -> Line | None:

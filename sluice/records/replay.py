@@ -291,7 +291,8 @@ class _Player:
 
     def _owner(self, request_id: str) -> Key | None:
         key = self._owners.get(request_id)
-        self._unknown += key is None
+        if key is None:
+            self._unknown += 1
         return key
 
     # Decisions

@@ -14,7 +14,7 @@ from netmodel.window import ALWAYS, Window
 from sluice.periods import ALL_TIME, Period, Periods
 from sluice.records.files import Line, Time
 
-#: What `by` may have, apart from this and a label's name.
+#: `by` may have one of `GROUPINGS`, or `LABEL` followed by a label's name.
 GROUPINGS, LABEL = ("tenant", "request"), "label:"
 SUMS = "admitted", "rejected", "carried_bytes", "dropped_bytes"
 

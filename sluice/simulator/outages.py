@@ -12,6 +12,7 @@ from netmodel.network import Network
 from netmodel.placement import link_between
 
 _MOST_OUTAGES = 1_000_000
+_KINDS = "links", "switches", "servers"
 
 
 class Outage(NamedTuple):
@@ -63,9 +64,6 @@ def _check_part(network: Network, event: Event, known: dict[Failing, None]) -> N
         raise InputError.at("function", unknown("function", event.function, functions))
 
 
-_KINDS = "links", "switches", "servers"
-
-
 def _parts(network: Network, kind: str) -> list[Failing]:
     if kind == "links":
         return [("link", *link_between(link.a, link.b)) for link in network.links]
@@ -81,7 +79,8 @@ def random_outages(
 
     So every policy and every workload meets the same failures.
     """
-    if (mttr := conditions.mttr) is None:
+    mttr = conditions.mttr
+    if mttr is None:
         return []
     mtbfs = _mtbfs(network, conditions, mttr, functions)
     if not mtbfs:
@@ -132,5 +131,5 @@ def changes(outages: Iterable[Outage]) -> Iterator[tuple[float, frozenset[Failin
     down = Counter[Failing]()
     for moment in sorted(steps.keys() - {math.inf}):
         down.update(steps[moment])
-        down = +down
+        down = +down  # drops the parts whose count is back at 0
         yield moment, frozenset(down)

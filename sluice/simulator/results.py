@@ -98,7 +98,7 @@ class Simulation:
 
     @property
     def total_cost(self) -> float:
-        """The service, setup and migration costs of every slot."""
+        """The service, link, setup and migration costs of every slot."""
         return sum(period.total for period in self.costs)
 
     def decisions(self) -> Iterator[Decision]:
@@ -234,11 +234,12 @@ class Simulation:
         rates = sorted(demand.kbps for demand, _ in self.counted)
         floors = sorted({rates[len(rates) * i // classes] for i in range(classes)} if rates else ())
         admitted = Counter(bisect_right(floors, demand.kbps) for demand in self.carried())
-        return [
-            SizeClass(to_mbps(same[0]), to_mbps(same[-1]), len(same), admitted[number])
-            for number, members in groupby(rates, lambda kbps: bisect_right(floors, kbps))
-            for same in [list(members)]
-        ]
+        sizes = []
+        for number, members in groupby(rates, lambda kbps: bisect_right(floors, kbps)):
+            same = list(members)
+            least, most = to_mbps(same[0]), to_mbps(same[-1])
+            sizes.append(SizeClass(least, most, len(same), admitted[number]))
+        return sizes
 
     def busiest(self, count: int = 5) -> list[tuple[str, float]]:
         """The resources that came closest to full, with the share booked at their peak."""

@@ -69,9 +69,9 @@ class Run:
         self.ledger, self.jointly = self.engine.ledger, jointly
         self.conditions = conditions or Conditions()
         self.span = span_of(self.demands, self.conditions)
-        told = (
-            list(map(_without_stay, self.demands)) if self.conditions.hide_stays else self.demands
-        )
+        told = self.demands  # as the policy is told of them
+        if self.conditions.hide_stays:
+            told = list(map(_without_stay, told))
         self.timetable = self._timetable(told)
         self._agenda = self._plan(told, one_by_one)
         #: How far it has got: in the agenda, and among that moment's demands (-1 before it begins).
@@ -112,10 +112,11 @@ class Run:
         for at, down in changes(outages):
             if at <= last:
                 agenda[at].down = down
-        # What is still to start or to send is followed past the last arrival.
-        last = last if isinstance(self.timetable, Timetable) else math.inf
+        if not isinstance(self.timetable, Timetable):
+            last = math.inf  # what is still to start or to send is followed past the last arrival
         for demand, as_told in zip(self.demands, told, strict=True):
-            if as_told is not demand and end_of(demand) <= last:
+            is_hidden = as_told is not demand
+            if is_hidden and end_of(demand) <= last:
                 agenda[end_of(demand)].leaving.append(demand.id)
         return sorted(agenda.items())
 
@@ -129,7 +130,7 @@ class Run:
         twin = copy.copy(self)
         twin.engine = self.engine.copy()
         twin.ledger, twin.timetable = twin.engine.ledger, self.timetable.copy(twin.engine)
-        # Or what one of them launches would change the names of the other's instances.
+        # Each numbers its own instances, so that a launch in one renames none in the other.
         twin.ledger.numbers = copy.copy(self.ledger.numbers)
         twin._costs, twin._prices = self._costs and self._costs.copy(), self._prices.copy()
         twin._bounds, twin._lowest = list(self._bounds), self._lowest.copy()
@@ -146,7 +147,8 @@ class Run:
                         yield self._passed(then)
                 self._begin(moment)
             while self._decided < len(moment.alone):
-                yield (demand := moment.alone[self._decided])
+                demand = moment.alone[self._decided]
+                yield demand
                 self._decide([demand])
                 self._decided += 1
             if moment.together:
@@ -159,7 +161,8 @@ class Run:
 
     def _begin(self, moment: _Moment) -> None:
         timetable, self._decided = self.timetable, 0
-        if moment.leaving and (leaving := list(filter(timetable.is_in_force, moment.leaving))):
+        leaving = moment.leaving and list(filter(timetable.is_in_force, moment.leaving))
+        if leaving:
             timetable.release(*leaving)
         if moment.down is not None and isinstance(timetable, PaperController):
             timetable.set_down(moment.down)

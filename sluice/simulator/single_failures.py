@@ -36,10 +36,8 @@ def at_its_busiest(run: Run) -> Run:
     loads = [(int(ledger.used @ links), t) for t in moments if t >= run.conditions.warmup]
     if not loads or max(loads) == loads[-1]:
         return run
-    again, (_, busiest) = (
-        Run(run.network, run.demands, run.engine.settings, run.jointly, run.conditions),
-        max(loads),
-    )
+    _, busiest = max(loads)
+    again = Run(run.network, run.demands, run.engine.settings, run.jointly, run.conditions)
     next(step for step in again.steps if step == busiest)
     return again
 

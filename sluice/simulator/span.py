@@ -35,16 +35,19 @@ def span_of(demands: Sequence[Demand], conditions: Conditions) -> Span:
     """The times of a run, or `InputError` if they would leave nothing to measure."""
     whole = not any(demand.slot % 1 for demand in demands)
     starts = {max(demand.slot, demand.window.start) for demand in demands} or {0}
-    warmup, last = conditions.warmup, max(starts)
-    # Either way, the last request is inside the window.
-    last = math.floor(last) + 1 if whole or len(starts) == 1 else math.nextafter(last, math.inf)
+    warmup, at_once = conditions.warmup, len(starts) == 1
+    # The window ends just after the last start: with its slot, or else at the next number.
+    if whole or at_once:
+        last: float = math.floor(max(starts)) + 1
+    else:
+        last = math.nextafter(max(starts), math.inf)
     end = last
     if conditions.has_failures:
         ends = [*map(end_of, demands), *(e.slot + (e.slots or 0) for e in conditions.events)]
         end = max(last, *filter(math.isfinite, ends), 0)
-        if conditions.mttr and end == last and len(starts) == 1 and not conditions.until:
+        if conditions.mttr and end == last and at_once and not conditions.until:
             raise InputError.at("until", "is required, since no time would pass for failures")
-        if len(starts) == 1:
+        if at_once:
             last = end
     if conditions.until:
         last = end = conditions.until

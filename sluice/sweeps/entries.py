@@ -69,7 +69,8 @@ def within(at: Location, fields: Fields | None = None) -> Iterator[None]:
 
 def sections_of(data: Any) -> Sections:
     """The file's sections, with the defaults of those that it leaves out."""
-    if (sections := _DEFAULTS | _named(data, (), list(_DEFAULTS)))["networks"] is None:
+    sections = _DEFAULTS | _named(data, (), list(_DEFAULTS))
+    if sections["networks"] is None:
         raise InputError.at("networks", "is required")
     return sections
 
@@ -78,8 +79,9 @@ def seeds_of(sections: Sections) -> Sequence[int]:
     """The seeds, whether they are listed or counted."""
     seeds = [(at, normalise(seed, int, at)) for at, seed in _items(sections, "seeds")]
     listed = isinstance(sections["seeds"], list)
+    allowed = range(2**63) if listed else range(1, MOST_TRIALS + 1)
     for at, seed in seeds:
-        if type(seed) is not int or not (0 <= seed < 2**63 if listed else 1 <= seed <= MOST_TRIALS):
+        if type(seed) is not int or seed not in allowed:
             raise InputError.at(at, f"must be a count or a list of seeds, not {quote(seed)}")
     return list(dict.fromkeys(seed for _, seed in seeds)) if listed else range(seeds[0][1])
 

@@ -38,7 +38,8 @@ def read_sweep(path: Path) -> Sweep:
     with reading(path):
         text = plain_spaces(read_text(path))
         data, lines = load_yaml(text.replace("\t", " ") if path.suffix == ".json" else text)
-    sys.path.insert(0, str(folder := path.parent.absolute()))  # local workers inherit it
+    folder = path.parent.absolute()
+    sys.path.insert(0, str(folder))  # local workers inherit it
     try:
         with chdir(folder):
             return _sweep(entries.sections_of(data))
@@ -51,7 +52,8 @@ def _sweep(sections: Sections) -> Sweep:
     sites, common = _sites(sections), entries.common_fields(sections)
     workloads = entries.workloads_of(sections, common)
     policies = entries.policies_of(sections, common)
-    if (count := len(sites) * len(workloads) * len(policies) * len(seeds)) > MOST_TRIALS:
+    count = len(sites) * len(workloads) * len(policies) * len(seeds)
+    if count > MOST_TRIALS:
         raise InputError.at((), f"it has {count:,} trials, and the limit is {MOST_TRIALS:,}")
     metrics = _metrics(sections, supplies)
     lineup, grid = Lineup(policies, list(metrics.values()), supplies), []

@@ -53,7 +53,8 @@ def _add(supplies: Supplies, name: str, load_again: Callable[[], object]) -> str
     if file is None:  # it is built into Python
         return ""
     own = Path(file).absolute()
-    root = own.parents[module.count(".") + (own.stem == "__init__")]
+    packages = module.count(".") + (1 if own.stem == "__init__" else 0)
+    root = own.parents[packages]  # the folder that it is imported from
     with _unimported(root), _noting_reads() as read:
         load_again()
         imported = set(_users_modules(root).values())

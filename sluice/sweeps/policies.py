@@ -41,7 +41,8 @@ class Lineup:
 
     def contenders(self, scene: Scene, in_use: set[str], where: str) -> list[Contender]:
         """Each policy on a network and workload, whose requests the settings `in_use` decide."""
-        if (kind := frozenset(in_use)) not in self._loaded:
+        kind = frozenset(in_use)
+        if kind not in self._loaded:
             self._loaded[kind] = [self._load(entry, in_use) for entry in self._policies]
         # All are held to one bound, so it must allow for whichever needs the fewest entries.
         sharing = any(loaded.settings.entries == "shared" for loaded in self._loaded[kind])

@@ -87,7 +87,8 @@ def policy_names(policies: Sequence[Choice], along: str | None = None) -> dict[s
     keys = {p.label: p.family if along and p.axis == along else p.label for p in policies}
     words = {}
     for policy in policies:
-        shown = [field for field in policy.shown if not field == along == policy.axis]
+        left_out = along if policy.axis == along else None
+        shown = [field for field in policy.shown if field != left_out]
         words[keys[policy.label]] = _described(policy, shown) or "default"
     names = _distinct(words)
     return {label: names[key] for label, key in keys.items()}

@@ -177,4 +177,5 @@ def _add_legend(canvas: Canvas, lines: Mapping[str, Any]) -> None:
 
 def _literal(text: str) -> str:
     """Escape text for matplotlib, where `$` starts a formula and a leading `_` hides a label."""
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text

@@ -40,9 +40,11 @@ def run_trials(
     # Sorting puts cells on the same instance side by side, so that a worker can reuse it.
     distinct = sorted(set(cells), key=repr)
     wanted = [(cell, seed) for seed in seeds for cell in distinct]
-    done = {trial: found for trial in wanted if (found := _saved(cache, *trial)) is not None}
+    saved = {trial: _saved(cache, *trial) for trial in wanted}
+    done = {trial: measures for trial, measures in saved.items() if measures is not None}
     progress(len(done), len(wanted))
-    if missing := [trial for trial in wanted if trial not in done]:
+    missing = [trial for trial in wanted if trial not in done]
+    if missing:
         with closing(workers(_batches(missing))) as finished:
             for batch, results in finished:
                 for cell, measures in zip(batch.cells, results, strict=True):

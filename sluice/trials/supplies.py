@@ -37,7 +37,8 @@ class Supplies:
 
     def add(self, value: object, content: bytes) -> str:
         """Store an object, and return its key: the digest of `content`, which must identify it."""
-        self.objects[key := digest(content)] = pickle.dumps(value)
+        key = digest(content)
+        self.objects[key] = pickle.dumps(value)
         return key
 
     @contextmanager
@@ -68,7 +69,8 @@ class Supplies:
                 _forget(_unpacked.pop()[1])
             folder = TemporaryDirectory(prefix="sluice-")
             for name, content in self.files.items():
-                (path := Path(folder.name, name)).parent.mkdir(parents=True, exist_ok=True)
+                path = Path(folder.name, name)
+                path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(content)
             sys.path.insert(0, folder.name)
             importlib.invalidate_caches()
