@@ -24,8 +24,8 @@ from benchmarks.cpu import BOTH, TWIN, admission_ms
 from benchmarks.install import LINE
 from benchmarks.released import running_from
 from benchmarks.report import Result, first_seed
-from sluice.periods import Periods
 from sluice.records.files import read_records
+from sluice.records.periods import Periods
 from sluice.records.usage import Question, usage
 
 _SMALL, _IN_FORCE, _FILES = 20_000, 1000, 4

@@ -13,7 +13,7 @@ class Edit(NamedTuple):
     rule: Rule
 
 
-class Steps(NamedTuple):
+class Diff(NamedTuple):
     """Four steps, each to be confirmed by every switch before the next begins.
 
     `prepare` adds what no packet can reach yet. `cut_over` lets traffic in, or turns it onto
@@ -26,10 +26,10 @@ class Steps(NamedTuple):
     sweep: list[Edit]
 
 
-def diff(have: Iterable[Rule], want: Iterable[Rule]) -> Steps:
+def diff(have: Iterable[Rule], want: Iterable[Rule]) -> Diff:
     """The edits that turn `have` into `want`."""
     surplus = {rule.key: rule for rule in have}
-    steps = Steps([], [], [], [])
+    steps = Diff([], [], [], [])
     for rule in want:
         present = surplus.pop(rule.key, None) if surplus else None
         if present is None:

@@ -18,11 +18,12 @@ from mininet_topos.namespace import unshare_network
 from mininet_topos.nodes import IPV6_OFF, Nodes
 from mininet_topos.open_files import limit_for_lab
 from mininet_topos.openvswitch import Datapath, OpenVSwitch
+from mininet_topos.prerequisites import require_chains, require_lab
 from mininet_topos.process_marker import MARKER, end_marked
 from mininet_topos.relay import Address, Relay
 from mininet_topos.rootless import full_path, restart_as_root
 from mininet_topos.shaping import MOST_OVERHEAD_BYTES, Shaper, kernel_can_delay
-from mininet_topos.tools import require_chains, require_lab, run, warn
+from mininet_topos.tools import run, warn
 from netmodel.agents import LAB_DESCRIPTION
 from netmodel.errors import SluiceError, unknown
 from netmodel.network import Network

@@ -10,7 +10,8 @@ from typing import Literal
 from mininet_topos.buffers import enlarge_buffers
 from mininet_topos.cabling import Cabling, End
 from mininet_topos.ownership import create
-from mininet_topos.tools import has_kernel_datapath, require_userspace_datapath, run, succeeds, warn
+from mininet_topos.prerequisites import has_kernel_datapath, require_userspace_datapath
+from mininet_topos.tools import run, succeeds, warn
 from netmodel.agents import LAB_SERIAL
 from netmodel.errors import SluiceError
 from netmodel.network import SYSTEM_ENTRIES, Network

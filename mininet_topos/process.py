@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Self
 
 from mininet_topos.openvswitch import Datapath
-from mininet_topos.tools import require_lab
+from mininet_topos.prerequisites import require_lab
 from netmodel.errors import SluiceError
 from netmodel.network import Network
 

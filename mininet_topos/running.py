@@ -6,9 +6,10 @@ from pathlib import Path
 
 from mininet_topos import openvswitch
 from mininet_topos.folder import LabFolder, Node
+from mininet_topos.prerequisites import require_programs
 from mininet_topos.process_marker import MARKER, is_marked
 from mininet_topos.rootless import full_path, joining
-from mininet_topos.tools import inside, require_programs, run
+from mininet_topos.tools import inside, run
 from mininet_topos.vnf.plumbing import in_instance
 from netmodel.errors import SluiceError, unknown
 

@@ -103,7 +103,7 @@ class Server(Model):
         return self.switch, self.port, self.agent
 
 
-class Share(Model):
+class MatrixEntry(Model):
     """An entry of a demand matrix: the traffic from one switch to another, in any one unit."""
 
     source: Name
@@ -129,7 +129,7 @@ class Network(Model):
     #: What it costs, in each slot, that a shared chain's traffic crosses one link.
     hop_cost: Cost = 0
     #: The demand matrix, from which a workload with a `load` draws its endpoints.
-    matrix: Many[Share] = ()
+    matrix: Many[MatrixEntry] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:

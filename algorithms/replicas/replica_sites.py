@@ -149,9 +149,9 @@ class Sites:
             # With no way to any server, the trouble is not one of reliability.
             code = "reliability" if self._reached or self._held else why.code
             return why.reworded(f"{best}: through {cut_off[0]}, {why.message}", code)
-        return Reason(
-            "reliability", f"{best}: {len(ledger.open_servers())} of the servers are open"
-        )
+        count = len(ledger.open_servers())
+        verb = "is" if count == 1 else "are"
+        return Reason("reliability", f"{best}: {count} of the servers {verb} open")
 
     def _crowded(self, servers: Sequence[Server]) -> Outcome:
         """Take the safest servers whose routes fit together, and say what keeps the others out."""

@@ -28,7 +28,7 @@ _DETOUR = 4.0
 _DECLINED = Reason("policy", "it fits, but the policy chose none of its routes")
 
 
-class Offer(NamedTuple):
+class Menu(NamedTuple):
     """What there is to choose from. Action 0 rejects, and action `n` takes the `n`th candidate."""
 
     observation: Observation
@@ -43,9 +43,9 @@ class Offer(NamedTuple):
 
 
 class Agent:
-    """Picks from an offer. Its attributes must match the environment that it was trained in."""
+    """Picks from a menu. Its attributes must match the environment that it was trained in."""
 
-    #: The most candidates in an offer.
+    #: The most candidates in a menu.
     routes = 3
     #: The kind of observation: "flat" or "graph".
     observes = "flat"
@@ -64,31 +64,31 @@ def layout_of(agent: Agent) -> Layout:
     return Layout(agent.observes, agent.routes, agent.observes_chains)
 
 
-def offer_of(
+def menu_of(
     layout: Layout,
     ledger: Books,
     demand: Demand | None = None,
     worth: float = 0,
     found: list[Candidate] | Reason = _DECLINED,
-) -> Offer:
-    """An offer of what was found for a demand. By default, of nothing and for no request."""
+) -> Menu:
+    """A menu of what was found for a demand. By default, of nothing and for no request."""
     candidates, refusal = ([], found) if isinstance(found, Reason) else (found, _DECLINED)
     mask = np.zeros(1 + layout.routes, np.int8)
     mask[: 1 + len(candidates)] = 1
     observation = layout.observe(ledger, demand, worth, candidates)
-    return Offer(observation, mask, [candidate.placement for candidate in candidates], refusal)
+    return Menu(observation, mask, [candidate.placement for candidate in candidates], refusal)
 
 
-def pick(agent: Agent, offer: Offer) -> Outcome:
-    """What an agent makes of an offer."""
-    if not offer.candidates:
-        return offer.refusal
-    chosen = agent.choose(offer.observation, offer.mask)
+def pick(agent: Agent, menu: Menu) -> Outcome:
+    """What an agent makes of a menu."""
+    if not menu.candidates:
+        return menu.refusal
+    chosen = agent.choose(menu.observation, menu.mask)
     try:
         action = int(chosen)
     except (TypeError, ValueError, OverflowError):
         raise PolicyError(f"choose() must give an action, not {quote(chosen)}") from None
-    return offer.outcome(action)
+    return menu.outcome(action)
 
 
 class Chooser(Agent, Policy):
@@ -108,15 +108,15 @@ class Chooser(Agent, Policy):
     def decide(self, ledger: Books, demand: Demand) -> Outcome:
         return pick(self, self.offer(ledger, demand))
 
-    def blank(self, ledger: Books | None = None) -> Offer:
-        """An offer of nothing, for no request. A graph shows the ledger, if one is given."""
-        return offer_of(layout_of(self), behind(ledger or Ledger(Network())))
+    def blank(self, ledger: Books | None = None) -> Menu:
+        """A menu of nothing, for no request. A graph shows the ledger, if one is given."""
+        return menu_of(layout_of(self), behind(ledger or Ledger(Network())))
 
-    def offer(self, ledger: Books, demand: Demand) -> Offer:
+    def offer(self, ledger: Books, demand: Demand) -> Menu:
         """The candidates for a demand, and what the agent sees of it and of them."""
         ledger = behind(ledger)
         found = self._find_routes(ledger, demand)
-        return offer_of(layout_of(self), ledger, demand, self.settings.value(demand), found)
+        return menu_of(layout_of(self), ledger, demand, self.settings.value(demand), found)
 
     def _find_routes(self, ledger: Books, demand: Demand) -> list[Candidate] | Reason:
         weights, candidates = self._weights(ledger) + 1, list[Candidate]()

@@ -11,7 +11,8 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
-from mininet_topos.tools import require_chains, require_proxies, run, succeeds
+from mininet_topos.prerequisites import require_chains, require_proxies
+from mininet_topos.tools import run, succeeds
 from netmodel.agents import PROBE_ADDRESS, Side, side_mac
 from netmodel.errors import SluiceError
 

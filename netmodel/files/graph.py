@@ -11,7 +11,7 @@ from typing import NamedTuple
 from netmodel.errors import InputError, quote
 from netmodel.files.measures import DELAY, FIBRE_KM_PER_MS, SPEED, Hints, Reader
 from netmodel.files.text import about, notice
-from netmodel.network import Link, Network, Share, Switch
+from netmodel.network import Link, MatrixEntry, Network, Switch
 
 #: Values as text. The case of a name does not matter.
 Attributes = dict[str, str]
@@ -144,14 +144,15 @@ def _links(
     return links
 
 
-def _matrix(demands: Sequence[Traffic], names: dict[str, str]) -> list[Share]:
+def _matrix(demands: Sequence[Traffic], names: dict[str, str]) -> list[MatrixEntry]:
     weights: dict[tuple[str, str], float] = defaultdict(float)
     for source, target, text in demands:
         with about(f"demand from {quote(source)} to {quote(target)}"):
             if (weight := _amount({"value": text}, "value")) and source != target:
                 weights[_named(source, names), _named(target, names)] += weight
     return [
-        Share.parse({"source": a, "destination": b, "weight": w}) for (a, b), w in weights.items()
+        MatrixEntry.parse({"source": a, "destination": b, "weight": w})
+        for (a, b), w in weights.items()
     ]
 
 

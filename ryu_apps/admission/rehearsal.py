@@ -9,7 +9,16 @@ from netmodel.demand import Demand
 from ryu_apps.admission.decisions import Draft
 from ryu_apps.core.conflicts import NO_LABEL_TO_CHANGE
 from ryu_apps.core.gate import DryRun, Gate, Landing
-from ryu_apps.core.proposal import ADMISSION, AMENDMENT, RELEASE, Move, Oust, Proposal, Stale, Swap
+from ryu_apps.core.proposal import (
+    ADMISSION,
+    AMENDMENT,
+    RELEASE,
+    Handover,
+    Oust,
+    Proposal,
+    Stale,
+    Swap,
+)
 from ryu_apps.core.records import Record, Rejected
 from ryu_apps.core.verify import go_first
 from ryu_apps.core.view import View
@@ -101,12 +110,12 @@ class _Combination:
         return admission._replace(
             cause=AMENDMENT,
             swaps=[Swap(old, new)],
-            moves=self._handed_on(old, new),
+            handovers=self._handed_on(old, new),
             ousted=self._ousts(admission.ousted),
             retimed=self._ousts(admission.retimed),
         )
 
-    def _handed_on(self, old: Record, new: Record) -> list[Move]:
+    def _handed_on(self, old: Record, new: Record) -> list[Handover]:
         """A request's connections go with it, also to a shared instance that runs already."""
         held, wanted = old.installed, new.installed
         if not (held and wanted and old.request.chain == new.request.chain):

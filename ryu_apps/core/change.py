@@ -89,7 +89,7 @@ class Change(Future[Reason | None]):
         super().__init__()
         self._edges, self.proposal, self.members, self.ousted = edges, proposal, members, ousted
         self._recalls = recalls
-        self._moves = [move for step in proposal.steps for move in step.moves]
+        self._handovers = [handover for step in proposal.steps for handover in step.handovers]
         #: The serials whose traffic turns together, in order. None stands for all.
         self._turns: Sequence[Sequence[int] | None] = [None]
         if proposal.first:
@@ -190,14 +190,14 @@ class Change(Future[Reason | None]):
         return rollout
 
     async def _start_instances(self) -> None:
-        fleet, moves = self._edges.fleet, self._moves
+        fleet, handovers = self._edges.fleet, self._handovers
         fresh = [instance for member in self.members for instance in _fresh(member.pending)]
-        if not (fresh or moves):
+        if not (fresh or handovers):
             return
         await self._recorded()
         if why := await self._with_agents(fleet.start(dict.fromkeys(fresh))):
             raise _Failure(Reason("compute", why))
-        if lost := await self._with_agents(fleet.copy(moves)):
+        if lost := await self._with_agents(fleet.copy(handovers)):
             log.warning("%s", lost)
             if not self.proposal.urgent:
                 raise _Failure(Reason("compute", lost))
@@ -226,8 +226,8 @@ class Change(Future[Reason | None]):
     async def _finish(self, rollout: Rollout) -> None:
         await self._retire(rollout)
         # Connections may have opened between the first copy and the turn.
-        moves = self._moves
-        if moves and (why := await self._with_agents(self._edges.fleet.copy(moves))):
+        handovers = self._handovers
+        if handovers and (why := await self._with_agents(self._edges.fleet.copy(handovers))):
             log.warning("%s", why)
 
     async def _retire(self, rollout: Rollout, serials: Sequence[int] | None = None) -> None:

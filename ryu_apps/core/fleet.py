@@ -15,7 +15,7 @@ from ryu_apps.core.definitions import Definitions
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.known_network import GRACE_S
 from ryu_apps.core.loop import Future, first
-from ryu_apps.core.proposal import Move
+from ryu_apps.core.proposal import Handover
 from ryu_apps.core.protocols import Agents, Health
 from ryu_apps.core.site import Site
 from ryu_apps.core.state import State
@@ -169,9 +169,9 @@ class Fleet:
             starts.append(site.call(instance.number, partial(self._start, instance, site), slow))
         return await _failure(starts)
 
-    async def copy(self, moves: Iterable[Move]) -> str | None:
+    async def copy(self, handovers: Iterable[Handover]) -> str | None:
         """Copy state, and return the first failure. A source that has died has none to save."""
-        return await _failure([self._loop.spawn(self._copy(*move)) for move in moves])
+        return await _failure([self._loop.spawn(self._copy(*handover)) for handover in handovers])
 
     async def prune(self, instances: Iterable[Instance]) -> None:
         """Stop those that the ledger does not hold. A silent agent is told when it comes back."""

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Container, Hashable, Mapping
 
 from flowrules import numbering
-from flowrules.diff import Edit, Steps, admits, diff, rank
+from flowrules.diff import Diff, Edit, admits, diff, rank
 from flowrules.rules import BEST_EFFORT_TABLE, Flow, Rule
 from flowrules.system import hears_errors, is_optional, system_rules
 from ryu_apps.core.channel import Channel, Refusals
@@ -30,7 +30,7 @@ class Mending:
 
     async def compare(
         self, desired: Mapping[Hashable, Rule], adopt: Callable[[Rule], object] | None, gently: bool
-    ) -> Steps:
+    ) -> Diff:
         """The edits that are needed. With `adopt`, the rules of best effort go there and stay."""
         channel = self._channel
         system = system_rules(channel.name, self._best_effort)
@@ -61,7 +61,7 @@ class Mending:
             have = [rule for rule in have if rule.key in desired or rule.key not in theirs]
         return diff(have, want)
 
-    async def send(self, steps: Steps, send: Send) -> None:
+    async def send(self, steps: Diff, send: Send) -> None:
         """Strays go first, since they may hold the very entries that the rest needs."""
         renewed = {_effect(edit.rule) for edit in steps.cut_over if admits(edit.rule)}
         outdated = [edit for edit in steps.close if _effect(edit.rule) in renewed]

@@ -12,7 +12,7 @@ from netmodel.placement import Arc, Instance
 from ryu_apps.core.records import Record, Released
 
 #: State goes from the first instance to the second.
-Move = tuple[Instance, Instance]
+Handover = tuple[Instance, Instance]
 
 
 class Stale(Reason):
@@ -120,7 +120,7 @@ class Proposal(NamedTuple):
     swaps: Sequence[Swap]
     #: The swaps may count on the room of these.
     ousted: Sequence[Oust] = ()
-    moves: Sequence[Move] = ()
+    handovers: Sequence[Handover] = ()
     #: Whether new routes take the place of the old ones, under the same labels.
     in_place: bool = False
     #: Whether the policy has chosen the placements, so that it need not be asked again.
@@ -157,8 +157,8 @@ def propose(
     cause: Cause,
     old: Record | None,
     new: Record | Released,
-    moves: Sequence[Move] = (),
+    handovers: Sequence[Handover] = (),
     why: str = "",
 ) -> Proposal:
     """A proposal for one request."""
-    return Proposal(cause, [Swap(old, new)], moves=moves, why=why)
+    return Proposal(cause, [Swap(old, new)], handovers=handovers, why=why)

@@ -9,7 +9,7 @@ from netmodel.agents import AgentStatus, InstanceLog, InstanceStatus, Order
 from netmodel.errors import SluiceError
 from netmodel.placement import Instance, Part
 from ryu_apps.core.loop import Future
-from ryu_apps.core.proposal import Move
+from ryu_apps.core.proposal import Handover
 from ryu_apps.core.records import Entry
 
 T = TypeVar("T")
@@ -70,7 +70,7 @@ class Instances(Protocol):
     async def start(self, instances: Iterable[Instance]) -> str | None:
         """Have booked instances run."""
 
-    async def copy(self, moves: Iterable[Move]) -> str | None:
+    async def copy(self, handovers: Iterable[Handover]) -> str | None:
         """Copy the state of some instances to others."""
 
     async def prune(self, instances: Iterable[Instance]) -> None:

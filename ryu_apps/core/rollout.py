@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from algorithms.books import Books
-from flowrules.diff import Edit, Steps, diff
+from flowrules.diff import Diff, Edit, diff
 from flowrules.numbering import is_shared
 from flowrules.rules import Rule
 from netmodel.decision import Reason
@@ -48,7 +48,7 @@ class Rollout:
         #: The switches that gave no answer, and so get their edits when they reconnect.
         self.missed: list[str] = []
 
-    def _diff(self, serial: int, wanted: Sequence[Rule]) -> Steps:
+    def _diff(self, serial: int, wanted: Sequence[Rule]) -> Diff:
         have, doubted = self._installer.rules_of(serial), self._installer.unconfirmed
         steps = diff(have, wanted)
         if doubted and have:
@@ -58,7 +58,7 @@ class Rollout:
             )
         return steps
 
-    def _of(self, serials: Iterable[int] | None) -> dict[int, Steps]:
+    def _of(self, serials: Iterable[int] | None) -> dict[int, Diff]:
         return self._steps if serials is None else {s: self._steps[s] for s in serials if s}
 
     def edits(self, stage: Stage, serials: Iterable[int] | None = None) -> list[Edit]:

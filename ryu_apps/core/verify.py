@@ -271,7 +271,7 @@ def steady_instances(
         for twin in booked:
             if twin.number == instance.number and twin != instance:
                 moving = {swap.new.id for swap in proposal.swaps}
-                if (twin, instance) not in proposal.moves or booked[twin].keys() != moving:
+                if (twin, instance) not in proposal.handovers or booked[twin].keys() != moving:
                     return Stale("conflict", f"{instance.name} has moved, or its users changed")
     return None
 

@@ -24,7 +24,7 @@ from ryu_apps.core.buckets import Buckets
 from ryu_apps.core.history import History
 from ryu_apps.core.known_network import KnownNetwork
 from ryu_apps.core.loans import UNLENT, Draw, Limit, Loans, draw_of
-from ryu_apps.core.proposal import Move, Proposal, Swap
+from ryu_apps.core.proposal import Handover, Proposal, Swap
 from ryu_apps.core.protocols import Health, Instances
 from ryu_apps.core.records import Record, Released
 from ryu_apps.core.state import Pending, State
@@ -240,7 +240,7 @@ class View:
             return False
         return all(map(self.ledger.supports, record.installed.routes))
 
-    def inherited(self, record: Record, placement: Placement) -> list[Move]:
+    def inherited(self, record: Record, placement: Placement) -> list[Handover]:
         """The state that a placement's new instances should get from those that a request runs."""
         held, instances = record.holding, self._around.instances
         if held is None or record.scheduled:

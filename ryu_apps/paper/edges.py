@@ -13,7 +13,7 @@ from netmodel.placement import Instance
 from ryu_apps.core.core import Core
 from ryu_apps.core.installer import Installer
 from ryu_apps.core.loop import Future, Loop
-from ryu_apps.core.proposal import Move
+from ryu_apps.core.proposal import Handover
 from ryu_apps.core.protocols import Health
 from ryu_apps.core.records import Entry
 from ryu_apps.core.state import State
@@ -106,7 +106,7 @@ class PaperInstances:
     async def start(self, instances: Iterable[Instance]) -> None:
         pass
 
-    async def copy(self, moves: Iterable[Move]) -> None:
+    async def copy(self, handovers: Iterable[Handover]) -> None:
         pass
 
     async def prune(self, instances: Iterable[Instance]) -> None:

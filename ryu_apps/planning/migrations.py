@@ -25,8 +25,8 @@ def scaling(view: View, problem: Problem, migration: Migration) -> Proposal | No
         if not (others_stay and record.demand is problem.running.get(request_id)):
             return None
         swaps.append(Swap(record, record.placed(placement)))
-    moves = [(migration.old, migration.new)]
-    return Proposal(SCALING, swaps, moves=moves, why="a new request needs its room")
+    handovers = [(migration.old, migration.new)]
+    return Proposal(SCALING, swaps, handovers=handovers, why="a new request needs its room")
 
 
 async def migrate(gate: Gate, problem: Problem, migration: Migration) -> Reason | None:

@@ -116,8 +116,8 @@ class Preempt:
         for request_id, placement in room.moved.items():
             old = lower[request_id]
             cause = REPLANNING if old.scheduled else MOVE
-            moves = gate.view.inherited(old, placement)
-            landing = gate.submit(propose(cause, old, old.placed(placement), moves, why))
+            handovers = gate.view.inherited(old, placement)
+            landing = gate.submit(propose(cause, old, old.placed(placement), handovers, why))
             stale |= isinstance(landing, Stale)
             if not isinstance(landing, Reason):
                 landings[request_id] = landing

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from netmodel.decision import FaultCode, Reason
 from netmodel.placement import Instance, Part, Placement, spell_part
 from ryu_apps.core.gate import Gate, Landing
-from ryu_apps.core.proposal import MOVE, REPLANNING, Move, propose
+from ryu_apps.core.proposal import MOVE, REPLANNING, Handover, propose
 from ryu_apps.core.records import Record
 from ryu_apps.planning.chains import place_again
 from ryu_apps.planning.migrations import CHANGED
@@ -19,7 +19,7 @@ from ryu_apps.recovery.planner import Planner
 class Drained(NamedTuple):
     """The instances that left and those that could not; and the same for requests."""
 
-    moved: list[Move]
+    moved: list[Handover]
     stuck: dict[Instance, Reason]
     rerouted: list[Record]
     stranded: list[tuple[Record, Reason]]

@@ -16,7 +16,7 @@ from netmodel.network import Server
 from netmodel.placement import Instance, Part, Placement, spell_part
 from netmodel.window import Window
 from ryu_apps.core.gate import Gate
-from ryu_apps.core.proposal import MOVE, Move, Proposal, Swap
+from ryu_apps.core.proposal import MOVE, Handover, Proposal, Swap
 from ryu_apps.core.records import Record
 from ryu_apps.planning.migrations import CHANGED, not_moved
 
@@ -28,13 +28,13 @@ class Evacuation:
 
     def __init__(self, gate: Gate, part: Part, server: str) -> None:
         self._gate, self._part, self._server = gate, part, server
-        self._moved: list[Move] = []
+        self._moved: list[Handover] = []
 
     @property
     def _ledger(self) -> Books:
         return self._gate.view.ledger
 
-    async def run(self) -> tuple[list[Move], dict[Instance, Reason]]:
+    async def run(self) -> tuple[list[Handover], dict[Instance, Reason]]:
         """What left, and why the rest could not. The largest goes first: it has fewest choices."""
         stuck = {}
         here = [instance for instance in self._ledger.instances if instance.server == self._server]
@@ -92,12 +92,14 @@ class Evacuation:
             reasons.insert(0, not_moved(old, new, failure))
         return reasons[0] if reasons else _NOWHERE
 
-    async def _change(self, old: Record, placement: Placement, moves: list[Move]) -> Reason | None:
-        return await self._carry_out([Swap(old, old.placed(placement))], moves)
+    async def _change(
+        self, old: Record, placement: Placement, handovers: list[Handover]
+    ) -> Reason | None:
+        return await self._carry_out([Swap(old, old.placed(placement))], handovers)
 
-    async def _carry_out(self, swaps: list[Swap], moves: list[Move]) -> Reason | None:
+    async def _carry_out(self, swaps: list[Swap], handovers: list[Handover]) -> Reason | None:
         why = f"{spell_part(self._part)} is drained"
-        return await self._gate.carry_out(Proposal(MOVE, swaps, moves=moves, why=why))
+        return await self._gate.carry_out(Proposal(MOVE, swaps, handovers=handovers, why=why))
 
     async def _move_chain(self, record: Record, held: Placement) -> bool:
         """Move a dedicated chain's instances at once, which spares a detour between them."""
@@ -140,8 +142,8 @@ class Evacuation:
             return placement
         added = [route for route in placement.routes if route.instances[0] not in held.loads]
         heirs = dict.fromkeys(r for r in (placement.route, *added) if r != held.route)
-        moves = [move for route in heirs for move in record.stateful(held.route, route)]
-        if failure := await self._change(record, placement, moves):
+        handovers = [handover for route in heirs for handover in record.stateful(held.route, route)]
+        if failure := await self._change(record, placement, handovers):
             return failure
         # The others may meet the target with no new replica.
         successor = added[0] if added else placement.route

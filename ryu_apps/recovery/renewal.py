@@ -15,7 +15,7 @@ from ryu_apps.core.proposal import (
     RESTATEMENT,
     RISK,
     UPKEEP,
-    Move,
+    Handover,
     Proposal,
     Stale,
     Swap,
@@ -46,7 +46,7 @@ class Renewed:
     """What has been done since a reload."""
 
     #: Each old instance, and the one that took over without loss.
-    replaced: list[Move] = field(default_factory=list)
+    replaced: list[Handover] = field(default_factory=list)
     #: Those that were restarted in place, for want of room for a second.
     restarted: list[Instance] = field(default_factory=list)
 

@@ -3,7 +3,7 @@
 import logging
 
 from ryu_apps.core.core import Core
-from ryu_apps.core.proposal import Move
+from ryu_apps.core.proposal import Handover
 
 log = logging.getLogger(__name__)
 
@@ -15,27 +15,27 @@ class ReplicaSync:
 
     def __init__(self, core: Core) -> None:
         self._core = core
-        self._under_way: set[Move] = set()
-        self._failing: set[Move] = set()
+        self._under_way: set[Handover] = set()
+        self._failing: set[Handover] = set()
         core.loop.every(_INTERVAL_S, self._sync, bulk=True)
 
     async def _sync(self) -> None:
-        core, moves = self._core, []
+        core, handovers = self._core, []
         async for record in core.loop.paced(list(map(core.view.records.get, core.engine.running))):
             if record and record.placement and record.id not in core.changes:
                 primary, *standbys = record.placement.routes
-                moves += [m for standby in standbys for m in record.stateful(primary, standby)]
-        self._failing &= set(moves)
-        for move in moves:
-            if move not in self._under_way and all(map(core.fleet.runs, move)):
-                self._under_way.add(move)
-                core.loop.spawn(self._copy(move))
+                handovers += [m for standby in standbys for m in record.stateful(primary, standby)]
+        self._failing &= set(handovers)
+        for handover in handovers:
+            if handover not in self._under_way and all(map(core.fleet.runs, handover)):
+                self._under_way.add(handover)
+                core.loop.spawn(self._copy(handover))
 
-    async def _copy(self, move: Move) -> None:
-        failure = await self._core.fleet.copy([move])
-        self._under_way.remove(move)
+    async def _copy(self, handover: Handover) -> None:
+        failure = await self._core.fleet.copy([handover])
+        self._under_way.remove(handover)
         if failure is None:
-            self._failing.discard(move)
-        elif move not in self._failing and all(map(self._core.fleet.runs, move)):
-            self._failing.add(move)
+            self._failing.discard(handover)
+        elif handover not in self._failing and all(map(self._core.fleet.runs, handover)):
+            self._failing.add(handover)
             log.warning("%s", failure)

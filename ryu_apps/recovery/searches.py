@@ -56,9 +56,9 @@ class Search:
             cause = REPLANNING
         elif record.placement:
             cause = REPLICA_GAIN
-        moves = self._gate.view.inherited(record, placement)
+        handovers = self._gate.view.inherited(record, placement)
         new = replace(record.during(demand.window), demand=demand).placed(placement)
-        return propose(cause, record, new, moves)
+        return propose(cause, record, new, handovers)
 
     async def _solved(self, demand: Demand) -> Outcome:
         """The policy's outcome for a chain, after the migrations that it needs."""

@@ -9,7 +9,7 @@ from netmodel.decision import Reason
 from netmodel.definitions import Definition
 from netmodel.functions import Function, LoadBalancer, Nat
 from netmodel.placement import Instance, Placement, Route
-from ryu_apps.core.proposal import MOVE, Move, Proposal, Swap
+from ryu_apps.core.proposal import MOVE, Handover, Proposal, Swap
 from ryu_apps.core.records import Record
 from ryu_apps.core.view import View
 from ryu_apps.planning.restating import remeasured, sized
@@ -71,7 +71,7 @@ class Succession:
 
     def proposal(self, why: str) -> Proposal | Reason:
         """The change for all the users at once, or why there is no room for it."""
-        swaps, moves = [], dict[Move, None]()
+        swaps, handovers = [], dict[Handover, None]()
         for old, new in self._users:
             if isinstance(placement := self._place(old, new), Reason):
                 return placement
@@ -79,8 +79,8 @@ class Succession:
             for instance, was, now in _visits(old, new):
                 heir = self.heirs.get(instance)
                 if heir and _keeps_state(was, now):
-                    moves[instance, heir] = None
-        return Proposal(MOVE, swaps, moves=list(moves), why=why)
+                    handovers[instance, heir] = None
+        return Proposal(MOVE, swaps, handovers=list(handovers), why=why)
 
     def _place(self, old: Record, new: Record) -> Placement | Reason:
         assert old.placement and new.placement

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from mininet_topos.tools import require_agent
+from mininet_topos.prerequisites import require_agent
 from mininet_topos.vnf.agent import Agent
 from mininet_topos.vnf.service import Service
 from netmodel.errors import SluiceError, unknown

@@ -11,9 +11,9 @@ from typing import Annotated
 import typer
 
 from mininet_topos.openvswitch import Datapath
+from mininet_topos.prerequisites import require_programs
 from mininet_topos.running import RunningLab
 from mininet_topos.shaping import MOST_OVERHEAD_BYTES
-from mininet_topos.tools import require_programs
 from netmodel.errors import SluiceError, unknown
 from ryu_apps.config import DEFAULT_STATE, parse_address
 from ryu_apps.servers.agent import Agent, AgentError

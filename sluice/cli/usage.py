@@ -15,7 +15,7 @@ from netmodel.window import ALWAYS, Instant, Window
 from sluice.cli import render
 from sluice.cli.options import JsonOption
 from sluice.cli.request_options import SelectorOption
-from sluice.periods import Length, Periods
+from sluice.records.periods import Length, Periods
 from sluice.series import on_the_clock, zone_named
 from sluice.writers.spreadsheets import csv_field
 

@@ -119,7 +119,7 @@ class AdmissionEnv(gymnasium.Env[Observation, np.integer[Any] | int]):
         """The action mask, under the name that sb3-contrib looks for."""
         if self._episode is None:
             return np.array([True] + [False] * self._layout.routes)
-        return self._episode.offer.mask.astype(np.bool_)
+        return self._episode.menu.mask.astype(np.bool_)
 
     def copy(self) -> Self:
         """An independent environment in the same state, with the same random numbers to come.
@@ -139,10 +139,10 @@ class AdmissionEnv(gymnasium.Env[Observation, np.integer[Any] | int]):
         return twin
 
     def _shown(self, episode: Episode) -> tuple[Observation, Info]:
-        observation = episode.offer.observation
+        observation = episode.menu.observation
         if self._layout.kind == "graph":
             observation = observation | {"graph": spaces.GraphInstance(*observation["graph"])}
-        return observation, {"action_mask": episode.offer.mask.copy()}
+        return observation, {"action_mask": episode.menu.mask.copy()}
 
 
 def _space_of(layout: Layout) -> spaces.Space[Observation]:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from algorithms.batch import Plan, Problem
 from algorithms.books import Books
 from algorithms.engine import Engine, deciding_setting
-from algorithms.own.chain_chooser import ChainChooser, chain_offer
-from algorithms.routing.chooser import Chooser, Offer
+from algorithms.own.chain_chooser import ChainChooser, chain_menu
+from algorithms.routing.chooser import Chooser, Menu
 from algorithms.routing.features import Layout
 from algorithms.settings import Settings
 from netmodel.decision import Outcome, Reason
@@ -96,23 +96,23 @@ class Episode:
     def _advance(self) -> None:
         #: The request that the next action decides, and what there is to choose from.
         self.demand = self._next_demand()
-        self.offer = self._offer(self.demand)
+        self.menu = self._menu(self.demand)
 
-    def _offer(self, demand: Demand | None) -> Offer:
+    def _menu(self, demand: Demand | None) -> Menu:
         engine, timetable = self.run.engine, self.run.timetable
         ledger = engine.ledger if isinstance(timetable, Timetable) else timetable.books()
         if demand is None:
             return self._told.blank(ledger)
         if demand.chain:
             room = engine.problem([demand], ledger=ledger).ledger
-            return chain_offer(self._layout, room, demand, self._settings)
+            return chain_menu(self._layout, room, demand, self._settings)
         return self._told.offer(ledger.room_for(demand), demand)
 
     def act(self, action: int) -> float:
         """Decide the request that waits, and go on to the next. Returns the reward."""
         assert self.demand
         demand = self._in_full[self.demand.id]
-        self._told.outcome = self.offer.outcome(action)
+        self._told.outcome = self.menu.outcome(action)
         if self._actions is not None:
             self._actions.append(action)
         self._advance()

@@ -11,8 +11,8 @@ from pydantic import BaseModel, Field
 from netmodel.api import EventKind
 from netmodel.labels import has_labels
 from netmodel.window import ALWAYS, Window
-from sluice.periods import ALL_TIME, Period, Periods
 from sluice.records.files import Line, Time
+from sluice.records.periods import ALL_TIME, Period, Periods
 
 #: `by` may have one of `GROUPINGS`, or `LABEL` followed by a label's name.
 GROUPINGS, LABEL = ("tenant", "request"), "label:"

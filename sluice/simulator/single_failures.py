@@ -9,7 +9,7 @@ from netmodel.decision import Reason
 from netmodel.demand import Demand
 from netmodel.errors import SluiceError
 from netmodel.placement import Part, Placement, link_between
-from ryu_apps.paper.rehearsal import Rehearsal
+from ryu_apps.paper.single_failure import SingleFailures
 from sluice.simulator.run import Run
 
 
@@ -45,11 +45,11 @@ def at_its_busiest(run: Run) -> Run:
 def single_failures(run: Run) -> Iterator[Failure]:
     """Fail each link and then each switch, one at a time, and let the controller repair."""
     network, booked = run.network, {demand.id: demand for demand in run.timetable.booked()}
-    rehearsal = Rehearsal(run.engine, booked.values(), run.timetable.now)
+    trial = SingleFailures(run.engine, booked.values(), run.timetable.now)
     parts: list[Part] = [link_between(link.a, link.b) for link in network.links]
     for part in parts + [switch.name for switch in network.switches]:
         failure = Failure(part, {}, {})
-        for request_id, outcome in rehearsal.without(part).items():
+        for request_id, outcome in trial.without(part).items():
             if isinstance(outcome, Reason):
                 failure.lost[booked[request_id]] = outcome
             else:

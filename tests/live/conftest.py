@@ -4,7 +4,7 @@ from tempfile import TemporaryDirectory
 
 import pytest
 
-from mininet_topos.process import require_lab
+from mininet_topos.prerequisites import require_lab
 from netmodel.errors import SluiceError
 from tests.live.harness import Testbed
 from tests.live.stock import Stock, is_isolated, run_isolated

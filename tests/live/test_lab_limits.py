@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from mininet_topos.tools import require_proxies, succeeds
+from mininet_topos.prerequisites import require_proxies
+from mininet_topos.tools import succeeds
 from netmodel.errors import SluiceError
 from netmodel.network import Network
 from tests.live.harness import SLUICE, Testbed

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 import requests
 
-from mininet_topos.process import require_lab
+from mininet_topos.prerequisites import require_lab
 from netmodel.errors import SluiceError
 
 pytestmark = pytest.mark.slow

@@ -183,7 +183,7 @@ def test_a_shared_instance_moves_only_with_all_its_users():
     migration = plan_migration(problem.ledger, problem.running, old, net.network.servers[1])
     proposal = scaling(net.core.view, problem, migration)
     assert isinstance(refusal(net, proposal._replace(swaps=proposal.swaps[:1])), Stale)
-    assert isinstance(refusal(net, proposal._replace(moves=())), Stale)
+    assert isinstance(refusal(net, proposal._replace(handovers=())), Stale)
 
 
 def test_bursts_must_fit_the_buffers():

@@ -15,8 +15,8 @@ from typer.testing import CliRunner
 
 from netmodel.errors import SluiceError
 from sluice.cli import app
-from sluice.periods import Periods
 from sluice.records.files import STDIN, read_records
+from sluice.records.periods import Periods
 
 BERLIN = ZoneInfo("Europe/Berlin")
 #: Every line falls on such a step, and so does every edge of a period.

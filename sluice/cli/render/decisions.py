@@ -228,10 +228,10 @@ def print_drain(drained: Drained) -> None:
     for stuck in _entries(drained, "stuck"):
         print(f"{stuck['id']} {'would stay' if dry else 'stays'}: {stuck['reason']['message']}")
     name = view.get("server") or view.get("switch") or f"link {' - '.join(view['link'])}"
-    new, keeps = ("instances", "runs") if "server" in view else ("routes", "has")
+    new = "instances" if "server" in view else "routes"
     if dry:
-        print(f"{name} would {f'keep {left}' if left else 'be empty'}. Nothing has changed.")
+        outcome = f"keep {left} that cannot move" if left else "be empty"
+        print(f"{name} would {outcome}. Nothing has changed.")
     else:
-        print(
-            f"{name} is closed to new {new}, and {f'still {keeps} {left}' if left else 'is empty'}."
-        )
+        outcome = f"keeps {left} that cannot move" if left else "is empty"
+        print(f"{name} is closed to new {new}, and {outcome}.")

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from mininet_topos import tools
+from mininet_topos import prerequisites
 from netmodel.errors import SluiceError
 
 
@@ -20,21 +20,21 @@ def user(monkeypatch):
 def test_what_is_missing_is_named(monkeypatch, absent, named):
     monkeypatch.setattr(shutil, "which", lambda program, path: program not in absent)
     with pytest.raises(SluiceError, match="run `make setup`") as error:
-        tools.require_lab()
+        prerequisites.require_lab()
     assert f"the lab needs {named}" in str(error.value)
 
 
 def test_a_user_needs_one_datapath_or_the_other(user, monkeypatch):
-    monkeypatch.setattr(tools, "namespace_refusal", lambda: None)
-    monkeypatch.setattr(tools, "_TUN", os.devnull)
+    monkeypatch.setattr(prerequisites, "namespace_refusal", lambda: None)
+    monkeypatch.setattr(prerequisites, "_TUN", os.devnull)
     monkeypatch.setattr(os, "access", lambda path, mode: False)
-    monkeypatch.setattr(tools, "has_kernel_datapath", lambda: True)
-    tools.require_lab()
-    monkeypatch.setattr(tools, "has_kernel_datapath", lambda: False)
+    monkeypatch.setattr(prerequisites, "has_kernel_datapath", lambda: True)
+    prerequisites.require_lab()
+    monkeypatch.setattr(prerequisites, "has_kernel_datapath", lambda: False)
     with pytest.raises(SluiceError, match="needs root, because the userspace datapath needs /dev/"):
-        tools.require_lab()
+        prerequisites.require_lab()
 
 
 def test_a_real_servers_agent_needs_root(user):
     with pytest.raises(SluiceError, match=r"the agent needs root, .*with sudo$"):
-        tools.require_agent()
+        prerequisites.require_agent()

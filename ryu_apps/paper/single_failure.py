@@ -19,7 +19,7 @@ from ryu_apps.recovery.repairs import Repairs
 _HOLD_DOWN_S = 1.0
 
 
-class Rehearsal:
+class SingleFailures:
     """Begins each failure from the demands that an engine has booked, and leaves that as it is."""
 
     def __init__(self, engine: Engine, booked: Iterable[Demand], now: float) -> None:
