@@ -70,6 +70,14 @@ class Lateness:
         self._chance = random.Random(0)
         self._loop.every(0, self._round, bulk=True)
 
+    def probed_us(self, record: Record) -> list[int]:
+        """The latest times along a request's route. Empty until each of its lines is probed."""
+        lines = lines_of(record)
+        if not lines or not all(map(self._count, lines)):
+            return []
+        times = np.maximum(self._times(record, reverse=False), self._times(record, reverse=True))
+        return [int(time_us) for time_us in times[-min(map(self._count, lines)) :]]
+
     def _lines_in_use(self) -> list[Line]:
         in_use = self._users.of_line
         self._samples = {line: kept for line, kept in self._samples.items() if line in in_use}

@@ -84,6 +84,19 @@ class Losses:
         self._loop.spawn(self._look_at_recalled(), bulk=True)
         self._loop.every(0, self._round, bulk=True)
 
+    def lost_share(self, record: Record) -> float | None:
+        """The share of its packets that a request is found to lose. None if none were counted."""
+        account, lossy = self._accounts.get(record.id), self._links.lossy
+        if account and account.share:
+            return account.share
+        on_route = [lossy[arc] for arc in arcs_of(record) if arc in lossy]
+        if shares := [link.share for link in on_route if link.seen_by_probes]:
+            return max(shares)
+        readings = account.readings if account and self._is_steady(record) else []
+        if len(readings) >= _LEAST_READINGS and readings[0].packets != readings[-1].packets:
+            return 0
+        return None
+
     async def _look_at_recalled(self) -> None:
         await self._core.settled
         for record in filter(None, map(self._core.view.records.get, self._recalled)):

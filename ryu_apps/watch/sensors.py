@@ -20,6 +20,6 @@ class Sensors:
         prober = Prober(core.installer, cpu_s)
         measures, users = LinkMeasures(core.installer, prober, load), Users(core)
         self.lossy_links = LossyLinks(core, prober, measures, load)
-        Losses(core, users, self.lossy_links)
-        Lateness(core, users, prober, measures)
+        self.losses = Losses(core, users, self.lossy_links)
+        self.lateness = Lateness(core, users, prober, measures)
         self.shadows = Shadows(core)
