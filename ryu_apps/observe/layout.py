@@ -3,8 +3,8 @@
 A unit is the room that one switch needs, and y grows downwards.
 """
 
-from collections.abc import Collection
-from itertools import pairwise
+from collections.abc import Collection, Iterator
+from itertools import chain, combinations, pairwise
 from typing import NamedTuple
 
 import networkx as nx
@@ -22,6 +22,8 @@ _MOST_KAMADA_KAWAI, _MOST_SPRING = 100, 499
 #: In a larger network, links pass under switches whatever is done.
 _MOST_CLEARED = 80
 _MOST_TIERS = 8
+#: Up to this size, a drawing in which links cross is tried again.
+_MOST_UNTANGLED = 16
 #: The map's width over its height, its area for each switch, and a link's distance from others.
 _ASPECT, _AREA, _CLEARANCE = 2.1, 2.5, 0.45
 
@@ -46,12 +48,53 @@ def lay_out(shape: Shape) -> LayoutView:
     tiers = _tiers(graph, shape.with_hosts)
     # Declared positions give way only if they are those same rows.
     if tiers and all(len({given[s][1] for s in tier if s in given}) < 2 for tier in tiers):
-        return _in_tiers(graph, tiers)
-    points = _fill(_by_forces(graph, given))
+        layout = _in_tiers(graph, tiers)
+        if shape.with_hosts <= set(tiers[-1]):
+            return layout
+    else:
+        layout = _spread(graph, _by_forces(graph, given))
+    # Tiers with hosts above the lowest are only a guess, and forces may settle in a tangle.
+    if not given and _may_untangle(graph, layout):
+        return next(_untangled(graph), layout)
+    return layout
+
+
+def _spread(graph: nx.Graph, points: Points) -> LayoutView:
+    points = _fill(points)
     index = {name: i for i, name in enumerate(graph)}
     _separate(points, np.array([(index[a], index[b]) for a, b in graph.edges], int))
     positions = dict(zip(graph, points.round(2).tolist(), strict=True))
     return {"positions": positions, "tiers": [], "pods": []}
+
+
+def _may_untangle(graph: nx.Graph, layout: LayoutView) -> bool:
+    if len(graph) > _MOST_UNTANGLED or not nx.is_connected(graph):
+        return False
+    return _has_crossing(graph, layout) and bool(nx.is_planar(graph))
+
+
+def _untangled(graph: nx.Graph) -> Iterator[LayoutView]:
+    """Drawings in which no links cross, the more even ones first."""
+    planar = nx.planar_layout(graph)
+    starts = [_by_hops(graph), planar, *(nx.random_layout(graph, seed=n) for n in range(6))]
+    relaxed = (nx.kamada_kawai_layout(graph, pos=start) for start in starts)
+    for found in chain(relaxed, [planar]):
+        layout = _spread(graph, np.array([found[s] for s in graph], float))
+        if not _has_crossing(graph, layout):
+            yield layout
+
+
+def _has_crossing(graph: nx.Graph, layout: LayoutView) -> bool:
+    at = {name: complex(*point) for name, point in layout["positions"].items()}
+
+    def separates(link: Arc, other: Arc) -> bool:
+        """Whether the ends of the other link lie on opposite sides of this one's line."""
+        start, along = at[link[0]], at[link[1]] - at[link[0]]
+        one, two = (((at[end] - start) * along.conjugate()).imag for end in other)
+        return one * two < 0
+
+    pairs = (pair for pair in combinations(graph.edges, 2) if len({*pair[0], *pair[1]}) == 4)
+    return any(separates(one, other) and separates(other, one) for one, other in pairs)
 
 
 def _tiers(graph: nx.Graph, with_hosts: Collection[str]) -> list[list[str]]:

@@ -1,6 +1,7 @@
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import networkx as nx
+import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
@@ -65,6 +66,26 @@ def test_geant_has_no_overlaps_and_is_always_the_same(positions):
     layout = lay_out(shape_of("geant", positions))
     assert layout == lay_out(shape_of("geant", positions))
     assert closest(layout) > 0.9
+
+
+def crosses(one, other):
+    """Whether two segments meet within both, by solving for where their lines do."""
+    (p, q), (r, s) = np.array(one), np.array(other)
+    shares = np.linalg.lstsq(np.column_stack([q - p, r - s]), r - p, rcond=None)[0]
+    meet = np.allclose(p + shares[0] * (q - p), r + shares[1] * (s - r))
+    return meet and all(0.001 < share < 0.999 for share in shares)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [shape_of("mesh"), bare(nx.complete_graph(4)), bare(nx.wheel_graph(6))],
+    ids=["mesh", "complete", "wheel"],
+)
+def test_no_links_cross_in_a_small_network_that_can_be_drawn_so(shape):
+    layout = lay_out(shape)
+    segments = [[layout["positions"][end] for end in link] for link in shape.links]
+    assert not any(crosses(*pair) for pair in combinations(segments, 2))
+    assert closest(layout) > 0.9 and layout == lay_out(shape)
 
 
 def test_north_is_up():
