@@ -454,6 +454,13 @@ class LinkUserView(TypedDict):
     ba_mbps: Annotated[float, Field(description="From `b` to `a`.")]
 
 
+class LinkBookingView(LinkUserView):
+    """What a reservation, or a later phase of a transfer, will book of a link."""
+
+    starts_at: Annotated[float, Field(description="When the booking begins.")]
+    ends_at: Annotated[float | None, Field(description="When it ends, if it does.")]
+
+
 class LinkLoadView(TypedDict):
     """A link's recent load, and its requests. A tenant gets its own requests, and no samples."""
 
@@ -467,6 +474,59 @@ class LinkLoadView(TypedDict):
         list[LinkUserView], Field(description="Those that book it now, the largest first.")
     ]
     total: Annotated[int, Field(description="How many book it, listed or not.")]
+    borrowed_ab_mbps: Annotated[
+        float, Field(description="What borrowers may send beyond their bookings, from `a` to `b`.")
+    ]
+    borrowed_ba_mbps: Annotated[float, Field(description="The same from `b` to `a`.")]
+    upcoming: Annotated[
+        list[LinkBookingView], Field(description="The bookings yet to begin, the soonest first.")
+    ]
+    upcoming_total: Annotated[int, Field(description="How many of those there are.")]
+
+
+class MeteredView(TypedDict):
+    """What the meters of one direction have counted. They begin again when they are replaced."""
+
+    passed_bytes: int
+    dropped_bytes: int
+
+
+class LossView(TypedDict):
+    """The loss after a request's meter. Counters do not show less than 1%."""
+
+    share: Annotated[float, Field(description="From 0 to 1.")]
+
+
+class DelayView(TypedDict):
+    """The latest probes in a request's class, added up along its route.
+
+    They cover the links between switches, and functions count with their stated delays.
+    """
+
+    median_ms: float
+    worst_ms: float
+
+
+class MeasuresView(TypedDict):
+    """What is measured of a request. Two readings of its meters give its rate."""
+
+    id: str
+    steady_s: Annotated[float, Field(description="When it was read, by a clock that never jumps.")]
+    forward: NotRequired[MeteredView]
+    reverse: NotRequired[MeteredView]
+    loss: NotRequired[LossView]
+    delay: NotRequired[DelayView]
+    unmeasured: Annotated[
+        dict[Literal["rate", "loss", "delay"], str],
+        Field(description="Why there is no figure, for each that has none."),
+    ]
+
+
+class CallerView(TypedDict):
+    """What a token may do. Where no token is needed, everyone is a `writer`."""
+
+    role: Literal["writer", "reader", "tenant"]
+    tenant: NotRequired[str]
 
 
 class FlowText(TypedDict):

@@ -180,7 +180,7 @@ class Controller:
         doctor = Doctor(self._installer, self.listening, checks)
         copy_store = partial(self._copy_store, journal, store)
         upkeep = Upkeep(self._reloader.reload, copy_store, outlets.dropped)
-        api = Api(loop, planners, fleet, switches, doctor, load, self.health, upkeep)
+        api = Api(loop, planners, fleet, switches, doctor, load, sensors, self.health, upkeep)
         self._offer(api.routes())
         if term := self._role.term:
             switches.lead(term.generation, partial(in_thread, term.outrank))

@@ -15,6 +15,7 @@ from netmodel.api import (
     ApplyView,
     AvailabilityView,
     BatchView,
+    CallerView,
     DiagnosisView,
     DrainView,
     EventPage,
@@ -25,6 +26,7 @@ from netmodel.api import (
     LayoutView,
     LinkDrainView,
     LinkLoadView,
+    MeasuresView,
     OptimizeView,
     PacketTraceView,
     ReleasedView,
@@ -139,8 +141,9 @@ class Client:
     def requests(
         self, state: State | None = None, **filters: str | bool | list[str] | None
     ) -> Iterator[RequestView]:
-        """The requests that match `state`, `source`, `destination`, `switch`, `tenant`, `search`,
-        `label`, `at_risk` and `timed`, in the order that `sort` and `order` give.
+        """The requests that match `state`, `source`, `destination`, `switch`, `on`, `tenant`,
+        `search`, `label`, `at_risk`, `faulty`, `in_force` and `timed`, in the order that `sort`
+        and `order` give.
         """
         given = {"state": state, **filters}
         query = {name: value for name, value in given.items() if value not in (None, "")}
@@ -182,6 +185,11 @@ class Client:
         """A packet of the request, walked through the switches' tables."""
         trace: TraceView = self._call("GET", f"{_request_path(request_id)}/trace")
         return trace
+
+    def measures(self, request_id: str) -> MeasuresView:
+        """What a request is measured to get, and why some of that is not measured."""
+        measures: MeasuresView = self._call("GET", f"{_request_path(request_id)}/measures")
+        return measures
 
     def trace_packet(
         self, source: str, destination: str, **match: str | int | None
@@ -246,10 +254,11 @@ class Client:
         before: int | None = None,
         limit: int | None = None,
         wait_s: float | None = None,
+        search: str | None = None,
     ) -> EventPage:
         """A page of events, by default the latest. For one request, its byte counts too."""
         path = "/v1/events" if request_id is None else f"{_request_path(request_id)}/events"
-        query = _query(after=after, before=before, limit=limit, wait_s=wait_s)
+        query = _query(after=after, before=before, limit=limit, wait_s=wait_s, search=search)
         page: EventPage = self._call("GET", path + query)
         return page
 
@@ -325,6 +334,11 @@ class Client:
         """Whether the controller is ready."""
         health: HealthView = self._call("GET", "/healthz", also=503)
         return health
+
+    def caller(self) -> CallerView:
+        """What this client's token may do."""
+        caller: CallerView = self._call("GET", "/v1/caller")
+        return caller
 
     def metrics(self) -> str:
         """The metrics, in Prometheus's text format."""

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from flowrules.rules import Rule
 from netmodel.amendment import Amendment
-from netmodel.api import Batch, BatchView, HealthView, RequestFile, RequestPage
+from netmodel.api import Batch, BatchView, CallerView, HealthView, RequestFile, RequestPage
 from netmodel.decision import reason_view
 from netmodel.errors import InputError, Location, Problem, quote, unknown
 from netmodel.fields import Mbps, Name, TransportPort, as_address
@@ -28,7 +28,7 @@ from ryu_apps.observe.doctor import Doctor
 from ryu_apps.observe.exposition import CONTENT_TYPE
 from ryu_apps.observe.link_load import LinkLoad
 from ryu_apps.observe.metrics import Metrics
-from ryu_apps.observe.promises import fault_findings
+from ryu_apps.observe.promises import fault_findings, fault_views
 from ryu_apps.observe.tracing import Tracing
 from ryu_apps.openflow.switches import Switches
 from ryu_apps.openflow.tables import read_rules
@@ -40,6 +40,7 @@ from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, reply
 from ryu_apps.rest.listing import ListQuery, Selectors
 from ryu_apps.rest.logs import Logs
 from ryu_apps.rest.maintenance import Maintenance
+from ryu_apps.rest.measures import measures_view
 from ryu_apps.rest.network import NetworkMap
 from ryu_apps.rest.openapi import document
 from ryu_apps.rest.upkeep import Upkeep, backup_route, reload_route
@@ -51,6 +52,7 @@ from ryu_apps.rest.views import (
     request_view,
     scaling_view,
 )
+from ryu_apps.watch.sensors import Sensors
 
 #: A larger batch gives way to other work.
 _MOST_FAST = 16
@@ -112,11 +114,12 @@ class Api:
         switches: Switches,
         doctor: Doctor,
         load: LinkLoad,
+        sensors: Sensors,
         health: Callable[[str | None], HealthView],
         upkeep: Upkeep,
     ) -> None:
         self.admission, self.core, self.health = planners.admission, planners.core, health
-        self._intake, self._fleet = planners.intake, fleet
+        self._intake, self._fleet, self._sensors = planners.intake, fleet, sensors
         self._wait, self._switches, self._doctor = loop.wait, switches, doctor
         self._metrics = Metrics(planners, upkeep.losses, ready=lambda: health(None)["ready"])
         self._others = (
@@ -150,12 +153,14 @@ class Api:
                 replies=replies.AVAILABILITY,
             ),
             route("GET", f"{one}/trace", self.trace, replies=replies.TRACE),
+            route("GET", f"{one}/measures", self.measures, replies=replies.MEASURES),
             route("GET", "/v1/trace", self.trace_packet, PacketQuery, replies=replies.PACKET_TRACE),
             Route("GET", "/v1/diagnosis", self.diagnosis, replies=replies.DIAGNOSIS),
             route("GET", "/v1/topology", self.topology, replies=replies.TOPOLOGY),
             route("GET", "/v1/instances", self.instances, replies=replies.INSTANCES),
             route("GET", "/v1/switches/{name}/flows", self.flows, replies=replies.FLOWS),
             *self._others,
+            route("GET", "/v1/caller", self.caller, replies=replies.CALLER),
             route("GET", "/metrics", self.metrics, replies=replies.METRICS),
             route("GET", "/openapi.json", self.openapi, replies=replies.OPENAPI),
             health_route(self.health),
@@ -218,7 +223,10 @@ class Api:
         """List the requests in force, and those that finished lately."""
         query: ListQuery = call.query
         tenant, end = call.tenant_name, query.offset + query.limit
-        found, total = query.page(list(self.core.entries()), tenant)
+        entries, faults = list(self.core.entries()), self.core.faults
+        if query.faulty is not None:
+            entries = [e for e in paced(entries) if bool(fault_views(faults, e)) == query.faulty]
+        found, total = query.page(entries, tenant)
         page: RequestPage = {
             "requests": [request_view(self.core, record, tenant) for record in paced(found)],
             "total": total,
@@ -291,6 +299,11 @@ class Api:
             raise HttpError(409, f"request {call.path['id']} is {record.state}, so it has no rules")
         return reply(Tracing(self.core, self._tables, call.tenant).request(record))
 
+    def measures(self, call: Call) -> Response:
+        """Show what a request is measured to get: its meters' counts, its loss and its delay."""
+        record, tenant = self._record(call), call.tenant_name
+        return reply(self._wait(measures_view(self.core, self._sensors, record, tenant)))
+
     def trace_packet(self, call: Call) -> Response:
         """Follow any packet and its reply, and say where and why either is dropped."""
         query: PacketQuery = call.query
@@ -329,6 +342,13 @@ class Api:
         channel = self._switches.channel(name)
         reading = inspection.tables_view(self.core, channel, call.tenant_name)
         return reply(self._wait(reading, bulk=True))
+
+    def caller(self, call: Call) -> Response:
+        """Say whose token this is, and whether it may change anything."""
+        view: CallerView = {"role": "reader" if call.read_only else "writer"}
+        if call.tenant:
+            view = {"role": "tenant", "tenant": call.tenant.name}
+        return reply(view)
 
     def metrics(self, call: Call) -> Response:
         """Give the metrics, for Prometheus to scrape."""

@@ -1,6 +1,8 @@
 """The operations that read the history."""
 
-from pydantic import Field
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field
 
 from netmodel.api import EventPage
 from netmodel.errors import quote
@@ -12,7 +14,7 @@ from ryu_apps.core.records import visible
 from ryu_apps.framework import HubLoop
 from ryu_apps.observe.events import event_view
 from ryu_apps.rest import replies
-from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, reply
+from ryu_apps.rest.http import Call, HttpError, Query, Response, Route, listed, reply
 
 _STORE_S = 0.5
 _HOST = f"{NETWORK}host "
@@ -25,6 +27,11 @@ class EventQuery(Query):
     before: int | None = Field(None, ge=0, description="The last events short of this number.")
     limit: int = Field(1000, ge=1, le=10_000, description="The most to list.")
     wait_s: float = Field(0, ge=0, le=60, description="If there are none, wait so long for one.")
+    search: Annotated[list[str], BeforeValidator(listed)] = Field(
+        [],
+        max_length=8,
+        description="Text that the message must contain. If repeated, any will do.",
+    )
 
 
 class Events:
@@ -65,6 +72,8 @@ class Events:
         hosts = self._core.topology.hosts_of(tenant) if tenant else None
 
         def wanted(event: Event) -> bool:
+            if query.search and not any(text in event.message for text in query.search):
+                return False
             if event.subject.startswith(_HOST):
                 return hosts is None or event.subject.removeprefix(_HOST) in hosts
             return event.subject[0] == NETWORK or visible(history.stories[event.subject], name)

@@ -35,6 +35,11 @@ class Query(Model):
     model_config = ConfigDict(strict=False)
 
 
+def listed(given: object) -> object:
+    """A query parameter that may be repeated, as a list even if it is given once."""
+    return [given] if isinstance(given, str) else given
+
+
 class Call(NamedTuple):
     """A request to the API, validated."""
 
@@ -43,6 +48,7 @@ class Call(NamedTuple):
     body: Any
     #: Who calls, unless that is an operator, who sees everything.
     tenant: Tenant | None = None
+    read_only: bool = False
 
     @property
     def tenant_name(self) -> str | None:
@@ -176,7 +182,7 @@ class Application:
             raise HttpError(405, f"{target.template} takes {allowed}", Allow=allowed)
         query = route.query.parse(parameters) if parameters else _no_query(route.query)
         body = parse_body(exchange.read_body(), route.body) if route.body else None
-        return route.handler(Call(target.values, query, body, tenant))
+        return route.handler(Call(target.values, query, body, tenant, caller.role == "reader"))
 
 
 def _explained(error: SluiceError) -> Response:

@@ -12,9 +12,10 @@ from pydantic import BeforeValidator, Field
 from netmodel.api import MAX_BATCH
 from netmodel.decision import State
 from netmodel.labels import MAX_LABELS, Selector, has_labels
-from ryu_apps.core.records import Entry, visible
+from netmodel.placement import link_between
+from ryu_apps.core.records import Entry, Record, visible
 from ryu_apps.framework import paced
-from ryu_apps.rest.http import Query
+from ryu_apps.rest.http import Query, listed
 
 Column = Literal[
     "created", "id", "source", "destination", "mbps", "priority", "state", "tenant", "start", "end"
@@ -25,13 +26,9 @@ _RUN = 2000
 _DIGITS = re.compile("[0-9]+")
 
 
-def _listed(given: object) -> object:
-    return [given] if isinstance(given, str) else given
-
-
 Selectors = Annotated[
     list[Selector],
-    BeforeValidator(_listed),
+    BeforeValidator(listed),
     Field(
         max_length=MAX_LABELS,
         description="`name=value`, or a name alone for any value. If repeated, all must hold.",
@@ -46,6 +43,9 @@ class ListQuery(Query):
     source: str | None = Field(None, description="As the request gave it.")
     destination: str | None = Field(None, description="As the request gave it.")
     switch: str | None = Field(None, description="A switch where the request has entries.")
+    on: str | None = Field(
+        None, description="A switch, a server or a link `a/b` that it has booked, now or for later."
+    )
     tenant: str | None = Field(None, description="Only this tenant's requests.")
     label: Selectors = []  # noqa: RUF012
     search: str | None = Field(
@@ -54,6 +54,8 @@ class ListQuery(Query):
         description="Words that must each be part of the id, a host or the tenant, in any case.",
     )
     at_risk: bool | None = Field(None, description="Whether it is `at_risk`.")
+    faulty: bool | None = Field(None, description="Whether it has `faults`.")
+    in_force: bool | None = Field(None, description="Whether it is active, scheduled or degraded.")
     timed: bool | None = Field(
         None, description="Whether it is in force, and has a start or an end ahead of it."
     )
@@ -68,7 +70,7 @@ class ListQuery(Query):
     limit: int = Field(MAX_BATCH, ge=1, le=10 * MAX_BATCH, description="The most to list.")
 
     def passes(self, record: Entry, caller: str | None) -> bool:
-        """Whether a record passes every filter."""
+        """Whether a record passes every filter but `faulty`, which its record does not show."""
         return (
             self.state in (None, record.state)
             and self.tenant in (None, record.tenant)
@@ -77,6 +79,8 @@ class ListQuery(Query):
             and self.switch in (None, *(record.installed.entries if record.installed else ()))
             and self.at_risk in (None, record.risk is not None)
             and (self.timed is None or self.timed == bool(record.due_at))
+            and self.in_force in (None, isinstance(record, Record))
+            and (self.on is None or _is_on(record, self.on))
             and has_labels(record.request.labels, self.label)
             and (not self.search or _mentions(record, caller, self.search))
         )
@@ -92,6 +96,12 @@ class ListQuery(Query):
         merged = paced(heapq.merge(*runs, key=first, reverse=falling))
         wanted = islice(merged, min(self.offset, total), min(self.offset + self.limit, total))
         return [record for _, record in wanted], total
+
+
+def _is_on(record: Entry, name: str) -> bool:
+    a, slash, b = name.partition("/")
+    part = link_between(a, b) if slash else name
+    return record.holding is not None and part in record.holding.parts()
 
 
 def _mentions(record: Entry, caller: str | None, search: str) -> bool:

@@ -1,18 +1,22 @@
 """The operations that a map of the network needs: its layout, and the load on a link."""
 
-from heapq import nlargest
+from collections.abc import Iterator
+from heapq import nlargest, nsmallest
 from importlib import import_module
+from operator import itemgetter
 from typing import TYPE_CHECKING
 
 from pydantic import Field
 
-from netmodel.api import LayoutView, LinkLoadView, LinkUserView, LoadSample
+from netmodel.api import LayoutView, LinkBookingView, LinkLoadView, LinkUserView, LoadSample
 from netmodel.errors import quote
-from netmodel.placement import Arc, link_between
+from netmodel.placement import Arc, Placement, link_between
 from netmodel.units import to_mbps
+from netmodel.window import ALWAYS
 from ryu_apps.core.core import Core
+from ryu_apps.core.loans import Loans
 from ryu_apps.core.loop import Semaphore
-from ryu_apps.core.records import visible
+from ryu_apps.core.records import Record, visible
 from ryu_apps.framework import HubLoop, in_thread, paced
 from ryu_apps.observe.link_load import LinkLoad
 from ryu_apps.rest import replies
@@ -25,7 +29,9 @@ if TYPE_CHECKING:
 class LinkQuery(Query):
     """How much to tell of a link."""
 
-    limit: int = Field(100, ge=1, le=10_000, description="The most requests to list.")
+    limit: int = Field(
+        100, ge=1, le=10_000, description="The most requests, and later bookings, to list."
+    )
 
 
 class NetworkMap:
@@ -68,16 +74,23 @@ class NetworkMap:
             return self._drawn[1]
 
     def link(self, call: Call) -> Response:
-        """Show a link's booked and measured load over the last ten minutes, and who books it."""
+        """Show a link's load over the last ten minutes, and who books it now and later."""
         core, a, b, tenant = self._core, call.path["a"], call.path["b"], call.tenant_name
         if not {(a, b), (b, a)} & set(core.topology.parts()[1]):
             raise HttpError(404, f"no link joins {quote(a)} and {quote(b)}")
         users: list[LinkUserView] = []
+        upcoming: list[LinkBookingView] = []
+        borrowed_ab = borrowed_ba = 0.0
         for record in paced(list(core.view.records.values())):
-            if (held := core.ledger.placements.get(record.id)) and visible(record, tenant):
-                ab, ba = (to_mbps(held.footprint.get(("link", *w), 0)) for w in ((a, b), (b, a)))
-                if ab or ba:
-                    users.append({"id": record.id_for(tenant), "ab_mbps": ab, "ba_mbps": ba})
+            if not visible(record, tenant):
+                continue
+            name, held = record.id_for(tenant), core.ledger.placements.get(record.id)
+            if held and (user := _user(name, held, (a, b))):
+                users.append(user)
+            upcoming += _upcoming(name, record, (a, b), core.view.now)
+            if record.id in core.view.loans.by_request:
+                borrowed_ab += _borrowed_kbps(core.view.loans, record, (a, b))
+                borrowed_ba += _borrowed_kbps(core.view.loans, record, (b, a))
         view: LinkLoadView = {
             "a": a,
             "b": b,
@@ -89,6 +102,10 @@ class NetworkMap:
                 call.query.limit, paced(users), lambda user: user["ab_mbps"] + user["ba_mbps"]
             ),
             "total": len(users),
+            "borrowed_ab_mbps": to_mbps(round(borrowed_ab)),
+            "borrowed_ba_mbps": to_mbps(round(borrowed_ba)),
+            "upcoming": nsmallest(call.query.limit, paced(upcoming), itemgetter("starts_at")),
+            "upcoming_total": len(upcoming),
         }
         return reply(view)
 
@@ -102,3 +119,24 @@ class NetworkMap:
             }
             for at, booked, measured in self._load.samples(arc)
         ]
+
+
+def _user(name: str, placement: Placement, arc: Arc) -> LinkUserView | None:
+    """What a placement books of a link, if anything."""
+    ab, ba = (to_mbps(placement.footprint.get(("link", *way), 0)) for way in (arc, arc[::-1]))
+    return {"id": name, "ab_mbps": ab, "ba_mbps": ba} if ab or ba else None
+
+
+def _upcoming(name: str, record: Record, arc: Arc, now: float) -> Iterator[LinkBookingView]:
+    for placement, (start, end) in record.stays:
+        if start > now and (user := _user(name, placement, arc)):
+            yield {**user, "starts_at": start, "ends_at": end if end < ALWAYS.end else None}
+
+
+def _borrowed_kbps(loans: Loans, record: Record, arc: Arc) -> float:
+    """What a request may send over an arc beyond its booking. A function may scale that."""
+    floor_kbps = record.floor_kbps
+    lent_kbps = loans.allowed_kbps(record) - floor_kbps
+    legs = record.installed.route.legs if record.installed else ()
+    crossing = [leg for leg in legs if not leg.reverse and arc in leg.links]
+    return sum(lent_kbps * (leg.kbps / floor_kbps if floor_kbps else 1) for leg in crossing)

@@ -48,6 +48,8 @@ DIAGNOSIS = {200: Reply("The findings.", api.DiagnosisView)}
 TOPOLOGY = {200: Reply("The network.", api.TopologyView)}
 LAYOUT = {200: Reply("The drawing.", api.LayoutView)}
 LINK = {200: Reply("The link's load.", api.LinkLoadView), **_NO_LINK}
+MEASURES = {200: Reply("The figures.", api.MeasuresView), **_NO_REQUEST}
+CALLER = {200: Reply("The caller.", api.CallerView)}
 INSTANCES = {200: Reply("The instances.", api.InstancesView)}
 LOGS = {
     200: Reply("The output.", api.LogsView),

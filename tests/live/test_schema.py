@@ -55,13 +55,16 @@ def test_the_client_reaches_every_route_and_each_reply_is_as_documented(bed):
     assert client.optimize(dry_run=True)["moved"] == []
     assert client.availability("h1", "h2", mbps=1)["max_mbps"]
     assert client.events()["events"] and client.events("r1")["events"]
+    assert client.measures("r1")["forward"] and client.caller() == {"role": "writer"}
     client.release("r1")
+    assert client.measures("r1")["unmeasured"]["rate"] == "it is released"
     assert client.request("r1")["state"] == "released"
     assert client.amend("r1", {"mbps": 1})["reason"]["code"] == "conflict"
     filed = [FLOW | {"id": "filed", "match": {"protocol": "udp"}, "labels": {"team": "a"}}]
     assert client.apply(filed, "file")["added"] and client.release_labelled("team=a")
     assert client.reload(dry_run=True)["changes"] == [] and client.backup()
-    assert client.layout() and client.link("s1", "s2")
+    client.submit(FLOW | {"id": "later", "start_at": "2100-01-31T09:00:00Z"})
+    assert client.layout() and client.link("s1", "s2")["upcoming"]
     assert client.topology() and client.health() and client.metrics() and client.openapi()
     operations = {
         op["operationId"] for path in client.spec["paths"].values() for op in path.values()

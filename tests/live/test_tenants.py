@@ -108,6 +108,22 @@ def test_no_route_shows_or_changes_the_request_of_another(bed):
     assert {view["id"] for view in bed.client.requests(tenant="blue")} == {"mine", "clash"}
 
 
+def test_a_tenant_learns_of_a_link_and_a_request_only_what_is_its_own(bed):
+    bed.red.submit(asked("alike", 1, peak_mbps=5))
+    bed.red.submit(asked("later", 2, 3, start_at=time.time() + 600))
+    bed.blue.submit(asked("alike", 3))
+    callers = bed.red, bed.blue, bed.reader
+    assert [client.link("s1", "s2")["upcoming_total"] for client in callers] == [1, 0, 1]
+    assert [len(list(client.requests(on="s2/s1"))) for client in callers] == [2, 1, 3]
+    assert [bool(client.events(search="later is")["events"]) for client in callers] == [1, 0, 1]
+    assert bed.blue.measures("alike")["id"] == "alike"
+    assert [client.caller() for client in (bed.blue, bed.reader, bed.client)] == [
+        {"role": "tenant", "tenant": "blue"},
+        {"role": "reader"},
+        {"role": "writer"},
+    ]
+
+
 def test_a_tenant_reads_only_the_logs_of_its_dedicated_instances(bed):
     def status(client, instance):
         return client.send("GET", f"/v1/instances/{instance}/logs")[0]
