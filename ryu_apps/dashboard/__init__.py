@@ -3,8 +3,10 @@
 from importlib.resources import files
 from pathlib import PurePath
 
+from pydantic import ConfigDict
+
 from netmodel.errors import quote
-from ryu_apps.rest.http import Call, HttpError, Response, Route
+from ryu_apps.rest.http import Call, HttpError, Query, Response, Route
 
 _TYPES = {
     ".html": "text/html",
@@ -17,6 +19,12 @@ _POLICY = (
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
     "require-trusted-types-for 'script'"
 )
+
+
+class _PageQuery(Query):
+    """The page keeps its search and its order in the query, and reads them itself."""
+
+    model_config = ConfigDict(extra="ignore")
 
 
 def routes() -> list[Route]:
@@ -36,4 +44,4 @@ def routes() -> list[Route]:
         headers = {"Content-Security-Policy": _POLICY, "Cache-Control": "no-cache"}
         return Response(contents[name], content_type=content_type, headers=headers)
 
-    return [Route("GET", path, serve, public=True) for path in ("/", "/static/{name}")]
+    return [Route("GET", path, serve, _PageQuery, public=True) for path in ("/", "/static/{name}")]

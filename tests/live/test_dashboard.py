@@ -1,53 +1,26 @@
 """The dashboard in headless Chromium, against real controllers."""
 
 import json
-import os
 import re
-import shutil
 import time
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from mininet_topos.probe import Sender
 from sluice.cli.render.network import print_tables
 from sluice.client import ApiError, Client
 from sluice.networks import load_network
 from tests.etcd import etcd_server
+from tests.live.browser import flow, send
 from tests.live.harness import ControllerProcess, Testbed
 from tests.live.model_switches import PORT_MBPS, model_switches
 from tests.spec import Checked
 from tests.waiting import wait_for
 
+pytest_plugins = ["tests.live.chromium"]
+
 MARKUP = "<img src=x onerror=alert(1)> &amp; 100%?#"
-# Playwright adds --no-sandbox where `chromium_sandbox` is false.
-FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not path:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=path, args=FLAGS, chromium_sandbox=os.geteuid() != 0
-        )
-
-
-@pytest.fixture
-def tab(browser):
-    """A page that fails the test on a script error or a breach of its security policy."""
-    faults = []
-    with browser.new_context(viewport={"width": 1440, "height": 900}) as context:
-        page = context.new_page()
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
-        page.on("dialog", lambda box: box.accept() if box.type == "confirm" else faults.append(box))
-        yield page
-    assert not faults
 
 
 @pytest.fixture(scope="module")
@@ -62,16 +35,6 @@ def bed(mesh, tab):
     expect(tab.locator(".switch")).to_have_count(4)
     yield mesh
     mesh.reset()
-
-
-def send(tab, button, **fields):
-    for name, value in fields.items():
-        tab.locator(f"#request [name='{name}']").fill(str(value))
-    tab.get_by_role("button", name=button).click()
-
-
-def flow(name, **terms):
-    return {"id": name, "source": "h1", "destinations": ["h2"], "mbps": 1, **terms}
 
 
 def drawn(tab, kind):
@@ -317,8 +280,8 @@ def test_250_switches_can_be_searched_and_a_tenant_sees_no_load(tab, tmp_path):
         tab.keyboard.press("Enter")
         expect(tab.locator(".wire[aria-pressed=true]")).to_contain_text(" – ".join(sorted((a, b))))
         assert tab.locator("#map").get_attribute("data-detail") != "distant"
-        tab.get_by_role("button", name="Drain…").click()
-        expect(tab.locator("#drain")).to_contain_text("read-only")
+        expect(tab.locator("#detail")).to_contain_text("Capacity")
+        expect(tab.get_by_role("button", name="Drain…")).to_have_count(0)
 
         rates = wait_for(
             lambda: [r for s in reader.link(a, b)["ab"] if (r := s["measured_mbps"])], 30

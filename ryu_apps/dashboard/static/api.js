@@ -1,7 +1,8 @@
 // Calls to the controller.
 
 const TOKEN = "sluice-token";
-const READ_MS = 8000;
+/** How long to wait for an answer. A write may wait for a solver, and giving up does not undo it. */
+const [READ_MS, WRITE_MS] = [8000, 120000];
 /** For how long a call that gets 429 is made again. */
 const PATIENCE_MS = 30000;
 
@@ -12,9 +13,15 @@ export class Failure extends Error {
     this.status = status;
     this.problems = body.problems ?? [];
   }
+
+  /** Whether a write may have taken effect all the same. */
+  get inDoubt() {
+    return this.status === 0 || this.status >= 500;
+  }
 }
 
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
+export const dropToken = () => sessionStorage.removeItem(TOKEN);
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 
 const COLLECTIONS = { request: "requests", switch: "switches", link: "links", server: "servers" };
@@ -26,11 +33,24 @@ let skew = 0;
 /** The Unix time by the controller's clock, which is the one that starts and ends requests. */
 export const now = () => (Date.now() + skew) / 1000;
 
+/** The reads that are under way, and when the controller last answered any call. */
+const reading = new Set();
+let heardAt = 0;
+
+/** For how long the controller has left reads unanswered, and said nothing else. */
+export function silenceMs() {
+  const [oldest] = reading;
+  return oldest ? performance.now() - Math.max(heardAt, oldest.since) : 0;
+}
+
 /** When the tenant's `max_calls_per_s` allows another call. */
 let allowedAt = 0;
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
-/** The reply's body. A rejection or a standby's health is an answer, not a `Failure`. */
+/**
+ * The reply's body. A rejection or a standby's health is an answer, not a `Failure`.
+ * A write's answer also says if it was `refused`, or has `created` something.
+ */
 export async function call(path, method = "GET", body = undefined) {
   const deadline = performance.now() + PATIENCE_MS;
   for (;;) {
@@ -48,18 +68,23 @@ export async function call(path, method = "GET", body = undefined) {
 async function callOnce(path, method, body) {
   const headers = { "Content-Type": "application/json" };
   if (hasToken()) headers.Authorization = `Bearer ${sessionStorage.getItem(TOKEN)}`;
-  // A write may wait for a solver, and giving up would not undo it.
-  const signal = method === "GET" ? AbortSignal.timeout(READ_MS) : null;
+  const signal = AbortSignal.timeout(method === "GET" ? READ_MS : WRITE_MS);
+  const read = { since: performance.now() };
+  if (method === "GET") reading.add(read);
   let response, answer;
   try {
     response = await fetch(path, { method, headers, signal, body: JSON.stringify(body) });
     answer = response.status === 204 ? {} : await response.json();
   } catch {
     throw new Failure(0, { error: "The controller is unreachable" });
+  } finally {
+    reading.delete(read);
   }
+  heardAt = performance.now();
   const ahead = Date.parse(response.headers.get("Date")) - Date.now();
   skew = Math.abs(ahead) > READ_MS ? ahead : 0;
   if (response.status === 429) allowedAt = performance.now() + 1000 * (Number(response.headers.get("Retry-After")) || 1);
   if (answer.error) throw new Failure(response.status, answer);
-  return response.status === 409 ? { ...answer, refused: true } : answer;
+  if (method === "GET") return answer;
+  return { ...answer, refused: response.status === 409, created: response.status === 201 };
 }

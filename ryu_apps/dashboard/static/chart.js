@@ -1,6 +1,7 @@
 // One direction of a link over time: booked against measured.
 
-import { html, number, svg } from "./dom.js";
+import { html, svg } from "./dom.js";
+import { number, rough } from "./format.js";
 
 const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [420, 112, 44, 8, 94];
 
@@ -23,11 +24,11 @@ export function loadChart(title, samples, { now, interval_s }, bookedLabel) {
     `${(shown[i - 1]?.[key] ?? null) === null ? "M" : "L"}${from(i)} ${y(s[key])}H${x(s.time)}`)).join("");
   const area = shown.map((s, i) => `M${from(i)} ${BOTTOM}V${y(s.measured_mbps ?? 0)}H${x(s.time)}V${BOTTOM}z`).join("");
   const last = shown.at(-1);
-  const figure = (value) => (typeof value === "number" ? number(value) : "–");
+  const figure = (value, spell) => (typeof value === "number" ? spell(value) : "–");
   return html("figure", { "data-key": title },
     html("figcaption", {}, html("b", {}, title),
-      html("span", { class: "measured" }, `measured ${figure(last?.measured_mbps)}`),
-      html("span", { class: "booked" }, `${bookedLabel} ${figure(last?.booked_mbps)}`)),
+      html("span", { class: "measured" }, `measured ${figure(last?.measured_mbps, rough)}`),
+      html("span", { class: "booked" }, `${bookedLabel} ${figure(last?.booked_mbps, number)}`)),
     svg("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": `${title}, in the last ${minutes} minutes` },
       [0, top / 2, top].map((mbps) => [
         svg("line", { x1: LEFT, x2: WIDTH, y1: y(mbps), y2: y(mbps) }),

@@ -69,22 +69,15 @@ export const facts = (all) => html("dl", {}, Object.entries(all).map(([term, val
 
 export const tag = (tone, text) => html("span", { class: `tag ${tone}` }, text);
 
-/** A Unix time in the browser's zone, with its date unless that is today's. */
-export function clock(time) {
-  const [when, today] = [new Date(time * 1000), new Date()];
-  const year = when.getFullYear() === today.getFullYear() ? undefined : "numeric";
-  const day = `${when.toLocaleDateString("en-GB", { day: "numeric", month: "short", year })} `;
-  return (when.toDateString() === today.toDateString() ? "" : day) + when.toLocaleTimeString("en-GB");
-}
+export const hint = (...content) => html("p", { class: "hint" }, content);
 
-export const hint = (text) => html("p", { class: "hint" }, text);
-
-export const number = (value) =>
-  value.toLocaleString("en", { maximumFractionDigits: value < 1 ? 3 : 1 });
-
-/** What a request asks for: a rate, or so much data. */
-export const asked = ({ mbps, megabytes }, unit = "") => (megabytes ? `${number(megabytes)} MB` : number(mbps) + unit);
-
-export const count = (n, one, many = `${one}s`) => `${number(n)} ${n === 1 ? one : many}`;
+export const note = (tone, ...content) => html("p", { class: `note ${tone}` }, content);
 
 export const gauge = (value, max, label) => html("meter", { value, max, "aria-label": label });
+
+/** A gauge of what is booked, which changes colour as room runs out. */
+export const bookedGauge = (value, max, label) =>
+  html("meter", { value, max, low: 0.5 * max, high: 0.85 * max, optimum: 0, "aria-label": label });
+
+/** Items with commas between them. */
+export const listed = (items) => items.map((item, i) => [i > 0 && ", ", item]);

@@ -1,26 +1,50 @@
 // Draining a link, a switch or a server, after a look at what that would do; and reopening it.
 
-import { call, pathOf } from "./api.js";
-import { byId, hint, html, number, render } from "./dom.js";
+import { call, now, pathOf } from "./api.js";
+import { byId, hint, html, note, render } from "./dom.js";
+import { clock, number } from "./format.js";
 import { refreshNow } from "./known.js";
+import { Limit } from "./more.js";
 import { routeText } from "./names.js";
+import { clearNotice, failureText, tell } from "./notice.js";
 import { titleOf } from "./selection.js";
+import { plain } from "./wording.js";
 
-const MOST = 50;
-const [dialog, confirmation] = [byId("drain"), byId("drain-confirm")];
+const [dialog, confirmation, result] = [byId("drain"), byId("drain-confirm"), byId("drain-result")];
 let turn = 0;
 
-/** The requests and the instances that moved or are stuck, wherever this kind of reply has them. */
-function outcome(view, moves, stays) {
-  const all = [view, view.instances, view.reservations].filter(Boolean);
-  const moved = all.flatMap((part) => part.moved).map((one) => [one.id, one.to ? `${one.server} → ${one.to}` : routeText(one.links)]);
-  const stuck = all.flatMap((part) => part.stuck).map((one) => [one.id, one.reason.message]);
-  const list = (title, rows, tone) => rows.length > 0 && [
-    html("h3", { class: tone }, `${title} (${number(rows.length)})`),
-    html("ul", { class: "rows" }, rows.slice(0, MOST).map(([id, text]) => html("li", {}, html("span", {}, html("b", {}, id), ` ${text}`)))),
-    rows.length > MOST && hint(`And ${number(rows.length - MOST)} more.`),
+/** The requests and the instances that are `moved` or `stuck`, wherever this kind of reply has them. */
+const those = (view, fate) => [view, view.instances, view.reservations].flatMap((part) => part?.[fate] ?? []);
+
+function fateText({ reason, server, to, links, faults = [] }) {
+  if (reason) return plain(reason.message);
+  if (to) return `${server} → ${to}`;
+  return [routeText(links), ...faults.map(({ message }) => `fault: ${plain(message)}`)].join("; ");
+}
+
+function summary(view) {
+  const stuck = those(view, "stuck").length;
+  if (!stuck) return ["good", "It is drained."];
+  return ["warning", `It takes nothing new, but is not empty: ${number(stuck)} could not move, and would be cut if it went out of service.`];
+}
+
+function showOutcome(view) {
+  const limit = new Limit(50, draw);
+  const list = (title, items, tone) => items.length > 0 && [
+    html("h3", { class: tone }, `${title} (${number(items.length)})`),
+    html("ul", { class: "rows" }, limit.of(items).map((one) => html("li", {}, html("span", {}, html("b", {}, one.id), ` ${fateText(one)}`)))),
+    limit.button(title, items.length),
   ];
-  return [list(stays, stuck, "fault"), list(moves, moved, ""), !moved.length && !stuck.length && hint("Nothing is on it.")];
+
+  function draw() {
+    const [moved, stuck, dry] = [those(view, "moved"), those(view, "stuck"), view.dry_run];
+    render(result,
+      dry ? html("p", {}, "Nothing has changed yet. Once drained, it takes nothing new until it is reopened.") : note(...summary(view)),
+      list(dry ? "Would stay on it" : "Still on it", stuck, "fault"),
+      list(dry ? "Would move" : "Moved", moved, ""),
+      !moved.length && !stuck.length && hint("Nothing is on it."));
+  }
+  draw();
 }
 
 export function drain(subject) {
@@ -29,16 +53,20 @@ export function drain(subject) {
     confirmation.hidden = true;
     byId("drain-close").focus();
     render(byId("drain-close"), dry ? "Cancel" : "Close");
-    render(byId("drain-result"), hint(dry ? "Finding what would move…" : "Draining…"));
+    render(result, hint(dry ? "Finding what would move…" : "Draining…"));
     const view = await call(`${pathOf(...subject)}/drain?dry_run=${dry}`, "POST").catch((failure) => failure);
+    const [failed, isOpen] = [view instanceof Error, mine === turn && dialog.open];
     if (!dry) refreshNow();
-    if (mine !== turn) return;
-    if (view instanceof Error) return render(byId("drain-result"), html("p", { class: "note bad" }, view.message));
-    confirmation.hidden = !dry;
-    render(byId("drain-result"), dry
-      ? [html("p", {}, "Nothing has changed yet. Once drained, it takes nothing new until it is reopened."), outcome(view, "Would move", "Would stay on it")]
-      : [html("p", { class: "note good" }, "It is drained."), outcome(view, "Moved", "Still on it")]);
+    if (isOpen && failed) {
+      render(result, note("bad", dry ? view.message : failureText(view, "drain it")));
+    } else if (isOpen) {
+      confirmation.hidden = !dry;
+      showOutcome(view);
+    } else if (!dry) {
+      tell(subject, ...(failed ? ["bad", failureText(view, "drain it")] : summary(view)));
+    }
   }
+  clearNotice();
   render(byId("drain-title"), `Drain ${titleOf(...subject).replace(/^./, (first) => first.toLowerCase())}`);
   confirmation.onclick = () => run(false);
   dialog.showModal();
@@ -46,9 +74,14 @@ export function drain(subject) {
 }
 
 export async function reopen(subject) {
-  const failure = await call(`${pathOf(...subject)}/drain`, "DELETE").then(() => null, (error) => error);
-  render(byId("notice"), failure ? `Could not reopen it: ${failure.message}` : "It is open again.");
-  byId("selection").focus(); // the button is about to go
+  clearNotice();
+  byId("selection").focus({ preventScroll: true }); // the button is about to go
+  try {
+    await call(`${pathOf(...subject)}/drain`, "DELETE");
+    tell(subject, "good", `Reopened at ${clock(now())}.`);
+  } catch (failure) {
+    tell(subject, "bad", failureText(failure, "reopen it"));
+  }
   refreshNow();
 }
 

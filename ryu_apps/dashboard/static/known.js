@@ -1,18 +1,24 @@
 // What the page last read from the controller, and the loops that keep it current.
 
-/** A source rests this many times as long as it took, to spare a busy controller. */
-const REST = 4;
+/** A source rests this many times as long as it took, to spare a busy controller, but only so long. */
+const [REST, LONGEST_REST_MS] = [4, 4000];
 const HIDDEN_MS = 15000;
 const wakers = { user: [], network: [] };
 
 export const known = {
   health: null, topology: null, layout: null, instances: [],
-  degraded: null, atRisk: null, findings: null,
-  /** The token is a tenant's, so there is no doctor and no draining. */
-  tenant: false,
+  /** The first page of the requests in each kind of trouble. */
+  troubled: null,
+  findings: null,
+  /** The token's `role`, and its `tenant`. */
+  caller: null,
   /** Why the controller cannot be read at all, and why each single source cannot. */
   outage: null, failures: new Map(),
 };
+
+export const isTenant = () => known.caller?.role === "tenant";
+export const mayChange = () => known.caller?.role !== "reader";
+export const mayDrain = () => known.caller?.role === "writer";
 
 /**
  * Repeat a step, one at a time, and give a function that brings the next one forward.
@@ -39,9 +45,11 @@ export function keepFresh(leastMs, step, { vital = false, always = false, on = [
         }
       }
       if (again) continue;
+      // After an outage, the time that a step took says nothing of how busy the controller is.
+      const restMs = known.outage ? 0 : Math.min(LONGEST_REST_MS, REST * (performance.now() - start));
       await new Promise((resolve) => {
         wake = resolve;
-        setTimeout(resolve, Math.max(document.hidden ? HIDDEN_MS : leastMs, REST * (performance.now() - start)));
+        setTimeout(resolve, Math.max(document.hidden ? HIDDEN_MS : leastMs, restMs));
       });
     }
   });

@@ -1,6 +1,6 @@
 // The selection lives in the URL's hash, such as #link/s1/s2, so selecting is following a link.
 
-import { html } from "./dom.js";
+import { html, listed } from "./dom.js";
 
 const ARITY = new Map([["request", 1], ["switch", 1], ["host", 1], ["server", 1], ["link", 2]]);
 
@@ -32,13 +32,10 @@ export function linkTo(subject, ...content) {
     content.length ? content : subject.slice(1).join(" – "));
 }
 
-export const listed = (items) => items.map((item, i) => [i > 0 && ", ", item]);
 export const linksTo = (kind, names) => listed(names.map((name) => linkTo([kind, name])));
 
-/** Every switch, link, host and server, each with its `subject` and its `status`. */
-export const partsOf = ({ switches, links, hosts, servers }) => [
-  ...switches.map((s) => ({ ...s, subject: ["switch", s.name] })),
-  ...links.map((link) => ({ ...link, subject: ["link", link.a, link.b] })),
-  ...servers.map((server) => ({ ...server, subject: ["server", server.name] })),
-  ...hosts.map((host) => ({ ...host, status: host.up ? "up" : "down", subject: ["host", host.name] })),
-].map((part) => ({ ...part, hash: hashOf(...part.subject) }));
+/** What an event or a finding is about, if anything. */
+export function subjectOf({ subject, request }) {
+  if (request) return ["request", request];
+  return subject && [subject.kind, ...subject.names];
+}

@@ -1,6 +1,7 @@
 // A switch's flows, groups and meters. Their words come from the controller, as `sluice flows` has them.
 
-import { button, hint, html, number, table } from "./dom.js";
+import { button, hint, html, table } from "./dom.js";
+import { number } from "./format.js";
 import { refreshNow } from "./known.js";
 import { linkTo } from "./selection.js";
 
