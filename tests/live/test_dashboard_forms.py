@@ -169,6 +169,17 @@ def test_an_offer_is_taken_with_one_click(client, tab):
     assert [request["mbps"] for request in in_force(client)] == [20, 30]
 
 
+def test_an_offered_deadline_still_fits_when_it_is_taken(client, tab):
+    tab.goto(client.url)
+    verdict = tab.locator("#verdict")
+    tab.get_by_label("A file by a deadline").check()
+    soon = tab.evaluate("new Date(Date.now() + 9e5).toLocaleString('sv').slice(0, 16)")
+    terms = {"source": "h1", "destinations": "h2", "megabytes": 20_000}
+    send(tab, "Submit", **terms, deadline=soon.replace(" ", "T"))
+    verdict.get_by_role("button", name="Book with a deadline of").click()
+    expect(verdict).to_contain_text("is admitted")
+
+
 def test_advice_names_the_controls_of_the_page(client, tab):
     client.submit(flow(name := "it's <b>`mine`"))
     finding = {"code": "foreign_rule", "message": "s1 has a rule; `sluice flows s1` shows it"}

@@ -10,7 +10,7 @@ const EMPTIED = {
 /** The fields that are sent whole, but are edited item by item. */
 const SETS = ["destinations", "apart_from", "avoid.switches", "avoid.links"];
 
-export const same = (one, other) => JSON.stringify(one) === JSON.stringify(other);
+const same = (one, other) => JSON.stringify(one) === JSON.stringify(other);
 
 /** The items as they are now, less those that the user took out, and with those that they put in. */
 function merged(before = [], after = [], current = []) {

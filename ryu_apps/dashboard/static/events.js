@@ -55,7 +55,7 @@ export class Feed {
   async load() {
     const { events, more } = await this.#page({ limit: LATEST });
     // What is held stays only if the new page joins it, or there would be a gap that nobody sees.
-    const joint = this.#events.findIndex(({ number }) => number === events[0]?.number);
+    const joint = this.#events.findIndex(({ number, time }) => number === events[0]?.number && time === events[0].time);
     if (joint < 0) [this.#events, this.#hasOlder] = [events, more];
     else this.#events = [...this.#events.slice(0, joint), ...events];
     const lacking = this.#wanted - this.#events.length;

@@ -1,7 +1,9 @@
 // What the page last read from the controller, and the loops that keep it current.
 
-/** A source rests this many times as long as it took, to spare a busy controller, but only so long. */
-const [REST, LONGEST_REST_MS] = [4, 4000];
+/** A source rests this many times as long as it took, to spare a busy controller. */
+const REST = 4;
+/** One that the badge depends on rests no longer than this. */
+const LONGEST_VITAL_REST_MS = 4000;
 const HIDDEN_MS = 15000;
 const wakers = { user: [], network: [] };
 
@@ -26,6 +28,7 @@ export const mayDrain = () => known.caller?.role === "writer";
  */
 export function keepFresh(leastMs, step, { vital = false, always = false, on = ["user", "network"] } = {}) {
   let again, wake;
+  let tookMs = 0;
   const hurry = () => {
     again = true;
     wake?.();
@@ -44,9 +47,11 @@ export function keepFresh(leastMs, step, { vital = false, always = false, on = [
           known.failures.set(step, failure.message);
         }
       }
+      // One slow step may be a pause, and says nothing of how busy the controller is. Two in a row do.
+      const tookBeforeMs = tookMs;
+      tookMs = known.outage ? 0 : performance.now() - start;
+      const restMs = Math.min(REST * Math.min(tookMs, tookBeforeMs), vital ? LONGEST_VITAL_REST_MS : Infinity);
       if (again) continue;
-      // After an outage, the time that a step took says nothing of how busy the controller is.
-      const restMs = known.outage ? 0 : Math.min(LONGEST_REST_MS, REST * (performance.now() - start));
       await new Promise((resolve) => {
         wake = resolve;
         setTimeout(resolve, Math.max(document.hidden ? HIDDEN_MS : leastMs, restMs));

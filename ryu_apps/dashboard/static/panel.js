@@ -62,7 +62,7 @@ onhashchange = showSelection;
 document.onclick = ({ target, ctrlKey, metaKey, shiftKey }) => {
   const link = target.closest("a[href^='#']");
   if (!link || ctrlKey || metaKey || shiftKey) return;
-  target.closest("dialog")?.close();
+  target.closest("dialog")?.close(); // it would hide the panel
   section.hidden = false;
   section.focus({ preventScroll: true });
   bringIntoView();

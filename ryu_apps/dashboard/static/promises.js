@@ -5,7 +5,7 @@ import { gauge, hint, html, table } from "./dom.js";
 import { number, rough } from "./format.js";
 
 // A switch updates its counters in steps, so a rate is taken over several readings.
-const [WINDOW_S, LEAST_WINDOW_S] = [5, 0.9];
+const [WINDOW_S, LEAST_WINDOW_S, LONGEST_WINDOW_S] = [5, 0.9, 60];
 const WAYS = ["forward", "reverse"];
 
 /** Whether the meters have gone on counting from one reading to the next. */
@@ -13,7 +13,7 @@ function follows(earlier, later) {
   const counts = (reading) => WAYS.flatMap((way) => Object.values(reading[way] ?? {}));
   const [before, after] = [counts(earlier), counts(later)];
   const apart = later.steady_s - earlier.steady_s;
-  return apart > 0 && apart < 3 * WINDOW_S && before.length === after.length && before.every((bytes, i) => bytes <= after[i]);
+  return apart > 0 && apart < LONGEST_WINDOW_S && before.length === after.length && before.every((bytes, i) => bytes <= after[i]);
 }
 
 function promisedDelay({ request, worst_delay_ms, delay_ms }) {

@@ -36,7 +36,7 @@ export function statusTags(part) {
 export function drainText(part) {
   const remains = remainsOn(part);
   if (remains) return `It is drained, but traffic is still on it (${remains}), and would be cut if it went out of service`;
-  return `It takes nothing new, and nothing${isTenant() ? " of yours" : ""} is on it`;
+  return `It takes nothing new, and no traffic${isTenant() ? " of yours" : ""} is on it`;
 }
 
 export function instanceText({ id, role, pid }) {

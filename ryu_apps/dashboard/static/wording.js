@@ -22,7 +22,7 @@ const REWORDINGS = [
   ["`sluice doctor`", () => "Needs attention"],
   ["run `sluice agent`", () => "start Sluice's agent"],
   ["`overrides: ([^`]+)`", (_, name) => `${name} as Overrides, under More options`],
-  [String.raw`(?<=^|\s)(\d{4}-\d\d-\d\dT[\d:.]+Z)(?=$|[\s,;:])`, (_, time) => clock(Date.parse(time) / 1000)],
+  [String.raw`(?<=^|\s)(\d{4}-\d\d-\d\dT[\d:.]+Z)(?=$|[\s,;:])(?! is )`, (_, time) => clock(Date.parse(time) / 1000)],
   // An amendment's event gives its times as the API takes them.
   [String.raw`(?<=\s)(start_at|deadline) (\d{9,}(?:\.\d+)?)`, (_, field, time) => `${FIELDS[field] ?? field} ${clock(Number(time))}`],
   [`(?<=\\s)(${Object.keys(FIELDS).join("|")})(?=$|[\\s,;])`, (_, field) => FIELDS[field]],
