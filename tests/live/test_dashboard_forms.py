@@ -169,9 +169,20 @@ def test_an_offer_is_taken_with_one_click(client, tab):
     assert [request["mbps"] for request in in_force(client)] == [20, 30]
 
 
-def test_an_offered_deadline_still_fits_when_it_is_taken(client, tab):
+def test_an_offered_end_burst_or_deadline_still_fits_when_it_is_taken(client, tab):
     tab.goto(client.url)
     verdict = tab.locator("#verdict")
+    later = {"destinations": ["h2", "h3"], "start_at": time.time() + 900}
+    client.submit(flow("later", mbps=50, avoid={"links": [["s1", "s3"]]}, **later))
+    for offer, terms in [
+        ("an end by", {"id": "short", "source": "h2", "destinations": "h3", "mbps": 9}),
+        ("a burst of", {"id": "bursty", "source": "h4", "path": "", "burst_ms": 9000}),
+    ]:
+        send(tab, "Submit", **{"path": "s2, s3"} | terms)
+        verdict.get_by_role("button", name=f"Book with {offer}").click()
+        expect(verdict).to_contain_text(f"{terms['id']} is admitted")
+
+    tab.reload()
     tab.get_by_label("A file by a deadline").check()
     soon = tab.evaluate("new Date(Date.now() + 9e5).toLocaleString('sv').slice(0, 16)")
     terms = {"source": "h1", "destinations": "h2", "megabytes": 20_000}

@@ -6,7 +6,7 @@ import { facts, gauge, hint, html, svg, table } from "./dom.js";
 import { clock, count, number, percent, rough } from "./format.js";
 import { isTenant, known } from "./known.js";
 import { Limit } from "./more.js";
-import { PartPanel } from "./part.js";
+import { PartPanel } from "./part-panel.js";
 import { linkTo } from "./selection.js";
 
 /** A sample speaks for now until so many later ones are overdue. */

@@ -5,7 +5,7 @@ import { facts, bookedGauge, hint, html, listed, table } from "./dom.js";
 import { asked, count, number } from "./format.js";
 import { isTenant, known } from "./known.js";
 import { Limit } from "./more.js";
-import { PartPanel, listButton } from "./part.js";
+import { PartPanel, listButton } from "./part-panel.js";
 import { linkTo, linksTo } from "./selection.js";
 import { instanceText, stateTag } from "./states.js";
 import { Tables } from "./tables.js";
