@@ -20,7 +20,7 @@ PAGE = Route("GET", "/", lambda call: reply("a page"), public=True)
 
 @pytest.fixture(scope="module")
 def routes():
-    return [*Api(*(Mock() for _ in range(8))).routes(), PAGE]
+    return [*Api(*(Mock() for _ in range(9))).routes(), PAGE]
 
 
 @pytest.fixture(scope="module")
