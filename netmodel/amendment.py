@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from netmodel.errors import InputError, Problem
+from netmodel.errors import FieldProblem, InputError
 from netmodel.fields import Mbps, Model
 from netmodel.labels import Labels
 from netmodel.request import (
@@ -72,7 +72,7 @@ class Amendment(Model):
     def _check(self) -> Self:
         if not self.changes:
             raise InputError(
-                Problem((), f"give at least one of {', '.join(type(self).model_fields)}")
+                FieldProblem((), f"give at least one of {', '.join(type(self).model_fields)}")
             )
         return self
 

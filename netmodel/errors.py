@@ -16,7 +16,7 @@ class SluiceError(Exception):
     """A failure to report as its message alone, without a traceback."""
 
 
-class Problem(NamedTuple):
+class FieldProblem(NamedTuple):
     """One thing wrong with an input, and the field where it is."""
 
     location: Location
@@ -35,19 +35,19 @@ class Problem(NamedTuple):
 class InputError(SluiceError, ValueError):
     """Input that cannot be used, with every problem found in it."""
 
-    def __init__(self, *problems: Problem) -> None:
+    def __init__(self, *problems: FieldProblem) -> None:
         super().__init__("; ".join(map(str, problems)))
         self.problems = problems
 
     @classmethod
     def at(cls, location: str | Location, message: str) -> "InputError":
         """An error in one field."""
-        return cls(Problem((location,) if isinstance(location, str) else location, message))
+        return cls(FieldProblem((location,) if isinstance(location, str) else location, message))
 
     @classmethod
     def from_validation(cls, error: ValidationError) -> "InputError":
         """Convert pydantic's validation errors to problems with Sluice's wording."""
-        problems: list[Problem] = []
+        problems: list[FieldProblem] = []
         for item in error.errors(include_url=False)[:_MOST_PROBLEMS]:
             location = tuple(shorten(p) if isinstance(p, str) else p for p in item["loc"])
             cause = item.get("ctx", {}).get("error")
@@ -57,12 +57,12 @@ class InputError(SluiceError, ValueError):
                 continue  # too short only because an item, reported already, was dropped
             else:
                 message = str(cause or _restate(item["type"], item["msg"], item["input"]))
-                problems.append(Problem(location, message))
+                problems.append(FieldProblem(location, message))
         return cls(*problems)
 
     def within(self, *outer: str | int) -> "InputError":
         """The same problems, with `outer` put in front of each location."""
-        return InputError(*(Problem(outer + p.location, p.message) for p in self.problems))
+        return InputError(*(FieldProblem(outer + p.location, p.message) for p in self.problems))
 
 
 def _restate(kind: str, message: str, value: object) -> str:

@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from netmodel.bursts import DEFAULT_BURST_MS
-from netmodel.errors import InputError, Problem, quote
+from netmodel.errors import FieldProblem, InputError, quote
 from netmodel.fields import GroupAddress, Many, Mbps, Model, Moment, Name, Prefix, Span
 from netmodel.labels import NO_LABELS, Labels
 from netmodel.ports import PortOrRange
@@ -339,5 +339,5 @@ class Arrival(Request):
             needed.append("mbps")
         absent = [name for name in needed if not getattr(self, name)]
         if absent and (self.source or self.destinations or not (self.reliability or self.replicas)):
-            raise InputError(*(Problem((name,), "is required") for name in absent))
+            raise InputError(*(FieldProblem((name,), "is required") for name in absent))
         return self

@@ -7,7 +7,7 @@ from netmodel.amendment import Amendment
 from netmodel.api import RequestFile
 from netmodel.decision import Reason
 from netmodel.demand import Demand
-from netmodel.errors import InputError, Problem
+from netmodel.errors import FieldProblem, InputError
 from netmodel.labels import APPLIED
 from netmodel.request import Request
 from netmodel.tenants import Tenant, name_of
@@ -214,8 +214,8 @@ def _labelled(request: Request, name: str, place: int) -> Request:
         raise error.within(place) from None
 
 
-def _in_the_file(problem: Problem, places: Sequence[int]) -> Problem:
+def _in_the_file(problem: FieldProblem, places: Sequence[int]) -> FieldProblem:
     where = problem.location
     if where and isinstance(where[0], int):
-        return Problem((places[where[0]], *where[1:]), problem.message)
+        return FieldProblem((places[where[0]], *where[1:]), problem.message)
     return problem

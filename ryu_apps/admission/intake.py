@@ -15,7 +15,7 @@ from dataclasses import replace
 from typing import Any
 
 from netmodel.demand import Demand, check_parts, resolve
-from netmodel.errors import InputError, Problem, quote
+from netmodel.errors import FieldProblem, InputError, quote
 from netmodel.functions import LoadBalancer
 from netmodel.request import Request
 from netmodel.tenants import Forbidden, Tenant, name_of
@@ -85,12 +85,12 @@ class Intake:
             return
         if priority > tenant.max_priority:
             why = f"tenant {tenant.name} may use up to {tenant.max_priority}, not {priority}"
-            raise Forbidden(Problem((*at, "priority"), why))
+            raise Forbidden(FieldProblem((*at, "priority"), why))
         allowed = self._network.hosts_of(tenant)
         for name, field in hosts:
             if allowed is not None and self._network.host_name(name) not in allowed:
                 why = f"tenant {tenant.name} may not use the host {quote(name)}"
-                raise Forbidden(Problem((*at, field), why))
+                raise Forbidden(FieldProblem((*at, field), why))
 
     def with_partners(
         self, demand: Demand, names: Iterable[str], more: Container[str] = ()

@@ -21,7 +21,7 @@ from ryu_apps.planners import Planners
 _BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 #: Known kinds start at zero, since a rate misses the first step of a series that is new.
 _REPAIRS = ("rule", "reroute", "failover", "degraded", "restored")
-#: The name and the meaning of the counter for each key of `losses`.
+#: The name and the meaning of the counter for each key of `dropped`.
 _LOSSES = {
     "record": ("record_lost_lines_total", "Lines that could not be written to the record."),
     "webhook": ("webhook_dropped_events_total", "Events that were not delivered to a webhook."),
@@ -32,17 +32,17 @@ class Metrics:
     """Counts decisions as they are made, and reads the rest at each scrape.
 
     A tenant gets its own decisions, requests and bookings, and nothing that counts those of others.
-    `losses` gives the running count of what the "record" and the "webhook" have lost.
+    `dropped` gives the running count of what the "record" and the "webhook" have lost.
     """
 
     def __init__(
         self,
         planners: Planners,
-        losses: Mapping[str, Callable[[], int]] | None = None,
+        dropped: Mapping[str, Callable[[], int]] | None = None,
         ready: Callable[[], bool] = lambda: True,
     ) -> None:
         self._planners, self._core, self._repairs = planners, planners.core, planners.repairs.counts
-        self._losses = {} if losses is None else losses
+        self._dropped = {} if dropped is None else dropped
         self._ready = ready
         self._tenants = TenantMetrics(planners.core)
         self._latency = prometheus.Histogram(
@@ -107,7 +107,7 @@ class Metrics:
             yield Family(f"meter_dropped_{unit}_total", meaning, "switch", drops)
         yield from self._troubles()
         for key, (counter, meaning) in _LOSSES.items():
-            lost = self._losses[key]() if key in self._losses else 0
+            lost = self._dropped[key]() if key in self._dropped else 0
             yield Family(counter, meaning, "", {(): lost})
 
     def _troubles(self) -> Iterator[Family]:

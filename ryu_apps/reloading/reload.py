@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from netmodel.api import ReloadView
-from netmodel.errors import InputError, Problem, SluiceError
+from netmodel.errors import FieldProblem, InputError, SluiceError
 from ryu_apps.config import Config
 from ryu_apps.core.history import NETWORK
 from ryu_apps.core.loop import Loop, Semaphore
@@ -52,7 +52,7 @@ class Reloader:
         try:
             new = await in_thread(read_again, self._config, self.files)
         except SluiceError as error:
-            raise InputError(Problem((), str(error))) from None
+            raise InputError(FieldProblem((), str(error))) from None
         running = self.planners.core.ledger.instances if self.planners else ()
         check_can_follow(self._topology, new.network, {i.server for i in running})
         return new

@@ -13,7 +13,7 @@ from flowrules.rules import Rule
 from netmodel.amendment import Amendment
 from netmodel.api import Batch, BatchView, CallerView, HealthView, RequestFile, RequestPage
 from netmodel.decision import reason_view
-from netmodel.errors import InputError, Location, Problem, quote, unknown
+from netmodel.errors import FieldProblem, InputError, Location, quote, unknown
 from netmodel.fields import Mbps, Name, TransportPort, as_address
 from netmodel.labels import has_labels
 from netmodel.request import Dscp, Match, Request, Seconds
@@ -121,7 +121,7 @@ class Api:
         self.admission, self.core, self.health = planners.admission, planners.core, health
         self._intake, self._fleet, self._sensors = planners.intake, fleet, sensors
         self._wait, self._switches, self._doctor = loop.wait, switches, doctor
-        self._metrics = Metrics(planners, upkeep.losses, ready=lambda: health(None)["ready"])
+        self._metrics = Metrics(planners, upkeep.dropped, ready=lambda: health(None)["ready"])
         self._others = (
             *NetworkMap(loop, self.core, load).routes(),
             *Logs(loop, self.core, fleet).routes(),
@@ -368,13 +368,13 @@ class Api:
 def _located(outer: Location | None, **renamed: str) -> Iterator[None]:
     """Restates errors that name a request by its index: within an `outer` field, or without it."""
 
-    def locate(problem: Problem) -> Problem:
+    def locate(problem: FieldProblem) -> FieldProblem:
         where = problem.location
         if where and isinstance(where[0], int):  # a request's index, and not a setting
             where = (*outer, *where) if outer else where[1:]
         if where and where[0] in renamed:
             where = (renamed[str(where[0])],)
-        return Problem(where, problem.message)
+        return FieldProblem(where, problem.message)
 
     try:
         yield

@@ -99,7 +99,7 @@ def _no_query(model: type[Query]) -> Query:
 class Application:
     """Answers calls from a table of routes.
 
-    `gate` sees the method and path of each call that has got in, and may raise `HttpError`.
+    `check_call` sees the method and path of each call that has got in, and may raise `HttpError`.
     `others` serves the paths that are not in the table, behind the same guard. Tenants are held
     to their rates and turns on `loop`.
     """
@@ -108,11 +108,11 @@ class Application:
         self,
         routes: Sequence[Route],
         access: Access | None = None,
-        gate: Callable[[str, str], None] = lambda method, path: None,
+        check_call: Callable[[str, str], None] = lambda method, path: None,
         others: Wsgi | None = None,
         loop: HubLoop | None = None,
     ) -> None:
-        self._gate, self._loop = gate, loop
+        self._check_call, self._loop = check_call, loop
         self._callers: Callers | None = None
         self.trust(access or Access())
         self._others = hosted(others) if others else None
@@ -166,7 +166,7 @@ class Application:
         if target is None or parameters is None:
             raise HttpError(400, "the URL is not UTF-8")
         tenant = self._guard.check(caller, method, target.path, headers, public)
-        self._gate(method, target.path)
+        self._check_call(method, target.path)
         is_ours = target.template or target.path.startswith("/v1/")
         guests = None if is_ours else self._others
         if tenant and (guests or (route and not route.tenants)):

@@ -21,7 +21,7 @@ class Upkeep(NamedTuple):
     #: Gives all that the store holds.
     copy_store: Callable[[], Coroutine[Any, Any, dict[str, bytes]]]
     #: How much each outlet has had to drop.
-    losses: Mapping[str, Callable[[], int]]
+    dropped: Mapping[str, Callable[[], int]]
 
 
 class ReloadQuery(Query):

@@ -86,13 +86,13 @@ class Losses:
 
     def lost_share(self, record: Record) -> float | None:
         """The share of its packets that a request is found to lose. None if none were counted."""
-        account, lossy = self._accounts.get(record.id), self._links.lossy
-        if account and account.share:
-            return account.share
+        evidence, lossy = self._evidence.get(record.id), self._links.lossy
+        if evidence and evidence.share:
+            return evidence.share
         on_route = [lossy[arc] for arc in arcs_of(record) if arc in lossy]
         if shares := [link.share for link in on_route if link.seen_by_probes]:
             return max(shares)
-        readings = account.readings if account and self._is_steady(record) else []
+        readings = evidence.readings if evidence and self._is_steady(record) else []
         if len(readings) >= _LEAST_READINGS and readings[0].packets != readings[-1].packets:
             return 0
         return None

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from netmodel.demand import Demand, check_parts, endpoints_of, resolve
-from netmodel.errors import InputError, Problem, SluiceError, quote, unknown
+from netmodel.errors import FieldProblem, InputError, SluiceError, quote, unknown
 from netmodel.files.requests import read_requests
 from netmodel.network import Network
 from netmodel.placement import Endpoint
@@ -86,5 +86,5 @@ def load_requests(network: Network, path: Path | str) -> list[Demand]:
         return to_demands(network, (request for _, request in rows))
     except InputError as error:
         (index, *where), message = error.problems[0]
-        problem = Problem(tuple(where), message)
+        problem = FieldProblem(tuple(where), message)
         raise SluiceError(f"{path}: line {rows[int(index)][0]}: {problem}") from None

@@ -8,7 +8,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from algorithms.settings import BUILT_IN, Settings, parameter_value
-from netmodel.errors import InputError, Location, Problem, SluiceError, quote, unknown
+from netmodel.errors import FieldProblem, InputError, Location, SluiceError, quote, unknown
 from netmodel.fields import Model
 from netmodel.files.values import field_name, normalise
 from netmodel.workloads import Workload
@@ -54,10 +54,10 @@ class Entry(NamedTuple):
 def within(at: Location, fields: Fields | None = None) -> Iterator[None]:
     """Locate any error in an item. One in its `fields` goes to where that is written."""
 
-    def moved(problem: Problem) -> Problem:
+    def moved(problem: FieldProblem) -> FieldProblem:
         if fields and problem.location and (field := fields.get(str(problem.location[0]))):
-            return Problem(field.at + problem.location[1:], problem.message)
-        return Problem(at + problem.location, problem.message)
+            return FieldProblem(field.at + problem.location[1:], problem.message)
+        return FieldProblem(at + problem.location, problem.message)
 
     try:
         yield

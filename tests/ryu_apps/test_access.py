@@ -77,10 +77,10 @@ def test_origins(headers, status):
 
 
 def test_only_a_caller_with_a_token_is_told_of_the_leader(tokens):
-    def gate(method, path):
+    def check_call(method, path):
         raise HttpError(503, "a standby", {"leader": "http://127.0.0.1:9"})
 
-    application = Application(ROUTES, tokens, gate)
+    application = Application(ROUTES, tokens, check_call)
     assert call(application, "POST", "/x", {}).status == 401
     refusal = call(application, "POST", "/x", {"Authorization": f"Bearer {WRITE}"})
     assert "--url http://127.0.0.1:9" in str(ApiError(refusal.status, refusal.json))
