@@ -55,6 +55,19 @@ def test_a_preview_books_nothing_and_a_refusal_says_why(bed, tab):
         expect(tab.locator("#request [aria-invalid]:focus")).to_have_attribute("name", field)
 
 
+def test_the_least_strict_delay_on_offer_is_booked_as_the_bound(bed, tab):
+    tab.get_by_text("More options").click()
+    tab.locator("#request [name=strict_delay]").check()
+    terms = {"source": "h1", "destinations": "h4", "mbps": 1, "burst_ms": 20, "id": "quick"}
+    send(tab, "Submit", **terms, max_delay_ms=2.5)
+    offer = tab.locator("#verdict").get_by_role("button", name="Book with a max delay of")
+    offered_ms = float(offer.inner_text().split()[-2])
+    offer.click()
+    expect(tab.locator("#verdict")).to_contain_text("quick is admitted")
+    booked = bed.client.request("quick")
+    assert 2.5 < booked["worst_delay_ms"] <= booked["request"]["max_delay_ms"] == offered_ms
+
+
 def test_a_request_named_like_markup_is_admitted_measured_and_released(bed, tab, capsys):
     tab.get_by_text("More options").click()
     tab.get_by_label("Protect").check()
