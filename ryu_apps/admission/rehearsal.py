@@ -84,10 +84,8 @@ class _Combination:
                     plain.append(admission)
                 trial.settle(new)
         ousted = self._ousts(oust for p in plain for oust in p.ousted)
-        amended = {new.id for p in self._others if p.cause is AMENDMENT for _, new in p.swaps}
-        for old, _ in ousted:
-            if old.id in amended:
-                return _pre_empted(old.name)
+        if refusal := self._pre_empts_its_own(ousted):
+            return refusal
         first = [step for step in map(self._step, self._others) if step.swaps]
         if replacements:
             first = self._in_working_order([*first, *replacements])
@@ -96,6 +94,16 @@ class _Combination:
         return Proposal(
             ADMISSION, swaps, ousted, chosen=True, why=why, retimed=retimed, first=first
         )
+
+    def _pre_empts_its_own(self, ousted: list[Oust]) -> Reason | None:
+        """A request that is changed may not give way to a new one, or lose its room to any."""
+        giving_way = {old.id for old, _ in ousted}
+        amendments = (p for p in self._others if p.cause is AMENDMENT)
+        for _, new in (swap for proposal in amendments for swap in proposal.swaps):
+            was, left = self._met[new.id], self._rehearsed.records.get(new.id, new)
+            if new.id in giving_way or (was.placement and not left.placement):
+                return _pre_empted(was.name)
+        return None
 
     def _replacement(self, admission: Proposal, new: Record) -> Proposal | Reason:
         """It keeps its serial, so its new route is made ready beside the old one."""

@@ -75,6 +75,16 @@ def test_if_one_part_does_not_fit_nothing_changes(misfit):
     assert rates(net) == {"a": 1, "b": 1, "c": 1} and not net.edits
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_change_may_not_take_the_room_of_another_change_of_the_same_file(order):
+    net = Scene(ONE_LINK, mbps=10)
+    apply(net, ask("a"), ask("b", priority=5))
+    net.paths()
+    applied = apply(net, *[ask("a", mbps=6), ask("b", mbps=9.5, priority=5)][::order])
+    assert applied.failure.message == "another of its requests would pre-empt a"
+    assert rates(net) == {"a": 1, "b": 1} and not net.edits
+
+
 def test_a_switch_that_refuses_a_part_leaves_all_as_it_was():
     net = Scene(mbps=10)
     apply(net, ask("a"), ask("b"), ask("c"))
