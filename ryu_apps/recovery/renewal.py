@@ -230,7 +230,7 @@ class Renewal:
             if (failure := landing.result()) is None:
                 self.done.replaced += succession.heirs.items()
             return failure
-        if not _lacks_room(landing):
+        if not (_lacks_room(landing) or _is_behind_a_drain(self._view, users, landing)):
             return landing
         if self._replacing:
             await first(*self._replacing)
@@ -268,6 +268,12 @@ class Renewal:
 
 def _lacks_room(refusal: Reason) -> bool:
     return refusal.code in (*NO_ROOM, "delay")
+
+
+def _is_behind_a_drain(view: View, users: list[Restated], refusal: Reason) -> bool:
+    """No new route may cross a drained part, so a request that is stuck on one can get none."""
+    held = (old.placement.parts() for old, _ in users if old.placement)
+    return refusal.code == "unreachable" and not all(map(view.ledger.closed.isdisjoint, held))
 
 
 def _out_of_touch(view: View, record: Record) -> Reason | None:

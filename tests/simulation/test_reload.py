@@ -104,6 +104,20 @@ def test_a_full_server_sends_the_new_instance_elsewhere_or_restarts_it_in_place(
     assert net.running() == running and len(digests(net) - before) == len(digests(net)) == 1
 
 
+def test_an_instance_that_is_stuck_behind_a_drain_is_restarted_in_place():
+    net = Scene(servers=(1, 2), mhz=400, functions=FUNCTIONS)
+    net.drain("m1")
+    net.admit("a", chain=["firewall", "nat"], sharing="shared")
+    net.drain("s2")
+    net.wait(net.core.set_closed("m1", False))
+    net.oracle.promises.clear()
+    before = digests(net)
+    (replaced,) = foreseen(net, functions=TIGHTER)["replaced"]
+    net.paths(5)
+    assert replaced["restarted"] and digests(net).isdisjoint(before)
+    assert not list(net.core.topology.symptoms)
+
+
 def test_a_function_that_does_not_start_leaves_the_old_one_running_and_says_so():
     net = Scene(servers=(1,), functions=FUNCTIONS)
     net.admit("a", chain=["firewall"])
