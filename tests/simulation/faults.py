@@ -276,6 +276,7 @@ class Run:
         fields = self.world.network.model_dump(exclude_defaults=True) | {"functions": functions}
         core, network = self.world.core, self.world.network.parse(fields)
         if core.settled.done:
+            self.oracle.note_restarts()
             self.world.network = network
             self._call(follow(self.world.process.planners, network))
 

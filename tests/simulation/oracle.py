@@ -54,6 +54,12 @@ class Oracle:
         self.clock_was_wrong, self._calm_at = False, 0
         #: For each drained part, the requests that were on it at the last look.
         self._ledger, self._stuck = None, {}
+        #: The instances that were to restart in place before the latest reload.
+        self._cut_short = set()
+
+    def note_restarts(self):
+        """A reload forgets these, but their orders to stop may be on the way already."""
+        self._cut_short |= self.world.process.fleet._definitions.cut_short
 
     def fail(self, name, parts, cut=False):
         self.failures[name] = cut, set(parts)
@@ -169,7 +175,8 @@ class Oracle:
         if all(Definition.of(function, {}).digest == digest for function in functions):
             return False
         definitions = process.fleet._definitions
-        return number in definitions.cut_short or digest not in definitions._superseded
+        cut_short = definitions.cut_short | self._cut_short
+        return number in cut_short or digest not in definitions._superseded
 
     def stopped(self, server, number):
         for request_id, promise in self.promises.items():
@@ -290,13 +297,26 @@ class Oracle:
                     borrows = any("=0e:05:" in action for hop in hops for action in hop["actions"])
                     for hop in hops if key not in counted else ():
                         for peer in () if borrows and hop["switch"] in queued else hop["to"]:
-                            kbps = world.switches[key[0]].rules[key].kbps
+                            kbps = self._metered_kbps(promise, key)
                             # No meter is slower, so that of a transfer with nothing booked is 1.
                             load[hop["switch"], peer] += kbps if kbps > 1 else 0
                     counted.add(key)
         for link in world.network.links:
             most = max(load[link.a, link.b], load[link.b, link.a])
             assert most <= link.mbps * 1000, f"{link.a} - {link.b} carries {most} kbit/s"
+
+    def _metered_kbps(self, promise, key):
+        """In a turn, the ingress raises a meter one message before it takes the new route."""
+        kbps = self.world.switches[key[0]].rules[key].kbps
+        change = self.world.latest.core.changes.get(promise.versions[0].id)
+        for member in change.members if change else ():
+            had, wanted = ({r.key: r for r in rules} for rules in (member.had, member.wanted))
+            ingress = [rule for rule in had.values() if admits(rule) and rule.switch == key[0]]
+            on_switch = self.world.switches[key[0]].rules
+            about_to_turn = any(on_switch.get(r.key) == r != wanted.get(r.key) for r in ingress)
+            if about_to_turn and key in had and key in wanted and wanted[key].kbps == kbps:
+                return min(kbps, had[key].kbps)
+        return kbps
 
     def _check_drains(self):
         """By the ledger: a request that was not on a drained part does not come onto it."""
@@ -429,6 +449,7 @@ class Oracle:
     def start_afresh(self):
         """After a calm, whatever is in force stands, and is owed its packets again."""
         self.failures, self.promises, self._calm_at = {}, {}, self.world.time()
+        self._cut_short.clear()
         for record in self.world.core.view.records.values():
             ends_at = record.expires_at or float("inf")
             self.promises[record.id] = Promise([record.request], ends_at=ends_at)
