@@ -1,5 +1,7 @@
 """A real controller, and a lab for it, as live tests and benchmarks use them."""
 
+import itertools
+import os
 import re
 import resource
 import socket
@@ -26,11 +28,32 @@ SLUICE = [sys.executable, "-m", "sluice"]
 START_S = 180
 
 
+def _unused_ports():
+    """Each pytest worker goes round a block of its own, below the ports that the kernel hands out.
+
+    A port that the kernel chose could go to another process before its server has started.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    first, size = 20_000 + 200 * (worker % 60), 200
+    taken_in_a_row = 0
+    for turn in itertools.count(os.getpid()):
+        port = first + turn % size
+        try:
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            taken_in_a_row += 1
+            assert taken_in_a_row < size, f"the {size} ports from {first} are all in use"
+        else:
+            taken_in_a_row = 0
+            yield port
+
+
+_PORTS = _unused_ports()
+
+
 def free_ports(count):
     """Distinct loopback ports that nothing listens on."""
-    with ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [listener.getsockname()[1] for listener in held]
+    return list(itertools.islice(_PORTS, count))
 
 
 class ControllerProcess:

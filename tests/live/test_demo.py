@@ -4,9 +4,7 @@ import sys
 
 
 def test_the_demo_measures_what_it_promises():
-    output = subprocess.run(
-        [sys.executable, "-m", "sluice", "demo"], capture_output=True, text=True, check=True
-    ).stdout
+    output = subprocess.check_output([sys.executable, "-m", "sluice", "demo"], text=True)
 
     assert "Before admission, h4 receives 0 of" in output
     assert 9 <= float(re.search(r"h4 receives (\d+\.\d)\.", output)[1]) <= 11
