@@ -1,7 +1,7 @@
 """The switches and links that are up, in compressed sparse rows."""
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -52,6 +52,15 @@ class Graph:
         twin = copy.copy(self)
         vars(twin).update({name: copy.copy(part) for name, part in vars(self).items()})
         return twin
+
+    def missing(self, switches: Iterable[str]) -> Reason | None:
+        """Why the first of some switches that is not in the graph cannot be used."""
+        for switch in switches:
+            if switch in self._without:  # `explain` adds the rest
+                return Reason("unreachable", f"it needs switch {switch}")
+            if switch not in self.index:
+                return Reason("unreachable", f"switch {switch} is not connected")
+        return None
 
     def explain(self, outcome: Outcome) -> Outcome:
         """Add the drained and avoided parts to a rejection's message, unless a policy declined."""

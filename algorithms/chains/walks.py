@@ -59,9 +59,8 @@ def cheapest(router: Router, demand: Demand, simple: bool = False) -> Candidate 
 
 def obstacle(ledger: Books, demand: Demand) -> Reason | None:
     """What rules a demand out before any search."""
-    for end in demand.source, *demand.receivers:
-        if end.switch not in ledger.graph.index:
-            return Reason("unreachable", f"switch {end.switch} is not connected")
+    if missing := ledger.graph.missing(end.switch for end in (demand.source, *demand.receivers)):
+        return missing
     if not (servers := ledger.open_servers()):
         return Reason("compute", f"the chain needs {demand.mhz} MHz, and there is no server")
     for stage, (function, kbps) in enumerate(zip(demand.chain, demand.rates, strict=False), 1):

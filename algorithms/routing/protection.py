@@ -37,9 +37,8 @@ def protected_placement(ledger: Books, demand: Demand, weights: Floats, per_mbps
     The demand's ends are on different switches. `weights` and `per_mbps` are a router's.
     """
     ends = demand.source.switch, demand.targets[0].switch
-    for switch in ends:
-        if switch not in ledger.graph.index:
-            return Reason("unreachable", f"switch {switch} is not connected")
+    if missing := ledger.graph.missing(ends):
+        return missing
     search = _Search(ledger, weights, per_mbps, demand)
     if placement := search.lay((), unrouted_legs(demand, ())):
         return placement

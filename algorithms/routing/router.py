@@ -320,11 +320,10 @@ class Router(NamedTuple):
     def _links(self, residual: Ints, leg: Leg, haste: float) -> tuple[Arc, ...]:
         origin, targets, kbps = leg.origin, leg.targets, leg.kbps
         graph = self.ledger.graph
-        try:
-            root = graph.index[origin.switch]
-            terminals = [graph.index[target.switch] for target in targets]
-        except KeyError as error:
-            raise _Unreachable(f"switch {error.args[0]} is not connected") from None
+        if missing := graph.missing(end.switch for end in (origin, *targets)):
+            raise _Unreachable(missing.message)
+        root = graph.index[origin.switch]
+        terminals = [graph.index[target.switch] for target in targets]
         if terminals == [root]:
             return ()
         scale = to_mbps(kbps) if self.per_mbps else 1.0

@@ -44,9 +44,8 @@ def pruned(draft: Draft) -> Draft:
 def _last_try(draft: Draft, demand: Demand) -> Reason | None:
     """Admit a demand by its fastest path after all, or name what stands in its way."""
     context = draft.context
-    for end in demand.source, *demand.receivers:
-        if end.switch not in context.graph.index:
-            return Reason("unreachable", f"switch {end.switch} is not connected")
+    if missing := context.graph.missing(end.switch for end in (demand.source, *demand.receivers)):
+        return missing
     if not context.servers:
         return Reason("compute", "the chain needs a server, and none is open")
     detours = {

@@ -14,6 +14,7 @@ from algorithms.routing.search import cheapest_path, distances
 from algorithms.settings import Settings
 from netmodel.decision import Reason, describe
 from netmodel.errors import InputError
+from netmodel.functions import Function
 from netmodel.placement import Placement
 from tests.oracles.networks import demand_of, network_of, random_demand, random_network
 from tests.oracles.split_graph import SplitGraphOracle
@@ -210,6 +211,17 @@ def test_a_declined_request_is_told_the_threshold():
 def test_unreachable_targets(targets, message):
     engine = Engine(network_of(("a", "b", 10), ("c", "d", 10)))
     assert engine.admit(demand_of("a", targets, 1)) == Reason("unreachable", message)
+
+
+def test_a_drained_switch_is_not_said_to_be_disconnected():
+    servers = [{"name": "m", "switch": "c", "mhz": 100}]
+    engine = Engine(network_of(("a", "b", 10), ("b", "c", 10), servers=servers))
+    function = Function.parse({"name": "f", "mhz": 100})
+    instance = engine.ledger.new_instance(function, engine.ledger.network.servers[0])
+    demand = demand_of("a", "b", 1, chain=(function,))
+    engine.ledger.closed = frozenset({"c"})
+    refusal = engine.router(demand).place(demand, (instance,))
+    assert refusal == Reason("unreachable", "it needs switch c; it must stay off c")
 
 
 def test_bad_settings_name_the_field():
