@@ -55,16 +55,6 @@ class Apply:
         #: The requests that are new or differ, and their demands, by id.
         self._wanted: dict[str, tuple[Request, Demand]] = {}
 
-    async def count_before_relabelling(self, file: RequestFile) -> None:
-        """The bytes that a request has sent so far belong to its old labels."""
-        core, reads = self._core, []
-        async for request in core.loop.paced(file.requests):
-            old = core.named(request.id or "", name_of(self._tenant))
-            if old and old.request.labels != _labels(request, file.name):
-                reads.append(core.loop.spawn(core.usage.read(old)))
-        for read in reads:
-            await read
-
     async def run(self, file: RequestFile) -> Applied:
         """Bad input raises `InputError`, located by the request's index."""
         differing = await self._compare(file)
@@ -202,14 +192,10 @@ def _times(request: Request) -> tuple[float | None, float | None]:
     return request.start_at, request.duration_s
 
 
-def _labels(request: Request, name: str) -> dict[str, str]:
-    return {**request.labels, APPLIED: name}
-
-
 def _labelled(request: Request, name: str, place: int) -> Request:
     fields = request.model_dump(mode="json", exclude_defaults=True)
     try:
-        return Request.parse(fields | {"labels": _labels(request, name)})
+        return Request.parse(fields | {"labels": {**request.labels, APPLIED: name}})
     except InputError as error:
         raise error.within(place) from None
 

@@ -111,12 +111,10 @@ class Admission:
         if any(request.max_delay_ms is not None for request in file.requests):
             await core.topology.measure_new_links()
         async with self._applying[name_of(tenant)]:
-            apply = Apply(core, self._gate(dry_run), self._intake, tenant)
             if self.on_call and not dry_run:
-                await apply.count_before_relabelling(file)
                 terms = {"name": file.name, "requests": _plain(file.requests), "prune": file.prune}
                 self.note_call("apply", name_of(tenant), **terms)
-            applied = await apply.run(file)
+            applied = await Apply(core, self._gate(dry_run), self._intake, tenant).run(file)
         if not (dry_run or applied.failure):
             await self._catch_up(_AFTER_FREEING_S)
         return applied
@@ -182,9 +180,6 @@ class Admission:
             await self._intake.locate(n for n in amendment.destinations if n not in staying)
         if amendment.max_delay_ms:
             await core.topology.measure_new_links()
-        relabels = self.on_call and not dry_run and "labels" in amendment.changes
-        if relabels and (standing := core.view.records.get(request_id)):
-            await core.usage.read(standing)  # its bytes so far belong to the old labels
         if not dry_run:
             self.note_call("amend", name_of(tenant), request=request_id, changes=amendment.changes)
         while True:

@@ -18,6 +18,7 @@ from ryu_apps.core.protocols import Health, Instances, Journal, StoreError
 from ryu_apps.core.records import Entry, Record
 from ryu_apps.core.rollout import Rollout, Stage, waves
 from ryu_apps.core.state import Pending
+from ryu_apps.core.usage import Usage
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,7 @@ class Edges(Protocol):
     fleet: Instances
     buckets: Buckets
     meters: Meters
+    usage: Usage
     journal: Journal
     ledger: Books
 
@@ -229,6 +231,9 @@ class Change(Future[Reason | None]):
         handovers = self._handovers
         if handovers and (why := await self._with_agents(self._edges.fleet.copy(handovers))):
             log.warning("%s", why)
+        # The bytes that a request has sent so far belong to its old labels.
+        if serials := [member.serial for member in self.members if _is_relabelled(member.pending)]:
+            await self._wait("switches", self._edges.loop.spawn(self._edges.usage.read(serials)))
 
     async def _retire(self, rollout: Rollout, serials: Sequence[int] | None = None) -> None:
         """Close every ingress that is left behind, and sweep the other rules of some or all."""
@@ -351,6 +356,10 @@ class Change(Future[Reason | None]):
 
 def _keeping(entry: Entry, part: Pending) -> Entry:
     return entry.keeping(part.both) if isinstance(entry, Record) else entry
+
+
+def _is_relabelled(part: Pending) -> bool:
+    return part.old is not None and part.old.request.labels != part.new.request.labels
 
 
 def _fresh(part: Pending) -> list[Instance]:

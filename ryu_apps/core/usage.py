@@ -11,9 +11,8 @@ from ryu_apps.core.buckets import Buckets
 from ryu_apps.core.channel import Channel, Counters, SwitchError
 from ryu_apps.core.circuits import Circuits
 from ryu_apps.core.history import History, Story
-from ryu_apps.core.installer import Installer
+from ryu_apps.core.installer import Installer, OnCounted
 from ryu_apps.core.loop import Future, first
-from ryu_apps.core.records import Record
 
 #: How often every meter is read, and how often what has been read since is stored.
 _INTERVAL_S, _STORE_S = 60, 5
@@ -110,21 +109,21 @@ class Usage:
         finally:
             del self._reads[channel.name], self._newer[channel.name]
 
-    async def read(self, record: Record) -> None:
-        """Read the meters of one request."""
-        rules = self._installer.rules_of(record.circuit.serial)
-        meters = (rule for rule in rules if isinstance(rule, Meter))
-        await self._wait([self._installer.count(meter.switch, [meter.id]) for meter in meters])
+    async def read(self, serials: Iterable[int]) -> None:
+        """Read the meters of some requests."""
+        rules = (rule for serial in serials for rule in self._installer.rules_of(serial))
+        meters = ((rule.switch, rule.id) for rule in rules if isinstance(rule, Meter))
+        await self._count(meters, self._add)
 
     async def poll(self, meters: Iterable[tuple[str, int]]) -> None:
         """Read meters by their switches and ids, for a caller that does so again and again."""
+        await self._count(meters, self._add_polled)
+
+    async def _count(self, meters: Iterable[tuple[str, int]], tell: OnCounted) -> None:
         by_switch: dict[str, list[int]] = defaultdict(list)
         for switch, meter_id in meters:
             by_switch[switch].append(meter_id)
-        reads = [
-            self._installer.count(s, ids, tell=self._add_polled) for s, ids in by_switch.items()
-        ]
-        await self._wait(reads)
+        await self._wait([self._installer.count(s, ids, tell=tell) for s, ids in by_switch.items()])
 
     async def _wait(self, reads: Iterable[Future[None]]) -> None:
         deadline = self._loop.sleep(_PATIENCE_S)

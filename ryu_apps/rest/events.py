@@ -61,7 +61,7 @@ class Events:
             raise HttpError(404, f"there is no request {quote(name)}")
         page = self._wait(self._page(request_id, call.query, call.tenant))
         if record := core.view.records.get(request_id):
-            self._wait(core.usage.read(record))
+            self._wait(core.usage.read([record.circuit.serial]))
         traffic = {"carried_bytes": story.carried_bytes, "dropped_bytes": story.dropped_bytes}
         return reply({**page, **traffic})
 
