@@ -292,6 +292,9 @@ class RequestView(Decision):
     tenant: NotRequired[str]
     preempts: NotRequired[PreemptionView]
     would_fit: NotRequired[AvailabilityView]
+    refused: NotRequired[
+        Annotated[bool, Field(description="A change was refused, and the `reason` says why.")]
+    ]
     dry_run: NotRequired[bool]
     pending_switches: NotRequired[list[str]]
     scaling: NotRequired[ScalingView]

@@ -163,7 +163,7 @@ class Client:
     def amend(
         self, request_id: str, changes: Amendment | Mapping[str, Any], dry_run: bool = False
     ) -> RequestView:
-        """Change a request. If that is refused, it comes back as it was, with a `reason`."""
+        """Change a request. Failing that, it comes back as it was, `refused` for a `reason`."""
         if isinstance(changes, Amendment):  # a field set to None differs from one left out
             changes = changes.model_dump(mode="json", exclude_unset=True)
         path = _request_path(request_id) + ("?dry_run=true" if dry_run else "")

@@ -253,7 +253,7 @@ class Api:
         else:
             unchanged = Answer(self._record(call), offer=outcome.offer)
             view = answer_view(self.core, unchanged, call.tenant_name)
-            view["reason"] = reason_view(outcome.reason)
+            view["reason"], view["refused"] = reason_view(outcome.reason), True
         if call.query.dry_run:
             view["dry_run"] = True
         return reply(view, 200 if isinstance(outcome, Answer) else 409)

@@ -5,7 +5,6 @@ from typing import Annotated, Any
 import typer
 
 from netmodel.amendment import REMOVABLE, Amendment
-from netmodel.api import RequestView
 from netmodel.errors import SluiceError, unknown
 from sluice.cli import render
 from sluice.cli.options import JsonOption, with_client
@@ -109,22 +108,13 @@ def set_(
     if add or remove:
         changes["destinations"] = _receivers(client, request_id, names(add), names(remove))
     view = client.amend(request_id, Amendment.parse(changes).changes, dry_run)
-    refused = _is_refusal(client, request_id, view)
+    refused = "refused" in view
     if refused and not as_json:
         print(f"{request_id}: not changed: {view['reason']['message']}")
     else:
         (render.print_json if as_json else render.print_decision)(view)
     if refused:
         raise typer.Exit(REJECTED)
-
-
-def _is_refusal(client: Client, request_id: str, view: RequestView) -> bool:
-    if "reason" not in view:
-        return False
-    if view["state"] == "degraded" or "at_risk" in view:
-        # Such a request has a reason of its own, so only a different one means a refusal.
-        return view["reason"] != client.request(request_id).get("reason")
-    return True
 
 
 def _removals(given: list[str], changes: dict[str, Any]) -> dict[str, None]:

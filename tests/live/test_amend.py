@@ -151,6 +151,22 @@ def test_a_degraded_request_returns_with_its_new_rate(bed):
     assert "rate=30000" in bed.ofctl("s1", "dump-meters")
 
 
+def test_the_command_tells_a_change_from_a_refusal_while_a_request_has_no_room(bed):
+    submit(bed, "h2", mbps=40)
+    bed.lab.set_link("s1", "s3", up=False)
+    try:
+        wait_for(lambda: bed.client.request("r")["state"] == "degraded", 10, "it to degrade")
+        for mbps in 30, 35, 20:
+            assert "not changed" not in bed.sluice("request", "set", "r", f"--mbps={mbps}")
+            assert bed.client.request("r")["request"]["mbps"] == mbps
+        bed.admit({"id": "back", "source": "h2", "destinations": ["h1"], "mbps": 1})
+        assert bed.client.amend("r", {"reverse_mbps": 1})["refused"]
+        assert "not changed" in bed.sluice("request", "set", "r", "--reverse-mbps=1", status=3)
+    finally:
+        bed.lab.set_link("s1", "s3", up=True)
+    wait_for(lambda: bed.client.request("r")["state"] == "active", 10, "it to return")
+
+
 def test_the_command_adds_and_removes_receivers(bed):
     submit(bed, "h2", group="239.1.1.1")
     bed.sluice("request", "set", "r", "--add=h3", "--remove=h2")
