@@ -189,7 +189,7 @@ class Ledger(QueuedHoldings):
         """Give back whatever the request holds."""
         if self._timeline:
             self._timeline.redraw(self, request_id, None, ())
-        if self.strict.usages or self._buffers.in_use(0):
+        if self.strict.occupancies or self._buffers.in_use(0):
             self._queue(request_id, None)
         if request_id in self.placements:
             self._drop(request_id)

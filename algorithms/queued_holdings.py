@@ -74,7 +74,7 @@ class QueuedHoldings(Holdings):
         """Follow a booking, or with None a release."""
         if self._window is None:
             self._buffers.put(self, request_id, held, stays)
-        if request_id in self.strict.usages or (held and held.worst_us is not None):
+        if request_id in self.strict.occupancies or (held and held.worst_us is not None):
             self.strict.put(request_id, self._spans(held, stays) if held else ())
 
     def _spans(self, held: Placement, stays: Sequence[Stay]) -> Sequence[Stay]:
@@ -120,8 +120,8 @@ class QueuedHoldings(Holdings):
         """Each time at which the queues may gain room for a demand, in order."""
         ends = self._buffers.falls(self) if self.counts_bursts(demand.burst_ms) else set()
         if demand.strict:
-            for usages in self.strict.usages.values():
-                ends.update(usage.window.end for usage in usages)
+            for occupancies in self.strict.occupancies.values():
+                ends.update(occupancy.window.end for occupancy in occupancies)
         return sorted(ends - {math.inf})
 
     def _fold(self, view: "QueuedHoldings", demand: Demand) -> None:

@@ -1,6 +1,6 @@
 """The books as a user's policy gets them: it can read them, and has no way to write to them.
 
-Arrays are lent as copies, because NumPy's read-only flag does not stop every write: `np.add.at`
+It gets arrays as copies, because NumPy's read-only flag does not stop every write: `np.add.at`
 ignores it. A copy that comes back changed is reported, and has done no harm.
 """
 
@@ -27,59 +27,61 @@ _READERS = frozenset({*vars(Books), "entries"}) - {"numbering", "packed"}
 _ADVICE = "a policy only reads the books, but it may change a ledger.copy()"
 
 
-class _Loan(NamedTuple):
+class _Handout(NamedTuple):
     path: str
     #: Held so that no other object gets its id meanwhile.
     owner: object
     original: Any
-    lent: Any
+    given: Any
 
 
-class _Loans:
-    """What the call under way has been lent, by the id of its owner and its name."""
+class _Handouts:
+    """What the call under way has been handed, by the id of its owner and its name."""
 
     def __init__(self) -> None:
-        self.open: dict[tuple[int, str], _Loan] | None = None
+        self.open: dict[tuple[int, str], _Handout] | None = None
 
 
 class ReadOnly:
     """Stands for a ledger, or for its graph or its tries. It stays read-only if it is kept."""
 
-    __slots__ = ("_loans", "_path", "_target")
-    _loans: _Loans
+    __slots__ = ("_handouts", "_path", "_target")
+    _handouts: _Handouts
     _path: str
     _target: Any
 
     #: As `Ledger.trusted`.
     trusted = False
 
-    def __init__(self, target: object, path: str = "ledger", loans: _Loans | None = None) -> None:
+    def __init__(
+        self, target: object, path: str = "ledger", handouts: _Handouts | None = None
+    ) -> None:
         object.__setattr__(self, "_target", target)
         object.__setattr__(self, "_path", path)
-        object.__setattr__(self, "_loans", loans or _Loans())
+        object.__setattr__(self, "_handouts", handouts or _Handouts())
 
     def __getattr__(self, name: str) -> Any:
-        target, loans = self._target, self._loans
-        if loans.open and (loan := loans.open.get((id(target), name))):
-            return loan.lent
+        target, handouts = self._target, self._handouts
+        if handouts.open and (handout := handouts.open.get((id(target), name))):
+            return handout.given
         original, path = getattr(target, name), f"{self._path}.{name}"
         allowed = name in _READERS if isinstance(target, Ledger) else name not in _WRITERS
         if name.startswith("_") or not allowed:
             raise AttributeError(f"{path} is not for policies: {_ADVICE}")
         if name == "used":  # a new array each time
             return original
-        lent = self._lend(original, path)
-        if loans.open is not None:
-            loans.open[id(target), name] = _Loan(path, target, original, lent)
-        return lent
+        given = self._guard(original, path)
+        if handouts.open is not None:
+            handouts.open[id(target), name] = _Handout(path, target, original, given)
+        return given
 
-    def _lend(self, value: Any, path: str) -> Any:
+    def _guard(self, value: Any, path: str) -> Any:
         if isinstance(value, np.ndarray):
             value = value.copy()
             value.flags.writeable = False
             return value
         if isinstance(value, Ledger | Graph | Tries):
-            return ReadOnly(value, path, self._loans)
+            return ReadOnly(value, path, self._handouts)
         if isinstance(value, StrictQueues):
             return value.detached()
         if isinstance(value, Outlook):
@@ -87,17 +89,17 @@ class ReadOnly:
         if isinstance(value, Network):
             return _without_caches(value)
         if path.endswith((".instances", ".stays")):
-            return MappingProxyType({key: self._lend(item, "") for key, item in value.items()})
+            return MappingProxyType({key: self._guard(item, "") for key, item in value.items()})
         if isinstance(value, dict):
             return MappingProxyType(value)
         if isinstance(value, list | set):
             return tuple(value) if isinstance(value, list) else frozenset(value)
         if path.endswith((".room_for", ".idle", ".towards")):  # their results are not new
-            return partial(self._lend_result, value)
+            return partial(self._guard_result, value)
         return value
 
-    def _lend_result(self, method: Any, *arguments: Any, **named: Any) -> Any:
-        return self._lend(method(*arguments, **named), self._path)
+    def _guard_result(self, method: Any, *arguments: Any, **named: Any) -> Any:
+        return self._guard(method(*arguments, **named), self._path)
 
     def copy(self, about: Collection[str] | None = None) -> Any:
         """One of the caller's own, which it may change."""
@@ -127,16 +129,16 @@ def behind(ledger: Books) -> Books:
 
 
 @contextmanager
-def lending(view: ReadOnly) -> Iterator[Books]:
-    """Lend a view for one call. Raises `ValueError` afterwards if an array was written to."""
-    loans = view._loans
-    lent: dict[tuple[int, str], _Loan] = {}
-    loans.open = lent
+def handing_out(view: ReadOnly) -> Iterator[Books]:
+    """Hand a view out for one call. Raises `ValueError` afterwards if an array was written to."""
+    handouts = view._handouts
+    handed: dict[tuple[int, str], _Handout] = {}
+    handouts.open = handed
     try:
         yield cast(Books, view)
     finally:
-        loans.open = None
-    for path, _, original, given in lent.values():
+        handouts.open = None
+    for path, _, original, given in handed.values():
         if isinstance(original, np.ndarray) and original.tobytes() != given.tobytes():
             raise ValueError(f"{path} was written to: {_ADVICE}")
 

@@ -22,7 +22,7 @@ from netmodel.placement import Instance, Placement, Route
 def own_plan(setting: str, problem: Problem) -> Plan:
     """The plan of the user's policy for a setting. Any fault in it is a `PolicyError`."""
     settings, policy = problem.settings, find_own(problem.settings, setting)
-    lent = Problem(
+    theirs = Problem(
         problem.ledger.detached(),
         tuple(problem.demands),
         settings,
@@ -31,7 +31,7 @@ def own_plan(setting: str, problem: Problem) -> Plan:
     name = settings.name_of(setting)
     with blaming(name, name.partition(":")[0]):
         params = params_for(policy, settings.params)
-        given = policy(**params)(lent) if isinstance(policy, type) else policy(lent, **params)
+        given = policy(**params)(theirs) if isinstance(policy, type) else policy(theirs, **params)
         if not (isinstance(given, Plan) and isinstance(given.outcomes, Mapping)):
             raise PolicyError(f"it must give a Plan of outcomes by id, not {quote(given)}")
         demands = {demand.id: demand for demand in problem.demands}

@@ -9,7 +9,7 @@ from algorithms.booked_windows import Stay
 from algorithms.books import Books
 from algorithms.compiled import Floats
 from algorithms.queues.calculus import STRETCH
-from algorithms.queues.strict import usages_of
+from algorithms.queues.strict import occupancies_of
 from algorithms.routing.legs import longest_us, too_slow
 from algorithms.shortfalls import MAKES_ANOTHER_LATE
 from netmodel.bursts import JUMBO_MTU
@@ -99,10 +99,10 @@ class _Bounding:
         demand = self._demand
         bound = Bound(wait_us, self._fixed_us + wait_us, demand.processing_us, self._mtu)
         route = self._route._replace(bound=bound)
-        (usage,) = usages_of([Stay(Placement((route,)), demand.window)])
-        own = {flow.queue for flow in usage.flows}
+        (occupancy,) = occupancies_of([Stay(Placement((route,)), demand.window)])
+        own = {feed.queue for feed in occupancy.feeds}
         needs_us, harms = 0.0, set[Resource]()
-        for (name, way), wait in self._strict.waits(demand.id, [usage]).items():
+        for (name, way), wait in self._strict.waits(demand.id, [occupancy]).items():
             if name == demand.id:
                 needs_us = max(needs_us, wait)
             elif wait > way.wait_us:

@@ -7,7 +7,7 @@ from typing import Any
 
 from algorithms.books import Books
 from algorithms.compiled import Ints
-from algorithms.read_only import ReadOnly, behind, lending
+from algorithms.read_only import ReadOnly, behind, handing_out
 from algorithms.routing.policy import Policy, PolicyError
 from algorithms.routing.router import Candidate, Router, vetted, with_read_only_charge
 from algorithms.routing.serving import serving
@@ -56,7 +56,7 @@ class Guarded(Policy):
         view = self._view
         if view is None or behind(view) is not ledger:
             view = self._view = ReadOnly(behind(ledger))
-        with self._blaming(method), lending(view) as books:
+        with self._blaming(method), handing_out(view) as books:
             yield books
 
     def _own_router(self, ledger: Books, method: str = "router") -> Router:
@@ -92,8 +92,8 @@ class Guarded(Policy):
         if not self._overrides("decline"):
             return None
         with self._calling("decline", router.ledger) as books:
-            lent = with_read_only_charge(candidate)
-            objection = self._policy.decline(router._replace(ledger=books), demand, lent)
+            given = with_read_only_charge(candidate)
+            objection = self._policy.decline(router._replace(ledger=books), demand, given)
             if objection and not isinstance(objection, str):
                 raise PolicyError(f"it must give a reason in words or None, not {quote(objection)}")
             return objection or None

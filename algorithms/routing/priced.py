@@ -8,7 +8,7 @@ from typing import Any
 from algorithms.books import Books
 from algorithms.compiled import Floats, Ints
 from algorithms.read_only import behind
-from algorithms.routing.history import LEAST_VALUE, MEMORY, OUTLYING, History, Saved, Typical
+from algorithms.routing.experience import LEAST_VALUE, MEMORY, OUTLYING, Experience, Saved, Typical
 from algorithms.routing.idle import IdleNetwork
 from algorithms.routing.policy import Policy
 from algorithms.routing.prices import LIGHT, Prices, with_spare_mhz
@@ -51,7 +51,7 @@ class Priced(Policy):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self._history = History()
+        self._history = Experience()
         #: Whether there is a horizon, and it is still ahead.
         self._pacing = bool(settings.horizon)
         self._prices: Prices | None = None
@@ -89,7 +89,7 @@ class Priced(Policy):
         prices.rescale(history.largest_kbps)
         return prices
 
-    def _summed_up(self) -> History:
+    def _summed_up(self) -> Experience:
         """The history, with the amounts that the prices have been keeping for it."""
         recent = self._prices.amounts() if self._prices else {}
         return replace(self._history, amounts=self._history.amounts | recent)

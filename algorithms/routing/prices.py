@@ -12,7 +12,7 @@ import numpy as np
 from algorithms.books import Books
 from algorithms.compiled import Flags, Floats, Ints, kernel
 from algorithms.packed import rows_of
-from algorithms.routing.history import MEMORY, MOST_LEVEL, Typical
+from algorithms.routing.experience import MEMORY, MOST_LEVEL, Typical
 from algorithms.routing.search import changed_slots
 from netmodel.placement import Resource
 from netmodel.units import to_kbps

@@ -19,6 +19,9 @@ class Stale(Reason):
     """A refusal because something has changed since the proposal was made. A new one may pass."""
 
 
+CHANGED = Stale("conflict", "its requests changed meanwhile")
+
+
 class TooSoon(Reason):
     """A refusal that time alone will lift."""
 

@@ -15,7 +15,17 @@ from netmodel.placement import Placement, Route, link_between, spell_part
 from netmodel.transfer import kbit_in
 from ryu_apps.core.conflicts import id_taken, no_label, packets_taken
 from ryu_apps.core.overlaps import overlaps
-from ryu_apps.core.proposal import ADOPTION, MOVE, REDATING, START, Proposal, Stale, Swap, TooSoon
+from ryu_apps.core.proposal import (
+    ADOPTION,
+    CHANGED,
+    MOVE,
+    REDATING,
+    START,
+    Proposal,
+    Stale,
+    Swap,
+    TooSoon,
+)
 from ryu_apps.core.records import LATE, Record, Released
 from ryu_apps.core.state import overlap
 from ryu_apps.core.view import Trial, View
@@ -106,9 +116,7 @@ def _check_swap(view: View, proposal: Proposal, swap: Swap, rules: Sequence[Rule
 
 def expected(view: View, old: Record) -> Reason | None:
     """A request is as the planner saw it, and in no other change."""
-    if view.stands(old):
-        return None
-    return Stale("conflict", "its requests changed meanwhile")
+    return None if view.stands(old) else CHANGED
 
 
 def free_id(view: View, new: Record | Released) -> Reason | None:

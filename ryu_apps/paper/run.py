@@ -15,7 +15,7 @@ from ryu_apps.core.topology import Topology
 from ryu_apps.paper.carriage import Carriage
 from ryu_apps.paper.edges import PaperInstances, VirtualLoop, paper_core
 from ryu_apps.paper.senders import Sent
-from ryu_apps.paper.traffic import Traffic
+from ryu_apps.paper.traffic import PaperTraffic
 from ryu_apps.recovery.homing import Homing
 from ryu_apps.recovery.repairs import Repairs
 
@@ -47,7 +47,7 @@ class PaperRun:
         self._core.listeners.append(self._note)
         self._clock, self._repairs = Clock(self._core), Repairs(self._core, hold_down_s)
         self._repairs.take_as_sound()
-        self._traffic = Traffic(self._core, self._loop) if sending else None
+        self._traffic = PaperTraffic(self._core, self._loop) if sending else None
         self._homing = Homing(self._core, lambda: self.now)
         #: When requests are next looked at for other routes, and how often they have been.
         self._look_at, self.looks = math.inf, 0

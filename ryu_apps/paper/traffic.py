@@ -18,7 +18,7 @@ def sends(demand: Demand) -> bool:
     return demand.borrows or demand.on_off is not None
 
 
-class Traffic:
+class PaperTraffic:
     """Time passes in the same rounds as live, and a meter changes at once."""
 
     def __init__(self, core: Core, loop: VirtualLoop) -> None:

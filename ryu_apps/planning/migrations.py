@@ -6,12 +6,10 @@ from algorithms.batch import Migration, Problem
 from netmodel.decision import Reason
 from netmodel.placement import Instance
 from ryu_apps.core.gate import Gate
-from ryu_apps.core.proposal import SCALING, Proposal, Stale, Swap
+from ryu_apps.core.proposal import CHANGED, SCALING, Proposal, Swap
 from ryu_apps.core.view import View
 
 log = logging.getLogger(__name__)
-
-CHANGED = Stale("conflict", "its requests changed meanwhile")
 
 
 def scaling(view: View, problem: Problem, migration: Migration) -> Proposal | None:

@@ -5,10 +5,9 @@ from typing import NamedTuple
 from netmodel.decision import FaultCode, Reason
 from netmodel.placement import Instance, Part, Placement, spell_part
 from ryu_apps.core.gate import Gate, Landing
-from ryu_apps.core.proposal import MOVE, REPLANNING, Handover, propose
+from ryu_apps.core.proposal import CHANGED, MOVE, REPLANNING, Handover, propose
 from ryu_apps.core.records import Record
 from ryu_apps.planning.chains import place_again
-from ryu_apps.planning.migrations import CHANGED
 from ryu_apps.recovery.damage import Damage
 from ryu_apps.recovery.evacuation import Evacuation
 from ryu_apps.recovery.lapses import lapses

@@ -16,9 +16,9 @@ from netmodel.network import Server
 from netmodel.placement import Instance, Part, Placement, spell_part
 from netmodel.window import Window
 from ryu_apps.core.gate import Gate
-from ryu_apps.core.proposal import MOVE, Handover, Proposal, Swap
+from ryu_apps.core.proposal import CHANGED, MOVE, Handover, Proposal, Swap
 from ryu_apps.core.records import Record
-from ryu_apps.planning.migrations import CHANGED, not_moved
+from ryu_apps.planning.migrations import not_moved
 
 _NOWHERE = Reason("compute", "no other server is up and open")
 

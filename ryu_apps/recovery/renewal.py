@@ -11,6 +11,7 @@ from ryu_apps.core.core import Core
 from ryu_apps.core.gate import Landing
 from ryu_apps.core.loop import Future, first
 from ryu_apps.core.proposal import (
+    CHANGED,
     DEGRADATION,
     RESTATEMENT,
     RISK,
@@ -24,7 +25,6 @@ from ryu_apps.core.proposal import (
 from ryu_apps.core.protocols import Health, StoreError
 from ryu_apps.core.records import Record
 from ryu_apps.core.view import View
-from ryu_apps.planning.migrations import CHANGED
 from ryu_apps.planning.restating import (
     addresses_of,
     readdressed,

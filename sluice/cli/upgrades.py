@@ -13,7 +13,7 @@ from sluice.cli.summaries import Summary
 
 if TYPE_CHECKING:
     from sluice.simulator import Simulation
-    from sluice.simulator.upgrades import Runner, Trial
+    from sluice.simulator.upgrades import Doubling, Runner
 
 DEFAULT_RUNS = 50
 _MOST_ROWS = 10
@@ -68,7 +68,7 @@ def summarize_upgrades(
     }
 
 
-def _summarize(trial: "Trial") -> Summary:
+def _summarize(trial: "Doubling") -> Summary:
     return {
         "kind": trial.part.kind,
         "names": list(trial.part.names),

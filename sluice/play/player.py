@@ -15,7 +15,7 @@ from netmodel.api import RequestView
 from netmodel.errors import SluiceError
 from sluice.client import ApiError, Client, Unreachable
 from sluice.play.script import LABEL, Cue, Script
-from sluice.play.traffic import Stream, Traffic
+from sluice.play.traffic import Stream, Streams
 
 #: `refused` is an error of the call, and `missed` had left before the play could submit it.
 Decision = Literal["admitted", "rejected", "refused", "unanswered", "missed"]
@@ -54,7 +54,7 @@ class Player:
 
     def __init__(self, script: Script, client: Client, stations: Stations) -> None:
         self.script, self._client, self._stations = script, client, stations
-        self._traffic = Traffic(script, stations)
+        self._traffic = Streams(script, stations)
         self._agenda = [(cue.arrives_s, _Step.SUBMIT, i) for i, cue in enumerate(script.cues)]
         self._in_force: set[str] = set()
         self._uncounted: set[int] = set()

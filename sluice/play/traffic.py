@@ -53,7 +53,7 @@ class Stream:
         return max(0.0, self.until - self.start)
 
 
-class Traffic:
+class Streams:
     """Each method makes one or two round trips to the stations, however many streams it has."""
 
     def __init__(self, script: Script, stations: Stations) -> None:

@@ -76,7 +76,7 @@ def requests_frame(
     return DataFrame(rows, columns=_REQUEST_COLUMNS).astype(numbers)
 
 
-class History:
+class Samples:
     """What was booked at even times, each once all that happens then is over."""
 
     def __init__(

@@ -211,8 +211,8 @@ class Simulation:
         from sluice.simulator import frames
 
         requests = frames.requests_frame(self.demands, self.decisions(), self.span)
-        history = frames.History(self.demands, self.carriage, self.ledger, self.span, every)
-        return frames.Frames(requests=requests, **history.frames(self.prices))
+        samples = frames.Samples(self.demands, self.carriage, self.ledger, self.span, every)
+        return frames.Frames(requests=requests, **samples.frames(self.prices))
 
     @property
     def revenue(self) -> float:

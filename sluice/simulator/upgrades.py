@@ -40,7 +40,7 @@ class Limit(NamedTuple):
     place: int
 
 
-class Trial(NamedTuple):
+class Doubling(NamedTuple):
     """How many more requests, and how much more value, were admitted with one part doubled."""
 
     part: Limit
@@ -53,13 +53,13 @@ class Upgrades:
     """What doubling each part gained, the most first. Values are in the unit of `objective`."""
 
     objective: Objective
-    trials: Sequence[Trial]
+    trials: Sequence[Doubling]
     #: How many parts the network has, and how many of them cannot gain and so needed no run.
     parts: int
     ruled_out: int
 
     @property
-    def recommended(self) -> list[Trial]:
+    def recommended(self) -> list[Doubling]:
         """The trials that gained something."""
         return [trial for trial in self.trials if trial.value > 0]
 
@@ -90,7 +90,7 @@ def find_upgrades(
     for part in progress(candidates[:most_runs]):
         after = run(_doubled(network, part))
         gain = round(_value(after, objective) - value, _DIGITS)
-        trials.append(Trial(part, after.admitted - admitted, gain))
+        trials.append(Doubling(part, after.admitted - admitted, gain))
     trials.sort(key=lambda trial: (-trial.value, -trial.requests))
     return Upgrades(objective, trials, len(parts), len(parts) - len(candidates))
 

@@ -67,7 +67,7 @@ def _sweep(sections: Sections) -> Sweep:
                 demands, requests = _requests(network, flags, supplies)
             run, conditions = _conditions(network, entry, demands, supplies)
             where = f"on {site.label} under {workload.label}"
-            _check_metrics(metrics, network, demands, run, where)
+            _check_metrics(metrics, demands, run, where)
             in_use = settings_in_use(demands, run.jointly) or {"policy"}
             contenders = lineup.contenders((key, requests, conditions), in_use, where)
             grid.append(Place(site, workload, contenders))
@@ -153,11 +153,7 @@ def _metrics(sections: Sections, supplies: Supplies) -> dict[Location, Asked]:
 
 
 def _check_metrics(
-    metrics: dict[Location, Asked],
-    network: Network,
-    demands: Sequence[Demand],
-    conditions: Conditions,
-    where: str,
+    metrics: dict[Location, Asked], demands: Sequence[Demand], conditions: Conditions, where: str
 ) -> None:
     for at, asked in metrics.items():
         if why := _why_not(asked.metric, demands, conditions):

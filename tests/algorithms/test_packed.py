@@ -7,7 +7,7 @@ from algorithms import timeline
 from algorithms.engine import Engine
 from algorithms.ledger import Ledger
 from algorithms.packed import Packed, give_back, take
-from algorithms.routing.history import Typical
+from algorithms.routing.experience import Typical
 from algorithms.routing.prices import Prices
 from netmodel.window import Window
 from tests.oracles.networks import demand_of, network_of

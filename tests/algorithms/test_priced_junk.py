@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from algorithms.engine import Engine
-from algorithms.routing.history import OUTLYING, Typical
+from algorithms.routing.experience import OUTLYING, Typical
 from algorithms.settings import Settings
 from netmodel.decision import Reason
 from netmodel.functions import Function

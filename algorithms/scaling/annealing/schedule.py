@@ -63,12 +63,8 @@ class _Search:
     """The schedules of temperatures and fines, and the best state so far."""
 
     def __init__(self, givens: Givens, start: State, deadline: Deadline) -> None:
-        self.best, self._givens, self._deadline, self._seeds = (
-            start.copy(),
-            givens,
-            deadline,
-            count(),
-        )
+        self._givens, self._deadline = givens, deadline
+        self.best, self._seeds = start.copy(), count()
         self._per_kbps = np.bincount(givens.function) / np.bincount(givens.function, givens.kbps)
         self._least_fines = _FINE[1] * self._per_kbps
 

@@ -11,7 +11,7 @@ from netmodel.placement import Arc, Bound, Endpoint, Leg, Placement, Resource, R
 from netmodel.window import Window
 
 
-class Flow(NamedTuple):
+class Feed(NamedTuple):
     """One leg's traffic at one queue. `via` is the link that it comes in on, if that is certain."""
 
     queue: Resource
@@ -28,17 +28,17 @@ class Way(NamedTuple):
     superseded: bool = False
 
 
-class Usage(NamedTuple):
+class Occupancy(NamedTuple):
     """A placement, as the strict queues see it."""
 
     window: Window
-    flows: tuple[Flow, ...]
+    feeds: tuple[Feed, ...]
     ways: tuple[Way, ...]
 
 
-def usage_of(placements: list[Placement], window: Window) -> Usage:
+def occupancy_of(placements: list[Placement], window: Window) -> Occupancy:
     """Routes that stand in for each other are behind one meter, so the most of them counts."""
-    flows: dict[Hashable, Flow] = {}
+    feeds: dict[Hashable, Feed] = {}
     ways: dict[Way, None] = {}
     routes = dict.fromkeys(route for placement in placements for route in placement.routes)
     for route in routes:
@@ -50,44 +50,44 @@ def usage_of(placements: list[Placement], window: Window) -> Usage:
         superseded = route is not twins[-1]
         ways.update((Way(queues, route.bound.wait_us, superseded), None) for queues in _ways(route))
         for leg in route.legs:
-            for flow in _flows(route, bound, leg):
+            for feed in _feeds(route, bound, leg):
                 ends = _metered(leg) and leg.origin, leg.selects and leg.targets
-                key = flow.queue, leg.reverse, leg.stage, ends
-                flows[key] = _either(flows[key], flow) if key in flows else flow
-    return Usage(window, tuple(flows.values()), tuple(ways))
+                key = feed.queue, leg.reverse, leg.stage, ends
+                feeds[key] = _either(feeds[key], feed) if key in feeds else feed
+    return Occupancy(window, tuple(feeds.values()), tuple(ways))
 
 
-def _either(one: Flow, other: Flow) -> Flow:
+def _either(one: Feed, other: Feed) -> Feed:
     inflow = Inflow(*map(max, one.inflow, other.inflow))
-    return Flow(one.queue, one.via if one.via == other.via else None, inflow)
+    return Feed(one.queue, one.via if one.via == other.via else None, inflow)
 
 
 def _metered(leg: Leg) -> bool:
     return isinstance(leg.origin, Endpoint)
 
 
-def _flows(route: Route, bound: Bound, leg: Leg) -> Iterator[Flow]:
+def _feeds(route: Route, bound: Bound, leg: Leg) -> Iterator[Feed]:
     """A burst grows by its rate times the longest that its packets can have been held up."""
     fresh = _at_its_meter(route, bound, leg)
     held_ms = (bound.wait_us + bound.processing_us) / 1000
     grown = fresh._replace(bits=fresh.bits + math.ceil(fresh.kbps * held_ms))
     ways_in: dict[str, Resource] = {head: ("link", tail, head) for tail, head in leg.links}
 
-    def leaving(switch: str, queue: Resource) -> Flow:
+    def leaving(switch: str, queue: Resource) -> Feed:
         at_ingress = switch == leg.origin.switch and _metered(leg)
-        return Flow(queue, ways_in.get(switch), fresh if at_ingress else grown)
+        return Feed(queue, ways_in.get(switch), fresh if at_ingress else grown)
 
     for tail, head in leg.links:
         yield leaving(tail, ("link", tail, head))
     for target in leg.targets:
         if isinstance(target, Endpoint):
-            flow = leaving(target.switch, ("downlink", target.name))
-            yield flow._replace(via=None) if leg.backup else flow
+            feed = leaving(target.switch, ("downlink", target.name))
+            yield feed._replace(via=None) if leg.backup else feed
     # Packets turn back from any switch of the path, so only the rest of the backup has one way in.
     for arc in leg.crankback + leg.backup[:1]:
-        yield Flow(("link", *arc), None, grown)
+        yield Feed(("link", *arc), None, grown)
     for before, arc in pairwise(leg.backup):
-        yield Flow(("link", *arc), ("link", *before), grown)
+        yield Feed(("link", *arc), ("link", *before), grown)
 
 
 def _at_its_meter(route: Route, bound: Bound, leg: Leg) -> Inflow:

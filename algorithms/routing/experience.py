@@ -41,7 +41,7 @@ class Typical:
 
 
 @dataclass(slots=True)
-class History:
+class Experience:
     """The requests that have been learned from, in sum."""
 
     decisions: _Count = 0
@@ -79,19 +79,19 @@ class Saved(Model):
 
     format: Literal[1, 2] = 1
     objective: str
-    history: History
+    history: Experience
     levels: Many[Level]
 
-    def without_junk(self, widest_kbps: float) -> tuple[History, Many[Level]]:
+    def without_junk(self, widest_kbps: float) -> tuple[Experience, Many[Level]]:
         """What can be relied on, in a network whose widest link is this."""
         old = self.history
         least_value = min(old.value.log, old.payment.log)
         if old.stay.log < math.log(TICK_S / 2) or least_value < math.log(LEAST_VALUE / 2):
-            return History(old.decisions), ()
+            return Experience(old.decisions), ()
         if self.format > 1:
             return old, self.levels
         # Junk may hide in a typical stay or value that looks sound, and those are soon relearned.
-        history = History(old.decisions, overflowed=old.overflowed, amounts=old.amounts)
+        history = Experience(old.decisions, overflowed=old.overflowed, amounts=old.amounts)
         if old.largest_kbps <= widest_kbps:
             history.largest_kbps = old.largest_kbps
         return history, self.levels
