@@ -254,8 +254,8 @@ def describe(request_id: str, outcome: Outcome) -> Decision:
     if outcome.reliability is not None:
         decision["servers"] = [replica.instances[0].server for replica in outcome.routes]
         decision["reliability"] = outcome.reliability
-    if back := [leg for leg in route.legs if leg.reverse]:
-        decision["reverse_links"] = [list(arc) for leg in back for arc in leg.links]
+    if any(leg.reverse for leg in route.legs):
+        decision["reverse_links"] = [list(arc) for arc in outcome.reverse_links]
     for leg in route.legs:
         if leg.backup and leg.reverse:
             decision["reverse_backup_links"] = [list(arc) for arc in leg.backup]

@@ -358,6 +358,11 @@ class Placement:
         """The links that the active route crosses forwards, once for each crossing."""
         return [arc for leg in self.route.legs if not leg.reverse for arc in leg.links]
 
+    @property
+    def reverse_links(self) -> list[Arc]:
+        """The same for its way back."""
+        return [arc for leg in self.route.legs if leg.reverse for arc in leg.links]
+
     def crossed(self) -> set[Arc]:
         """Every link that it may cross, by `link_between`."""
         return {link_between(*arc) for route in self.routes for arc in route.arcs()}

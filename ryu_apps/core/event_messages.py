@@ -91,4 +91,7 @@ def _way(record: Record) -> str:
     words = f"{'over ' if links else ''}{route_text(links)}"
     if instances:
         words += f", through {', '.join(f'{i.function} on {i.server}' for i in instances)}"
+    back = record.placement.reverse_links
+    if back and sorted(back) != sorted((head, tail) for tail, head in links):
+        words += f", and back over {route_text(back)}"
     return f"{words}, until {spell_time(record.cut_at)}" if record.cut_at else words

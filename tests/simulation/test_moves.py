@@ -57,6 +57,17 @@ def test_every_kind_of_request_comes_home_once_the_route_has_been_steady(policy)
     assert not net.edits
 
 
+def test_the_history_gives_a_way_back_that_differs_from_the_way_there():
+    net = Scene(mbps=10, revert_s=3)
+    net.admit("in-the-way", source="h3", destinations=["h1"], mbps=8, match={"protocol": "tcp"})
+    net.admit("a", reverse_mbps=5, match={"protocol": "udp"})
+    net.release("in-the-way")
+    net.paths(10)
+    admitted, moved = (event.message for event in net.core.history.stories["a"].events)
+    assert admitted.endswith("over s1 > s3, and back over s3 > s2 > s1")
+    assert moved == "a has moved over s1 > s3: that route is shorter"
+
+
 def test_a_link_that_keeps_flapping_gets_nothing_back():
     net = Scene(revert_s=6)
     displaced(net, a={})
