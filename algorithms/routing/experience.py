@@ -91,7 +91,7 @@ class Saved(Model):
         if self.format > 1:
             return old, self.levels
         # Junk may hide in a typical stay or value that looks sound, and those are soon relearned.
-        history = Experience(old.decisions, overflowed=old.overflowed, amounts=old.amounts)
+        kept = Experience(old.decisions, overflowed=old.overflowed, amounts=old.amounts)
         if old.largest_kbps <= widest_kbps:
-            history.largest_kbps = old.largest_kbps
-        return history, self.levels
+            kept.largest_kbps = old.largest_kbps
+        return kept, self.levels

@@ -51,7 +51,7 @@ class Priced(Policy):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self._history = Experience()
+        self._experience = Experience()
         #: Whether there is a horizon, and it is still ahead.
         self._pacing = bool(settings.horizon)
         self._prices: Prices | None = None
@@ -67,7 +67,7 @@ class Priced(Policy):
     @property
     def decisions(self) -> int:
         """How many it has learned from."""
-        return self._history.decisions
+        return self._experience.decisions
 
     def _prices_for(self, ledger: Books) -> Prices:
         """Only `learn` keeps a new layout, so that it does not matter who asked first."""
@@ -83,20 +83,20 @@ class Priced(Policy):
     def _lay_out(
         self, ledger: Books, levels: dict[Resource, float], ran_out: set[Resource]
     ) -> Prices:
-        history, horizon = self._summed_up(), self.settings.horizon
-        elapsed = history.decisions / horizon if horizon and self._pacing else None
-        prices = Prices(ledger, levels, ran_out, history.amounts, elapsed)
-        prices.rescale(history.largest_kbps)
+        experience, horizon = self._summed_up(), self.settings.horizon
+        elapsed = experience.decisions / horizon if horizon and self._pacing else None
+        prices = Prices(ledger, levels, ran_out, experience.amounts, elapsed)
+        prices.rescale(experience.largest_kbps)
         return prices
 
     def _summed_up(self) -> Experience:
-        """The history, with the amounts that the prices have been keeping for it."""
+        """The experience, with the amounts that the prices have been keeping for it."""
         recent = self._prices.amounts() if self._prices else {}
-        return replace(self._history, amounts=self._history.amounts | recent)
+        return replace(self._experience, amounts=self._experience.amounts | recent)
 
     def _stay(self, duration: float | None) -> float:
         """The factor on a request's price. One that states no duration counts as typical."""
-        typical = self._history.stay
+        typical = self._experience.stay
         if self._pacing or not (duration and typical.count):
             return 1.0
         power = _STAY_POWER_FOR_VOLUME if self.settings.objective == "volume" else _STAY_POWER
@@ -104,15 +104,15 @@ class Priced(Policy):
 
     def _worth(self, demand: Demand) -> tuple[Objective, float, Typical]:
         """The objective that a demand goes by, its value under that, and the typical value."""
-        settings, history = self.settings, self._history
+        settings, experience = self.settings, self._experience
         objective = settings.objective_for(demand)
         value = value_under(objective, demand)
         if objective == "volume" and not demand.duration:
-            value *= math.exp(history.stay.log)
+            value *= math.exp(experience.stay.log)
         if objective == settings.objective:
-            return objective, value, history.value
+            return objective, value, experience.value
         if objective == "revenue":
-            return objective, value, history.payment
+            return objective, value, experience.payment
         return objective, value, Typical(0.0, 1)  # by count, every request is worth 1
 
     def router(self, ledger: Books) -> Router:
@@ -128,14 +128,14 @@ class Priced(Policy):
         return self._searches >= 1
 
     def _markdown(self) -> float:
-        overdue = self._history.declines_in_a_row - _PATIENCE
+        overdue = self._experience.declines_in_a_row - _PATIENCE
         if overdue <= 0 or self._pacing:  # prices fall by themselves as the horizon nears
             return 1.0
         return _MARKDOWN**overdue
 
     def _may_decline(self) -> bool:
-        history = self._history
-        return history.decisions >= _WARM_UP and (history.overflowed or self._pacing)
+        experience = self._experience
+        return experience.decisions >= _WARM_UP and (experience.overflowed or self._pacing)
 
     def _bid(self, demand: Demand) -> Bid | None:
         """None for a request that has nothing to be compared with."""
@@ -166,21 +166,21 @@ class Priced(Policy):
     def asking_prices(self, ledger: Books) -> Floats:
         """For a typical stay, what a unit of each slot costs in the objective's unit."""
         asking, _ = self._prices_for(ledger).quoted(self._room(ledger))
-        return asking * math.exp(self._history.value.log)
+        return asking * math.exp(self._experience.value.log)
 
     def _room(self, ledger: Books, slots: Mapping[int, int] | None = None) -> Ints:
-        return with_spare_mhz(ledger, int(self._history.largest_kbps / 2), slots)
+        return with_spare_mhz(ledger, int(self._experience.largest_kbps / 2), slots)
 
     def learn_chain(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
         self.learn(ledger, demand, outcome)
 
     def learn(self, ledger: Books, demand: Demand, outcome: Outcome) -> None:
-        ledger, history, duration = behind(ledger), self._history, demand.duration
+        ledger, experience, duration = behind(ledger), self._experience, demand.duration
         if isinstance(outcome, Reason) and outcome.code != "policy" and self.may_move(demand):
             self._searches -= max(1, len(ledger.placements) / _BOOKINGS_PER_SEARCH)
         self._searches = min(self._searches + _SEARCHES_EARNED, _MOST_SEARCHES)
         _, value, typical = self._worth(demand)
-        evidence = history.evidence_against(typical, value, duration)
+        evidence = experience.evidence_against(typical, value, duration)
         if self._is_junk(ledger, demand, outcome, value) or (evidence and self._doubts(evidence)):
             if self._pacing:  # a horizon counts every request
                 self._count(ledger, self._adopt(ledger, {}))
@@ -190,9 +190,9 @@ class Priced(Policy):
         charge = {} if isinstance(outcome, Reason) else usage(ledger, outcome)
         prices, likeness = self._adopt(ledger, charge), _likeness(demand)
         if duration:
-            history.stay.add(duration)
-        faded = history.largest_kbps * (1 - 1 / MEMORY)
-        history.largest_kbps = faded if faded > demand.kbps else demand.kbps
+            experience.stay.add(duration)
+        faded = experience.largest_kbps * (1 - 1 / MEMORY)
+        experience.largest_kbps = faded if faded > demand.kbps else demand.kbps
         self._repeats = self._repeats + 1 if likeness == self._last else 1
         self._last = likeness
         if not isinstance(outcome, Reason):
@@ -200,11 +200,11 @@ class Priced(Policy):
             worth = min(value / math.exp(typical.log) / self._stay(duration), OUTLYING)
             room = self._room(ledger, charge) if demand.chain else ledger.residual
             prices.record(room, charge, worth, self._markdown())
-            history.declines_in_a_row = 0
+            experience.declines_in_a_row = 0
         elif outcome.code == "policy":
-            history.declines_in_a_row += 1
-        elif outcome.code != "delay" and not history.overflowed:
-            history.overflowed = not _lightly_used(ledger)
+            experience.declines_in_a_row += 1
+        elif outcome.code != "delay" and not experience.overflowed:
+            experience.overflowed = not _lightly_used(ledger)
         self._count(ledger, prices)
 
     def _is_junk(self, ledger: Books, demand: Demand, outcome: Outcome, value: float) -> bool:
@@ -231,25 +231,25 @@ class Priced(Policy):
         return prices
 
     def _count(self, ledger: Books, prices: Prices) -> None:
-        history = self._history
-        history.decisions += 1
-        if self._pacing and history.decisions == self.settings.horizon:
+        experience = self._experience
+        experience.decisions += 1
+        if self._pacing and experience.decisions == self.settings.horizon:
             self._pacing = False
             self._prices = self._lay_out(ledger, {}, prices.ran_out())
-        elif history.decisions % _PERIOD == 0:
+        elif experience.decisions % _PERIOD == 0:
             self._revise(ledger, prices)
-        elif history.decisions < _PERIOD:
-            prices.rescale(history.largest_kbps)
+        elif experience.decisions < _PERIOD:
+            prices.rescale(experience.largest_kbps)
 
     def _revise(self, ledger: Books, prices: Prices) -> None:
-        history, horizon = self._history, self.settings.horizon
+        experience, horizon = self._experience, self.settings.horizon
         if horizon and self._pacing:
-            prices.pace(self._room(ledger), _PERIOD / horizon, history.decisions / horizon)
+            prices.pace(self._room(ledger), _PERIOD / horizon, experience.decisions / horizon)
         else:
             prices.steer(self._room(ledger))
-        prices.rescale(history.largest_kbps)
-        if history.overflowed and _lightly_used(ledger):
-            history.overflowed = False
+        prices.rescale(experience.largest_kbps)
+        if experience.overflowed and _lightly_used(ledger):
+            experience.overflowed = False
 
     def state(self) -> dict[str, Any]:
         """What has been learned, fit for JSON and keyed by resource."""
@@ -272,10 +272,10 @@ class Priced(Policy):
         """
         saved, ledger = Saved.parse(state, strict=False), behind(ledger)
         if saved.objective == self.settings.objective:
-            self._history, entries = saved.without_junk(IdleNetwork(ledger).widest_kbps)
+            self._experience, entries = saved.without_junk(IdleNetwork(ledger).widest_kbps)
             levels = {entry.resource: entry.level for entry in entries}
             ran_out = {entry.resource for entry in entries if entry.ran_out}
-            self._pacing = self._history.decisions < (self.settings.horizon or 0)
+            self._pacing = self._experience.decisions < (self.settings.horizon or 0)
             self._prices = self._draft = None
             self._prices = self._lay_out(ledger, levels, ran_out)
 
