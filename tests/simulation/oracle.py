@@ -253,10 +253,10 @@ class Oracle:
         if record.request.strict_delay:
             assert record.placement.worst_us <= record.request.max_delay_ms * 1000
 
-    def _leaving_after_a_crash(self):
-        """Those that were stored in the middle of a move, whose old room may be another's."""
-        core, stored = self.world.core, self.world.process.stored_in_a_move
-        return {r for r in stored if (record := core.view.records.get(r)) and record.spare}
+    def _left_in_a_move(self):
+        """Those that a crash or an undone apply has left with a spare route, until it is swept."""
+        core, left = self.world.core, self.world.process.left_in_a_move
+        return {r for r in left if (record := core.view.records.get(r)) and record.spare}
 
     def _ended_unheard(self, promise):
         """Whether it has expired while its ingress cannot be told, and so goes on for now."""
@@ -271,7 +271,7 @@ class Oracle:
         if world.process:
             ledger, fresh = world.core.ledger, Ledger(world.network)
             ousted = {r for r, pending in world.core.view.pending.items() if pending.gives_way}
-            ousted |= self._leaving_after_a_crash()
+            ousted |= self._left_in_a_move()
             for request_id, placement in sorted(
                 ledger.placements.items(),
                 key=lambda p: (p[0] in ousted, p[0] in world.core.changes),

@@ -76,7 +76,14 @@ class Process(Loop):
         if world.best_effort:
             SpanningTree(core)
         contents = read(world.store.values, world.network.catalogue)
-        self.stored_in_a_move = {record.id for record in contents.records if record.spare}
+        #: The requests whose spare routes may be on room that is another's.
+        self.left_in_a_move = {record.id for record in contents.records if record.spare}
+
+        def note_undone_apply(change, failure):
+            if failure and change.proposal.first:
+                self.left_in_a_move.update(part.new.id for part in change.parts)
+
+        core.listeners.append(note_undone_apply)
         await restart.restore(core, contents, partial(world.store.commit, self))
         self.fleet.watch()
         self.links = LinkDiscovery(self.installer)
