@@ -156,28 +156,37 @@ class Change(Future[Reason | None]):
             self._record()
         await self._start_instances()
         # If a flow table is overbooked, the new entries must wait until the ousted ones are gone.
+        # Those then go before the commit only if a route with traffic is being replaced.
         ledger = self._edges.ledger
         crowded = bool(self.ousted) and (ledger.residual[ledger.is_table] < 0).any()
-        if not crowded:
+        ready_first = not crowded or (not early and any(member.had for member in self.members))
+        if ready_first:
+            if crowded:
+                await self._make_room()
             await self._confirm(rollout, "prepare")
         if not early:
             self._record()
             await self._recorded()
             if rollout.edits("cut_over") and not all(map(self._still_sound, self.members)):
                 raise _Failure(Reason("unreachable", "the new route failed before traffic turned"))
-        if self._recalls and (failure := await recalled(self._recalls)):
-            raise _Failure(failure)
-        if self.ousted:
-            self._reached = _Reached.EVICTION
-            for failure in (await self._set_rules(self.ousted, forward=True)).values():
-                raise _Failure(failure)
-        if crowded:
+        if self._reached < _Reached.EVICTION:
+            await self._make_room()
+        if not ready_first:
             await self._confirm(rollout, "prepare")
         self._reached = _Reached.TURN
         for serials in self._turns:
             await self._confirm(rollout, "cut_over", serials)
         await self._recorded()
         return rollout
+
+    async def _make_room(self) -> None:
+        """Wait for the loans that were recalled, and then take the rules of the ousted."""
+        if self._recalls and (failure := await recalled(self._recalls)):
+            raise _Failure(failure)
+        if self.ousted:
+            self._reached = _Reached.EVICTION
+            for failure in (await self._set_rules(self.ousted, forward=True)).values():
+                raise _Failure(failure)
 
     async def _plan_rules(self) -> Rollout:
         """The edits to make. A meter's depth follows from what its sender has drawn of late."""

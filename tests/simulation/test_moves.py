@@ -2,11 +2,13 @@
 
 import pytest
 
+from netmodel.amendment import Amendment
 from netmodel.errors import InputError
 from netmodel.placement import link_between
 from netmodel.queues import Queue
 from netmodel.tenants import Tenant
 from ryu_apps.rest.views import optimize_view
+from ryu_apps.store.schema import REQUEST
 from tests.simulation.scene import Scene
 
 DIRECT, DETOUR = [("s1", "s3")], [("s1", "s2"), ("s2", "s3")]
@@ -66,6 +68,24 @@ def test_the_history_gives_a_way_back_that_differs_from_the_way_there():
     admitted, moved = (event.message for event in net.core.history.stories["a"].events)
     assert admitted.endswith("over s1 > s3, and back over s3 > s2 > s1")
     assert moved == "a has moved over s1 > s3: that route is shorter"
+
+
+def test_a_move_that_pre_empts_for_an_entry_survives_a_crash_just_after_its_commit():
+    net = Scene()
+    switches = net.network.model_dump(exclude_defaults=True)["switches"]
+    net.reload(switches=[s | {"tcam": 1} if s["name"] == "s2" else s for s in switches])
+    net.admit("a", priority=2)
+    net.batch([net.request("low", source="h2", destinations=["h1"])])
+    before = net.store.values[f"{REQUEST}a"]
+    net.process.spawn(net.process.admission.amend("a", Amendment(path=("s1", "s2", "s3"))))
+    for _ in range(10_000):
+        net.clock.run(1, most_events=1)
+        if net.store.values[f"{REQUEST}a"] != before:
+            break
+    net.switches["s2"].cut = True  # so the restart reaches the ingress alone
+    net.restart()
+    assert net.paths(1)["a"] == DETOUR
+    assert net.arrives("a")
 
 
 def test_a_link_that_keeps_flapping_gets_nothing_back():
